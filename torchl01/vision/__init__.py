@@ -1,0 +1,1 @@
+"""Image classification from a config: torchvision backbones, image data and label noise."""
