@@ -1,0 +1,28 @@
+# Each target installs what it needs into $(VENV) with pip, and again when pyproject.toml changes.
+PYTHON ?= python3
+VENV ?= .venv
+PY := $(VENV)/bin/python
+
+.PHONY: demo test lint wheel
+
+demo: $(VENV)/installed-demo
+	$(PY) -m torchl01 demo $(ARGS)
+
+test: $(VENV)/installed-test
+	$(PY) -m pytest $(ARGS)
+
+lint: $(VENV)/installed-dev
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+wheel: $(VENV)/installed-dev
+	rm -rf dist
+	$(PY) -m build
+
+$(VENV)/installed-%: pyproject.toml | $(VENV)/bin/pip
+	$(PY) -m pip install --disable-pip-version-check --editable ".[$*]"
+	touch $@
+
+$(VENV)/bin/pip:
+	$(PYTHON) -m venv $(VENV)
