@@ -1,0 +1,82 @@
+"""Torchvision's real download code, run against small files in the published formats."""
+
+import gzip
+import pickle
+import shutil
+import struct
+import tarfile
+from urllib.request import urlretrieve
+
+import numpy as np
+import pytest
+from torchvision.datasets import CIFAR10, FashionMNIST
+from torchvision.datasets.utils import calculate_md5
+
+from torchl01.vision._sources import open_source
+
+PIXELS = np.random.default_rng(0).integers(0, 256, (4, 32, 32, 3), dtype=np.uint8)
+LABELS = [3, 1, 4, 9]
+
+
+def publish_fashion_mnist(site, monkeypatch):
+    images = struct.pack(">4i", 0x803, 4, 32, 32) + PIXELS[..., 0].tobytes()
+    labels = struct.pack(">2i", 0x801, 4) + bytes(LABELS)
+    names = [name for name, _ in FashionMNIST.resources]
+    for name in names:
+        (site / name).write_bytes(gzip.compress(images if "images" in name else labels))
+    monkeypatch.setattr(FashionMNIST, "resources", [(n, calculate_md5(site / n)) for n in names])
+    monkeypatch.setattr(FashionMNIST, "mirrors", [f"{site.as_uri()}/"])
+    return "fashion-mnist", PIXELS[2, ..., 0], "FashionMNIST/raw"
+
+
+def publish_cifar10(site, monkeypatch):
+    batch, archive = site.parent / "batch", site / CIFAR10.filename
+    rows = PIXELS.transpose(0, 3, 1, 2).reshape(4, -1)
+    batch.write_bytes(pickle.dumps({"data": rows, "labels": LABELS, "label_names": []}))
+    with tarfile.open(archive, "w:gz") as tar:
+        tar.add(batch, f"{CIFAR10.base_folder}/batch")
+    md5 = calculate_md5(batch)
+    monkeypatch.setattr(CIFAR10, "train_list", [["batch", md5]])
+    monkeypatch.setattr(CIFAR10, "test_list", [["batch", md5]])
+    monkeypatch.setattr(CIFAR10, "meta", {"filename": "batch", "key": "label_names", "md5": md5})
+    monkeypatch.setattr(CIFAR10, "url", archive.as_uri())
+    monkeypatch.setattr(CIFAR10, "tgz_md5", calculate_md5(archive))
+    return "cifar10", PIXELS[2], ""
+
+
+@pytest.fixture(params=[publish_fashion_mnist, publish_cifar10])
+def published(request, tmp_path, monkeypatch):
+    # Torchvision's own copy loop takes HTTP responses only, and these are file: URLs.
+    monkeypatch.setattr("torchvision.datasets.utils._urlretrieve", urlretrieve)
+    (tmp_path / "site").mkdir()
+    name, third_image, folder = request.param(tmp_path / "site", monkeypatch)
+    return open_source(name, str(tmp_path / "data")), third_image, tmp_path / "data" / folder
+
+
+def test_a_data_set_is_downloaded_and_read(published):
+    source, third_image, _ = published
+    source.download()
+    for split in ("train", "test"):
+        images = source.load(split, source.classes())
+        assert images.labels.tolist() == LABELS
+        assert images.names[2] == f"{split}/2"
+        assert np.array_equal(images.read(2), third_image)
+
+
+def test_with_no_network_the_message_says_where_the_files_go(published, tmp_path):
+    source, _, folder = published
+    by_hand = (tmp_path / "site").rename(tmp_path / "fetched")
+    with pytest.raises(OSError, match="cannot download") as caught:
+        source.download()
+    advice = str(caught.value).partition("Fetch")[2]
+    assert str(folder) in advice
+    for file in by_hand.iterdir():
+        assert file.name in advice
+        shutil.copy(file, folder)
+    source.download()
+    assert len(source.load("test", source.classes())) == 4
+
+
+def test_a_model_of_other_classes_is_refused():
+    with pytest.raises(ValueError, match=r"\['cat', 'dog'\] are not the data's"):
+        open_source("digits", "").load("test", ["cat", "dog"])

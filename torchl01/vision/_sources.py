@@ -1,0 +1,114 @@
+"""The named sources of images."""
+
+import abc
+from collections.abc import Sequence
+from http.client import HTTPException
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torchvision import datasets
+
+from torchl01._extras import needs_extra
+from torchl01.vision._folders import FolderSource
+from torchl01.vision._images import Images
+
+SourceName = Literal["folder", "digits", "fashion-mnist", "cifar10"]
+
+
+class _PublishedSource(abc.ABC):
+    """A data set with fixed classes and a training and a test split, held in memory."""
+
+    class_names: Sequence[str]
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    def classes(self) -> list[str]:
+        return list(self.class_names)
+
+    @abc.abstractmethod
+    def download(self) -> None:
+        """Fetch and unpack whatever ``root`` lacks."""
+
+    @abc.abstractmethod
+    def arrays(self, train: bool) -> tuple[Any, Any]:
+        """Return 8-bit pixels and labels."""
+
+    def load(self, split: str, classes: Sequence[str]) -> Images | None:
+        if list(classes) != self.classes():
+            raise ValueError(
+                f"the model's classes {list(classes)} are not the data's {self.classes()}"
+            )
+        if split == "val":
+            return None
+        pixels, labels = self.arrays(train=split == "train")
+        names = [f"{split}/{index}" for index in range(len(labels))]
+        return Images(names, torch.as_tensor(labels, dtype=torch.int64), np.asarray(pixels))
+
+
+class _Digits(_PublishedSource):
+    class_names = tuple("0123456789")
+
+    def download(self) -> None:
+        """The images come with scikit-learn."""
+
+    def arrays(self, train: bool) -> tuple[Any, Any]:
+        with needs_extra("cli"):
+            from torchl01.vision._digits import load_digits_split
+        pixels, labels = load_digits_split(train)
+        return (pixels * 255).round().to(torch.uint8), labels
+
+
+class _TorchvisionSource(_PublishedSource):
+    dataset: Any
+
+    @abc.abstractmethod
+    def manual_steps(self) -> str:
+        """Say which files go where."""
+
+    def download(self) -> None:
+        try:
+            self.dataset(self.root, train=False, download=True)
+        except (OSError, HTTPException, RuntimeError) as error:
+            cause = " ".join(str(error).split())
+            raise OSError(
+                f"cannot download {self.dataset.__name__} ({cause}). {self.manual_steps()}"
+            ) from error
+
+    def arrays(self, train: bool) -> tuple[Any, Any]:
+        data = self.dataset(self.root, train=train)
+        return data.data, data.targets
+
+
+class _FashionMNIST(_TorchvisionSource):
+    dataset = datasets.FashionMNIST
+    class_names = datasets.FashionMNIST.classes
+
+    def manual_steps(self) -> str:
+        files = ", ".join(name for name, _ in self.dataset.resources)
+        folder = self.root / "FashionMNIST" / "raw"
+        return f"Fetch {files} from {self.dataset.mirrors[0]} and put them in {folder}."
+
+
+class _CIFAR10(_TorchvisionSource):
+    dataset = datasets.CIFAR10
+    class_names = (
+        *("airplane", "automobile", "bird", "cat", "deer"),
+        *("dog", "frog", "horse", "ship", "truck"),
+    )
+
+    def manual_steps(self) -> str:
+        return f"Fetch {self.dataset.url} and save it as {self.root / self.dataset.filename}."
+
+
+def open_source(name: SourceName, root: str) -> FolderSource | _PublishedSource:
+    """Return the source of that name, without reading or fetching anything yet."""
+    sources: dict[str, Any] = {
+        "folder": FolderSource,
+        "digits": _Digits,
+        "fashion-mnist": _FashionMNIST,
+        "cifar10": _CIFAR10,
+    }
+    return sources[name](Path(root).expanduser())
