@@ -1,0 +1,348 @@
+"""The callback that refits a head on a backbone's features during training."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchl01 import Audit
+from torchl01.heads.base import Head
+from torchl01.lightning.averaging import Averager, follow_averaging
+from torchl01.lightning.compat import Callback, is_a
+from torchl01.lightning.distributed import synchronise_buffers, trainer_ranks
+from torchl01.lightning.features import Rows, collect, split_batch
+from torchl01.lightning.isolation import evaluating, private_rng
+from torchl01.lightning.loading import plan_pass
+from torchl01.lightning.metrics import ProbeScores
+from torchl01.lightning.report import STATUSES, log_figures, summarise
+from torchl01.lightning.schedule import Schedule
+from torchl01.lightning.sources import find_attribute, find_head, find_loader
+from torchl01.solver.ranks import Ranks
+
+_FORMAT = 1
+
+
+class L01RefitCallback(Callback):
+    """Refit a head on eval-mode features, before training and ahead of each validation.
+
+    With no arguments it fits `pl_module.head` on `pl_module.backbone(batch[0])` and `batch[1]`
+    over the training data. Given a head that is no part of the model it is a passive probe: it
+    owns and saves that head, logs its accuracy, and leaves the training run as it would have been.
+
+    Args:
+        head: The head's attribute path in the LightningModule, or a head.
+        name: Prefix of the logged figures and key of the saved state. By default "l01", or
+            "probe" for a probe.
+        backbone: The backbone's attribute path in the LightningModule.
+        batch_fn: Replaces `backbone`. Maps `(pl_module, batch)` to `(features, labels)` or
+            `(features, labels, data-set indices)`.
+        loader: Data to fit on in place of the training loader, or the name of the method of the
+            data module or LightningModule that returns it.
+        every_n_epochs: Refit in every n-th epoch, before its validations and at its end. With 0
+            here and in `every_n_steps` the head is fitted only before training.
+        every_n_steps: Also refit after every n-th optimiser step, unless 0.
+        max_rows: Fit on at most this many rows, over all ranks.
+        storage_dtype: The dtype in which features are kept; by default the backbone's.
+        storage_device: Where features are kept and the fit is solved; by default with the model.
+        cache_features: Extract the features once and keep them. Only for a frozen backbone.
+        warm_start: Start each refit from the last.
+        on_bad_features: If a refit rejects its data, "warn" and keep the last head, or "raise".
+        progress: Show progress bars; by default if the Trainer shows its own.
+    """
+
+    def __init__(
+        self,
+        head: str | Head = "head",
+        *,
+        name: str | None = None,
+        backbone: str = "backbone",
+        batch_fn: Callable[[Any, Any], tuple[Tensor, ...]] | None = None,
+        loader: str | Iterable[Any] | None = None,
+        every_n_epochs: int = 1,
+        every_n_steps: int = 0,
+        max_rows: int | None = None,
+        storage_dtype: str | torch.dtype | None = None,
+        storage_device: str | torch.device | None = None,
+        cache_features: bool = False,
+        warm_start: bool = True,
+        on_bad_features: Literal["warn", "raise"] = "warn",
+        progress: bool | None = None,
+    ) -> None:
+        _check_count("every_n_epochs", every_n_epochs, least=0)
+        _check_count("every_n_steps", every_n_steps, least=0)
+        if max_rows is not None:
+            _check_count("max_rows", max_rows, least=2)
+        if on_bad_features not in ("warn", "raise"):
+            raise ValueError(f"on_bad_features must be 'warn' or 'raise', got {on_bad_features!r}")
+        self._target, self._name = head, name
+        self._backbone, self._batch_fn, self._loader = backbone, batch_fn, loader
+        self._schedule = Schedule(every_n_epochs, every_n_steps)
+        self._max_rows = max_rows
+        self._dtype = None if storage_dtype is None else _float_dtype(storage_dtype)
+        self._device = None if storage_device is None else torch.device(storage_device)
+        self._cache_features, self._warm_start = cache_features, warm_start
+        self._on_bad_features, self._progress = on_bad_features, progress
+
+        self._head = None if isinstance(head, str) else head
+        self._is_probe = self._head is not None
+        self._stale = True  # whether the backbone has trained since the last refit
+        self._restored = False
+        self._step_before_batch = 0
+        self._averager: Averager | None = None
+        self._averaged_updates = -1  # how many steps were in the average at its last refit
+        self._cache: Rows | None = None
+        self._audit: Audit | None = None
+        self._scores: ProbeScores | None = None
+
+    @property
+    def name(self) -> str:
+        """The prefix of the logged figures."""
+        return self._name or ("probe" if self._is_probe else "l01")
+
+    @property
+    def head(self) -> Head:
+        """The head that this callback refits."""
+        if self._head is None:
+            raise RuntimeError("the head is looked up in the model when a Trainer starts")
+        return self._head
+
+    def audit(self) -> Audit:
+        """The rows whose labels the last refit doubts, worst first, by data-set index.
+
+        It covers every rank's rows, is on the CPU, and may be called on one rank alone.
+        """
+        if self._audit is None:
+            raise RuntimeError("there is no audit until this callback has refitted its head")
+        return self._audit
+
+    # Setting up, saving and restoring
+
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        if not isinstance(self._target, str):
+            self._head = find_head(pl_module, self._target)
+            self._is_probe = all(part is not self._head for part in pl_module.modules())
+        if stage == "fit":
+            self._stale, self._restored, self._cache = True, False, None
+
+    def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        self._cache = self._averager = None
+
+    @property
+    def state_key(self) -> str:
+        return f"L01RefitCallback[{self.name}]"
+
+    def state_dict(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"format": _FORMAT, "stale": self._stale}
+        state["averaged_updates"] = self._averaged_updates
+        if self._is_probe:
+            state["head"] = self.head.state_dict()
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict.get("format") != _FORMAT:
+            raise ValueError(
+                f"the saved state of {self.state_key} has format {state_dict.get('format')!r}, "
+                f"and this torchl01 reads format {_FORMAT}: upgrade it if the file is newer"
+            )
+        if self._is_probe:
+            if "head" not in state_dict:
+                raise ValueError(f"the saved state of {self.state_key} is not that of a probe")
+            self.head.load_state_dict(state_dict["head"])
+        self._stale, self._averaged_updates = state_dict["stale"], state_dict["averaged_updates"]
+        self._restored = True
+
+    # Training
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._attach(pl_module)
+        self._averager = follow_averaging(trainer, pl_module)
+
+    def on_sanity_check_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # The user's validation step may call head.predict, which needs a fit.
+        if not self._is_probe and not self.head.is_fitted and trainer.limit_train_batches:
+            self._refit_if_stale(trainer)
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # A resumed run goes on with the head it had, as the unbroken run did.
+        if not (self._restored and self.head.is_fitted):
+            self._stale |= self._restored
+            self._refit_if_stale(trainer)
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # Stale here only when resuming a run that died during the last epoch's refit.
+        if self._schedule.due_after(trainer.current_epoch):
+            self._refit_if_stale(trainer)
+
+    def on_train_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        self._stale, self._step_before_batch = True, trainer.global_step
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        if self._schedule.due_after_batch(trainer, trainer.global_step > self._step_before_batch):
+            self._refit_if_stale(trainer)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._schedule.due_in_epoch(trainer):
+            self._refit_if_stale(trainer)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._schedule.repeats:
+            # This older kind of averaging has just put its weights into the model.
+            callbacks = trainer.callbacks  # type: ignore[attr-defined]
+            self._stale |= any(is_a(c, "StochasticWeightAveraging") for c in callbacks)
+            self._refit_if_stale(trainer)
+
+    # Validation, test and prediction
+
+    def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.sanity_checking:
+            self._scores = None
+            return
+        if trainer.state.fn == "fit" and self._schedule.due_in_epoch(trainer):
+            self._refit_if_stale(trainer)
+        self._start_scoring(pl_module, "val", len(trainer.num_val_batches))  # type: ignore[arg-type]
+
+    def on_test_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._start_scoring(pl_module, "test", len(trainer.num_test_batches))
+
+    def on_validation_batch_end(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._scores is not None:
+            with private_rng(pl_module.device), torch.no_grad():
+                features, labels, *_ = self._embed(trainer, batch)
+                self._scores.update(self.head(features), labels, dataloader_idx)
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._scores is not None:
+            self._scores.log(pl_module)
+            self._scores = None
+
+    on_test_batch_end = on_validation_batch_end
+    on_test_epoch_end = on_validation_epoch_end
+
+    def _attach(self, module: pl.LightningModule) -> None:
+        """Find the head. This waits until after `setup`, in which a model may build it."""
+        self._head = find_head(module, self._target)
+        if self._is_probe:
+            with torch.inference_mode(False):
+                self._head.to(module.device)
+
+    def _start_scoring(self, module: pl.LightningModule, stage: str, n_loaders: int) -> None:
+        self._attach(module)
+        self._scores = None
+        if not self.head.is_fitted:
+            warnings.warn(
+                f"the head of {self.state_key} is not fitted, and is never fitted on {stage} "
+                "data: call trainer.fit or load a checkpoint first",
+                stacklevel=2,
+            )
+        elif self._is_probe:
+            self._scores = ProbeScores(self.head, f"{self.name}_{stage}", n_loaders, module.device)
+
+    # The refit
+
+    def _refit_if_stale(self, trainer: pl.Trainer) -> None:
+        averager = self._averager
+        # Only the averaged weights are ever scored, so a probe has no use for the others.
+        if self._stale and (averager is None or not self._is_probe):
+            self._refit(trainer)
+        if averager is not None and (self._stale or averager.updates != self._averaged_updates):
+            with averager.swapped_in(trainer.lightning_module):
+                self._refit(trainer)
+            self._averaged_updates = averager.updates
+        self._stale = False
+
+    def _refit(self, trainer: pl.Trainer) -> None:
+        started = time.perf_counter()
+        bar = trainer.progress_bar_callback
+        progress = self._progress
+        if progress is None:
+            progress = bar is not None and getattr(bar, "is_enabled", True)
+        progress = progress and trainer.is_global_zero
+        device = self._device or trainer.lightning_module.device
+        with trainer_ranks(trainer, device) as ranks:
+            rows = self._cache or self._extract(trainer, ranks, device, progress)
+            try:
+                self.head.fit(
+                    rows.features,
+                    rows.labels,
+                    warm_start=self._warm_start,
+                    process_group=ranks.group,
+                    progress=None if progress else False,
+                )
+            except ValueError as error:
+                self._reject(trainer, error)
+                figures: dict[str, float] = {"status": STATUSES.index("failed")}
+            else:
+                figures, self._audit = summarise(self.head, rows, ranks)
+                self._cache = rows if self._cache_features else None
+        log_figures(trainer, self.name, figures | {"seconds": time.perf_counter() - started})
+
+    def _reject(self, trainer: pl.Trainer, error: ValueError) -> None:
+        message = f"{self.state_key} could not refit at step {trainer.global_step}: {error}"
+        # With no head to keep, training would learn nothing; but a debugging run, whose few
+        # batches may hold one class, should go on.
+        debugging = trainer.fast_dev_run or str(trainer.limit_train_batches) != "1.0"  # type: ignore[attr-defined]
+        if self._on_bad_features == "raise" or not (self.head.is_fitted or debugging):
+            raise ValueError(message) from error
+        warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
+
+    def _extract(
+        self, trainer: pl.Trainer, ranks: Ranks, device: torch.device, progress: bool
+    ) -> Rows:
+        module = trainer.lightning_module
+        limited = self._loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
+        # Augmentation depends on the step alone, so that a resumed run draws the same.
+        step = 0 if self._cache_features else trainer.global_step
+        synchronise_buffers(trainer)
+        with private_rng(module.device, seed=step * ranks.size + ranks.rank):
+            with ranks.failing_together():
+                loader = find_loader(trainer, self._loader)
+            plan = plan_pass(
+                loader,
+                ranks,
+                split=trainer._accelerator_connector.use_distributed_sampler,
+                max_rows=self._max_rows,
+                limit=trainer.limit_train_batches if limited else 1.0,
+            )
+            with evaluating(trainer, module):
+                return collect(
+                    trainer,
+                    plan,
+                    lambda batch: self._embed(trainer, batch),
+                    ranks,
+                    width=self.head.in_features,
+                    dtype=self._dtype,
+                    device=device,
+                    progress=progress,
+                )
+
+    def _embed(self, trainer: pl.Trainer, batch: Any) -> tuple[Tensor, ...]:
+        module = trainer.lightning_module
+        with trainer.precision_plugin.val_step_context():
+            if self._batch_fn is not None:
+                return self._batch_fn(module, batch)
+            inputs, labels = split_batch(batch)
+            return find_attribute(module, self._backbone, "backbone")(inputs), labels
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+def _float_dtype(given: str | torch.dtype) -> torch.dtype:
+    dtype = getattr(torch, str(given).removeprefix("torch."), None)
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise ValueError(f"storage_dtype must be a floating-point dtype, got {given!r}")
+    return dtype

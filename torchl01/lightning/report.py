@@ -1,0 +1,41 @@
+"""What a refit tells the user: logged figures and suspect labels, over all ranks."""
+
+import dataclasses
+
+import pytorch_lightning as pl
+import torch
+
+from torchl01 import Audit
+from torchl01.heads.base import Head
+from torchl01.lightning.features import Rows
+from torchl01.solver.ranks import Ranks
+
+# Loggers take only numbers, so a status is logged as its place here.
+STATUSES = ("certified", "early_stopped", "max_iter", "constant", "failed")
+
+
+def summarise(head: Head, rows: Rows, ranks: Ranks) -> tuple[dict[str, float], Audit]:
+    """The figures and the audit of the fit that `head` has just made on `rows`."""
+    result = head.result
+    assert result is not None
+    with ranks.failing_together():
+        audit = head.audit(rows.features, rows.labels, rows.indices)
+    columns = {field.name: getattr(audit, field.name).cpu() for field in dataclasses.fields(audit)}
+    counts = {"rows": len(rows.labels), "support": len(result.support)}
+    counts["dropped"] = len(result.dropped)
+    peers = ranks.share((counts, columns))
+
+    figures = {name: float(sum(peer[0][name] for peer in peers)) for name in counts}
+    figures["status"] = STATUSES.index(result.status.value)
+    columns = {name: torch.cat([peer[1][name] for peer in peers]) for name in columns}
+    order = columns["margin"].argsort(stable=True)
+    return figures, Audit(**{name: column[order] for name, column in columns.items()})
+
+
+def log_figures(trainer: pl.Trainer, prefix: str, figures: dict[str, float]) -> None:
+    """Log at once: `self.log` is barred from some hooks, and would average an epoch's refits."""
+    named = {f"{prefix}_{name}": float(value) for name, value in figures.items()}
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in named.items()})
+    step = trainer.fit_loop.epoch_loop._batches_that_stepped  # the axis of Lightning's own logs
+    for logger in trainer.loggers:
+        logger.log_metrics({**named, "epoch": trainer.current_epoch}, step=step)

@@ -1,0 +1,50 @@
+"""When a refit is due."""
+
+import dataclasses
+
+import pytorch_lightning as pl
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """Refit intervals; 0 switches one off."""
+
+    every_n_epochs: int
+    every_n_steps: int
+
+    @property
+    def repeats(self) -> bool:
+        return bool(self.every_n_epochs or self.every_n_steps)
+
+    def due_after(self, epochs: int) -> bool:
+        return self.every_n_epochs > 0 and epochs % self.every_n_epochs == 0
+
+    def due_in_epoch(self, trainer: pl.Trainer) -> bool:
+        """Whether this epoch refits before each of its validations and at its end."""
+        return self.due_after(trainer.current_epoch + 1) or (self.repeats and _is_ending(trainer))
+
+    def due_after_batch(self, trainer: pl.Trainer, stepped: bool) -> bool:
+        if stepped and self.every_n_steps and trainer.global_step % self.every_n_steps == 0:
+            return True
+        # A checkpoint taken by step or time comes before the epoch's end, and stands in for it:
+        # Lightning does not save that step again, and skips the end hooks when resuming from it.
+        epoch_is_over = trainer.is_last_batch or _out_of_steps(trainer)
+        return epoch_is_over and _saves_after_batches(trainer) and self.due_in_epoch(trainer)
+
+
+def _out_of_steps(trainer: pl.Trainer) -> bool:
+    return 0 <= trainer.max_steps <= trainer.global_step
+
+
+def _is_ending(trainer: pl.Trainer) -> bool:
+    last_batch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
+    stopping = trainer.should_stop and trainer.fit_loop._can_stop_early
+    return last_batch or stopping or _out_of_steps(trainer)
+
+
+def _saves_after_batches(trainer: pl.Trainer) -> bool:
+    return any(
+        getattr(saver, "_every_n_train_steps", 0)
+        or getattr(saver, "_train_time_interval", None) is not None
+        for saver in trainer.checkpoint_callbacks
+    )
