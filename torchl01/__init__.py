@@ -1,0 +1,20 @@
+"""Support vector machines with the 0/1 soft-margin loss, as PyTorch classifier heads."""
+
+from torchl01.heads.audit import Audit
+from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
+from torchl01.solver.api import certify, solve
+from torchl01.solver.certificate import Certificate, Residuals
+from torchl01.solver.result import FitWarning, Result, Status
+
+__all__ = [
+    "Audit",
+    "Certificate",
+    "FitWarning",
+    "L01SVMHead",
+    "L01SVMHeadCV",
+    "Residuals",
+    "Result",
+    "Status",
+    "certify",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""The nn.Modules over the solver."""

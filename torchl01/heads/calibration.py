@@ -1,0 +1,28 @@
+"""Probabilities from scores, by one temperature."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def fit_temperature(scores: Tensor, labels: Tensor) -> float:
+    """The T in [1e-3, 1e3] of least cross-entropy, by bisection: that is convex in 1/T.
+
+    The targets are smoothed by one pseudo-row, so that T stays finite when no row is misclassified.
+    """
+    smoothing = 1 / (len(scores) + 1)
+    target = (1 - smoothing) * scores.gather(1, labels[:, None])[:, 0] + smoothing * scores.mean(1)
+    low, high = math.log(1e-3), math.log(1e3)
+    for _ in range(30):
+        middle = (low + high) / 2
+        expected = ((scores / math.exp(middle)).softmax(1) * scores).sum(1)
+        low, high = (middle, high) if (expected - target).mean() > 0 else (low, middle)
+    return math.exp(low)
+
+
+def probabilities(scores: Tensor, temperature: Tensor) -> Tensor:
+    """The softmax, with any tie that rounding made broken in favour of the highest score."""
+    shares = (scores / temperature).softmax(-1)
+    top = shares.amax(-1, keepdim=True)
+    return shares.scatter(-1, scores.argmax(-1, keepdim=True), top.nextafter(torch.ones_like(top)))

@@ -1,0 +1,86 @@
+"""One factorisation that serves many nearby principal submatrices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.panels import backward, factor_panels, forward
+from torchl01.linalg.products import chunks, project
+
+Entries = Callable[[Tensor, Tensor], Tensor]
+"""The block of a positive definite matrix for two lists of integer keys."""
+
+
+def positions(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each wanted key is among ascending, non-empty `keys`, and whether it is there at all."""
+    places = torch.searchsorted(keys, wanted).clamp_max_(len(keys) - 1)
+    return places, keys[places] == wanted
+
+
+def factorise(entries: Entries, keys: Tensor) -> dict[str, Any]:
+    """Factorise the submatrix of the ascending `keys`, the base. The result holds only tensors."""
+    panels = factor_panels(lambda rows, columns: entries(keys[rows], keys[columns]), len(keys))
+    like = panels[0][1]
+    return {
+        "base": keys,
+        "panels": panels,
+        "border": keys[:0],
+        "columns": [],
+        "schur": like.new_zeros(0, 0),
+    }
+
+
+def differences(factor: dict[str, Any], keys: Tensor) -> Tensor:
+    """The keys that the base lacks, then the base's keys that `keys` lacks."""
+    base = factor["base"]
+    return torch.cat([keys[~positions(base, keys)[1]], base[~positions(keys, base)[1]]])
+
+
+def _extend(factor: dict[str, Any], entries: Entries, keys: Tensor) -> None:
+    """Border the base: an added key with its column, a removed one with a unit vector that pins it."""
+    base, schur = factor["base"], factor["schur"]
+    places, removed = positions(base, keys)
+    added = ~removed
+    columns = schur.new_zeros(len(keys), len(base))
+    columns[removed.nonzero()[:, 0], places[removed]] = 1
+    if added.any():
+        columns[added] = entries(keys[added], base)
+    columns = forward(factor["panels"], columns)
+    factor["columns"] = [*factor["columns"], columns]
+    factor["border"] = border = torch.cat([factor["border"], keys])
+    strip = torch.cat([project(old, columns) for old in factor["columns"]]).T.neg()
+    if added.any():
+        others = (~positions(base, border)[1]).nonzero()[:, 0]
+        strip[added.nonzero(), others] += entries(keys[added], border[others])
+    factor["schur"] = torch.cat([torch.cat([schur, strip[:, : len(schur)].T], 1), strip])
+
+
+def solver(factor: dict[str, Any], entries: Entries, keys: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return a solver for the submatrix of the ascending `keys`, extending `factor` as needed."""
+    changed = differences(factor, keys)
+    fresh = changed[~torch.isin(changed, factor["border"])]
+    for part in chunks(len(fresh), 1, 512):
+        _extend(factor, entries, fresh[part])
+    panels, columns, schur = factor["panels"], factor["columns"], factor["schur"]
+    used = torch.isin(factor["border"], changed).nonzero()[:, 0]
+    lu, pivots, _ = torch.linalg.lu_factor_ex(schur.index_select(0, used).index_select(1, used))
+    base_places, in_base = positions(keys, factor["base"])
+    border_places, added = positions(keys, factor["border"][used])
+
+    def solve(right: Tensor) -> Tensor:
+        vector = right.to(schur.dtype)
+        half = forward(panels, (vector[base_places] * in_base)[None])[0]
+        solution = torch.zeros_like(vector)
+        if len(used):
+            reduced = vector[border_places] * added - torch.cat([c @ half for c in columns])[used]
+            border = schur.new_zeros(len(schur))
+            border[used] = torch.linalg.lu_solve(lu, pivots, reduced[:, None])[:, 0]
+            for block, part in zip(columns, border.split([len(c) for c in columns]), strict=True):
+                half -= part @ block
+            solution[border_places[added]] = border[used][added]
+        solution[base_places[in_base]] = backward(panels, half)[in_base]
+        return solution.to(right.dtype)
+
+    return solve

@@ -1,0 +1,32 @@
+"""Preconditioned conjugate gradient, which knows only a matrix-vector function."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradient(
+    apply: Map, precondition: Map, right: Tensor, *, total: Map, tolerance: float, limit: int
+) -> tuple[Tensor, int]:
+    """Solve `apply(x) = right` until the residual's norm is `tolerance`; return x and the steps.
+
+    `total` adds up a scalar over the processes that each hold a part of the vectors.
+    """
+    solution, residual = torch.zeros_like(right), right.clone()
+    direction, last_energy = torch.zeros_like(right), right.new_ones(())
+    for step in range(limit):
+        if total(residual @ residual) <= tolerance**2:
+            return solution, step
+        scaled = precondition(residual)
+        energy = total(residual @ scaled)
+        direction = torch.addcmul(scaled, energy / last_energy, direction)
+        image = apply(direction)
+        curvature = total(direction @ image)
+        length = torch.where(curvature > 0, energy / curvature, 0.0)
+        solution.addcmul_(length, direction)
+        residual.addcmul_(length, image, value=-1)
+        last_energy = energy.abs().clamp_min(1e-300)
+    return solution, limit

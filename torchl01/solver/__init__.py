@@ -1,0 +1,1 @@
+"""The working-set ADMM, and the parts that are passed into it."""

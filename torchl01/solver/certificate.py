@@ -1,0 +1,91 @@
+"""The optimality conditions, (11) of Wang et al., checked on all rows.
+
+Take u = 0 on the working set T of positive multipliers and the true shortfall elsewhere. The prox
+condition then holds for every large enough σ exactly when no multiplier is negative or belongs to
+a dropped row, so no σ needs to be given. Each residual is free of the units of x and does not
+shrink as rows are added.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.problem import Problem
+
+
+class Residuals(NamedTuple):
+    """θ1 to θ4 of Wang et al., for multipliers a = -λ and shortfalls u = 1 - margin."""
+
+    stationarity: float
+    """‖w - Σ_T a_i·y_i·x_i‖ / ‖w‖, with x centred."""
+    balance: float
+    """|Σ_T a_i·y_i| / Σ_T a_i"""
+    feasibility: float
+    """The largest |u_i| on T, or u_i on any kept row."""
+    complementarity: float
+    """The share of ‖a‖ that the prox rules out: negative, or on a dropped row."""
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The outcome of `certify`. It is true if the point is certified."""
+
+    certified: bool
+    """Whether every residual is at most `tol`, with w not 0."""
+    residuals: Residuals
+    objective: float
+    support: Tensor
+    """The rows that have a multiplier."""
+    dropped: Tensor
+    """The rows that fall short of the margin by more than `tol`, each costing C."""
+
+    def __bool__(self) -> bool:
+        return self.certified
+
+
+def shortfalls(problem: Problem, model: Tensor, exact_above: float = -1e-2) -> Tensor:
+    """Each row's largest shortfall. Those from `exact_above` to just past `tol` are in float64."""
+    width = problem.margin.width
+
+    def worst(rows: Tensor | slice, exact: bool) -> Tensor:
+        scores = problem.features.scores(model, rows, exact=exact)
+        return problem.margin.shortfall(scores, problem.labels[rows]).amax(1).double()
+
+    found = model.new_empty(len(problem.labels))
+    for part in chunks(len(found), width, 1 << 19):
+        found[part] = worst(part, exact=False)
+    doubt = 1e-5 * problem.squared_norm(model) ** 0.5
+    near = ((found > exact_above - doubt) & (found < problem.tol + 1e-2 + doubt)).nonzero()[:, 0]
+    for part in chunks(len(near), width, 1 << 19):
+        found[near[part]] = worst(near[part], exact=True)
+    return found
+
+
+def check(problem: Problem, model: Tensor, keys: Tensor, multipliers: Tensor) -> Certificate:
+    """Certify a model, given the multipliers of the constraints with ascending `keys`."""
+    ranks, width = problem.ranks, problem.margin.width
+    worst = shortfalls(problem, model, exact_above=0.0)
+    dropped = worst > problem.tol
+    positive = multipliers > 1e-10 * ranks.largest(multipliers.abs())
+    working, values = problem.margin.constraints(keys[positive], problem.labels), multipliers[positive]
+    coefficients = working.spread(values)
+    gaps = 1 - working.margins(problem.features.scores(model, working.rows, exact=True))
+    ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
+    lost = dropped.sum().double() if problem.weights is None else problem.weights[dropped].sum()
+    sums = torch.stack([values.sum(), ruled_out.square().sum(), multipliers.square().sum(), lost])
+    total, wrong, squares, cost = ranks.sum(sums).tolist()
+    terms = (values[:, None] * working.signs).flatten()
+    imbalance = ranks.sum(scatter_sum(working.columns.flatten(), terms, width))
+    residuals = Residuals(
+        stationarity=problem.features.stationarity(model, working.rows, coefficients),
+        balance=float(imbalance.norm()) / (total or 1.0),
+        feasibility=ranks.largest(torch.cat([gaps.abs(), worst[~dropped]])),
+        complementarity=(wrong / (squares or 1.0)) ** 0.5,
+    )
+    squared_norm = problem.squared_norm(model)
+    certified = squared_norm > 0 and all(value <= problem.tol for value in residuals)
+    objective = squared_norm / 2 + problem.C * cost
+    return Certificate(certified, residuals, objective, working.rows, dropped.nonzero()[:, 0])

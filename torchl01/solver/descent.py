@@ -1,0 +1,72 @@
+"""The w and b updates, (26) and (31) of Wang et al., taken together and with a line search."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchl01.solver.problem import Direction, System
+from torchl01.solver.ranks import Ranks
+
+_TINY = 1e-300
+
+
+class Descent(NamedTuple):
+    model: Tensor
+    z: Tensor
+    residual: float
+    """The last one measured."""
+    steps: int
+    converged: bool
+
+
+def descend(
+    system: System,
+    model: Tensor,
+    z: Tensor,
+    stiffness: Tensor,
+    ranks: Ranks,
+    *,
+    target: float,
+    reduction: float,
+    limit: int,
+) -> Descent:
+    """Lower the system's objective until its residual is `target`, or `reduction` of the first."""
+    residual, fewest, patience = torch.inf, torch.inf, 3 if system.pivots else 0
+    for step in range(limit):
+        residual = system.residual(model, stiffness * z.clamp_min(0))
+        if step == 0:
+            target = max(target, reduction * residual)
+        elif residual <= target:
+            return Descent(model, z, residual, step, True)
+        direction = system.direction(model, z)
+        if patience:
+            changes = int(ranks.sum(((z > 0) != (z > direction.margins)).sum()))
+            patience -= changes >= max(fewest, 1)
+            fewest = min(fewest, changes)
+        if patience:
+            length = z.new_ones(())
+        else:
+            length = _line_search(direction, z, stiffness, ranks, system.newton)
+        model = torch.addcmul(model, length, direction.change)
+        z = torch.addcmul(z, length, direction.margins, value=-1)
+    return Descent(model, z, residual, limit, False)
+
+
+def _line_search(
+    direction: Direction, z: Tensor, stiffness: Tensor, ranks: Ranks, newton: bool
+) -> Tensor:
+    """Minimise along the direction, by Newton's method on the piecewise linear derivative."""
+    moves = direction.margins
+    pull = stiffness * moves
+    terms = torch.stack([pull * z, pull * moves])
+    length = z.new_ones(()) if newton else z.new_zeros(())
+    for _ in range(8 if newton else 2):
+        active = torch.addcmul(z, length, moves, value=-1).clamp_min_(0).sign_()
+        slope, curvature = ranks.sum(terms @ active)
+        previous = length
+        length = (slope - direction.slope) / (curvature + direction.curvature).clamp_min(_TINY)
+        length = length.clamp_min(0)
+        if newton and abs(length - previous) <= 1e-2 * length:
+            break
+    return length

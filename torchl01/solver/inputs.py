@@ -1,0 +1,209 @@
+"""From what a user passes to a checked training set."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchl01.linalg import precision
+from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.ranks import Ranks
+
+ClassWeight = str | Sequence[float] | Mapping[int, float] | Tensor | None
+
+_MOST_CLASSES = 1_000_000
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Tensors pass as they are, if they are on `device`; arrays and lists are brought there."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            if any(stride < 0 for stride in array.strides) or not array.dtype.isnative:
+                array = array.astype(array.dtype.newbyteorder("="), order="C")
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+                value = torch.from_numpy(array)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a dense tensor or array of numbers: {error}") from error
+        if device is not None:
+            narrow = value.dtype == torch.float64 and not precision.has_float64(device)
+            value = value.to(device, torch.float32 if narrow else None)
+    if value.is_complex() or value.layout != torch.strided:
+        raise ValueError(f"{name} must be real and dense, not {value.dtype} in {value.layout}")
+    if device is not None and value.device != device:
+        raise ValueError(f"{name} is on device {value.device}, but the features are on {device}")
+    return value
+
+
+def check_positive(value: Any, name: str) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
+    return number
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def _first(bad: Tensor) -> int:
+    return int(bad.nonzero()[0, 0])
+
+
+def check_finite(x: Tensor, name: str) -> None:
+    if not x.is_floating_point():
+        return
+    for part in chunks(len(x), x.shape[1]):
+        if not torch.stack(torch.aminmax(x[part])).isfinite().all():
+            row = part.start + _first(~x[part].isfinite().all(1))
+            raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
+
+
+def class_indices(labels: Tensor, name: str, classes: int | None, ignore_index: int) -> Tensor:
+    """Flat labels as int64 indices, with -1 for ignored rows. For two classes, -1 is class 0."""
+    if labels.is_floating_point() and (bad := ~labels.isfinite() | (labels != labels.round())).any():
+        row = _first(bad)
+        raise ValueError(f"{name} must be whole numbers, but row {row} is {labels[row].item()}")
+    indices = labels.long()
+    ignored = indices == ignore_index
+    used = indices[~ignored]
+    if classes in (None, 2) and (used.abs() == 1).all():
+        indices = indices.clamp_min(0)
+    limit = classes or _MOST_CLASSES
+    if (bad := ~ignored & ((indices < 0) | (indices >= limit))).any():
+        row = _first(bad)
+        raise ValueError(
+            f"{name} is out of range at row {row}: {labels[row].item()} is not a class index "
+            f"in 0..{limit - 1} (two classes may also be -1/+1; ignore_index is {ignore_index})"
+        )
+    return indices.masked_fill(ignored, -1)
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """This rank's rows of positive weight, with the classes that occur numbered from 0."""
+
+    x: Tensor
+    labels: Tensor
+    weights: Tensor | None
+    """Float64: sample weight times class weight."""
+    present: Tensor
+    """For each of the renumbered classes, its given index."""
+    num_classes: int
+    index: Tensor | None
+    """For each row, its given index; None if no row was left out."""
+    given_rows: int
+    signed: bool
+    """Whether the labels came as -1/+1."""
+    label_dtype: torch.dtype
+    device: torch.device
+    """Where the input was, and the result belongs."""
+    ranks: Ranks
+
+    def given(self, rows: Tensor) -> Tensor:
+        return rows if self.index is None else self.index[rows]
+
+    def subset(self, rows: Tensor) -> "TrainingSet":
+        """Some of the rows, among which every class must still occur."""
+        weights = None if self.weights is None else self.weights[rows]
+        x, labels = self.x.index_select(0, rows), self.labels[rows]
+        return replace(self, x=x, labels=labels, weights=weights, index=self.given(rows))
+
+
+def _sample_weights(sample_weight: Any, x: Tensor) -> Tensor:
+    weights = as_tensor(sample_weight, "sample_weight", x.device).detach()
+    if weights.shape != (len(x),):
+        raise ValueError(f"sample_weight must have shape ({len(x)},), not {tuple(weights.shape)}")
+    if (bad := ~weights.isfinite() | (weights < 0)).any():
+        row = _first(bad)
+        raise ValueError(f"sample_weight must be finite and >= 0, but row {row} is {weights[row]}")
+    return weights
+
+
+def _class_weights(class_weight: ClassWeight, totals: Tensor, signed: bool) -> Tensor:
+    """One weight for each class, given the classes' total sample weights."""
+    if isinstance(class_weight, str):
+        if class_weight != "balanced":
+            raise ValueError(f"class_weight as a string must be 'balanced', not {class_weight!r}")
+        return torch.where(totals > 0, totals.sum() / ((totals > 0).sum() * totals), 0.0)
+    if isinstance(class_weight, Mapping):
+        names = [-1, 1] if signed and 0 not in class_weight else list(range(len(totals)))
+        if unknown := [key for key in class_weight if key not in names]:
+            raise ValueError(f"class_weight names {unknown[0]!r}, which is not a class")
+        class_weight = [class_weight.get(name, 1.0) for name in names]
+    weights = as_tensor(class_weight, "class_weight").detach().cpu().to(totals)
+    if weights.shape != totals.shape or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(f"class_weight must be {len(totals)} finite numbers >= 0, one a class")
+    return weights
+
+
+def training_set(
+    x: Any,
+    y: Any,
+    sample_weight: Any = None,
+    class_weight: ClassWeight = None,
+    *,
+    ranks: Ranks,
+    ignore_index: int = -100,
+    in_features: int | None = None,
+    num_classes: int | None = None,
+    names: tuple[str, str] = ("x", "y"),
+) -> TrainingSet:
+    """Check everything, on every rank, before any work is done."""
+    with ranks.failing_together():
+        x = as_tensor(x, names[0]).detach()
+        y = as_tensor(y, names[1], x.device).detach()
+        if x.ndim != 2 or x.shape[1] != (in_features or x.shape[1] or -1):
+            wanted = f"(rows, {in_features or 'columns'})"
+            raise ValueError(f"{names[0]} must have shape {wanted}, not {tuple(x.shape)}")
+        if y.shape != (len(x),):
+            raise ValueError(f"{names[1]} must have shape ({len(x)},), not {tuple(y.shape)}")
+        weights = None if sample_weight is None else _sample_weights(sample_weight, x)
+        device = x.device
+        if not precision.has_float64(device):
+            x, y = x.cpu(), y.cpu()
+        weights = None if weights is None else weights.to(x.device).double()
+        check_finite(x, names[0])
+        labels = class_indices(y, names[1], num_classes, ignore_index)
+    signed = y.dtype.is_signed and ignore_index != -1 and bool((y == -1).any())
+    top = int(labels.max()) if len(labels) else -1
+    facts = ranks.share((x.shape[1], len(x), top, signed, y.dtype, weights is not None, x.dtype))
+    columns, sizes, tops, signs, label_dtypes, weighted, dtypes = zip(*facts, strict=True)
+    if not sum(sizes):
+        raise ValueError(f"{names[0]} has no rows")
+    if len(set(columns)) > 1 or len({dtype == torch.float64 for dtype in dtypes}) > 1:
+        raise ValueError(f"{names[0]} differs between ranks: columns {columns}, dtypes {dtypes}")
+    classes = num_classes or max(*tops, 1) + 1
+    if weights is None and (any(weighted) or class_weight is not None):
+        weights = torch.ones_like(labels, dtype=torch.float64)
+    used = labels >= 0
+    if class_weight is not None and weights is not None:
+        totals = ranks.sum(scatter_sum(labels[used], weights[used], classes))
+        weights = weights * _class_weights(class_weight, totals, any(signs))[labels]
+    if weights is not None:
+        used &= weights > 0
+    counts = ranks.sum(torch.bincount(labels[used], minlength=classes))
+    present = counts.nonzero()[:, 0]
+    if len(present) < 2:
+        raise ValueError(
+            f"{names[1]} must hold at least two classes, but the rows that count have "
+            f"{'only one class' if len(present) else 'none'}"
+        )
+    if len(present) < classes:
+        labels = ((counts > 0).cumsum(0) - 1)[labels]
+    label_dtype = label_dtypes[sizes.index(max(sizes))]
+    data = TrainingSet(
+        x, labels, weights, present, classes, None, len(x), any(signs), label_dtype, device, ranks
+    )
+    return data if used.all() else data.subset(used.nonzero()[:, 0])

@@ -1,0 +1,1 @@
+"""The linear feature map, and the ways to solve its working-set problem."""

@@ -1,0 +1,77 @@
+"""The linear feature map: a model's rows are [w b] for the centred, scaled features."""
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.products import chunks, project, scatter_add
+from torchl01.solver.linear.rows import Rows
+from torchl01.solver.linear.primal import GradientSystem, NewtonSystem
+from torchl01.solver.linear.operator import DenseOperator, fastest_operator
+from torchl01.solver.dual import DualSystem
+from torchl01.solver.problem import Operator, Subproblem, System
+
+_LARGEST_HESSIAN = 4_000
+_ALWAYS_EXACT = 200_000
+CAP = [20000, 4]
+
+class LinearMap:
+    weight_dtype: torch.dtype | None = None
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.ranks = rows, rows.ranks
+        self.size, self.scale = rows.x.shape[1], rows.scale
+
+    def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
+        return self.rows.scores(model, rows, exact)
+
+    def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
+        return self.rows.to_input_units(model)
+
+    def load(self, weight: Tensor, bias: Tensor) -> Tensor:
+        return self.rows.from_input_units(weight, bias)
+
+    def class_means(self, labels: Tensor, sizes: Tensor) -> Tensor:
+        sums = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
+        for part in chunks(len(labels), self.size, 1 << 20):
+            scatter_add(sums[:, :-1], labels[part], self.rows.block(part, torch.float64))
+        return self.ranks.sum(sums) / sizes[:, None]
+
+    def stationarity(self, model: Tensor, rows: Tensor, coefficients: Tensor) -> float:
+        weight = torch.zeros_like(model[:, :-1])
+        for part in chunks(len(rows), self.size, 1 << 20):
+            weight.addmm_(coefficients[part].T, self.rows.block(rows[part], torch.float64))
+        gap = float((self.ranks.sum(weight) - model[:, :-1]).norm())
+        return gap / (float(model[:, :-1].norm()) or 1.0)
+
+    def capacity(self, width: int, iteration: int) -> int:
+        return max(CAP[0], CAP[1] * width * self.size)
+
+    def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
+        block = self.rows.block(left, dtype)
+        parts = chunks(len(right), self.size, 1 << 20)
+        return torch.cat([project(self.rows.block(right[p], dtype), block).T for p in parts], 1)
+
+    def inner(self, left: Tensor, right: Tensor) -> Tensor:
+        return (left[:, :-1] * right[:, :-1]).sum()
+
+    def system(self, task: Subproblem) -> System:
+        """Choose by estimated cost, in float64 multiply-adds."""
+        active = self.ranks.count(int(task.guess.sum()), task.z.device)
+        unknowns = task.constraints.width * (self.size + 1)
+        primal = active * self.size**2 + unknowns**3 / 5 + 100 * unknowns**2
+        dual = active**2 * self.size + active**3 / 3 + 100 * active**2 + 3e7
+        gradient = 30 * active * self.size + 4e7
+        if self.ranks.size > 1:
+            dual += 20 * gradient
+        if unknowns > _LARGEST_HESSIAN:
+            primal = torch.inf
+        if not task.finishing and gradient < min(primal, dual):
+            return GradientSystem(task, self.rows, fastest_operator(self.rows, task.constraints))
+        exact = task.exact or primal <= dual or active * self.size < _ALWAYS_EXACT
+        if exact:
+            operator: Operator = DenseOperator(self.rows, task.constraints, torch.float64)
+        else:
+            operator = fastest_operator(self.rows, task.constraints)
+        if primal <= dual:
+            return NewtonSystem(task, self.rows, operator)
+        return DualSystem(task, operator, torch.float64 if exact else self.rows.dtype, task.finishing)

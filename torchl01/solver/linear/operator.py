@@ -1,0 +1,101 @@
+"""The matrix of a working set, A_T in Wang et al., as a pair of products."""
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.products import chunks, combine, project, scatter_sum
+from torchl01.linalg.sampled import SampledProduct
+from torchl01.solver.linear.rows import Rows
+from torchl01.solver.margins import Constraints
+from torchl01.solver.problem import Operator
+
+_LEAST_CACHE_BYTES = 32 << 20
+
+
+def _cache_rows(rows: Rows, dtype: torch.dtype) -> int:
+    """How many rows may be kept as a copy: a fifth of the input's bytes, or a floor."""
+    budget = max(_LEAST_CACHE_BYTES, rows.x.numel() * rows.x.element_size() // 5)
+    return budget // (rows.x.shape[1] * dtype.itemsize)
+
+
+class DenseOperator:
+    """All classes in one matrix product. Rows past the cache are copied anew for each product."""
+
+    def __init__(self, rows: Rows, constraints: Constraints, dtype: torch.dtype) -> None:
+        self.rows, self.constraints, self.dtype = rows, constraints, dtype
+        self.entries = constraints.entries.T.contiguous()
+        self.signs = constraints.signs.T.to(dtype).contiguous()
+        cached = _cache_rows(rows, dtype)
+        self.parts = chunks(len(constraints.rows), rows.x.shape[1])
+        self.cache = [self._copy(part) if part.stop <= cached else None for part in self.parts]
+
+    def _copy(self, part: slice) -> Tensor:
+        return self.rows.block(self.constraints.rows[part], self.dtype)
+
+    def _block(self, index: int) -> Tensor:
+        block = self.cache[index]
+        return self._copy(self.parts[index]) if block is None else block
+
+    def margins(self, model: Tensor) -> Tensor:
+        weight, bias = model[:, :-1].to(self.dtype), model[:, -1].to(self.dtype)
+        scores = weight.new_empty(len(self.constraints.rows), len(weight))
+        for index, part in enumerate(self.parts):
+            torch.add(project(self._block(index), weight), bias, out=scores[part])
+        terms = scores.flatten().index_select(0, self.entries.flatten())
+        return (terms.view_as(self.signs) * self.signs).sum(0).double()
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        width = self.constraints.width
+        terms = (multipliers.to(self.dtype) * self.signs).flatten()
+        size = len(self.constraints.rows) * width
+        coefficients = scatter_sum(self.entries.flatten(), terms, size).view(-1, width)
+        total = multipliers.new_zeros(width, self.rows.x.shape[1] + 1)
+        for index, part in enumerate(self.parts):
+            total[:, :-1] += combine(self._block(index), coefficients[part])
+        total[:, -1] = coefficients.sum(0, dtype=torch.float64)
+        return total
+
+
+class SampledOperator:
+    """Only the scores that some constraint names. For many classes on the CPU."""
+
+    def __init__(self, rows: Rows, constraints: Constraints) -> None:
+        self.rows, self.width = rows, constraints.width
+        used = constraints.slots.new_zeros(len(constraints.rows) * self.width, dtype=torch.bool)
+        terms = constraints.entries.T.contiguous()
+        used[terms] = True
+        entries = used.nonzero()[:, 0]
+        self.own, self.rival = torch.searchsorted(entries, terms)
+        slots = entries // self.width
+        self.columns = entries - slots * self.width
+        if rows.in_place:
+            self.product = SampledProduct(rows.x, constraints.rows[slots], self.columns, self.width)
+        else:
+            block = rows.block(constraints.rows)
+            self.product = SampledProduct(block, slots, self.columns, self.width)
+
+    def margins(self, model: Tensor) -> Tensor:
+        rows = self.rows
+        weight, bias = rows.to_input_units(model) if rows.in_place else (model[:, :-1], model[:, -1])
+        scores = self.product.project(weight.to(rows.dtype))
+        scores += bias.to(rows.dtype).index_select(0, self.columns)
+        return (scores.index_select(0, self.own) - scores.index_select(0, self.rival)).double()
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        values = scatter_sum(self.own, multipliers, len(self.columns))
+        values.index_add_(0, self.rival, multipliers, alpha=-1)
+        bias = scatter_sum(self.columns, values, self.width)[:, None]
+        weight = self.product.combine(values.to(self.rows.dtype)).double()
+        if self.rows.in_place:
+            weight = (weight - bias * self.rows.mean) / self.rows.scale
+        return torch.cat([weight, bias], 1)
+
+
+def fastest_operator(rows: Rows, constraints: Constraints) -> Operator:
+    count = len(constraints.rows)
+    fits = count <= _cache_rows(rows, rows.dtype)
+    if count and constraints.width > 1 and rows.x.device.type == "cpu" and (fits or rows.in_place):
+        scores_per_row = 1 + len(constraints) / count
+        if scores_per_row <= 3 + constraints.width / 8 + (0 if fits else 1):
+            return SampledOperator(rows, constraints)
+    return DenseOperator(rows, constraints, rows.dtype)

@@ -1,0 +1,107 @@
+"""A feature matrix seen centred and at unit scale, without a copy of it."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.factor import leading_eigenpairs
+from torchl01.linalg.products import chunks, project
+from torchl01.solver.ranks import Ranks
+
+_SPECTRUM_RANK = 128
+_SPECTRUM_ROWS = 2048
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def moments(x: Tensor, ranks: Ranks) -> tuple[Tensor, float]:
+    """The float64 mean of the rows, and their root-mean-square distance from it."""
+    squares = x.new_zeros((), dtype=torch.float64)
+    total = x.new_zeros(x.shape[1], dtype=torch.float64)
+    # Any point among the rows, taken out first, keeps an offset from swamping the spread.
+    origin = x[:1].to(working_dtype(x)).sum(0)
+    for part in chunks(len(x), x.shape[1], 1 << 19):
+        block = x[part].to(origin.dtype) - origin
+        square = torch.dot(block.flatten(), block.flatten())
+        if not 1e-25 < square < 1e35:
+            block = x[part].double() - origin
+            square = block.square().sum()
+        total += block.sum(0)
+        squares += square
+    local = total / max(len(x), 1)
+    squares -= len(x) * local.square().sum()
+    local += origin
+    everyone = ranks.count(len(x), x.device)
+    mean = ranks.sum(local * len(x)) / everyone
+    squares = ranks.sum(squares + len(x) * (local - mean).square().sum())
+    scale = math.sqrt(max(float(squares), 0.0) / everyone)
+    if not (scale == 0 or 1e-100 < scale < 1e100):
+        raise ValueError(f"the features' spread of {scale:.1e} is beyond float64's reach: rescale them")
+    return mean, scale
+
+
+class Rows:
+    """The rows (x - mean) / scale, whose mean is 0 and whose mean squared norm is 1."""
+
+    def __init__(self, x: Tensor, ranks: Ranks) -> None:
+        self.x, self.ranks = x, ranks
+        self.dtype = working_dtype(x)
+        mean, scale = moments(x, ranks)
+        self.mean = mean.to(self.dtype).double()
+        self.scale = scale or 1.0
+        # Centring after a product loses digits in proportion to the offset.
+        centred = float(self.mean.norm()) <= 8 * self.scale and 1e-15 < self.scale < 1e15
+        self.in_place = centred and x.dtype == self.dtype and x.is_contiguous()
+
+    def block(self, rows: Tensor | slice, dtype: torch.dtype | None = None) -> Tensor:
+        """A centred and scaled copy of some rows."""
+        dtype = dtype or self.dtype
+        if isinstance(rows, slice):
+            block = self.x[rows].to(dtype, copy=True, memory_format=torch.contiguous_format)
+        else:
+            block = self.x.index_select(0, rows).to(dtype)
+        return block.sub_(self.mean.to(dtype)).div_(self.scale)
+
+    def to_input_units(self, model: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and bias that give the model's scores on x itself."""
+        weight = model[:, :-1] / self.scale
+        return weight, model[:, -1] - weight @ self.mean
+
+    def from_input_units(self, weight: Tensor, bias: Tensor) -> Tensor:
+        weight, bias = weight.to(self.mean), bias.to(self.mean)
+        return torch.cat([weight * self.scale, (bias + weight @ self.mean)[:, None]], 1)
+
+    def scores(self, model: Tensor, rows: Tensor | slice, exact: bool) -> Tensor:
+        dtype = torch.float64 if exact else self.dtype
+        direct = self.in_place and dtype == self.dtype
+        weight, bias = self.to_input_units(model) if direct else (model[:, :-1], model[:, -1])
+        weight, bias = weight.to(dtype), bias.to(dtype)
+        if isinstance(rows, slice):
+            if direct:
+                return project(self.x[rows], weight).add_(bias)
+            rows = torch.arange(*rows.indices(len(self.x)), device=self.x.device)
+        scores = weight.new_empty(len(rows), len(weight))
+        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
+            block = self.x.index_select(0, rows[part]) if direct else self.block(rows[part], dtype)
+            torch.add(project(block, weight), bias, out=scores[part])
+        return scores
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor, float]:
+        """The covariance's leading eigenvalues and eigenvectors, and the mean of the other values."""
+        size = self.x.shape[1]
+        everyone = self.ranks.count(len(self.x), self.x.device)
+        sample = self.block(slice(None, None, max(1, everyone // _SPECTRUM_ROWS)))
+        count = self.ranks.count(len(sample), self.x.device)
+
+        def apply(vectors: Tensor) -> Tensor:
+            return self.ranks.sum((sample @ vectors.T).T @ sample) / count
+
+        rank = size if size <= 2 * _SPECTRUM_RANK else _SPECTRUM_RANK
+        values, vectors = leading_eigenpairs(apply, size, rank, sample)
+        trace = self.ranks.sum(torch.dot(sample.flatten(), sample.flatten())) / count
+        return values, vectors, max(float(trace - values.sum()), 0.0) / max(size - rank, 1)

@@ -1,0 +1,75 @@
+"""Where the rows live: in one process, or spread over a process group."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """The collectives that the solver needs. Without a group each returns its input."""
+
+    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
+        self.group = group
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.bytes_sent = 0
+
+    def _reduce(self, tensor: Tensor, op: Any) -> Tensor:
+        if self.size == 1:
+            return tensor
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, op, self.group)
+        self.bytes_sent += total.nbytes
+        return total
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return tensor if self.size == 1 else self._reduce(tensor, dist.ReduceOp.SUM)
+
+    def largest(self, values: Tensor) -> float:
+        """The largest entry on any rank, or 0 if that is more."""
+        local = values.max().clamp_min(0) if values.numel() else values.new_zeros(())
+        return float(local if self.size == 1 else self._reduce(local, dist.ReduceOp.MAX))
+
+    def count(self, number: int, device: torch.device) -> int:
+        return number if self.size == 1 else int(self.sum(torch.tensor(number, device=device)))
+
+    def gather(self, tensor: Tensor) -> tuple[Tensor, slice]:
+        """Concatenate every rank's rows, and say where this rank's are."""
+        if self.size == 1:
+            return tensor, slice(0, len(tensor))
+        lengths = torch.zeros(self.size, dtype=torch.long, device=tensor.device)
+        lengths[self.rank] = len(tensor)
+        sizes = self.sum(lengths).tolist()
+        mine = slice(sum(sizes[: self.rank]), sum(sizes[: self.rank + 1]))
+        whole = tensor.new_zeros(sum(sizes), *tensor.shape[1:])
+        whole[mine] = tensor
+        return self.sum(whole), mine
+
+    def from_first(self, tensor: Tensor) -> Tensor:
+        """The first rank's copy of `tensor`."""
+        return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
+
+    def share(self, value: Any) -> list[Any]:
+        """Every rank's small Python `value`."""
+        if self.size == 1:
+            return [value]
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raise on every rank if the block, which must hold no collective, raises on one."""
+        try:
+            yield
+        except Exception as error:
+            self.share((isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
+            raise
+        for rank, failure in enumerate(self.share(None)):
+            if failure is not None:
+                kind = ValueError if failure[0] else RuntimeError
+                raise kind(f"on rank {rank}: {failure[1]}")

@@ -1,0 +1,42 @@
+"""Everything that changes from one iteration to the next."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+START, PATH, FINISH, DONE = "start", "path", "finish", "done"
+
+
+@dataclass
+class State:
+    """Tensors and plain values only, so that it can be saved and resumed exactly."""
+
+    model: Tensor
+    sigma: float
+    keys: Tensor
+    """The constraints that have a multiplier, ascending."""
+    shifts: Tensor
+    """Their multipliers a = -λ, divided by their stiffness."""
+    phase: str = START
+    iteration: int = 0
+    phase_steps: int = 0
+    quota: int | None = None
+    """While the path runs on a sample, how many rows each class puts in it."""
+    kept: Tensor | None = None
+    """In the finish, the rows that must reach the margin."""
+    memory: dict[str, Any] = field(default_factory=dict)
+    """The last factorisation."""
+    violation: float = math.inf
+    """How far the last step left the working set from its margins."""
+    residual: float = math.inf
+    """How far the last step left w from the combination of rows that its multipliers give."""
+    best: Tensor | None = None
+    """The model of lowest objective so far, scaled so that its kept rows reach the margin."""
+    best_kept: Tensor | None = None
+    best_objective: float = math.inf
+    rounds: int = 0
+    round_objective: float = math.inf
+    """`best_objective` when the current round of the path began."""
+    history: list[dict[str, float | int | str]] = field(default_factory=list)

@@ -1,0 +1,133 @@
+"""Between a user's rows, classes and units and the loop's."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchl01.linalg.precision import has_float64
+from torchl01.solver import certificate, loop, schedule
+from torchl01.solver.certificate import Certificate
+from torchl01.solver.inputs import TrainingSet
+from torchl01.solver.linear.rows import working_dtype
+from torchl01.solver.margins import BinaryMargin, JointMargin
+from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.result import Result, Status
+from torchl01.solver.state import DONE, State
+
+_COST_RANGE = (1e-12, 1e12)
+
+
+class Task:
+    """One problem on one training set. `C` is in the units of the features as given."""
+
+    def __init__(self, data: TrainingSet, features: FeatureMap, C: float, tol: float) -> None:
+        self.data, self.C, self.units = data, C, features.scale**2
+        classes, weights, cost = len(data.present), data.weights, C * self.units
+        if weights is not None:
+            mean = float(data.ranks.sum(weights.sum())) / data.ranks.count(len(weights), weights.device)
+            weights, cost = weights / mean, cost * mean
+        margin = BinaryMargin() if data.num_classes == 2 else JointMargin(classes)
+        self.stated = Problem(features, data.labels, classes, margin, cost, weights, data.ranks, tol)
+        # Past this range the answer no longer depends on C, and σ would outrun float64.
+        self.problem = replace(self.stated, C=min(max(cost, _COST_RANGE[0]), _COST_RANGE[1]))
+
+    def load(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """The model for a weight and bias shaped as a `Result`'s."""
+        weight, bias = weight.to(self.problem.device), bias.to(self.problem.device)
+        if self.data.num_classes == 2:
+            return self.problem.features.load(weight[None], bias[None])
+        return self.problem.features.load(weight[self.data.present], bias[self.data.present])
+
+    def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `load`. An absent class scores 1 below the mean, so it never wins."""
+        features, dtype = self.problem.features, working_dtype(self.data.x)
+        model = self.data.ranks.from_first(model)
+        weight, bias = features.export(model)
+        weight = weight.to(features.weight_dtype or dtype)
+        # Rounding the weight moves the scores of features with an offset; the bias takes that up.
+        bias = (bias + (model - features.load(weight, bias))[:, -1]).to(weight.dtype)
+        if self.data.num_classes == 2:
+            return weight[0], bias[0]
+        count, present = self.data.num_classes, self.data.present
+        weight = weight.mean(0).repeat(count, 1).index_copy_(0, present, weight)
+        return weight, (bias.mean() - 1).repeat(count).index_copy_(0, present, bias)
+
+    def begin(self, start: tuple[Tensor, Tensor] | None = None) -> State:
+        model = None if start is None else self.load(*start)
+        usable = model is not None and 0 < self.problem.squared_norm(model) < 1e30
+        return schedule.begin(self.problem, model if usable else None)
+
+    def solve(
+        self, max_iter: int, start: tuple[Tensor, Tensor] | None = None, progress: bool | None = False
+    ) -> Result:
+        state = self.begin(start)
+        loop.run(self.problem, state, max_iter, progress)
+        return self.conclude(state)
+
+    def conclude(self, state: State) -> Result:
+        """The result of a run that has reached its end or its limit."""
+        problem, model = self.problem, state.model
+        keys, multipliers = state.keys, state.shifts * state.sigma
+        if state.phase == DONE:
+            assert state.kept is not None
+            # Scale so that kept rows reach the margin in full, and rounding cannot make them count.
+            worst = certificate.shortfalls(problem, model)
+            factor = (1 + 0.02 * problem.tol) / (1 - problem.ranks.largest(worst[state.kept]))
+            model, multipliers = model * factor, multipliers * factor
+        elif state.best is not None:
+            model = state.best
+        result = self.report(model, keys, multipliers, state.history, Status.MAX_ITER)
+        constant, objective = self.stated.constant_model()
+        if state.phase == DONE and objective / self.units <= result.objective * (1 + 1e-9):
+            return self.report(constant, keys[:0], multipliers[:0], state.history, Status.CONSTANT)
+        return result
+
+    def report(
+        self,
+        model: Tensor,
+        keys: Tensor,
+        multipliers: Tensor,
+        history: list[dict[str, Any]],
+        otherwise: Status,
+    ) -> Result:
+        """Round a model to the input's precision and check it; `otherwise` is its status if it fails."""
+        data, width = self.data, self.problem.margin.width
+        weight, bias = self.export(model)
+        if not (weight.isfinite().all() and bias.isfinite().all()):
+            raise ValueError(f"the weights overflow {weight.dtype}: rescale the features")
+        keys, multipliers = keys[multipliers != 0], multipliers[multipliers != 0]
+        found = self.check(weight, bias, keys, multipliers)
+        status = Status.CERTIFIED if found else otherwise if weight.any() else Status.CONSTANT
+        places, shape = data.given(keys // width), (data.given_rows, data.num_classes)
+        if width > 1:
+            places = places * data.num_classes + data.present[keys % width]
+        values = multipliers / self.units
+        values = values if has_float64(data.device) else values.float()
+        scaled = [
+            {**line, "objective": line["objective"] / self.units, "sigma": line["sigma"] / self.units}
+            for line in history
+        ]
+        return Result(
+            weight.to(data.device),
+            bias.to(data.device),
+            status,
+            found.objective,
+            found.residuals,
+            len(history),
+            self.C,
+            found.support,
+            found.dropped,
+            scaled,
+            (places.to(data.device), values.to(data.device), shape if width > 1 else shape[:1]),
+        )
+
+    def check(self, weight: Tensor, bias: Tensor, keys: Tensor, multipliers: Tensor) -> Certificate:
+        """The certificate in the user's rows and units, for multipliers in the loop's."""
+        found = certificate.check(self.stated, self.load(weight, bias), keys, multipliers)
+        return replace(
+            found,
+            objective=found.objective / self.units,
+            support=self.data.given(found.support).to(self.data.device),
+            dropped=self.data.given(found.dropped).to(self.data.device),
+        )
