@@ -43,6 +43,8 @@ class DataOptions:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        if self.batch_size < 1:
+            raise ValueError(f"data.batch_size must be at least 1, not {self.batch_size}")
         if not 0 <= self.val_fraction < 1:
             raise ValueError(f"data.val_fraction must be in [0, 1), not {self.val_fraction}")
         if not 0 <= self.noise <= 1:

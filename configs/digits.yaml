@@ -1,0 +1,17 @@
+# Runs on a CPU with no download: ResNet-18 from scratch on digits, with 30% wrong labels.
+model:
+  backbone: resnet18
+  image_size: 32
+data:
+  source: digits
+  noise: 0.3
+trainer:
+  accelerator: cpu
+  max_epochs: 8
+  log_every_n_steps: 10
+  logger:
+    class_path: pytorch_lightning.loggers.CSVLogger
+    init_args: {save_dir: runs, name: digits}
+  callbacks:
+    - class_path: pytorch_lightning.callbacks.ModelCheckpoint
+      init_args: {filename: model}

@@ -1,0 +1,50 @@
+import lzma
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+from torchl01.cli import main
+from torchl01.vision._checkpoint import FORMAT_KEY
+from torchl01.vision.classifier import ImageClassifier
+
+# Written by `torchl01 fit`: a frozen SqueezeNet, whose weights repeat so that they compress,
+# under a linear head fitted on plain colours. Every later release must go on reading it.
+SAMPLE = Path(__file__).with_name("format-1.ckpt.xz")
+
+
+@pytest.fixture
+def sample():
+    path = Path("sample.ckpt")
+    path.write_bytes(lzma.decompress(SAMPLE.read_bytes()))
+    return path
+
+
+def test_a_format_1_checkpoint_still_loads_and_classifies(sample):
+    model = ImageClassifier.load_from_checkpoint(sample, weights_only=True).eval()
+    colours = ["red", "lime", "blue"]
+    images = torch.stack([model.preprocess(Image.new("RGB", (50, 40), c)) for c in colours])
+    assert [model.classes[index] for index in model(images).argmax(1)] == colours
+
+
+def test_a_newer_format_is_refused(sample):
+    torch.save(torch.load(sample, weights_only=True) | {FORMAT_KEY: 99}, sample)
+    with pytest.raises(SystemExit, match="sample.ckpt has format 99.*upgrade"):
+        main(["predict", "--ckpt_path", str(sample)])
+    with pytest.raises(ValueError, match="format 99"):
+        ImageClassifier.load_from_checkpoint(sample, weights_only=True)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is truncated"),
+        (lambda path: torch.save({"state_dict": {}}, path), "was not written by torchl01"),
+        (lambda path: path.unlink(), "is not a file"),
+    ],
+)
+def test_an_unusable_checkpoint_is_named(sample, damage, message):
+    damage(sample)
+    with pytest.raises(SystemExit, match=f"sample.ckpt {message}"):
+        main(["predict", "--ckpt_path", str(sample)])

@@ -1,0 +1,82 @@
+"""Reading YAML configs as editors save them, and saying what is wrong with one."""
+
+import codecs
+import difflib
+import os
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import Namespace
+from pytorch_lightning.cli import LightningArgumentParser
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKED_ENCODINGS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+}
+
+
+class ConfigParser(LightningArgumentParser):
+    """Decodes files alike on every platform, and raises ValueError without the usage text."""
+
+    def parse_path(self, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> Namespace:
+        try:
+            text = _decode(Path(path).read_bytes())
+            _check_text(text)
+        except (ValueError, yaml.YAMLError) as error:
+            raise ValueError(f"{path}: {error}".replace(' "<unicode string>",', "")) from error
+        return self.parse_string(text, str(path), *args, **kwargs)
+
+    def refuse_blanks(self, config: Namespace) -> None:
+        """Name a key left without a value: the parser takes None for an option of any type."""
+        for key, default in self.get_defaults().items():
+            if default is not None and config.get(key) is None:
+                raise ValueError(f"{key} has no value; give one, or remove it to get {default!r}")
+
+    def error(self, message: str, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError(message + self._hint(message))
+
+    def _hint(self, message: str) -> str:
+        """Suggest the option nearest to an unknown one."""
+        unknown = re.search(r"(?:[Oo]ption|[Kk]ey) '([\w.-]+)'|arguments: --([\w.-]+)", message)
+        if unknown is None:
+            return ""
+        key = unknown[1] or unknown[2]
+        if group := re.search(r"Group '([\w.]+)'", message):
+            key = f"{group[1]}.{key}"
+        options = [action.dest for action in self._actions]
+        close = difflib.get_close_matches(key, options, n=1, cutoff=0.8)
+        return f"; did you mean {close[0]}?" if close and key not in options else ""
+
+
+def _decode(data: bytes) -> str:
+    marked = (name for marks, name in _MARKED_ENCODINGS.items() if data.startswith(marks))
+    try:
+        return data.decode(next(marked, "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not valid UTF-8; save the file as UTF-8") from error
+
+
+def _check_text(text: str) -> None:
+    for number, line in enumerate(text.splitlines(), start=1):
+        if re.match(r"[ \w.-]*:?\xa0", line):
+            raise ValueError(f"line {number} has a no-break space where YAML needs a plain one")
+    root = yaml.compose(text, yaml.SafeLoader)
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError("it holds no settings of the form 'key: value'")
+    _refuse_repeated_keys(root)
+
+
+def _refuse_repeated_keys(node: yaml.Node, depth: int = 2) -> None:
+    """YAML keeps only the last of two equal keys, which would drop a whole section unseen."""
+    if not isinstance(node, yaml.MappingNode) or not depth:
+        return
+    seen = set()
+    for key, value in node.value:
+        if str(key.value) in seen:
+            raise ValueError(f"line {key.start_mark.line + 1} repeats the key {key.value!r}")
+        seen.add(str(key.value))
+        _refuse_repeated_keys(value, depth - 1)
