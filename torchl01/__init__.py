@@ -1,6 +1,7 @@
 """Support vector machines with the 0/1 soft-margin loss, as PyTorch classifier heads."""
 
 from torchl01.heads.audit import Audit
+from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.solver.api import certify, solve
 from torchl01.solver.certificate import Certificate, Residuals
@@ -10,6 +11,8 @@ __all__ = [
     "Audit",
     "Certificate",
     "FitWarning",
+    "L01KernelHead",
+    "L01MKLHead",
     "L01SVMHead",
     "L01SVMHeadCV",
     "Residuals",

@@ -12,7 +12,13 @@ from torchl01.heads.calibration import fit_temperature, probabilities
 from torchl01.heads.loss import bounded_loss
 from torchl01.linalg.precision import full_precision, no_autocast
 from torchl01.linalg.products import chunks
-from torchl01.solver import inputs
+from torchl01.heads.costs import default_costs
+from torchl01.heads.selection import Search
+from torchl01.solver import inputs, paper
+from torchl01.solver.api import Method, check_method
+from torchl01.solver.kernel.assembly import localised
+from torchl01.solver.problem import FeatureMap
+from torchl01.solver.task import Task
 from torchl01.solver.inputs import ClassWeight, TrainingSet
 from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result, warn_if_unusable
@@ -24,8 +30,6 @@ class Head(nn.Module):
     """A classifier whose fit lives in buffers, where no gradient optimiser reaches it."""
 
     _kind: str
-    _resized: tuple[str, ...] = ()
-    """The buffers whose shape a fit decides."""
     bias: Tensor
     temperature: Tensor
     """0 until `calibrate` is called."""
@@ -34,17 +38,23 @@ class Head(nn.Module):
         self,
         in_features: int,
         num_classes: int,
+        C: float | None,
         class_weight: ClassWeight,
         ignore_index: int,
         tol: float,
-        max_iter: int,
+        max_iter: int | None,
+        method: Method,
+        sigma: float | None,
     ) -> None:
         super().__init__()
         self.in_features = inputs.check_count(in_features, "in_features")
         self.num_classes = inputs.check_count(num_classes, "num_classes", least=2)
         self.class_weight, self.ignore_index = class_weight, ignore_index
         self.tol = inputs.check_positive(tol, "tol")
-        self.max_iter = inputs.check_count(max_iter, "max_iter")
+        self.C = None if C is None else inputs.check_positive(C, "C")
+        self.max_iter = None if max_iter is None else inputs.check_count(max_iter, "max_iter")
+        self._sigma = check_method(method, sigma)
+        self._search: Search | None = None
         self.result: Result | None = None
         self._header = saved.Header()
         self.register_buffer("bias", torch.zeros(num_classes))
@@ -54,8 +64,16 @@ class Head(nn.Module):
     def is_fitted(self) -> bool:
         return self._header.fitted
 
-    def _solve(self, data: TrainingSet, warm_start: bool, progress: bool | None) -> Result:
+    def _feature_map(self, data: TrainingSet) -> FeatureMap:
         raise NotImplementedError
+
+    def _start(self) -> tuple[Tensor, Tensor] | None:
+        """The current fit as a warm start, if this kind of head can start from it."""
+        return None
+
+    def _resized(self) -> list[str]:
+        """The buffers whose shape a fit decides."""
+        return []
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         """The buffers that hold `result`, by their dotted names."""
@@ -88,8 +106,19 @@ class Head(nn.Module):
             data = self._training_set(features, labels, sample_weight, process_group)
             result = self._solve(data, warm_start and self.is_fitted, progress)
             self._adopt(result, data)
-        warn_if_unusable(result)
+        warn_if_unusable(result, paper=self._sigma is not None)
         return self
+
+    def _task(self, data: TrainingSet) -> Task:
+        features = self._feature_map(data)
+        data, C = default_costs(data) if self.C is None else (data, self.C)
+        return Task(data, features, C / features.scale**2, self.tol)
+
+    def _solve(self, data: TrainingSet, warm_start: bool, progress: bool | None) -> Result:
+        if self._sigma is not None:
+            task = Task(data, self._feature_map(data), self.C or 1.0, self.tol)
+            return paper.solve(task, self._sigma, self.max_iter)
+        return self._task(data).solve(self.max_iter, self._start() if warm_start else None, progress)
 
     def _training_set(
         self, features: Any, labels: Any, sample_weight: Any, group: "dist.ProcessGroup | None"
@@ -116,7 +145,8 @@ class Head(nn.Module):
         last = self.result, self._header
         try:
             self._assign(tensors)
-            self.result, self._header = result, saved.Header(True, data.signed, data.label_dtype)
+            self.result = localised(result, data)
+            self._header = saved.Header(True, data.signed, data.label_dtype)
         except BaseException:
             self._assign(before)
             self.result, self._header = last
@@ -143,9 +173,12 @@ class Head(nn.Module):
         dtype = torch.float64 if features.dtype == torch.float64 else self.bias.dtype
         return self._scores(features.to(dtype))
 
-    def _checked_scores(self, features: Any) -> Tensor:
+    def _require_fit(self) -> None:
         if not self.is_fitted:
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
+
+    def _checked_scores(self, features: Any) -> Tensor:
+        self._require_fit()
         features = inputs.as_tensor(features, "features", None if isinstance(features, Tensor) else self.bias.device)
         with no_autocast():
             if features.ndim != 2 or not len(features):
@@ -238,7 +271,7 @@ class Head(nn.Module):
     def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
         """Why these tensors do not fit this head, if they do not."""
         for name, buffer in self.named_buffers():
-            if name not in self._resized and state[name].shape != buffer.shape:
+            if name not in self._resized() and state[name].shape != buffer.shape:
                 return f"its {name} has shape {tuple(state[name].shape)}, not {tuple(buffer.shape)}"
         return None
 
@@ -248,7 +281,7 @@ class Head(nn.Module):
             names = [name for name, _ in self.named_buffers()]
             if fault := saved.fault(own, self._kind, names) or self._shape_fault(own):
                 raise RuntimeError(f"cannot load this state dict into {type(self).__name__}: {fault}")
-            self._assign({name: self.bias.new_zeros(own[name].shape) for name in self._resized})
+            self._assign({name: self.bias.new_zeros(own[name].shape) for name in self._resized()})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:

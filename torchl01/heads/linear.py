@@ -1,49 +1,103 @@
 """The linear heads."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
+from torchl01.heads import selection
 from torchl01.heads.base import Head
-from torchl01.heads.costs import default_costs
-from torchl01.solver.inputs import ClassWeight, TrainingSet, check_positive
+from torchl01.solver.api import Method
+from torchl01.solver.inputs import ClassWeight, TrainingSet, check_count
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.linear.rows import Rows
+from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
-from torchl01.solver.task import Task
 
 
 class L01SVMHead(Head):
-    """A linear classifier that minimises ½‖w‖² + C·(the number of rows that miss the margin)."""
+    """A linear classifier that minimises ½‖w‖² + C·(the number of rows that miss the margin).
+
+    Args:
+        in_features: The length of a feature row.
+        num_classes: At least 2.
+        C: The cost of giving up a row, for features centred and scaled to a mean squared norm of 1.
+            None derives it from the class sizes.
+        class_weight: "balanced", or a weight for each class as a sequence or mapping.
+        ignore_index: Rows with this label count in neither `fit` nor `loss`.
+        tol, max_iter, method, sigma: As in `solve`. The paper's method does not scale the features.
+    """
 
     _kind = "linear"
     weight: Tensor
 
-    def __init__(self, in_features: int, num_classes: int, C: float | None = None, *, class_weight: ClassWeight = None,
-        ignore_index: int = -100, tol: float = 1e-3, max_iter: int = 500) -> None:
-        super().__init__(in_features, num_classes, class_weight, ignore_index, tol, max_iter)
-        self.C = None if C is None else check_positive(C, "C")
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        C: float | None = None,
+        *,
+        class_weight: ClassWeight = None,
+        ignore_index: int = -100,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        method: Method = "path",
+        sigma: float | None = None,
+    ) -> None:
+        super().__init__(
+            in_features, num_classes, C, class_weight, ignore_index, tol, max_iter, method, sigma
+        )
         self.register_buffer("weight", torch.zeros(num_classes, in_features))
 
-    def _solve(self, data: TrainingSet, warm_start: bool, progress: bool | None) -> Result:
-        features = LinearMap(Rows(data.x, data.ranks))
-        data, C = default_costs(data) if self.C is None else (data, self.C)
-        start = (self.weight, self.bias) if self.num_classes > 2 else (self.weight[1] - self.weight[0], self.bias[1] - self.bias[0])
-        return Task(data, features, C / features.scale**2, self.tol).solve(self.max_iter, start if warm_start else None, progress)
+    def _feature_map(self, data: TrainingSet) -> FeatureMap:
+        return LinearMap(data.x, data.ranks)
+
+    def _start(self) -> tuple[Tensor, Tensor]:
+        weight, bias = self.weight.float(), self.bias.float()
+        return (weight[1] - weight[0], bias[1] - bias[0]) if self.num_classes == 2 else (weight, bias)
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}
 
     def _scores(self, features: Tensor) -> Tensor:
-        return nn.functional.linear(features, self.weight.to(features.dtype), self.bias.to(features.dtype))
+        return nn.functional.linear(features, self.weight.to(features), self.bias.to(features))
 
     def to_linear(self) -> nn.Linear:
         """A plain nn.Linear with the same scores, for serving without torchl01."""
-        if not self.is_fitted:
-            raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
+        self._require_fit()
         linear = nn.Linear(self.in_features, self.num_classes, device="meta")
         linear.weight, linear.bias = nn.Parameter(self.weight.clone()), nn.Parameter(self.bias.clone())
         return linear
 
 
 class L01SVMHeadCV(L01SVMHead):
-    pass
+    """An `L01SVMHead` that chooses C, and where on the path to stop, from held-out training rows.
+
+    Args:
+        Cs: The values of C to try; by default three around `L01SVMHead`'s.
+        folds: Into how many stratified parts to cut the rows.
+
+    After a fit, `selection` says what was chosen. Unless that is the end of the path, the status is
+    "early_stopped".
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        Cs: Sequence[float] | None = None,
+        *,
+        folds: int = 3,
+        class_weight: ClassWeight = None,
+        ignore_index: int = -100,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+    ) -> None:
+        super().__init__(
+            in_features,
+            num_classes,
+            class_weight=class_weight,
+            ignore_index=ignore_index,
+            tol=tol,
+            max_iter=max_iter,
+        )
+        self._search = selection.Search(selection.check_costs(Cs), check_count(folds, "folds", 2), True)

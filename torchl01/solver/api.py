@@ -2,25 +2,166 @@
 
 from typing import Any, Literal
 
+import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from torchl01.linalg.precision import full_precision
+from torchl01.solver import paper
 from torchl01.solver.certificate import Certificate
-from torchl01.solver.inputs import ClassWeight, as_tensor, check_count, check_positive, training_set
+from torchl01.solver.inputs import (
+    ClassWeight,
+    TrainingSet,
+    as_tensor,
+    check_count,
+    check_positive,
+    training_set,
+)
+from torchl01.solver.kernel.assembly import MEMORY_MB, gathered, kernel_map, localised
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.linear.rows import Rows
+from torchl01.solver.problem import FeatureMap
 from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result, warn_if_unusable
 from torchl01.solver.task import Task
 
+Method = Literal["path", "paper"]
 
-def solve(x: Any, y: Any, C: float = 1.0, *, sample_weight: Any = None, class_weight: ClassWeight = None,
-    ignore_index: int = -100, tol: float = 1e-3, max_iter: int = 500, process_group=None, progress=None) -> Result:
+
+def check_method(method: str, sigma: float | None) -> float | None:
+    """Return σ if the method is the paper's, and None if it is the path."""
+    if method == "paper":
+        return check_positive(1.0 if sigma is None else sigma, "sigma")
+    if method != "path":
+        raise ValueError(f"method must be 'path' or 'paper', not {method!r}")
+    if sigma is not None:
+        raise ValueError("sigma belongs to method='paper': the path sets its own")
+    return None
+
+
+def _feature_map(data: TrainingSet, kernel: Any, memory_mb: float) -> FeatureMap:
+    return LinearMap(data.x, data.ranks) if kernel is None else kernel_map(data, kernel, memory_mb)
+
+
+def _shaped(value: Any, name: str, data: TrainingSet, *shape: int) -> Tensor:
+    """`value` as finite float64 beside the rows."""
+    tensor = as_tensor(value, name).detach().to(data.x.device).double()
+    if tensor.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {tuple(tensor.shape)}")
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite, but holds NaN or inf")
+    return tensor
+
+
+def _point(data: TrainingSet, kernel: Any, weight: Any, bias: Any) -> tuple[Tensor, Tensor]:
+    classes = () if data.num_classes == 2 else (data.num_classes,)
+    size = data.x.shape[1] if kernel is None else data.given_rows
+    return _shaped(weight, "weight", data, *classes, size), _shaped(bias, "bias", data, *classes)
+
+
+def solve(
+    x: Any,
+    y: Any,
+    C: float = 1.0,
+    *,
+    sample_weight: Any = None,
+    class_weight: ClassWeight = None,
+    ignore_index: int = -100,
+    kernel: Any = None,
+    warm_start: Result | tuple[Any, Any] | None = None,
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    method: Method = "path",
+    sigma: float | None = None,
+    memory_mb: float = MEMORY_MB,
+    process_group: "dist.ProcessGroup | None" = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimise ½‖w‖² + C·(the number of rows that miss the margin), on the device of `x`.
+
+    Args:
+        x: (m, n) features of any real dtype, in the units in which the objective is meant.
+        y: (m,) class indices; for two classes also booleans or -1/+1.
+        C: The cost of giving up a row.
+        sample_weight: Multiplies each row's cost. Weight 0 leaves the row out.
+        class_weight: "balanced", or a weight for each class as a sequence or mapping.
+        ignore_index: Rows with this label are left out.
+        kernel: None for a linear model; a kernel's name, module or function; a list of them, whose
+            weights are then learnt; or "precomputed" if `x` is the (m, m) kernel matrix.
+        warm_start: An earlier result, or a (weight, bias) pair shaped as a result's.
+        tol: The bound that a certified fit's residuals meet.
+        max_iter: By default 500, or the paper's own limit with `method="paper"`.
+        method: "path" is continuation in σ with an exact finish. "paper" is Algorithm 1 of the
+            paper for this kind of kernel, as printed.
+        sigma: The paper's fixed penalty σ, by default 1.
+        memory_mb: The budget for kernel values.
+        process_group: Fit on the rows of all its ranks, each of which passes its own.
+        progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
+    """
+    C, tol, sigma = check_positive(C, "C"), check_positive(tol, "tol"), check_method(method, sigma)
+    max_iter = None if max_iter is None else check_count(max_iter, "max_iter")
+    if warm_start is not None and sigma is not None:
+        raise ValueError("method='paper' starts where the paper does, and takes no warm_start")
+    if process_group is not None and isinstance(kernel, str) and kernel == "precomputed":
+        raise ValueError("a precomputed kernel cannot be spread over a process group")
+    with full_precision():
+        ranks = Ranks(process_group)
+        data = training_set(x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index)
+        data = data if kernel is None else gathered(data)
+        task = Task(data, _feature_map(data, kernel, memory_mb), C, tol)
+        if isinstance(warm_start, Result):
+            warm_start = (warm_start.weight, warm_start.bias)
+        start = None if warm_start is None else _point(data, kernel, *warm_start)
+        if sigma is None:
+            result = task.solve(max_iter, start, progress)
+        else:
+            result = paper.solve(task, sigma, max_iter)
+    warn_if_unusable(result, paper=sigma is not None)
+    return localised(result, data)
+
+
+def certify(
+    x: Any,
+    y: Any,
+    weight: Any,
+    bias: Any,
+    multipliers: Any,
+    C: float = 1.0,
+    *,
+    sample_weight: Any = None,
+    class_weight: ClassWeight = None,
+    ignore_index: int = -100,
+    kernel: Any = None,
+    kernel_weights: Any = None,
+    tol: float = 1e-3,
+) -> Certificate:
+    """Check whether any point is a local minimiser of `solve`'s objective, to within `tol`.
+
+    `weight`, `bias`, `multipliers` (a = -λ ≥ 0) and `kernel_weights` are shaped as a `Result`'s; the
+    other arguments are `solve`'s. C and the weights enter the objective, but not the verdict.
+    """
     C, tol = check_positive(C, "C"), check_positive(tol, "tol")
     with full_precision():
-        data = training_set(x, y, sample_weight, class_weight, ranks=Ranks(process_group), ignore_index=ignore_index)
-        result = Task(data, LinearMap(Rows(data.x, data.ranks)), C, tol).solve(max_iter, None, progress)
-    warn_if_unusable(result)
-    return result
-
-def certify(): ...
+        data = training_set(
+            x,
+            y,
+            sample_weight,
+            class_weight,
+            ranks=Ranks(),
+            ignore_index=ignore_index,
+            num_classes=max(as_tensor(bias, "bias").numel(), 2),
+        )
+        features = _feature_map(data, kernel, MEMORY_MB)
+        if isinstance(kernel, list | tuple):
+            if kernel_weights is None:
+                raise ValueError("a list of kernels needs its kernel_weights")
+            features.mixture = mixture = _shaped(kernel_weights, "kernel_weights", data, len(kernel))
+            if (mixture < 0).any() or abs(float(mixture.sum()) - 1) > tol:
+                raise ValueError("kernel_weights must be >= 0 and sum to 1")
+        task = Task(data, features, C, tol)
+        classes = () if data.num_classes == 2 else (data.num_classes,)
+        values = _shaped(multipliers, "multipliers", data, data.given_rows, *classes)
+        values = values if data.index is None else values[data.index]
+        if classes:
+            values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
+        keys = torch.nonzero(values)[:, 0]
+        return task.check(*_point(data, kernel, weight, bias), keys, values[keys] * task.units)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.margins import Constraints
 from torchl01.solver.problem import Problem
 
 
@@ -46,33 +47,41 @@ class Certificate:
         return self.certified
 
 
-def shortfalls(problem: Problem, model: Tensor, exact_above: float = -1e-2) -> Tensor:
-    """Each row's largest shortfall. Those from `exact_above` to just past `tol` are in float64."""
-    width = problem.margin.width
+def _shortfalls(problem: Problem, model: Tensor, working: Constraints) -> tuple[Tensor, Tensor]:
+    """Each row's largest shortfall, and each working constraint's; in float64 where that matters."""
+    margin, features = problem.margin, problem.features
+    size = float(model[:, :-1].norm())
+    # Kernel values in float64 are costly, and needed only if the coefficients magnify their rounding.
+    exact = features.kernel is None or 1e-6 * size > 0.2 * problem.tol
 
-    def worst(rows: Tensor | slice, exact: bool) -> Tensor:
-        scores = problem.features.scores(model, rows, exact=exact)
-        return problem.margin.shortfall(scores, problem.labels[rows]).amax(1).double()
+    def worst(scores: Tensor, rows: Tensor | slice) -> Tensor:
+        return margin.shortfall(scores, problem.labels[rows]).amax(1).double()
 
     found = model.new_empty(len(problem.labels))
-    for part in chunks(len(found), width, 1 << 19):
-        found[part] = worst(part, exact=False)
-    doubt = 1e-5 * problem.squared_norm(model) ** 0.5
-    near = ((found > exact_above - doubt) & (found < problem.tol + 1e-2 + doubt)).nonzero()[:, 0]
-    for part in chunks(len(near), width, 1 << 19):
-        found[near[part]] = worst(near[part], exact=True)
-    return found
+    for part in chunks(len(found), margin.width, 1 << 19):
+        found[part] = worst(features.scores(model, part), part)
+    doubtful = (found - problem.tol).abs() < problem.tol + 1e-5 * size
+    doubtful[working.rows] = True
+    rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(working))
+    places = torch.searchsorted(rows, working.rows)[working.slots]
+    for part in chunks(len(rows), margin.width):
+        scores = features.scores(model, rows[part], exact=exact)
+        found[rows[part]] = worst(scores, rows[part])
+        here = ((places >= part.start) & (places < part.stop)).nonzero()[:, 0]
+        terms = scores[(places[here] - part.start)[:, None], working.columns[here]]
+        gaps[here] = 1 - (terms * working.signs[here]).sum(1)
+    return found, gaps
 
 
-def check(problem: Problem, model: Tensor, keys: Tensor, multipliers: Tensor) -> Certificate:
+def check(
+    problem: Problem, model: Tensor, keys: Tensor, multipliers: Tensor, free_intercept: bool = True
+) -> Certificate:
     """Certify a model, given the multipliers of the constraints with ascending `keys`."""
     ranks, width = problem.ranks, problem.margin.width
-    worst = shortfalls(problem, model, exact_above=0.0)
-    dropped = worst > problem.tol
     positive = multipliers > 1e-10 * ranks.largest(multipliers.abs())
     working, values = problem.margin.constraints(keys[positive], problem.labels), multipliers[positive]
-    coefficients = working.spread(values)
-    gaps = 1 - working.margins(problem.features.scores(model, working.rows, exact=True))
+    worst, gaps = _shortfalls(problem, model, working)
+    dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
     lost = dropped.sum().double() if problem.weights is None else problem.weights[dropped].sum()
     sums = torch.stack([values.sum(), ruled_out.square().sum(), multipliers.square().sum(), lost])
@@ -80,8 +89,8 @@ def check(problem: Problem, model: Tensor, keys: Tensor, multipliers: Tensor) ->
     terms = (values[:, None] * working.signs).flatten()
     imbalance = ranks.sum(scatter_sum(working.columns.flatten(), terms, width))
     residuals = Residuals(
-        stationarity=problem.features.stationarity(model, working.rows, coefficients),
-        balance=float(imbalance.norm()) / (total or 1.0),
+        stationarity=problem.features.stationarity(model, working, values),
+        balance=float(imbalance.norm()) / (total or 1.0) if free_intercept else 0.0,
         feasibility=ranks.largest(torch.cat([gaps.abs(), worst[~dropped]])),
         complementarity=(wrong / (squares or 1.0)) ** 0.5,
     )

@@ -1,44 +1,30 @@
 """The w and b updates, (26) and (31) of Wang et al., taken together and with a line search."""
 
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Tensor
 
-from torchl01.solver.problem import Direction, System
+from torchl01.solver.problem import Descent, Direction, Subproblem
 from torchl01.solver.ranks import Ranks
 
+class DS: red=0.2;limit=6;newton_limit=2;flimit=30
 _TINY = 1e-300
 
 
-class Descent(NamedTuple):
-    model: Tensor
-    z: Tensor
-    residual: float
-    """The last one measured."""
-    steps: int
-    converged: bool
-
-
-def descend(
-    system: System,
-    model: Tensor,
-    z: Tensor,
-    stiffness: Tensor,
-    ranks: Ranks,
-    *,
-    target: float,
-    reduction: float,
-    limit: int,
-) -> Descent:
-    """Lower the system's objective until its residual is `target`, or `reduction` of the first."""
-    residual, fewest, patience = torch.inf, torch.inf, 3 if system.pivots else 0
+def descend(task: Subproblem) -> Descent:
+    """Solve the working-set problem: in full for the finish, and only roughly on the path."""
+    system, ranks = task.problem.features.system(task), task.problem.ranks
+    model, z, stiffness = task.model, task.z, task.stiffness
+    limit = DS.flimit if task.finishing else DS.newton_limit if system.newton else DS.limit
+    target, residual = 0.4 * task.problem.tol, math.inf
+    fewest, patience = math.inf, 3 if system.pivots else 0
     for step in range(limit):
         residual = system.residual(model, stiffness * z.clamp_min(0))
-        if step == 0:
-            target = max(target, reduction * residual)
-        elif residual <= target:
+        if step and residual <= target:
             return Descent(model, z, residual, step, True)
+        if not step and not task.finishing:
+            target = max(target, DS.red * residual)
         direction = system.direction(model, z)
         if patience:
             changes = int(ranks.sum(((z > 0) != (z > direction.margins)).sum()))

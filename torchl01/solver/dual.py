@@ -20,7 +20,7 @@ from torchl01.linalg.factor import IndefiniteError, cholesky
 from torchl01.linalg.products import chunks, scatter_sum
 from torchl01.solver.problem import Direction, Operator, Subproblem
 
-class D: red=0.05; limit=200; tile=0;log=False;stale=5;seed=.02;first=1
+class D: red=0.005;pred=0.01;pathfactor=1200; limit=200; tile=0;log=False;stale=5;seed=.02;first=1
 _LARGEST_FACTOR = 10_000
 _REFACTOR_BELOW = 400
 
@@ -35,7 +35,6 @@ class DualSystem:
         self.features, self.ranks = task.problem.features, task.problem.ranks
         self.rho = (1e3 if dtype == torch.float64 else 1.0) * max(1.0, 1 / task.sigma)
         self.multipliers = task.stiffness * task.shifts
-        self.steps = 0
         self.guess = task.guess if pivots else None
 
     def residual(self, model: Tensor, multipliers: Tensor) -> float:
@@ -49,38 +48,45 @@ class DualSystem:
         change[:, -1] *= self.rho
         return change
 
+    def _padded(self, index: Tensor, values: Tensor) -> Tensor:
+        return torch.zeros_like(self.task.z).index_copy_(0, index, values)
+
+    def solve(self, index: Tensor, right: Tensor, tolerance: float) -> Tensor:
+        """Solve with the matrix of the constraints `index`, to a residual of norm `tolerance`."""
+        softness = 1 / self.task.stiffness[index]
+
+        def apply(values: Tensor) -> Tensor:
+            change = self._combination(self._padded(index, values))
+            return self.operator.margins(change)[index] + softness * values
+
+        solution, steps = conjugate_gradient(
+            apply,
+            self._preconditioner(index),
+            right,
+            total=self.ranks.sum,
+            tolerance=tolerance,
+            limit=D.limit,
+        )
+        if D.log: print('   ',len(index),steps,len(self.task.memory.get('border',[])),tolerance,float(right.norm()))
+        return solution
+
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         active = z > 0 if self.guess is None else self.guess
         self.guess = None
         index = active.nonzero()[:, 0]
         softness = 1 / self.task.stiffness[index]
 
-        def padded(values: Tensor) -> Tensor:
-            return torch.zeros_like(z).index_copy_(0, index, values)
-
         def change_to(multipliers: Tensor) -> tuple[Tensor, Tensor]:
             change = self._combination(multipliers)
             change[:, :-1] -= model[:, :-1]
             return change, self.operator.margins(change)
 
-        def apply(values: Tensor) -> Tensor:
-            return self.operator.margins(self._combination(padded(values)))[index] + softness * values
-
         start = self.multipliers * active
         right = (z - change_to(start)[1])[index] - softness * start[index]
-        count = self.ranks.count(len(index), z.device)
-        scale = self.ranks.largest((z.clamp_min(0) - self.task.shifts).abs())
-        correction, steps = conjugate_gradient(
-            apply,
-            self._preconditioner(index),
-            right,
-            total=self.ranks.sum,
-            tolerance=max(0.03 * self.task.problem.tol, D.red * scale/10) * math.sqrt(count),
-            limit=D.limit,
-        )
-        if D.log: print('   ',count,steps,len(self.task.memory.get('border',[])),scale,float(right.norm()))
-        self.steps += steps
-        self.multipliers = start + padded(correction)
+        gap = self.ranks.largest((z.clamp_min(0) - self.task.shifts).abs())
+        tolerance = max(0.03 * self.task.problem.tol, (D.red if self.task.finishing else D.pred) * gap)
+        tolerance *= math.sqrt(self.ranks.count(len(index), z.device))
+        self.multipliers = start + self._padded(index, self.solve(index, right, tolerance))
         change, margins = change_to(self.multipliers)
         # Read the new z off the multipliers: σ would magnify the rounding of a product.
         margins[index] = z[index] - softness * self.multipliers[index]

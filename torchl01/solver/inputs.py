@@ -110,6 +110,8 @@ class TrainingSet:
     device: torch.device
     """Where the input was, and the result belongs."""
     ranks: Ranks
+    own: slice | None = None
+    """If the rows were gathered from several ranks, where this rank's are among the given ones."""
 
     def given(self, rows: Tensor) -> Tensor:
         return rows if self.index is None else self.index[rows]

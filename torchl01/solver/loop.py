@@ -11,6 +11,7 @@ from torchl01.solver.schedule import S
 from torchl01.solver.state import DONE, FINISH, State
 from torchl01.solver.working_set import WorkingSet, select
 
+MAX_ITER = 500
 _PROGRESS_DELAY = 3.0
 
 
@@ -41,6 +42,7 @@ def step(problem: Problem, state: State) -> None:
     near = -S.seed if finishing and not state.phase_steps else 0.0
     task = Subproblem(
         problem,
+        state.model,
         found.keys,
         problem.margin.constraints(found.keys, problem.labels),
         found.z,
@@ -53,17 +55,7 @@ def step(problem: Problem, state: State) -> None:
         memory=state.memory,
     )
     t1=time.perf_counter()
-    system = problem.features.system(task)
-    descent = descend(
-        system,
-        state.model,
-        task.z,
-        task.stiffness,
-        problem.ranks,
-        target=0.4 * problem.tol,
-        reduction=0.0 if finishing else S.red,
-        limit=S.flimit if finishing else S.newton_limit if system.newton else S.limit,
-    )
+    descent = problem.features.minimise(task, descend)
     state.history.append(
         {
             "iteration": state.iteration + 1,
@@ -76,7 +68,7 @@ def step(problem: Problem, state: State) -> None:
             "feasibility": problem.ranks.largest(found.gaps),
         }
     )
-    if S.verbose: print(' '.join(f'{v:.4g}' if isinstance(v,float) else str(v) for v in state.history[-1].values()),f'h={schedule.band(problem,state):.2f} q={state.quota} cand={len(found.keys)} w2={problem.squared_norm(descent.model):.0f}',type(system).__name__[0],type(system.operator).__name__[0],task.exact,getattr(system,'steps',''),f'{(t1-t0)*1e3:.0f}+{(time.perf_counter()-t1)*1e3:.0f}ms',S.verbose(problem,descent.model),flush=True)
+    if S.verbose: print(' '.join(f'{v:.4g}' if isinstance(v,float) else str(v) for v in state.history[-1].values()),f'h={schedule.band(problem,state):.2f} q={state.quota} cand={len(found.keys)} w2={problem.squared_norm(descent.model):.0f}',task.exact,f'{(t1-t0)*1e3:.0f}+{(time.perf_counter()-t1)*1e3:.0f}ms',S.verbose(problem,descent.model),flush=True)
     schedule.advance(problem, state, found, descent)
 
 

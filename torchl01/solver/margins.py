@@ -30,7 +30,7 @@ class Constraints:
         """Each term's position in the flattened (rows, width) scores."""
         return self.slots[:, None] * self.width + self.columns
 
-    def subset(self, index: Tensor) -> "Constraints":
+    def subset(self, index: Tensor | slice) -> "Constraints":
         rows, slots = torch.unique_consecutive(self.rows[self.slots[index]], return_inverse=True)
         return Constraints(rows, slots, self.columns[index], self.signs[index], self.width)
 

@@ -4,6 +4,7 @@ A model is a float64 tensor with one row for each score column. Its last entry i
 the feature map gives the others their meaning.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -28,6 +29,17 @@ class Direction(NamedTuple):
     """‖change‖²"""
 
 
+class Descent(NamedTuple):
+    """Where the steps on one working set ended."""
+
+    model: Tensor
+    z: Tensor
+    residual: float
+    """The last one measured."""
+    steps: int
+    converged: bool
+
+
 class Operator(Protocol):
     """The matrix of a working set, A_T in Wang et al., on this rank's rows."""
 
@@ -43,6 +55,7 @@ class Subproblem:
     """min ½‖w‖² + ½ Σ_j stiffness_j·(z_j)₊² on one working set, where z falls as margins rise."""
 
     problem: "Problem"
+    model: Tensor
     keys: Tensor
     constraints: Constraints
     z: Tensor
@@ -81,8 +94,9 @@ class FeatureMap(Protocol):
     """The number of entries in a model's row, the intercept not counted."""
     scale: float
     """A model's norm is `scale` times that of the weight that it exports."""
-    weight_dtype: torch.dtype | None
-    """The precision that an exported weight needs; None for the input's."""
+    mixture: Tensor | None
+    """The kernels' shares; None for the linear map."""
+    kernel: Any
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         """The model as a weight and a bias in the units of the input."""
@@ -102,14 +116,17 @@ class FeatureMap(Protocol):
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         """<φ(x_i), φ(x_j)> for two lists of rows."""
 
-    def stationarity(self, model: Tensor, rows: Tensor, coefficients: Tensor) -> float:
-        """‖w - Σ_i coefficients_i·φ(x_i)‖ / ‖w‖"""
+    def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
+        """‖w - Σ_j a_j·code_j·φ(x_j)‖ / ‖w‖"""
 
     def capacity(self, width: int, iteration: int) -> int:
         """How many constraints a working set should hold, before the path falls back on a sample."""
 
     def system(self, task: Subproblem) -> System:
         """The cheapest way to solve `task`."""
+
+    def minimise(self, task: Subproblem, descend: Callable[[Subproblem], Descent]) -> Descent:
+        """Solve `task` by `descend`, and with it anything that the map itself has to learn."""
 
 
 @dataclass

@@ -37,17 +37,15 @@ class Ranks:
     def count(self, number: int, device: torch.device) -> int:
         return number if self.size == 1 else int(self.sum(torch.tensor(number, device=device)))
 
-    def gather(self, tensor: Tensor) -> tuple[Tensor, slice]:
-        """Concatenate every rank's rows, and say where this rank's are."""
-        if self.size == 1:
-            return tensor, slice(0, len(tensor))
+    def gather(self, tensor: Tensor) -> Tensor:
+        """Every rank's rows, in the order of the ranks."""
         lengths = torch.zeros(self.size, dtype=torch.long, device=tensor.device)
         lengths[self.rank] = len(tensor)
         sizes = self.sum(lengths).tolist()
         mine = slice(sum(sizes[: self.rank]), sum(sizes[: self.rank + 1]))
         whole = tensor.new_zeros(sum(sizes), *tensor.shape[1:])
         whole[mine] = tensor
-        return self.sum(whole), mine
+        return self.sum(whole)
 
     def from_first(self, tensor: Tensor) -> Tensor:
         """The first rank's copy of `tensor`."""

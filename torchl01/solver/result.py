@@ -64,7 +64,8 @@ class Result:
         return values.new_zeros(torch.Size(shape).numel()).index_copy(0, places, values).view(shape)
 
 
-def warn_if_unusable(result: Result, advice: str | None = None) -> None:
+def warn_if_unusable(result: Result, paper: bool = False) -> None:
+    advice = "Change C and sigma, or use method='path'." if paper else None
     if result.status == Status.CONSTANT:
         message = "the fit is constant: it gives every row the same class. " + (
             advice or "Raise C, or pass class_weight='balanced' if a class is rare."

@@ -5,13 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchl01.solver.descent import Descent
-from torchl01.solver.problem import Problem
+from torchl01.solver.problem import Descent, Problem
 from torchl01.solver.state import DONE, FINISH, PATH, START, State
 from torchl01.solver.working_set import RIVALS, WorkingSet, best_scale
 
 class S:
-    growth=1.3;h_end=0.1;start_steps=3;h0=2.5;h0k=1.67;slack=0.3;slackh=.5;red=0.2;limit=6;newton_limit=2;fs=3000;fslack=0.25;reheats=[];flimit=30;need=.5;seed=.03;warm=1.5;verbose=None
+    growth=1.3;h_end=0.1;start_steps=3;h0=2.5;h0k=1.67;slack=0.3;slackh=.5;red=0.2;limit=6;newton_limit=2;fs=3000;fslack=0.25;reheats=[];flimit=30;need=.5;seed=.03;warm=1.5;rest=.2;rest_h=1.2;verbose=None
 
 
 def band(problem: Problem, state: State) -> float:
@@ -77,13 +76,19 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
         margin, objective = best_scale(problem, state.model, found.worst)
         if objective < state.best_objective and state.iteration:
             state.best, state.best_objective = state.model / margin, objective
+            state.best_mixture = problem.features.mixture
             state.best_kept = found.worst <= 1 - margin + 1e-6
     if state.phase == FINISH:
         settled = problem.ranks.largest(found.gaps) <= 0.4 * problem.tol
         if settled and state.residual <= 0.5 * problem.tol:
             _enter(state, DONE)
+            state.violation = problem.ranks.largest(found.worst[state.kept])
         return objective, state.phase == DONE
-    if state.phase == START or band(problem, state) >= S.h_end or state.quota is not None:
+    if state.phase == START or state.quota is not None:
+        return objective, False
+    width = band(problem, state)
+    at_rest = width < S.rest_h and state.phase_steps > 1 and problem.ranks.largest(found.gaps) < S.rest * width
+    if width >= S.h_end and not at_rest:
         return objective, False
     assert state.best is not None
     if state.rounds < len(S.reheats):
@@ -95,6 +100,7 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
         return objective, True
     if objective > state.best_objective or margin < 0.8:
         _restart_from(state, state.best)
+        problem.features.mixture = state.best_mixture
     _begin_finish(problem, state, found)
     return objective, True
 

@@ -35,6 +35,7 @@ class State:
     best: Tensor | None = None
     """The model of lowest objective so far, scaled so that its kept rows reach the margin."""
     best_kept: Tensor | None = None
+    best_mixture: Tensor | None = None
     best_objective: float = math.inf
     rounds: int = 0
     round_objective: float = math.inf

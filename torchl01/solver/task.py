@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.precision import has_float64
 from torchl01.solver import certificate, loop, schedule
 from torchl01.solver.certificate import Certificate
 from torchl01.solver.inputs import TrainingSet
-from torchl01.solver.linear.rows import working_dtype
 from torchl01.solver.margins import BinaryMargin, JointMargin
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
@@ -35,6 +35,8 @@ class Task:
     def load(self, weight: Tensor, bias: Tensor) -> Tensor:
         """The model for a weight and bias shaped as a `Result`'s."""
         weight, bias = weight.to(self.problem.device), bias.to(self.problem.device)
+        if self.problem.features.kernel is not None and self.data.index is not None:
+            weight = weight[..., self.data.index]
         if self.data.num_classes == 2:
             return self.problem.features.load(weight[None], bias[None])
         return self.problem.features.load(weight[self.data.present], bias[self.data.present])
@@ -44,9 +46,11 @@ class Task:
         features, dtype = self.problem.features, working_dtype(self.data.x)
         model = self.data.ranks.from_first(model)
         weight, bias = features.export(model)
-        weight = weight.to(features.weight_dtype or dtype)
+        weight = weight.to(dtype)
         # Rounding the weight moves the scores of features with an offset; the bias takes that up.
         bias = (bias + (model - features.load(weight, bias))[:, -1]).to(weight.dtype)
+        if features.kernel is not None and self.data.index is not None:
+            weight = weight.new_zeros(len(weight), self.data.given_rows).index_copy_(1, self.data.index, weight)
         if self.data.num_classes == 2:
             return weight[0], bias[0]
         count, present = self.data.num_classes, self.data.present
@@ -59,10 +63,10 @@ class Task:
         return schedule.begin(self.problem, model if usable else None)
 
     def solve(
-        self, max_iter: int, start: tuple[Tensor, Tensor] | None = None, progress: bool | None = False
+        self, max_iter: int | None, start: tuple[Tensor, Tensor] | None = None, progress: bool | None = False
     ) -> Result:
         state = self.begin(start)
-        loop.run(self.problem, state, max_iter, progress)
+        loop.run(self.problem, state, max_iter or loop.MAX_ITER, progress)
         return self.conclude(state)
 
     def conclude(self, state: State) -> Result:
@@ -70,13 +74,11 @@ class Task:
         problem, model = self.problem, state.model
         keys, multipliers = state.keys, state.shifts * state.sigma
         if state.phase == DONE:
-            assert state.kept is not None
             # Scale so that kept rows reach the margin in full, and rounding cannot make them count.
-            worst = certificate.shortfalls(problem, model)
-            factor = (1 + 0.02 * problem.tol) / (1 - problem.ranks.largest(worst[state.kept]))
+            factor = (1 + 0.1 * problem.tol) / (1 - state.violation)
             model, multipliers = model * factor, multipliers * factor
         elif state.best is not None:
-            model = state.best
+            model, problem.features.mixture = state.best, state.best_mixture
         result = self.report(model, keys, multipliers, state.history, Status.MAX_ITER)
         constant, objective = self.stated.constant_model()
         if state.phase == DONE and objective / self.units <= result.objective * (1 + 1e-9):
@@ -90,14 +92,15 @@ class Task:
         multipliers: Tensor,
         history: list[dict[str, Any]],
         otherwise: Status,
+        free_intercept: bool = True,
     ) -> Result:
         """Round a model to the input's precision and check it; `otherwise` is its status if it fails."""
-        data, width = self.data, self.problem.margin.width
+        data, features, width = self.data, self.problem.features, self.problem.margin.width
         weight, bias = self.export(model)
         if not (weight.isfinite().all() and bias.isfinite().all()):
             raise ValueError(f"the weights overflow {weight.dtype}: rescale the features")
         keys, multipliers = keys[multipliers != 0], multipliers[multipliers != 0]
-        found = self.check(weight, bias, keys, multipliers)
+        found = self.check(weight, bias, keys, multipliers, free_intercept)
         status = Status.CERTIFIED if found else otherwise if weight.any() else Status.CONSTANT
         places, shape = data.given(keys // width), (data.given_rows, data.num_classes)
         if width > 1:
@@ -120,11 +123,13 @@ class Task:
             found.dropped,
             scaled,
             (places.to(data.device), values.to(data.device), shape if width > 1 else shape[:1]),
+            features.kernel,
+            features.mixture.to(data.device, weight.dtype) if isinstance(features.kernel, list) else None,
         )
 
-    def check(self, weight: Tensor, bias: Tensor, keys: Tensor, multipliers: Tensor) -> Certificate:
+    def check(self, weight: Tensor, bias: Tensor, keys: Tensor, multipliers: Tensor, free_intercept: bool = True) -> Certificate:
         """The certificate in the user's rows and units, for multipliers in the loop's."""
-        found = certificate.check(self.stated, self.load(weight, bias), keys, multipliers)
+        found = certificate.check(self.stated, self.load(weight, bias), keys, multipliers, free_intercept)
         return replace(
             found,
             objective=found.objective / self.units,

@@ -1,5 +1,7 @@
 """The linear feature map: a model's rows are [w b] for the centred, scaled features."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -8,18 +10,21 @@ from torchl01.solver.linear.rows import Rows
 from torchl01.solver.linear.primal import GradientSystem, NewtonSystem
 from torchl01.solver.linear.operator import DenseOperator, fastest_operator
 from torchl01.solver.dual import DualSystem
-from torchl01.solver.problem import Operator, Subproblem, System
+from torchl01.solver.margins import Constraints
+from torchl01.solver.problem import Descent, Operator, Subproblem, System
+from torchl01.solver.ranks import Ranks
 
 _LARGEST_HESSIAN = 4_000
 _ALWAYS_EXACT = 200_000
 CAP = [20000, 4]
 
 class LinearMap:
-    weight_dtype: torch.dtype | None = None
+    mixture: Tensor | None = None
+    kernel = None
 
-    def __init__(self, rows: Rows) -> None:
-        self.rows, self.ranks = rows, rows.ranks
-        self.size, self.scale = rows.x.shape[1], rows.scale
+    def __init__(self, x: Tensor, ranks: Ranks) -> None:
+        self.rows, self.ranks = Rows(x, ranks), ranks
+        self.size, self.scale = x.shape[1], self.rows.scale
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         return self.rows.scores(model, rows, exact)
@@ -36,10 +41,11 @@ class LinearMap:
             scatter_add(sums[:, :-1], labels[part], self.rows.block(part, torch.float64))
         return self.ranks.sum(sums) / sizes[:, None]
 
-    def stationarity(self, model: Tensor, rows: Tensor, coefficients: Tensor) -> float:
+    def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
         weight = torch.zeros_like(model[:, :-1])
-        for part in chunks(len(rows), self.size, 1 << 20):
-            weight.addmm_(coefficients[part].T, self.rows.block(rows[part], torch.float64))
+        for part in chunks(len(working), max(self.size, working.width), 1 << 20):
+            some = working.subset(part)
+            weight.addmm_(some.spread(multipliers[part]).T, self.rows.block(some.rows, torch.float64))
         gap = float((self.ranks.sum(weight) - model[:, :-1]).norm())
         return gap / (float(model[:, :-1].norm()) or 1.0)
 
@@ -53,6 +59,9 @@ class LinearMap:
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         return (left[:, :-1] * right[:, :-1]).sum()
+
+    def minimise(self, task: Subproblem, descend: Callable[[Subproblem], Descent]) -> Descent:
+        return descend(task)
 
     def system(self, task: Subproblem) -> System:
         """Choose by estimated cost, in float64 multiply-adds."""

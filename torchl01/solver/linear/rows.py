@@ -1,47 +1,18 @@
 """A feature matrix seen centred and at unit scale, without a copy of it."""
 
-import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.factor import leading_eigenpairs
+from torchl01.linalg.moments import moments, working_dtype
 from torchl01.linalg.products import chunks, project
+from torchl01.solver.conjugate import Spectrum
 from torchl01.solver.ranks import Ranks
 
 _SPECTRUM_RANK = 128
 _SPECTRUM_ROWS = 2048
-
-
-def working_dtype(x: Tensor) -> torch.dtype:
-    return torch.float64 if x.dtype == torch.float64 else torch.float32
-
-
-def moments(x: Tensor, ranks: Ranks) -> tuple[Tensor, float]:
-    """The float64 mean of the rows, and their root-mean-square distance from it."""
-    squares = x.new_zeros((), dtype=torch.float64)
-    total = x.new_zeros(x.shape[1], dtype=torch.float64)
-    # Any point among the rows, taken out first, keeps an offset from swamping the spread.
-    origin = x[:1].to(working_dtype(x)).sum(0)
-    for part in chunks(len(x), x.shape[1], 1 << 19):
-        block = x[part].to(origin.dtype) - origin
-        square = torch.dot(block.flatten(), block.flatten())
-        if not 1e-25 < square < 1e35:
-            block = x[part].double() - origin
-            square = block.square().sum()
-        total += block.sum(0)
-        squares += square
-    local = total / max(len(x), 1)
-    squares -= len(x) * local.square().sum()
-    local += origin
-    everyone = ranks.count(len(x), x.device)
-    mean = ranks.sum(local * len(x)) / everyone
-    squares = ranks.sum(squares + len(x) * (local - mean).square().sum())
-    scale = math.sqrt(max(float(squares), 0.0) / everyone)
-    if not (scale == 0 or 1e-100 < scale < 1e100):
-        raise ValueError(f"the features' spread of {scale:.1e} is beyond float64's reach: rescale them")
-    return mean, scale
 
 
 class Rows:
@@ -50,7 +21,7 @@ class Rows:
     def __init__(self, x: Tensor, ranks: Ranks) -> None:
         self.x, self.ranks = x, ranks
         self.dtype = working_dtype(x)
-        mean, scale = moments(x, ranks)
+        mean, scale = moments(x, ranks.sum)
         self.mean = mean.to(self.dtype).double()
         self.scale = scale or 1.0
         # Centring after a product loses digits in proportion to the offset.
@@ -91,8 +62,8 @@ class Rows:
         return scores
 
     @cached_property
-    def spectrum(self) -> tuple[Tensor, Tensor, float]:
-        """The covariance's leading eigenvalues and eigenvectors, and the mean of the other values."""
+    def spectrum(self) -> Spectrum:
+        """From a sample of the rows."""
         size = self.x.shape[1]
         everyone = self.ranks.count(len(self.x), self.x.device)
         sample = self.block(slice(None, None, max(1, everyone // _SPECTRUM_ROWS)))
@@ -104,4 +75,5 @@ class Rows:
         rank = size if size <= 2 * _SPECTRUM_RANK else _SPECTRUM_RANK
         values, vectors = leading_eigenpairs(apply, size, rank, sample)
         trace = self.ranks.sum(torch.dot(sample.flatten(), sample.flatten())) / count
-        return values, vectors, max(float(trace - values.sum()), 0.0) / max(size - rank, 1)
+        tail = max(float(trace - values.sum()), 0.0) / max(size - rank, 1)
+        return Spectrum(values, vectors, vectors, tail)

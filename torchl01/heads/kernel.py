@@ -1,0 +1,199 @@
+"""The kernel and multiple-kernel heads."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchl01.heads import selection
+from torchl01.heads.base import Head
+from torchl01.kernels import Gaussian, Kernel, KernelLike, Normalised, resolve
+from torchl01.linalg.precision import no_autocast
+from torchl01.linalg.products import chunks
+from torchl01.solver.api import Method
+from torchl01.solver.inputs import ClassWeight, TrainingSet, check_positive
+from torchl01.solver.kernel.assembly import MEMORY_MB, gathered, kernel_map
+from torchl01.solver.problem import FeatureMap
+from torchl01.solver.result import Result
+
+Cost = float | Sequence[float] | Literal["cv"] | None
+
+_BANK = (1.0, 2.0, 4.0, 8.0)
+"""The default bandwidths of `L01MKLHead`, as multiples of `Gaussian`'s."""
+
+
+class _ExpansionHead(Head):
+    """Scores Σ_l d_l·K_l(x, support_vectors)·dual_weightᵀ + bias."""
+
+    support_vectors: Tensor
+    dual_weight: Tensor
+
+    def __init__(self, in_features: int, num_classes: int, C: Cost, memory_mb: float, *settings: Any) -> None:
+        searching = isinstance(C, Sequence)
+        super().__init__(in_features, num_classes, None if searching else C, *settings)  # type: ignore[arg-type]
+        if isinstance(C, Sequence):
+            if self._sigma is not None:
+                raise ValueError("method='paper' takes a single C")
+            self._search = selection.Search(selection.check_costs(None if C == "cv" else C), 3, False)
+        self.memory_mb = check_positive(memory_mb, "memory_mb")
+        self.register_buffer("support_vectors", torch.zeros(0, in_features))
+        self.register_buffer("dual_weight", torch.zeros(num_classes, 0))
+
+    def _terms(self) -> list[tuple[Kernel, Tensor | float]]:
+        """The kernels in use, with their weights."""
+        raise NotImplementedError
+
+    def _training_set(
+        self, features: Any, labels: Any, sample_weight: Any, group: "dist.ProcessGroup | None"
+    ) -> TrainingSet:
+        return gathered(super()._training_set(features, labels, sample_weight, group))
+
+    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+        weight = self._by_class(result.weight).to(data.x.device)
+        weight = weight if data.index is None else weight[:, data.index]
+        rows = weight.any(0).nonzero()[:, 0]
+        return {
+            "support_vectors": data.x[rows],
+            "dual_weight": weight[:, rows],
+            "bias": self._by_class(result.bias),
+        }
+
+    def _resized(self) -> list[str]:
+        return [name for name, _ in self.named_buffers() if name not in ("bias", "temperature", "kernel_weights")]
+
+    def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
+        vectors, weight = state["support_vectors"].shape, state["dual_weight"].shape
+        if vectors[1:] != (self.in_features,) or weight != (self.num_classes, vectors[0]):
+            return f"its support_vectors and dual_weight have shapes {tuple(vectors)} and {tuple(weight)}"
+        return super()._shape_fault(state)
+
+    def _scores(self, features: Tensor) -> Tensor:
+        # Distances from a matrix product lose everything in half precision.
+        dtype = torch.promote_types(features.dtype, torch.float32)
+        rows = features.reshape(-1, self.in_features).to(dtype)
+        vectors, weight = self.support_vectors.to(dtype), self.dual_weight.to(dtype)
+
+        def expand(part: Tensor) -> Tensor:
+            scores = self.bias.to(dtype) + 0 * part[:, :1]
+            for kernel, share in self._terms() if len(vectors) else []:
+                scores = scores + share * (kernel(part, vectors) @ weight.T)
+            return scores
+
+        with no_autocast():
+            if torch.compiler.is_compiling() or not len(rows):
+                scores = expand(rows)
+            else:
+                scores = torch.cat([expand(rows[p]) for p in chunks(len(rows), len(vectors), 1 << 23)])
+        return scores.view(*features.shape[:-1], self.num_classes).to(features.dtype)
+
+
+def _settings_of(kernel: nn.Module, prefix: str) -> dict[str, Tensor]:
+    """The buffers that `Kernel.fitted` sets; those of a user's own module are not ours to change."""
+    owners = [(name, each) for name, each in kernel.named_modules(prefix=prefix) if isinstance(each, Kernel)]
+    return {name: value for at, each in owners for name, value in each.named_buffers(at, recurse=False)}
+
+
+class L01KernelHead(_ExpansionHead):
+    """The kernel 0/1 SVM of Liu et al., with a free intercept. It keeps only its support vectors.
+
+    Args:
+        kernel: "rbf", "poly", "linear", "sigmoid", a module from `torchl01.kernels`, or a function
+            from two batches of rows to their kernel matrix.
+        C: As in `L01SVMHead`, for the kernel scaled to unit spread. A list of values, or "cv" for a
+            default list, chooses among them on held-out rows.
+        memory_mb: The budget for kernel values during a fit.
+
+    The other arguments are `L01SVMHead`'s.
+    """
+
+    _kind = "kernel"
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        kernel: KernelLike = "rbf",
+        C: Cost = None,
+        *,
+        class_weight: ClassWeight = None,
+        ignore_index: int = -100,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        method: Method = "path",
+        sigma: float | None = None,
+        memory_mb: float = MEMORY_MB,
+    ) -> None:
+        settings = (class_weight, ignore_index, tol, max_iter, method, sigma)
+        super().__init__(in_features, num_classes, C, memory_mb, *settings)
+        self.kernel = resolve(kernel)
+
+    def _feature_map(self, data: TrainingSet) -> FeatureMap:
+        return kernel_map(data, self.kernel, self.memory_mb)
+
+    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+        return {**super()._tensors(result, data), **_settings_of(result.kernel, "kernel")}
+
+    def _terms(self) -> list[tuple[Kernel, Tensor | float]]:
+        return [(self.kernel, 1.0)]
+
+
+class L01MKLHead(_ExpansionHead):
+    """The multiple-kernel 0/1 SVM of Shi and Zhu, which learns `kernel_weights` on the simplex.
+
+    Args:
+        kernels: Anything that `L01KernelHead` takes as its kernel; by default Gaussians of four
+            bandwidths. Each is scaled to unit spread. Those of weight 0 are skipped in prediction.
+
+    The other arguments are `L01KernelHead`'s.
+    """
+
+    _kind = "multiple-kernel"
+    kernel_weights: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        kernels: Sequence[KernelLike] | None = None,
+        C: Cost = None,
+        *,
+        class_weight: ClassWeight = None,
+        ignore_index: int = -100,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        method: Method = "path",
+        sigma: float | None = None,
+        memory_mb: float = MEMORY_MB,
+    ) -> None:
+        settings = (class_weight, ignore_index, tol, max_iter, method, sigma)
+        super().__init__(in_features, num_classes, C, memory_mb, *settings)
+        kernels = [Gaussian(factor=factor) for factor in _BANK] if kernels is None else kernels
+        if isinstance(kernels, str) or not isinstance(kernels, Sequence) or not kernels:
+            raise ValueError(f"kernels must be a list of at least one kernel, not {kernels!r}")
+        wrap = Normalised if method == "path" else resolve
+        self.kernels = nn.ModuleList(wrap(kernel) for kernel in kernels)
+        self.register_buffer("kernel_weights", torch.full((len(kernels),), 1 / len(kernels)))
+        self._in_use: list[int] = []
+        self.register_load_state_dict_post_hook(_note_kernels_in_use)
+
+    def _feature_map(self, data: TrainingSet) -> FeatureMap:
+        return kernel_map(data, list(self.kernels), self.memory_mb)
+
+    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+        assert result.kernel_weights is not None
+        settings = _settings_of(nn.ModuleList(result.kernel), "kernels")
+        return {**super()._tensors(result, data), **settings, "kernel_weights": result.kernel_weights}
+
+    def _assign(self, tensors: dict[str, Tensor]) -> None:
+        super()._assign(tensors)
+        _note_kernels_in_use(self)
+
+    def _terms(self) -> list[tuple[Kernel, Tensor | float]]:
+        return [(self.kernels[index], self.kernel_weights[index]) for index in self._in_use]  # type: ignore[misc]
+
+
+def _note_kernels_in_use(head: L01MKLHead, *_: Any) -> None:
+    """Kept as a plain list, so that a compiled or exported forward skips the others too."""
+    head._in_use = head.kernel_weights.nonzero()[:, 0].tolist()

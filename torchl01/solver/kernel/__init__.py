@@ -1,0 +1,1 @@
+"""The feature map of one kernel or a mixture of several."""

@@ -1,0 +1,80 @@
+"""From a training set and kernels to a feature map, and from its fit back to a result."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchl01.kernels import Kernel, resolve
+from torchl01.linalg.moments import working_dtype
+from torchl01.solver.inputs import TrainingSet, check_positive
+from torchl01.solver.kernel.feature_map import KernelMap
+from torchl01.solver.kernel.matrix import Evaluate, KernelMatrix
+from torchl01.solver.ranks import Ranks
+from torchl01.solver.result import Result
+
+MEMORY_MB = 2048
+MOST_GATHERED_ROWS = 200_000
+PRECOMPUTED = "precomputed"
+
+
+def _of_features(kernel: Kernel, x: Tensor) -> Evaluate:
+    return lambda left, right, dtype: kernel(x[left].to(dtype), x[right].to(dtype))
+
+
+def _of_matrix(data: TrainingSet) -> Evaluate:
+    if data.x.shape[1] != data.given_rows:
+        shape = (data.given_rows, data.x.shape[1])
+        raise ValueError(f"a precomputed kernel matrix must be square, not {shape}")
+    return lambda left, right, dtype: data.x[:, data.given(right)][left].to(dtype)
+
+
+def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
+    """The map of a kernel, a list of them, or "precomputed". Half the budget goes to columns."""
+    budget = int(check_positive(memory_mb, "memory_mb") * 2**20)
+    several = isinstance(kernel, list | tuple)
+    if isinstance(kernel, str) and kernel == PRECOMPUTED:
+        fitted, evaluators, cache = kernel, [_of_matrix(data)], 0
+    else:
+        kernels = [resolve(each).fitted(data.x) for each in (kernel if several else [kernel])]
+        if not kernels:
+            raise ValueError("the list of kernels is empty")
+        evaluators = [_of_features(each, data.x) for each in kernels]
+        fitted, cache = kernels if several else kernels[0], budget // (2 * len(kernels))
+    matrices = [KernelMatrix(each, data.x, working_dtype(data.x), cache) for each in evaluators]
+    return KernelMap(matrices, budget, fitted)
+
+
+def gathered(data: TrainingSet) -> TrainingSet:
+    """Every rank's rows as one local set, on which each rank then runs the same fit."""
+    ranks = data.ranks
+    if ranks.size == 1:
+        return data
+    sizes = ranks.share(data.given_rows)
+    if sum(sizes) > MOST_GATHERED_ROWS:
+        raise ValueError(
+            f"a kernel fit gathers all {sum(sizes)} rows on every rank, and takes at most "
+            f"{MOST_GATHERED_ROWS}: fit on fewer rows, or use a linear head"
+        )
+    mine = slice(sum(sizes[: ranks.rank]), sum(sizes[: ranks.rank + 1]))
+    index = data.given(torch.arange(len(data.x), device=data.x.device)) + mine.start
+    return replace(
+        data,
+        x=ranks.gather(data.x.to(working_dtype(data.x))),
+        labels=ranks.gather(data.labels),
+        weights=None if data.weights is None else ranks.gather(data.weights),
+        index=ranks.gather(index),
+        given_rows=sum(sizes),
+        ranks=Ranks(),
+        own=mine,
+    )
+
+
+def localised(result: Result, data: TrainingSet) -> Result:
+    """The result of a fit on gathered rows, with `support` and `dropped` among this rank's."""
+    if data.own is None:
+        return result
+    start, stop = data.own.start, data.own.stop
+    support, dropped = (r[(r >= start) & (r < stop)] - start for r in (result.support, result.dropped))
+    return replace(result, support=support, dropped=dropped)

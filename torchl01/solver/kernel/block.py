@@ -1,0 +1,86 @@
+"""The kernel values among the rows of one working set."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.bordered import positions
+from torchl01.linalg.factor import leading_eigenpairs
+from torchl01.linalg.products import project
+from torchl01.solver.conjugate import Spectrum
+from torchl01.solver.margins import Constraints
+
+_LANDMARKS = 1024
+_RANK = 96
+
+
+class Block:
+    """One square matrix for each kernel, and their mixture."""
+
+    def __init__(self, rows: Tensor, parts: list[Tensor]) -> None:
+        self.rows, self.parts, self.dtype = rows, parts, parts[0].dtype
+        self.mixed = parts[0]
+        self._mixture: Tensor | None = None
+
+    def mix(self, mixture: Tensor) -> "Block":
+        if len(self.parts) > 1 and mixture is not self._mixture:
+            self._mixture, self.mixed = mixture, torch.zeros_like(self.parts[0])
+            self.__dict__.pop("spectrum", None)
+            for share, part in zip(mixture.tolist(), self.parts, strict=True):
+                if share:
+                    self.mixed.add_(part, alpha=share)
+        return self
+
+    def covers(self, rows: Tensor) -> bool:
+        return len(self.rows) > 0 and bool(positions(self.rows, rows)[1].all())
+
+    def scores(self, model: Tensor, matrix: Tensor | None = None) -> Tensor:
+        """The (rows, width) scores without the intercept, under the mixture or one of `parts`."""
+        coefficients = model[:, self.rows].to(self.dtype)
+        return project(self.mixed if matrix is None else matrix, coefficients).double()
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """Nyström eigenfunctions, each as its coefficients followed by its values on the rows."""
+        step = max(1, len(self.rows) // _LANDMARKS)
+        strip = self.mixed[::step]
+        among = strip[:, ::step]
+        among = among - among.mean(0) - among.mean(1, keepdim=True) + among.mean()
+        values, vectors = leading_eigenpairs(lambda v: v @ among, len(among), _RANK, among)
+        clear = values > 1e-5 * values.max()
+        values, vectors = values[clear], vectors[clear]
+        vectors = (vectors - vectors.mean(1, keepdim=True)) / values.sqrt()[:, None]
+        coefficients = vectors.new_zeros(len(vectors), len(self.rows))
+        coefficients[:, ::step] = vectors
+        images = vectors @ strip
+        tail = 0.3 * float(values.min()) / len(among) if len(values) else 0.0
+        return Spectrum(
+            values / len(among),
+            torch.cat([coefficients, images], 1),
+            torch.cat([torch.zeros_like(images), coefficients], 1),
+            tail,
+        )
+
+
+class KernelOperator:
+    """The matrix of a working set, for models whose coefficients lie within one block."""
+
+    def __init__(self, block: Block, constraints: Constraints, size: int) -> None:
+        self.block, self.constraints, self.size = block, constraints, size
+        self.places = torch.searchsorted(block.rows, constraints.rows)
+
+    def margins(self, model: Tensor) -> Tensor:
+        return self.constraints.margins(self.block.scores(model)[self.places] + model[:, -1])
+
+    def margins_by_kernel(self, model: Tensor) -> Tensor:
+        """(kernels, constraints): the margins that each kernel alone would give, less intercepts."""
+        scores = [self.block.scores(model, part)[self.places] for part in self.block.parts]
+        return torch.stack([self.constraints.margins(each) for each in scores])
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        coefficients = self.constraints.spread(multipliers).T
+        model = multipliers.new_zeros(len(coefficients), self.size + 1)
+        model[:, self.constraints.rows] = coefficients
+        model[:, -1] = coefficients.sum(1)
+        return model
