@@ -1,6 +1,5 @@
 """The callback that refits a head on a backbone's features during training."""
 
-import time
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
@@ -13,15 +12,12 @@ from torchl01 import Audit
 from torchl01.heads.base import Head
 from torchl01.lightning.averaging import Averager, follow_averaging
 from torchl01.lightning.compat import Callback, is_a
-from torchl01.lightning.distributed import synchronise_buffers, trainer_ranks
-from torchl01.lightning.features import Rows, collect, split_batch
-from torchl01.lightning.isolation import evaluating, private_rng
-from torchl01.lightning.loading import plan_pass
+from torchl01.lightning.isolation import private_rng
 from torchl01.lightning.metrics import ProbeScores
-from torchl01.lightning.report import STATUSES, log_figures, summarise
+from torchl01.lightning.refitter import Refitter
+from torchl01.lightning.report import show_to_callbacks
 from torchl01.lightning.schedule import Schedule
-from torchl01.lightning.sources import find_attribute, find_head, find_loader
-from torchl01.solver.ranks import Ranks
+from torchl01.lightning.sources import find_head
 
 _FORMAT = 1
 
@@ -79,13 +75,19 @@ class L01RefitCallback(Callback):
         if on_bad_features not in ("warn", "raise"):
             raise ValueError(f"on_bad_features must be 'warn' or 'raise', got {on_bad_features!r}")
         self._target, self._name = head, name
-        self._backbone, self._batch_fn, self._loader = backbone, batch_fn, loader
         self._schedule = Schedule(every_n_epochs, every_n_steps)
-        self._max_rows = max_rows
-        self._dtype = None if storage_dtype is None else _float_dtype(storage_dtype)
-        self._device = None if storage_device is None else torch.device(storage_device)
-        self._cache_features, self._warm_start = cache_features, warm_start
-        self._on_bad_features, self._progress = on_bad_features, progress
+        self._refitter = Refitter(
+            backbone=backbone,
+            batch_fn=batch_fn,
+            loader=loader,
+            max_rows=max_rows,
+            dtype=None if storage_dtype is None else _float_dtype(storage_dtype),
+            device=None if storage_device is None else torch.device(storage_device),
+            cache_features=cache_features,
+            warm_start=warm_start,
+            on_bad_features=on_bad_features,
+            progress=progress,
+        )
 
         self._head = None if isinstance(head, str) else head
         self._is_probe = self._head is not None
@@ -94,8 +96,6 @@ class L01RefitCallback(Callback):
         self._step_before_batch = 0
         self._averager: Averager | None = None
         self._averaged_updates = -1  # how many steps were in the average at its last refit
-        self._cache: Rows | None = None
-        self._audit: Audit | None = None
         self._scores: ProbeScores | None = None
 
     @property
@@ -115,9 +115,9 @@ class L01RefitCallback(Callback):
 
         It covers every rank's rows, is on the CPU, and may be called on one rank alone.
         """
-        if self._audit is None:
+        if self._refitter.audit is None:
             raise RuntimeError("there is no audit until this callback has refitted its head")
-        return self._audit
+        return self._refitter.audit
 
     # Setting up, saving and restoring
 
@@ -126,10 +126,10 @@ class L01RefitCallback(Callback):
             self._head = find_head(pl_module, self._target)
             self._is_probe = all(part is not self._head for part in pl_module.modules())
         if stage == "fit":
-            self._stale, self._restored, self._cache = True, False, None
+            self._stale, self._restored, self._refitter.cache = True, False, None
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        self._cache = self._averager = None
+        self._refitter.cache = self._averager = None
 
     @property
     def state_key(self) -> str:
@@ -171,6 +171,7 @@ class L01RefitCallback(Callback):
         if not (self._restored and self.head.is_fitted):
             self._stale |= self._restored
             self._refit_if_stale(trainer)
+            show_to_callbacks(trainer, self._refitter.figures)  # a sanity check has cleared them
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Stale here only when resuming a run that died during the last epoch's refit.
@@ -219,7 +220,7 @@ class L01RefitCallback(Callback):
     ) -> None:
         if self._scores is not None:
             with private_rng(pl_module.device), torch.no_grad():
-                features, labels, *_ = self._embed(trainer, batch)
+                features, labels, *_ = self._refitter.embed(trainer, batch)
                 self._scores.update(self.head(features), labels, dataloader_idx)
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -249,91 +250,16 @@ class L01RefitCallback(Callback):
         elif self._is_probe:
             self._scores = ProbeScores(self.head, f"{self.name}_{stage}", n_loaders, module.device)
 
-    # The refit
-
     def _refit_if_stale(self, trainer: pl.Trainer) -> None:
         averager = self._averager
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
-            self._refit(trainer)
+            self._refitter.refit(trainer, self.head, self.name)
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
             with averager.swapped_in(trainer.lightning_module):
-                self._refit(trainer)
+                self._refitter.refit(trainer, self.head, self.name)
             self._averaged_updates = averager.updates
         self._stale = False
-
-    def _refit(self, trainer: pl.Trainer) -> None:
-        started = time.perf_counter()
-        bar = trainer.progress_bar_callback
-        progress = self._progress
-        if progress is None:
-            progress = bar is not None and getattr(bar, "is_enabled", True)
-        progress = progress and trainer.is_global_zero
-        device = self._device or trainer.lightning_module.device
-        with trainer_ranks(trainer, device) as ranks:
-            rows = self._cache or self._extract(trainer, ranks, device, progress)
-            try:
-                self.head.fit(
-                    rows.features,
-                    rows.labels,
-                    warm_start=self._warm_start,
-                    process_group=ranks.group,
-                    progress=None if progress else False,
-                )
-            except ValueError as error:
-                self._reject(trainer, error)
-                figures: dict[str, float] = {"status": STATUSES.index("failed")}
-            else:
-                figures, self._audit = summarise(self.head, rows, ranks)
-                self._cache = rows if self._cache_features else None
-        log_figures(trainer, self.name, figures | {"seconds": time.perf_counter() - started})
-
-    def _reject(self, trainer: pl.Trainer, error: ValueError) -> None:
-        message = f"{self.state_key} could not refit at step {trainer.global_step}: {error}"
-        # With no head to keep, training would learn nothing; but a debugging run, whose few
-        # batches may hold one class, should go on.
-        debugging = trainer.fast_dev_run or str(trainer.limit_train_batches) != "1.0"  # type: ignore[attr-defined]
-        if self._on_bad_features == "raise" or not (self.head.is_fitted or debugging):
-            raise ValueError(message) from error
-        warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
-
-    def _extract(
-        self, trainer: pl.Trainer, ranks: Ranks, device: torch.device, progress: bool
-    ) -> Rows:
-        module = trainer.lightning_module
-        limited = self._loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
-        # Augmentation depends on the step alone, so that a resumed run draws the same.
-        step = 0 if self._cache_features else trainer.global_step
-        synchronise_buffers(trainer)
-        with private_rng(module.device, seed=step * ranks.size + ranks.rank):
-            with ranks.failing_together():
-                loader = find_loader(trainer, self._loader)
-            plan = plan_pass(
-                loader,
-                ranks,
-                split=trainer._accelerator_connector.use_distributed_sampler,
-                max_rows=self._max_rows,
-                limit=trainer.limit_train_batches if limited else 1.0,
-            )
-            with evaluating(trainer, module):
-                return collect(
-                    trainer,
-                    plan,
-                    lambda batch: self._embed(trainer, batch),
-                    ranks,
-                    width=self.head.in_features,
-                    dtype=self._dtype,
-                    device=device,
-                    progress=progress,
-                )
-
-    def _embed(self, trainer: pl.Trainer, batch: Any) -> tuple[Tensor, ...]:
-        module = trainer.lightning_module
-        with trainer.precision_plugin.val_step_context():
-            if self._batch_fn is not None:
-                return self._batch_fn(module, batch)
-            inputs, labels = split_batch(batch)
-            return find_attribute(module, self._backbone, "backbone")(inputs), labels
 
 
 def _check_count(name: str, value: int, least: int) -> None:

@@ -66,6 +66,14 @@ class L01Classifier(pl.LightningModule):
         """Scores of shape `(batch, num_classes)`."""
         return self.head(self.backbone(inputs))
 
+    def on_train_start(self) -> None:
+        if not self.head.is_fitted:  # as under the learning-rate finder, which drops all callbacks
+            warnings.warn(
+                "the head is not fitted, so the backbone gets no gradient: "
+                "fit it first, with a short trainer.fit or with head.fit",
+                stacklevel=2,
+            )
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.head.loss(self.backbone(batch[0]), batch[1])
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch[1]))

@@ -22,6 +22,6 @@ def is_a(instance: object, class_name: str) -> bool:
     """`isinstance` for a Lightning class, whichever package it came from."""
     return any(
         cls.__name__ == class_name
-        and cls.__module__.startswith(("pytorch_lightning.", "lightning."))
+        and cls.__module__.startswith(("pytorch_lightning.", "lightning_fabric.", "lightning."))
         for cls in type(instance).__mro__
     )

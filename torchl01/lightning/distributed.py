@@ -18,6 +18,7 @@ def trainer_ranks(trainer: pl.Trainer, device: torch.device) -> Iterator[Ranks]:
         yield Ranks()
     elif device.type == "cpu" and "cpu" not in dist.get_backend_config():
         group = dist.new_group(backend="gloo")
+        assert isinstance(group, dist.ProcessGroup)
         try:
             yield Ranks(group)
         finally:

@@ -32,10 +32,13 @@ def summarise(head: Head, rows: Rows, ranks: Ranks) -> tuple[dict[str, float], A
     return figures, Audit(**{name: column[order] for name, column in columns.items()})
 
 
-def log_figures(trainer: pl.Trainer, prefix: str, figures: dict[str, float]) -> None:
+def log_figures(trainer: pl.Trainer, figures: dict[str, float]) -> None:
     """Log at once: `self.log` is barred from some hooks, and would average an epoch's refits."""
-    named = {f"{prefix}_{name}": float(value) for name, value in figures.items()}
-    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in named.items()})
+    show_to_callbacks(trainer, figures)
     step = trainer.fit_loop.epoch_loop._batches_that_stepped  # the axis of Lightning's own logs
     for logger in trainer.loggers:
-        logger.log_metrics({**named, "epoch": trainer.current_epoch}, step=step)
+        logger.log_metrics({**figures, "epoch": trainer.current_epoch}, step=step)
+
+
+def show_to_callbacks(trainer: pl.Trainer, figures: dict[str, float]) -> None:
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})

@@ -1,0 +1,117 @@
+"""One refit: take the features, fit the head, report."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torchl01 import Audit
+from torchl01.heads.base import Head
+from torchl01.lightning.distributed import synchronise_buffers, trainer_ranks
+from torchl01.lightning.features import Rows, collect, split_batch
+from torchl01.lightning.isolation import evaluating, private_rng
+from torchl01.lightning.loading import plan_pass
+from torchl01.lightning.report import STATUSES, log_figures, summarise
+from torchl01.lightning.sources import find_attribute, find_loader
+from torchl01.solver.ranks import Ranks
+
+
+@dataclasses.dataclass
+class Refitter:
+    """How to refit, by the options of `L01RefitCallback`, which decides when."""
+
+    backbone: str
+    batch_fn: Callable[[Any, Any], tuple[Tensor, ...]] | None
+    loader: str | Iterable[Any] | None
+    max_rows: int | None
+    dtype: torch.dtype | None
+    device: torch.device | None
+    cache_features: bool
+    warm_start: bool
+    on_bad_features: str
+    progress: bool | None
+    cache: Rows | None = None
+    audit: Audit | None = None
+    figures: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def refit(self, trainer: pl.Trainer, head: Head, name: str) -> None:
+        """Fit `head` on the model as it is now, and log the outcome. Every rank must call this."""
+        started = time.perf_counter()
+        bar = trainer.progress_bar_callback
+        progress = self.progress
+        if progress is None:
+            progress = bar is not None and getattr(bar, "is_enabled", True)
+        progress = progress and trainer.is_global_zero
+        device = self.device or trainer.lightning_module.device
+        with trainer_ranks(trainer, device) as ranks:
+            rows = self.cache or self._extract(trainer, head, ranks, device, progress)
+            try:
+                head.fit(
+                    rows.features,
+                    rows.labels,
+                    warm_start=self.warm_start,
+                    process_group=ranks.group,
+                    progress=None if progress else False,
+                )
+            except ValueError as error:
+                self._reject(trainer, head, name, error)
+                figures: dict[str, float] = {"status": STATUSES.index("failed")}
+            else:
+                figures, self.audit = summarise(head, rows, ranks)
+                self.cache = rows if self.cache_features else None
+        figures["seconds"] = time.perf_counter() - started
+        self.figures = {f"{name}_{key}": float(value) for key, value in figures.items()}
+        log_figures(trainer, self.figures)
+
+    def _reject(self, trainer: pl.Trainer, head: Head, name: str, error: ValueError) -> None:
+        message = f"L01RefitCallback[{name}] could not refit at step {trainer.global_step}: {error}"
+        # With no head to keep, training would learn nothing; but a debugging run, whose few
+        # batches may hold one class, should go on.
+        debugging = trainer.fast_dev_run or str(trainer.limit_train_batches) != "1.0"  # type: ignore[attr-defined]
+        if self.on_bad_features == "raise" or not (head.is_fitted or debugging):
+            raise ValueError(message) from error
+        warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
+
+    def _extract(
+        self, trainer: pl.Trainer, head: Head, ranks: Ranks, device: torch.device, progress: bool
+    ) -> Rows:
+        module = trainer.lightning_module
+        limited = self.loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
+        # Augmentation depends on the step alone, so that a resumed run draws the same.
+        step = 0 if self.cache_features else trainer.global_step
+        synchronise_buffers(trainer)
+        with private_rng(module.device, seed=step * ranks.size + ranks.rank):
+            with ranks.failing_together():
+                loader = find_loader(trainer, self.loader)
+            plan = plan_pass(
+                loader,
+                ranks,
+                split=trainer._accelerator_connector.use_distributed_sampler,
+                max_rows=self.max_rows,
+                limit=trainer.limit_train_batches if limited else 1.0,
+            )
+            with evaluating(trainer, module):
+                return collect(
+                    trainer,
+                    plan,
+                    lambda batch: self.embed(trainer, batch),
+                    ranks,
+                    width=head.in_features,
+                    dtype=self.dtype,
+                    device=device,
+                    progress=progress,
+                )
+
+    def embed(self, trainer: pl.Trainer, batch: Any) -> tuple[Tensor, ...]:
+        """The features and labels of a batch that is already on the device."""
+        module = trainer.lightning_module
+        with trainer.precision_plugin.val_step_context():
+            if self.batch_fn is not None:
+                return self.batch_fn(module, batch)
+            inputs, labels = split_batch(batch)
+            return find_attribute(module, self.backbone, "backbone")(inputs), labels
