@@ -77,6 +77,17 @@ def test_with_no_network_the_message_says_where_the_files_go(published, tmp_path
     assert len(source.load("test", source.classes())) == 4
 
 
+def test_repacked_fashion_mnist_archives_are_read_in_place(tmp_path, monkeypatch):
+    source = open_source("fashion-mnist", str(tmp_path))
+    source.folder.mkdir(parents=True)
+    publish_fashion_mnist(source.folder, monkeypatch)
+    monkeypatch.setattr(FashionMNIST, "mirrors", [])
+    for archive in source.folder.iterdir():
+        archive.write_bytes(gzip.compress(gzip.decompress(archive.read_bytes()), mtime=1))
+    source.download()
+    assert source.load("train", source.classes()).labels.tolist() == LABELS
+
+
 def test_a_model_of_other_classes_is_refused():
     with pytest.raises(ValueError, match=r"\['cat', 'dog'\] are not the data's"):
         open_source("digits", "").load("test", ["cat", "dog"])

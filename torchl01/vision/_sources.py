@@ -1,6 +1,9 @@
 """The named sources of images."""
 
 import abc
+import contextlib
+import gzip
+import zlib
 from collections.abc import Sequence
 from http.client import HTTPException
 from pathlib import Path
@@ -86,10 +89,22 @@ class _FashionMNIST(_TorchvisionSource):
     dataset = datasets.FashionMNIST
     class_names = datasets.FashionMNIST.classes
 
+    @property
+    def folder(self) -> Path:
+        return self.root / "FashionMNIST" / "raw"
+
+    def download(self) -> None:
+        # Repacked copies, such as Debian's, fail torchvision's checksum and would be fetched anew.
+        for name, _ in self.dataset.resources:
+            archive = self.folder / name
+            if archive.is_file() and not archive.with_suffix("").exists():
+                with contextlib.suppress(gzip.BadGzipFile, EOFError, zlib.error):
+                    archive.with_suffix("").write_bytes(gzip.decompress(archive.read_bytes()))
+        super().download()
+
     def manual_steps(self) -> str:
         files = ", ".join(name for name, _ in self.dataset.resources)
-        folder = self.root / "FashionMNIST" / "raw"
-        return f"Fetch {files} from {self.dataset.mirrors[0]} and put them in {folder}."
+        return f"Fetch {files} from {self.dataset.mirrors[0]} and put them in {self.folder}."
 
 
 class _CIFAR10(_TorchvisionSource):
