@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchl01.solver.problem import Descent, Problem
 from torchl01.solver.state import DONE, FINISH, PATH, START, State
-from torchl01.solver.working_set import RIVALS, WorkingSet, best_scale
+from torchl01.solver.working_set import RIVALS, WorkingSet, best_scale, sample
 
 class S:
-    growth=1.3;h_end=0.1;start_steps=3;h0=2.5;h0k=1.67;slack=0.3;slackh=.5;red=0.2;limit=6;newton_limit=2;fs=3000;fslack=0.25;reheats=[];flimit=30;need=.5;seed=.03;warm=1.5;rest=.2;rest_h=1.2;verbose=None
+    growth=1.3;h_end=0.1;start_steps=3;h0=2.5;h0k=1.67;slack=0.3;slackh=.5;red=0.2;limit=6;newton_limit=2;fs=3000;fslack=0.25;reheats=[];flimit=30;need=.5;seed=.03;warm=.45;wgrowth=1.8;wskip=1;rest=.2;rest_h=1.2;verbose=None
 
 
 def band(problem: Problem, state: State) -> float:
@@ -34,18 +34,38 @@ def _first_band(problem: Problem) -> float:
 
 def begin(problem: Problem, model: Tensor | None = None) -> State:
     """The state before the first iteration, from scratch or from an earlier model."""
-    keys = problem.labels.new_zeros(0)
-    cold = model is None
-    if model is None:
-        model = problem.zero_model()
-        if problem.classes > RIVALS + 1:
-            model = _nearest_mean(problem)
-    first = _first_band(problem) if cold else S.warm
-    state = State(model, 2 * problem.C / first**2, keys, keys.double())
-    rows = problem.features.capacity(problem.margin.width, 0) // (_rivals(problem) if cold else 1)
+    keys, first, rivals = problem.labels.new_zeros(0), _first_band(problem), _rivals(problem)
+    if model is not None and _still_serves(problem, model):
+        state = State(model, _sigma(problem, max(S.warm * first, 1.5)), S.wgrowth, keys, keys.double())
+        state.phase_steps, rivals = S.wskip, 1
+    else:
+        model = _nearest_mean(problem) if problem.classes > RIVALS + 1 else problem.zero_model()
+        state = State(model, _sigma(problem, first), S.growth, keys, keys.double())
+    rows = problem.features.capacity(problem.margin.width, 0) // rivals
     if rows < problem.total_rows:
         _set_quota(problem, state, max(rows // problem.classes, 20))
     return state
+
+
+def _sigma(problem: Problem, band: float) -> float:
+    return 2 * problem.C / band**2
+
+
+def _still_serves(problem: Problem, model: Tensor) -> bool:
+    """Whether `model` beats the nearest class mean, and loses no class to it.
+
+    From a model that the features have left behind, a narrow band would give up good rows for good.
+    """
+    rows, _ = sample(problem, max(4000 // problem.classes, 20))
+    assert rows is not None
+    labels = problem.labels[rows]
+
+    def hits(model: Tensor) -> Tensor:
+        right = problem.margin.shortfall(problem.features.scores(model, rows), labels).amax(1) < 1
+        return problem.ranks.sum(torch.bincount(labels[right], minlength=problem.classes))
+
+    old, plain = hits(model), hits(_nearest_mean(problem))
+    return bool(old.sum() >= 0.99 * plain.sum() and ((old >= 0.5 * plain) | (plain < 3)).all())
 
 
 def _nearest_mean(problem: Problem) -> Tensor:
@@ -53,7 +73,8 @@ def _nearest_mean(problem: Problem) -> Tensor:
     model = problem.features.class_means(problem.labels, problem.class_sizes)
     norms = torch.stack([problem.features.inner(row, row) for row in model.split(1)])
     model[:, -1] = -norms / 2
-    return (model - model.mean(0)) / (2 * norms.mean() + 1e-3)
+    model = model[1:] - model[:1] if problem.margin.width == 1 else model - model.mean(0)
+    return model / (2 * norms.mean() + 1e-3)
 
 
 def _set_quota(problem: Problem, state: State, quota: float) -> None:
@@ -74,7 +95,7 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
     objective, margin = math.nan, 1.0
     if state.quota is None:
         margin, objective = best_scale(problem, state.model, found.worst)
-        if objective < state.best_objective and state.iteration:
+        if objective < state.best_objective and state.model[:, :-1].any():
             state.best, state.best_objective = state.model / margin, objective
             state.best_mixture = problem.features.mixture
             state.best_kept = found.worst <= 1 - margin + 1e-6
@@ -127,8 +148,8 @@ def advance(problem: Problem, state: State, found: WorkingSet, descent: Descent)
             _enter(state, PATH)
     elif state.phase == PATH:
         active = shifts.nonzero()[:, 0]
-        state.keys, state.shifts = found.keys[active], shifts[active] / S.growth
-        state.sigma *= S.growth
+        state.keys, state.shifts = found.keys[active], shifts[active] / state.growth
+        state.sigma *= state.growth
     elif descent.converged:
         moved = problem.ranks.largest((shifts - found.shifts).abs())
         stalled = moved > max(S.need * state.violation, 0.4 * problem.tol)

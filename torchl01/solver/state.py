@@ -15,6 +15,8 @@ class State:
 
     model: Tensor
     sigma: float
+    growth: float
+    """What each step of the path multiplies σ by."""
     keys: Tensor
     """The constraints that have a multiplier, ascending."""
     shifts: Tensor
