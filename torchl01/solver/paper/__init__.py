@@ -1,8 +1,5 @@
-"""Each paper's Algorithm 1, as printed."""
+"""Each paper's Algorithm 1, as printed: in float64, at a fixed σ, on the features as given."""
 
-from torchl01.solver.result import Result
-from torchl01.solver.task import Task
+from torchl01.solver.paper.driver import solve
 
-
-def solve(task: Task, sigma: float, max_iter: int | None) -> Result:
-    raise NotImplementedError
+__all__ = ["solve"]
