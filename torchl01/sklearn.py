@@ -1,0 +1,147 @@
+"""The heads as one scikit-learn classifier."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from torchl01._extras import needs_extra
+from torchl01.heads.base import Head
+from torchl01.heads.kernel import L01KernelHead, L01MKLHead
+from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
+from torchl01.kernels import KernelLike
+from torchl01.solver.api import Method
+from torchl01.solver.kernel.assembly import MEMORY_MB
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils.class_weight import compute_class_weight
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["L01SVC"]
+
+_DTYPES = [np.float64, np.float32]
+
+
+class L01SVC(ClassifierMixin, BaseEstimator):
+    """A support vector classifier with the 0/1 loss, fitted on the CPU.
+
+    Args:
+        C: The cost of giving up a row, on the heads' unit scale. None derives it from the class
+            sizes. A list of values, or "cv" for a default list, chooses on held-out rows.
+        kernel: "linear" for `L01SVMHead`, any other kernel that `L01KernelHead` takes, or a list of
+            kernels for `L01MKLHead`. A function is called with tensors.
+        class_weight: "balanced", or a mapping from labels to weights.
+        tol, max_iter, method, sigma, memory_mb: As in `torchl01.solve`.
+
+    Attributes:
+        classes_: The labels. `head_` knows them by their positions here.
+        head_: The fitted head, whose `result` holds the objective, residuals and history.
+        status_: How the fit ended.
+        support_: The indices of the rows that hold the margin in place.
+        dropped_: The indices of the rows that were given up.
+        n_iter_: The number of iterations.
+    """
+
+    def __init__(
+        self,
+        *,
+        C: float | Sequence[float] | str | None = None,
+        kernel: KernelLike | Sequence[KernelLike] = "linear",
+        class_weight: str | Mapping[Any, float] | None = None,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        method: Method = "path",
+        sigma: float | None = None,
+        memory_mb: float = MEMORY_MB,
+    ) -> None:
+        self.C = C
+        self.kernel = kernel
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_iter = max_iter
+        self.method = method
+        self.sigma = sigma
+        self.memory_mb = memory_mb
+
+    def _new_head(self, in_features: int, classes: NDArray[Any], y: NDArray[Any]) -> Head:
+        class_weight: Any = self.class_weight
+        if isinstance(class_weight, Mapping):
+            class_weight = compute_class_weight(dict(class_weight), classes=classes, y=y).tolist()
+        count = len(classes)
+        C: Any = self.C.tolist() if isinstance(self.C, np.ndarray) else self.C
+        settings: dict[str, Any] = {
+            "class_weight": class_weight,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+        }
+        method: dict[str, Any] = {"method": self.method, "sigma": self.sigma}
+        kernel: Any = self.kernel
+        if kernel != "linear":
+            kind = L01MKLHead if isinstance(kernel, list | tuple) else L01KernelHead
+            return kind(
+                in_features, count, kernel, C, memory_mb=self.memory_mb, **settings, **method
+            )
+        if C != "cv" and not isinstance(C, list | tuple):
+            return L01SVMHead(in_features, count, C, **settings, **method)
+        if self.method != "path" or self.sigma is not None:
+            raise ValueError("choosing C on held-out rows needs method='path' and no sigma")
+        return L01SVMHeadCV(in_features, count, None if C == "cv" else C, **settings)
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "L01SVC":
+        """Fit on dense rows. `sample_weight` multiplies a row's cost; 0 leaves the row out."""
+        rows, targets = validate_data(self, X, y, dtype=_DTYPES)
+        check_classification_targets(targets)
+        classes, labels = np.unique(targets, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError("y must hold at least two classes, but has only one class")
+        if sample_weight is not None:
+            sample_weight = np.asarray(sample_weight, dtype=np.float64)
+            if sample_weight.ndim == 0:
+                sample_weight = np.full(len(labels), sample_weight)
+            if not sample_weight.any():
+                raise ValueError("every sample weight is zero")
+        with torch.device("cpu"):
+            head = self._new_head(rows.shape[1], classes, targets)
+        head.to(torch.float32 if rows.dtype == np.float32 else torch.float64)
+        result = head.fit(rows, labels, sample_weight, progress=False).result
+        assert result is not None
+        self.head_, self.classes_ = head, classes
+        self.status_, self.n_iter_ = result.status, result.n_iter
+        self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "head_")
+
+    def decision_function(self, X: ArrayLike) -> NDArray[Any]:
+        """(rows, classes) scores; for two classes one score a row, positive for `classes_[1]`."""
+        check_is_fitted(self)
+        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        with torch.no_grad():
+            return self.head_.decision_function(rows).numpy()
+
+    def predict(self, X: ArrayLike) -> NDArray[Any]:
+        """The label of the highest score."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def _linear_part(self, name: str) -> NDArray[Any]:
+        check_is_fitted(self)
+        if not isinstance(self.head_, L01SVMHead):
+            raise AttributeError("coef_ and intercept_ exist only for kernel='linear'")
+        values = self.head_.get_buffer(name).numpy()
+        return values[1:] - values[:1] if len(values) == 2 else values.copy()
+
+    @property
+    def coef_(self) -> NDArray[Any]:
+        """(classes, features), or (1, features) for two classes. Only for `kernel="linear"`."""
+        return self._linear_part("weight")
+
+    @property
+    def intercept_(self) -> NDArray[Any]:
+        """One entry for each row of `coef_`."""
+        return self._linear_part("bias")
