@@ -12,8 +12,9 @@ from torchl01.heads.calibration import fit_temperature, probabilities
 from torchl01.heads.loss import bounded_loss
 from torchl01.linalg.precision import full_precision, no_autocast
 from torchl01.linalg.products import chunks
-from torchl01.heads.costs import default_costs
-from torchl01.heads.selection import Search
+from torchl01.heads.fitting import Fitting
+from torchl01.solver.loop import MAX_ITER
+from torchl01.heads.selection import Search, Selection, select
 from torchl01.solver import inputs, paper
 from torchl01.solver.api import Method, check_method
 from torchl01.solver.kernel.assembly import localised
@@ -56,6 +57,7 @@ class Head(nn.Module):
         self._sigma = check_method(method, sigma)
         self._search: Search | None = None
         self.result: Result | None = None
+        self.selection: Selection | None = None
         self._header = saved.Header()
         self.register_buffer("bias", torch.zeros(num_classes))
         self.register_buffer("temperature", torch.zeros(()))
@@ -104,21 +106,25 @@ class Head(nn.Module):
         """
         with full_precision():
             data = self._training_set(features, labels, sample_weight, process_group)
-            result = self._solve(data, warm_start and self.is_fitted, progress)
+            result, selection = self._solve(data, warm_start and self.is_fitted, progress)
             self._adopt(result, data)
+            self.selection = selection
         warn_if_unusable(result, paper=self._sigma is not None)
         return self
 
-    def _task(self, data: TrainingSet) -> Task:
-        features = self._feature_map(data)
-        data, C = default_costs(data) if self.C is None else (data, self.C)
-        return Task(data, features, C / features.scale**2, self.tol)
+    def _fitting(self, data: TrainingSet) -> Fitting:
+        return Fitting(data, self._feature_map(data), self.C, self.tol, self.max_iter or MAX_ITER)
 
-    def _solve(self, data: TrainingSet, warm_start: bool, progress: bool | None) -> Result:
+    def _solve(
+        self, data: TrainingSet, warm_start: bool, progress: bool | None
+    ) -> tuple[Result, Selection | None]:
         if self._sigma is not None:
             task = Task(data, self._feature_map(data), self.C or 1.0, self.tol)
-            return paper.solve(task, self._sigma, self.max_iter)
-        return self._task(data).solve(self.max_iter, self._start() if warm_start else None, progress)
+            return paper.solve(task, self._sigma, self.max_iter), None
+        if self._search is not None:
+            limit = self.max_iter or MAX_ITER
+            return select(data, self._feature_map, self._search, self.tol, limit, progress)
+        return self._fitting(data).run(self._start() if warm_start else None, progress), None
 
     def _training_set(
         self, features: Any, labels: Any, sample_weight: Any, group: "dist.ProcessGroup | None"
@@ -266,7 +272,7 @@ class Head(nn.Module):
         return saved.encode(self._kind, self._header)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._header, self.result = saved.decode(state), None
+        self._header, self.result, self.selection = saved.decode(state), None, None
 
     def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
         """Why these tensors do not fit this head, if they do not."""

@@ -9,16 +9,22 @@ Map = Callable[[Tensor], Tensor]
 
 
 def conjugate_gradient(
-    apply: Map, precondition: Map, right: Tensor, *, total: Map, tolerance: float, limit: int
+    apply: Map,
+    precondition: Map,
+    right: Tensor,
+    *,
+    total: Map,
+    tolerance: float,
+    limit: int,
 ) -> tuple[Tensor, int]:
-    """Solve `apply(x) = right` until the residual's norm is `tolerance`; return x and the steps.
+    """Solve `apply(x) = right` until no residual exceeds `tolerance`; return x and the steps.
 
     `total` adds up a scalar over the processes that each hold a part of the vectors.
     """
     solution, residual = torch.zeros_like(right), right.clone()
     direction, last_energy = torch.zeros_like(right), right.new_ones(())
     for step in range(limit):
-        if total(residual @ residual) <= tolerance**2:
+        if not total((residual.abs() > tolerance).sum()):
             return solution, step
         scaled = precondition(residual)
         energy = total(residual @ scaled)

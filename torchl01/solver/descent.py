@@ -8,7 +8,7 @@ from torch import Tensor
 from torchl01.solver.problem import Descent, Direction, Subproblem
 from torchl01.solver.ranks import Ranks
 
-class DS: red=0.2;limit=6;newton_limit=2;flimit=30
+class DS: red=0.2;limit=4;newton_limit=2;flimit=30;adapt=False
 _TINY = 1e-300
 
 
@@ -23,7 +23,7 @@ def descend(task: Subproblem) -> Descent:
         residual = system.residual(model, stiffness * z.clamp_min(0))
         if step and residual <= target:
             return Descent(model, z, residual, step, True)
-        if not step and not task.finishing:
+        if not step and not task.finishing and (system.newton or DS.adapt):
             target = max(target, DS.red * residual)
         direction = system.direction(model, z)
         if patience:
@@ -34,6 +34,8 @@ def descend(task: Subproblem) -> Descent:
             length = z.new_ones(())
         else:
             length = _line_search(direction, z, stiffness, ranks, system.newton)
+            if system.pivots and length < 1e-4:
+                return Descent(model, z, residual, step, False)
         model = torch.addcmul(model, length, direction.change)
         z = torch.addcmul(z, length, direction.margins, value=-1)
     return Descent(model, z, residual, limit, False)

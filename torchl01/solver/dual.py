@@ -8,21 +8,15 @@ The ρ term makes the intercept a proximal step, so that it stays free and the m
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchl01.linalg import bordered
 from torchl01.linalg.conjugate_gradient import conjugate_gradient
-from torchl01.linalg.factor import IndefiniteError, cholesky
-from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.preconditioners import GramMatrix
 from torchl01.solver.problem import Direction, Operator, Subproblem
 
-class D: red=0.005;pred=0.01;pathfactor=1200; limit=200; tile=0;log=False;stale=5;seed=.02;first=1
-_LARGEST_FACTOR = 10_000
-_REFACTOR_BELOW = 400
+class D: red=0.05;pred=0.01;limit=200;log=False;floor=.06
 
 
 class DualSystem:
@@ -31,9 +25,10 @@ class DualSystem:
     newton = True
 
     def __init__(self, task: Subproblem, operator: Operator, dtype: torch.dtype, pivots: bool) -> None:
-        self.task, self.operator, self.dtype, self.pivots = task, operator, dtype, pivots
+        self.task, self.operator, self.pivots = task, operator, pivots
         self.features, self.ranks = task.problem.features, task.problem.ranks
         self.rho = (1e3 if dtype == torch.float64 else 1.0) * max(1.0, 1 / task.sigma)
+        self.matrix = GramMatrix(task, self.rho, dtype)
         self.multipliers = task.stiffness * task.shifts
         self.guess = task.guess if pivots else None
 
@@ -52,7 +47,7 @@ class DualSystem:
         return torch.zeros_like(self.task.z).index_copy_(0, index, values)
 
     def solve(self, index: Tensor, right: Tensor, tolerance: float) -> Tensor:
-        """Solve with the matrix of the constraints `index`, to a residual of norm `tolerance`."""
+        """Solve with the matrix of the constraints `index`, until no residual exceeds `tolerance`."""
         softness = 1 / self.task.stiffness[index]
 
         def apply(values: Tensor) -> Tensor:
@@ -61,7 +56,7 @@ class DualSystem:
 
         solution, steps = conjugate_gradient(
             apply,
-            self._preconditioner(index),
+            self.matrix.preconditioner(index),
             right,
             total=self.ranks.sum,
             tolerance=tolerance,
@@ -72,7 +67,7 @@ class DualSystem:
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         active = z > 0 if self.guess is None else self.guess
-        self.guess = None
+        doubt, self.guess = 0.0 if self.guess is None else self.task.doubt, None
         index = active.nonzero()[:, 0]
         softness = 1 / self.task.stiffness[index]
 
@@ -84,78 +79,14 @@ class DualSystem:
         start = self.multipliers * active
         right = (z - change_to(start)[1])[index] - softness * start[index]
         gap = self.ranks.largest((z.clamp_min(0) - self.task.shifts).abs())
-        tolerance = max(0.03 * self.task.problem.tol, (D.red if self.task.finishing else D.pred) * gap)
-        tolerance *= math.sqrt(self.ranks.count(len(index), z.device))
+        gap = max(gap, 5 * doubt)
+        floor = 0.15 * self.task.problem.tol
+        tolerance = max(floor, D.red * gap)
         self.multipliers = start + self._padded(index, self.solve(index, right, tolerance))
         change, margins = change_to(self.multipliers)
         # Read the new z off the multipliers: σ would magnify the rounding of a product.
         margins[index] = z[index] - softness * self.multipliers[index]
+        # A violation within the solve's own error would only flip in and out of the active set.
+        margins = torch.where(~active & (z > margins) & (z - margins <= floor), z, margins)
         inner = self.features.inner
         return Direction(change, margins, inner(model, change), inner(change, change))
-
-    def _entries(self, left: Tensor, right: Tensor, sigma: float) -> Tensor:
-        """The block of the matrix for two lists of constraint keys."""
-        problem, width = self.task.problem, self.task.constraints.width
-        block = self.features.gram(left // width, right // width, self.dtype).add_(self.rho)
-        block *= problem.margin.overlap(left, right, problem.labels).to(block.dtype)
-        keys, order = right.sort()
-        places, same = bordered.positions(keys, left)
-        same = same.nonzero()[:, 0]
-        own, current = bordered.positions(self.task.keys, left[same])
-        share = torch.where(current, self.task.stiffness[own] / self.task.sigma, 1.0)
-        block[same, order[places[same]]] += (1 / (sigma * share)).to(block.dtype)
-        return block
-
-    def _preconditioner(self, index: Tensor) -> Callable[[Tensor], Tensor]:
-        if not len(index):
-            return lambda vector: vector
-        keys = self.task.keys[index]
-        try:
-            return self._tiled(keys) if len(keys) > _LARGEST_FACTOR else self._factored(keys)
-        except IndefiniteError:
-            if self.dtype == torch.float64:
-                raise
-            self.dtype = torch.float64
-            return self._preconditioner(index)
-
-    def _factored(self, keys: Tensor) -> Callable[[Tensor], Tensor]:
-        """Border the remembered factor while that is cheaper than a new one."""
-        memory: dict[str, Any] = self.task.memory
-        sigma = self.task.sigma
-        reusable = (
-            len(keys) >= _REFACTOR_BELOW
-            and memory.get("rho") == self.rho
-            and memory["schur"].dtype == self.dtype
-            and 1 / D.stale < sigma / memory["sigma"] < D.stale
-            and len(torch.cat([bordered.differences(memory, keys), memory["border"]]).unique())
-            < 0.5 * len(keys)
-        )
-        if reusable:
-            sigma = memory["sigma"]
-
-        def entries(left: Tensor, right: Tensor) -> Tensor:
-            return self._entries(left, right, sigma)
-
-        if not reusable:
-            memory.clear()
-            memory.update(bordered.factorise(entries, keys), sigma=sigma, rho=self.rho)
-        return bordered.solver(memory, entries, keys)
-
-    def _tiled(self, keys: Tensor) -> Callable[[Tensor], Tensor]:
-        """Block Jacobi over constraints of like classes, by one batched Cholesky."""
-        problem, width = self.task.problem, self.task.constraints.width
-        order = (problem.labels[keys // width] * width + keys % width).argsort(stable=True)
-        size = D.tile or min(max(len(keys) // problem.classes, 64), 256)
-        parts = chunks(len(keys), 1, size)
-        blocks = torch.eye(size, dtype=self.dtype, device=keys.device).repeat(len(parts), 1, 1)
-        for block, part in zip(blocks, parts, strict=True):
-            tile = keys[order[part]]
-            block[: len(tile), : len(tile)] = self._entries(tile, tile, self.task.sigma)
-        inverses = torch.cholesky_inverse(cholesky(blocks))
-        places = order.argsort()
-
-        def solve(vector: Tensor) -> Tensor:
-            tiled = scatter_sum(places, vector.to(self.dtype), len(parts) * size)
-            return (tiled.view(-1, 1, size) @ inverses).flatten()[places].double()
-
-        return solve

@@ -39,7 +39,7 @@ def step(problem: Problem, state: State) -> None:
     if moved:
         found = _scan(problem, state)
     finishing = state.phase == FINISH
-    near = -S.seed if finishing and not state.phase_steps else 0.0
+    doubt = 0.03 if finishing and not state.phase_steps else 0.0
     task = Subproblem(
         problem,
         state.model,
@@ -49,7 +49,8 @@ def step(problem: Problem, state: State) -> None:
         found.shifts,
         stiffness=found.weights * state.sigma,
         sigma=state.sigma,
-        guess=(found.z > near) | ((found.shifts > 0) & finishing),
+        guess=(found.z > -doubt) | ((found.shifts > 0) & finishing),
+        doubt=doubt,
         finishing=finishing,
         exact=_needs_float64(problem, state),
         memory=state.memory,

@@ -64,6 +64,8 @@ class Subproblem:
     sigma: float
     guess: Tensor
     """The constraints that are expected to end up active."""
+    doubt: float
+    """How far outside its margin the guess reaches."""
     finishing: bool
     """Whether it must be solved in full; on the path a few steps do."""
     exact: bool
@@ -97,6 +99,9 @@ class FeatureMap(Protocol):
     mixture: Tensor | None
     """The kernels' shares; None for the linear map."""
     kernel: Any
+    """The kernel or list of them; None for the linear map."""
+    principal: Callable[[Tensor, int], tuple[Tensor, Tensor]] | None
+    """If the map can give them: some rows' leading principal components, and their ‖rest‖²."""
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         """The model as a weight and a bias in the units of the input."""
@@ -109,6 +114,9 @@ class FeatureMap(Protocol):
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         """The (rows, width) scores; computed in float64 if `exact`."""
+
+    def predict(self, model: Tensor, x: Tensor) -> Tensor:
+        """The scores of rows that are not training rows."""
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """<w, w'> for two models."""
@@ -161,6 +169,11 @@ class Problem:
     @cached_property
     def total_rows(self) -> int:
         return int(self.class_sizes.sum())
+
+    @property
+    def work(self) -> int:
+        """The multiply-adds in one scan of all rows."""
+        return self.total_rows * self.features.size * self.margin.width
 
     def squared_norm(self, model: Tensor) -> float:
         return max(float(self.features.inner(model, model)), 0.0)

@@ -26,6 +26,8 @@ class State:
     phase_steps: int = 0
     quota: int | None = None
     """While the path runs on a sample, how many rows each class puts in it."""
+    screen: Tensor | None = None
+    """The only rows to scan, between two scans of them all."""
     kept: Tensor | None = None
     """In the finish, the rows that must reach the margin."""
     memory: dict[str, Any] = field(default_factory=dict)
@@ -40,6 +42,7 @@ class State:
     best_mixture: Tensor | None = None
     best_objective: float = math.inf
     rounds: int = 0
-    round_objective: float = math.inf
-    """`best_objective` when the current round of the path began."""
+    """How many more times to run the path, from the best point."""
+    discount: float = 1.0
+    """The share of C at which this round of the path gives up a row."""
     history: list[dict[str, float | int | str]] = field(default_factory=list)

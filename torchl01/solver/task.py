@@ -8,6 +8,7 @@ from torch import Tensor
 from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.precision import has_float64
 from torchl01.solver import certificate, loop, schedule
+from torchl01.solver.start import begin
 from torchl01.solver.certificate import Certificate
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.margins import BinaryMargin, JointMargin
@@ -60,7 +61,7 @@ class Task:
     def begin(self, start: tuple[Tensor, Tensor] | None = None) -> State:
         model = None if start is None else self.load(*start)
         usable = model is not None and 0 < self.problem.squared_norm(model) < 1e30
-        return schedule.begin(self.problem, model if usable else None)
+        return begin(self.problem, model if usable else None)
 
     def solve(
         self, max_iter: int | None, start: tuple[Tensor, Tensor] | None = None, progress: bool | None = False
@@ -78,7 +79,8 @@ class Task:
             factor = (1 + 0.1 * problem.tol) / (1 - state.violation)
             model, multipliers = model * factor, multipliers * factor
         elif state.best is not None:
-            model, problem.features.mixture = state.best, state.best_mixture
+            schedule.return_to_best(problem, state)
+            model = state.model
         result = self.report(model, keys, multipliers, state.history, Status.MAX_ITER)
         constant, objective = self.stated.constant_model()
         if state.phase == DONE and objective / self.units <= result.objective * (1 + 1e-9):

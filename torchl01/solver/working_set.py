@@ -57,6 +57,8 @@ def select(problem: Problem, state: State, band: float, slack: float, exact: boo
     """Keep the rows of `state.kept` if there is one, or else those that the prox keeps."""
     width = problem.margin.width
     rows, weights = sample(problem, state.quota)
+    if state.screen is not None:
+        rows, weights = state.screen, None if weights is None else weights[state.screen]
     count = len(problem.labels if rows is None else rows)
     owners = state.keys // width
     places = owners if rows is None else torch.searchsorted(rows, owners)

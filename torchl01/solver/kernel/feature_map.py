@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchl01.linalg.products import chunks
 from torchl01.solver.dual import DualSystem
 from torchl01.solver.kernel.matrix import KernelMatrix
 from torchl01.solver.kernel.mixture import mixture_gap, reweight
@@ -27,8 +28,10 @@ class KernelMap:
     """Kernels divided by `scale`², so that φ(x) has unit spread under equal shares."""
 
     mixture: Tensor
+    principal = None
 
-    def __init__(self, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
+    def __init__(self, x: Tensor, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
+        self.x = x
         self.matrices, self.budget, self.kernel = matrices, budget, kernel
         self.size, self.dtype = matrices[0].size, matrices[0].dtype
         self.scale = math.sqrt(sum(m.spread() for m in matrices) / len(matrices)) or 1.0
@@ -63,6 +66,15 @@ class KernelMap:
         for index, share in enumerate(self.mixture.tolist()):
             if share:
                 scores = scores + share * self._by_kernel(model, rows, dtype, index)
+        return scores
+
+    def predict(self, model: Tensor, x: Tensor) -> Tensor:
+        basis, scores = _support(model), model[:, -1].expand(len(x), -1)
+        kernels = self.kernel if isinstance(self.kernel, list) else [self.kernel]
+        vectors, weight = self.x[basis].to(self.dtype), self.export(model)[0][:, basis].to(self.dtype)
+        for kernel, share in zip(kernels, self.mixture.tolist(), strict=True):
+            for part in chunks(len(basis), len(x)) if share else []:
+                scores = scores + share * kernel(x.to(self.dtype), vectors[part]) @ weight[:, part].T
         return scores
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:

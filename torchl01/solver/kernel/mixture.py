@@ -45,7 +45,7 @@ def reweight(
         operator = features.operator(replace(task, model=best.model))
         system = DualSystem(task, operator, operator.block.dtype, pivots=False)
         margins = operator.margins_by_kernel(best.model)
-        responses = torch.stack([system.solve(active, row, 1e-3 * float(row.norm())) for row in margins[:, active]])
+        responses = torch.stack([system.solve(active, row, 1e-3 * float(row.abs().max())) for row in margins[:, active]])
         hessian = margins[:, active] @ responses.T
         hessian = (hessian + hessian.T) / 2
         norms = features.squared_norms(best.model)

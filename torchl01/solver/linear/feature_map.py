@@ -25,9 +25,15 @@ class LinearMap:
     def __init__(self, x: Tensor, ranks: Ranks) -> None:
         self.rows, self.ranks = Rows(x, ranks), ranks
         self.size, self.scale = x.shape[1], self.rows.scale
+        self.principal = self.rows.principal
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         return self.rows.scores(model, rows, exact)
+
+    def predict(self, model: Tensor, x: Tensor) -> Tensor:
+        dtype = self.rows.dtype
+        centred = (x.to(dtype) - self.rows.mean.to(dtype)) / self.scale
+        return project(centred, model[:, :-1].to(dtype)) + model[:, -1]
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return self.rows.to_input_units(model)

@@ -1,10 +1,11 @@
 """Descent directions on the feature side: conjugate gradient, or Newton by Cholesky."""
 
+import torch
 from torch import Tensor
 
 from torchl01.linalg.factor import cholesky, solve_factored
 from torchl01.solver.conjugate import Conjugator
-from torchl01.solver.linear.hessian import hessian
+from torchl01.solver.hessian import hessian
 from torchl01.solver.linear.rows import Rows
 from torchl01.solver.problem import Direction, Operator, Subproblem
 
@@ -33,7 +34,12 @@ class NewtonSystem(_PrimalSystem):
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         index = (z > 0).nonzero()[:, 0]
-        matrix = hessian(self.rows, self.task.constraints.subset(index), self.task.stiffness[index])
+        active = self.task.constraints.subset(index)
+
+        def read(slots: Tensor) -> Tensor:
+            return self.rows.block(active.rows[slots], torch.float64)
+
+        matrix = hessian(read, active, self.task.stiffness[index], self.ranks)
         change = solve_factored(cholesky(matrix), self.gradient.view(-1, 1))
         return self._along(model, change.view_as(model).neg())
 

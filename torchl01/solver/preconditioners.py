@@ -1,0 +1,129 @@
+"""Approximate inverses of the Gram-side matrix Q + ρ·EEᵀ + 1/S, by the size of the working set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg import bordered, panels
+from torchl01.linalg.factor import IndefiniteError, cholesky
+from torchl01.linalg.products import chunks, scatter_add, scatter_sum
+from torchl01.solver.hessian import hessian
+from torchl01.solver.problem import Subproblem
+
+Solver = Callable[[Tensor], Tensor]
+
+class PC: deflate=6000;dims=1800
+_LARGEST_FACTOR = 12_000
+_REFACTOR_BELOW = 400
+_STALE_SIGMA = 5
+
+
+@dataclass
+class GramMatrix:
+    """The matrix for this rank's constraints, of which only blocks are ever formed."""
+
+    task: Subproblem
+    rho: float
+    dtype: torch.dtype
+
+    def preconditioner(self, index: Tensor) -> Solver:
+        """For the constraints `index` of the working set."""
+        problem, keys = self.task.problem, self.task.keys[index]
+        rank = PC.dims // problem.margin.width - 1
+        count = problem.ranks.count(len(index), index.device)
+        # Deflation fails as the constraints near the unknowns in number.
+        roomy = count < 0.4 * problem.margin.width * problem.features.size
+        many = count > (PC.deflate if roomy else _LARGEST_FACTOR)
+        if many and rank >= 6 and problem.features.principal is not None:
+            return self._deflated(index, problem.features.principal, rank)
+        if not len(index):
+            return lambda vector: vector
+        try:
+            return self._tiled(keys) if len(keys) > _LARGEST_FACTOR else self._factored(keys)
+        except IndefiniteError:
+            if self.dtype == torch.float64:
+                raise
+            self.dtype = torch.float64
+            return self.preconditioner(index)
+
+    def _entries(self, left: Tensor, right: Tensor, sigma: float) -> Tensor:
+        """The block for two lists of constraint keys, at the penalty `sigma`."""
+        task, problem, width = self.task, self.task.problem, self.task.constraints.width
+        block = problem.features.gram(left // width, right // width, self.dtype).add_(self.rho)
+        block *= problem.margin.overlap(left, right, problem.labels)
+        keys, order = right.sort()
+        places, same = bordered.positions(keys, left)
+        same = same.nonzero()[:, 0]
+        own, current = bordered.positions(task.keys, left[same])
+        share = torch.where(current, task.stiffness[own] / task.sigma, 1.0)
+        block[same, order[places[same]]] += (1 / (sigma * share)).to(block.dtype)
+        return block
+
+    def _factored(self, keys: Tensor) -> Solver:
+        """A Cholesky factor. The remembered one is bordered while that is cheaper than a new one."""
+        memory, sigma = self.task.memory, self.task.sigma
+        reusable = (
+            len(keys) >= _REFACTOR_BELOW
+            and memory.get("rho") == self.rho
+            and memory["schur"].dtype == self.dtype
+            and 1 / _STALE_SIGMA < sigma / memory["sigma"] < _STALE_SIGMA
+            and len(torch.cat([bordered.differences(memory, keys), memory["border"]]).unique())
+            < 0.5 * len(keys)
+        )
+        if reusable:
+            sigma = memory["sigma"]
+
+        def entries(left: Tensor, right: Tensor) -> Tensor:
+            return self._entries(left, right, sigma)
+
+        if not reusable:
+            memory.clear()
+            memory.update(bordered.factorise(entries, keys), sigma=sigma, rho=self.rho)
+        return bordered.solver(memory, entries, keys)
+
+    def _deflated(
+        self, index: Tensor, principal: Callable[[Tensor, int], tuple[Tensor, Tensor]], rank: int
+    ) -> Solver:
+        """Exact on the leading principal components, diagonal on the rest, by Woodbury's identity."""
+        task, ranks = self.task, self.task.problem.ranks
+        task.memory.clear()
+        active = task.constraints.subset(index)
+        leading, rest = principal(active.rows, rank)
+        inverse = 1 / (active.columns.shape[1] * rest[active.slots] + 1 / task.stiffness[index])
+        matrix = hessian(lambda slots: leading[slots], active, inverse, ranks, 1 / self.rho)
+        factor = panels.factor_panels(lambda rows, columns: matrix[rows, columns], len(matrix))
+        rows = torch.cat([leading, torch.ones_like(rest)[:, None]], 1)[active.slots]
+        terms = list(zip(active.columns.T.contiguous(), active.signs.T.contiguous(), strict=True))
+
+        def solve(vector: Tensor) -> Tensor:
+            scaled = vector * inverse
+            total = rows.new_zeros(active.width, rows.shape[1])
+            for columns, signs in terms:
+                scatter_add(total, columns, rows * (scaled * signs)[:, None])
+            half = panels.forward(factor, ranks.sum(total).view(1, -1))
+            model = panels.backward(factor, half[0]).view_as(total)
+            margins = sum(signs * (model.index_select(0, c) * rows).sum(1) for c, signs in terms)
+            return scaled - inverse * margins
+
+        return solve
+
+    def _tiled(self, keys: Tensor) -> Solver:
+        """Block Jacobi over constraints of like classes, by one batched Cholesky."""
+        problem, width = self.task.problem, self.task.constraints.width
+        order = (problem.labels[keys // width] * width + keys % width).argsort(stable=True)
+        size = min(max(len(keys) // problem.classes, 64), 256)
+        parts = chunks(len(keys), 1, size)
+        blocks = torch.eye(size, dtype=self.dtype, device=keys.device).repeat(len(parts), 1, 1)
+        for block, part in zip(blocks, parts, strict=True):
+            tile = keys[order[part]]
+            block[: len(tile), : len(tile)] = self._entries(tile, tile, self.task.sigma)
+        inverses = torch.cholesky_inverse(cholesky(blocks))
+        places = order.argsort()
+
+        def solve(vector: Tensor) -> Tensor:
+            tiled = scatter_sum(places, vector.to(self.dtype), len(parts) * size)
+            return (tiled.view(-1, 1, size) @ inverses).flatten()[places].double()
+
+        return solve
