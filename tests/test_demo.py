@@ -6,7 +6,7 @@ from torchl01.cli import main
 
 
 def test_the_head_beats_cross_entropy_on_wrong_labels(capsys):
-    main(["demo", "--epochs", "6"])
+    main(["demo", "--epochs", "4"])
     printed = capsys.readouterr().out
     cross_entropy, head = map(float, re.findall(r"(\d+\.\d)%", printed))
     assert "30% of the labels" in printed

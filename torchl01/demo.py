@@ -36,10 +36,11 @@ def _small_cnn() -> nn.Module:
         nn.BatchNorm2d(64),
         nn.ReLU(),
         nn.MaxPool2d(2),
-        nn.Flatten(),
-        nn.Linear(64 * 4 * 4, _FEATURES),
-        nn.BatchNorm1d(_FEATURES),
+        nn.Conv2d(64, _FEATURES, 3, padding=1),
+        nn.BatchNorm2d(_FEATURES),
         nn.ReLU(),
+        nn.AdaptiveAvgPool2d(1),
+        nn.Flatten(),
     )
 
 
@@ -59,7 +60,8 @@ class _CrossEntropyClassifier(pl.LightningModule):
 
 
 def _l01_classifier(backbone: nn.Module) -> pl.LightningModule:
-    return L01Classifier(backbone, L01SVMHead(_FEATURES, _CLASSES), lr=_LEARNING_RATE)
+    # The higher C is, the more wrong labels each refit takes in, and the backbone then learns them.
+    return L01Classifier(backbone, L01SVMHead(_FEATURES, _CLASSES, C=1.0), lr=_LEARNING_RATE)
 
 
 _METHODS = {"cross-entropy": _CrossEntropyClassifier, "0/1 SVM head": _l01_classifier}
@@ -94,7 +96,7 @@ def _parse(args: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--noise", type=float, default=0.3, help="share of wrong training labels")
     parser.add_argument("--seeds", type=int, default=1, help="number of runs to average")
-    parser.add_argument("--epochs", type=int, default=20, help="length of each run")
+    parser.add_argument("--epochs", type=int, default=10, help="length of each run")
     options = parser.parse_args(args)
     if not 0 <= options.noise <= 1:
         parser.error(f"--noise must be between 0 and 1, not {options.noise:g}")
