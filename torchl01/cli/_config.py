@@ -29,12 +29,6 @@ class ConfigParser(LightningArgumentParser):
             raise ValueError(f"{path}: {error}".replace(' "<unicode string>",', "")) from error
         return self.parse_string(text, str(path), *args, **kwargs)
 
-    def refuse_blanks(self, config: Namespace) -> None:
-        """Name a key left without a value: the parser takes None for an option of any type."""
-        for key, default in self.get_defaults().items():
-            if default is not None and config.get(key) is None:
-                raise ValueError(f"{key} has no value; give one, or remove it to get {default!r}")
-
     def error(self, message: str, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(message + self._hint(message))
 
@@ -49,6 +43,13 @@ class ConfigParser(LightningArgumentParser):
         options = [action.dest for action in self._actions]
         close = difflib.get_close_matches(key, options, n=1, cutoff=0.8)
         return f"; did you mean {close[0]}?" if close and key not in options else ""
+
+
+def refuse_blanks(parser: LightningArgumentParser, config: Namespace) -> None:
+    """Name a key left without a value: the parser takes None for an option of any type."""
+    for key, default in parser.get_defaults().items():
+        if default is not None and config.get(key) is None:
+            raise ValueError(f"{key} has no value; give one, or remove it to get {default!r}")
 
 
 def _decode(data: bytes) -> str:

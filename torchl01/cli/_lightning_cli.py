@@ -7,7 +7,7 @@ import pytorch_lightning as pl
 from jsonargparse import Namespace
 from pytorch_lightning.cli import ArgsType, LightningArgumentParser, LightningCLI
 
-from torchl01.cli._config import ConfigParser
+from torchl01.cli._config import ConfigParser, refuse_blanks
 from torchl01.lightning import L01RefitCallback
 from torchl01.vision._checkpoint import read_checkpoint
 from torchl01.vision._data import DataOptions, ImageData
@@ -78,7 +78,7 @@ class ImageCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         # The base class warns when given arguments, but sys.argv must stay whole for DDP.
         self.config = parser.parse_args(args)  # type: ignore[arg-type]
-        parser.refuse_blanks(self.config)
+        refuse_blanks(parser, self.config)
 
     def before_instantiate_classes(self) -> None:
         config = self.config
