@@ -25,5 +25,8 @@ def global_optimum(x: Tensor, y: Tensor, C: float) -> float:
             bias = signs[first] - (x[first[:, 0]] * weight).sum(1, keepdim=True)
             missed = ((weight @ x.T + bias) * signs < 1 - 1e-9).sum(1)
             objectives = weight.square().sum(1) / 2 + C * missed
-            best = min(best, float(objectives.nan_to_num(torch.inf).masked_fill(failed > 0, torch.inf).min()))
+            best = min(
+                best,
+                float(objectives.nan_to_num(torch.inf).masked_fill(failed > 0, torch.inf).min()),
+            )
     return best

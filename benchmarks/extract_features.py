@@ -1,6 +1,6 @@
 """Write the Fashion features: EfficientNet-Lite0's 1280 pooled outputs for Fashion-MNIST.
 
-    python -m benchmarks.extract_features --images /usr/share/datasets/fashion-mnist --out ~/features
+python -m benchmarks.extract_features --images /usr/share/datasets/fashion-mnist --out ~/features
 """
 
 import argparse
@@ -36,7 +36,9 @@ def pretrained() -> nn.Module:
 @torch.inference_mode()
 def extract(network: nn.Module, images: Tensor) -> Tensor:
     features = torch.empty(len(images), 1280)
-    for source, target in zip(tqdm(images.split(32), mininterval=30), features.split(32), strict=True):
+    for source, target in zip(
+        tqdm(images.split(32), mininterval=30), features.split(32), strict=True
+    ):
         batch = nn.functional.interpolate(source / 127.5 - 1, size=96, mode="bilinear")
         batch = batch.expand(-1, 3, -1, -1).contiguous(memory_format=torch.channels_last)
         target.copy_(network.extract_features(batch).mean((2, 3)))

@@ -43,8 +43,8 @@ class _Centred(Kernel):
     def __init__(self, scale: float | None, factor: float = 1.0) -> None:
         super().__init__()
         self._fixed_scale, self._factor = scale, factor
-        self.register_buffer("center", torch.zeros(()))
-        self.register_buffer("scale", torch.tensor(float(scale or factor)))
+        self.register_buffer("center", torch.zeros((), device="cpu"))
+        self.register_buffer("scale", torch.tensor(float(scale or factor), device="cpu"))
 
     def fitted(self, x: Tensor) -> "_Centred":
         mean, spread = moments(x)
@@ -61,10 +61,11 @@ class Gaussian(_Centred):
     """exp(-‖x - x'‖² / (2·bandwidth²))
 
     By default the bandwidth is `factor` times the rows' root-mean-square distance from their mean,
-    over √2. For centred columns and `factor=1` that is scikit-learn's gamma="scale".
+    over √2. For centred columns, `factor=1` is scikit-learn's gamma="scale"; the wider default needs
+    about half the support vectors.
     """
 
-    def __init__(self, bandwidth: float | None = None, *, factor: float = 1.0) -> None:
+    def __init__(self, bandwidth: float | None = None, *, factor: float = 1.5) -> None:
         _positive(factor, "factor")
         super().__init__(_positive(bandwidth, "bandwidth"), factor / math.sqrt(2))
 
@@ -99,8 +100,8 @@ class Polynomial(_Centred):
         if degree != int(degree) or degree < 1 or not 0 <= offset < math.inf:
             raise ValueError(f"need a whole degree >= 1 and offset >= 0, not {degree} and {offset}")
         super().__init__(_positive(scale, "scale"))
-        self.register_buffer("degree", torch.tensor(float(degree)))
-        self.register_buffer("offset", torch.tensor(float(offset)))
+        self.register_buffer("degree", torch.tensor(float(degree), device="cpu"))
+        self.register_buffer("offset", torch.tensor(float(offset), device="cpu"))
 
     def forward(self, left: Tensor, right: Tensor) -> Tensor:
         products = _products(self._standard(left), self._standard(right))
@@ -120,9 +121,9 @@ class Sigmoid(_Centred):
 
     def __init__(self, *, offset: float = -1.0, scale: float | None = None) -> None:
         super().__init__(_positive(scale, "scale"))
-        self.register_buffer("offset", torch.tensor(float(offset)))
-        self.register_buffer("landmarks", torch.zeros(0))
-        self.register_buffer("whitening", torch.zeros(0))
+        self.register_buffer("offset", torch.tensor(float(offset), device="cpu"))
+        self.register_buffer("landmarks", torch.zeros(0, device="cpu"))
+        self.register_buffer("whitening", torch.zeros(0, device="cpu"))
 
     def _tanh(self, x: Tensor) -> Tensor:
         if self.landmarks.ndim != 2:
@@ -190,14 +191,16 @@ class Normalised(Kernel):
     def __init__(self, kernel: KernelLike) -> None:
         super().__init__()
         self.kernel = resolve(kernel)
-        self.register_buffer("gain", torch.ones(()))
+        self.register_buffer("gain", torch.ones((), device="cpu"))
 
     def fitted(self, x: Tensor) -> "Normalised":
         result = Normalised(self.kernel.fitted(x))
         sample = x[:: math.ceil(len(x) / _LANDMARKS)].double()
         block = result.kernel(sample, sample)
         spread = block.diagonal().mean() - block.mean()
-        result.gain = torch.where(spread > 1e-9 * block.abs().max(), 1 / spread, 1.0).to(working_dtype(x))
+        result.gain = torch.where(spread > 1e-9 * block.abs().max(), 1 / spread, 1.0).to(
+            working_dtype(x)
+        )
         return result
 
     def forward(self, left: Tensor, right: Tensor) -> Tensor:

@@ -53,9 +53,16 @@ class L01ADMM(torch.optim.Optimizer):
         with full_precision():
             data = head._training_set(features, labels, sample_weight, None)
             fitting = head._fitting(data)
-            mark = [*data.x.shape, fitting.features.scale, float(data.labels.double().cumsum(0).sum())]
+            mark = [
+                *data.x.shape,
+                fitting.features.scale,
+                float(data.labels.double().cumsum(0).sum()),
+            ]
             if self._saved is not None:
-                if any(abs(a - b) > 1e-5 * abs(a) for a, b in zip(mark, self._saved["data"], strict=True)):
+                if any(
+                    abs(a - b) > 1e-5 * abs(a)
+                    for a, b in zip(mark, self._saved["data"], strict=True)
+                ):
                     raise ValueError(
                         "step needs the same rows every time, not mini-batches or new features: "
                         "call reset() to begin a fit on other rows"
@@ -91,7 +98,9 @@ class L01ADMM(torch.optim.Optimizer):
             raise ValueError("this state dict has no 'solver' entry: it was not saved by L01ADMM")
         saved = state_dict["solver"]
         if saved is not None and saved["format"] > _FORMAT:
-            raise ValueError(f"this state has format {saved['format']}, newer than {_FORMAT}: upgrade torchl01")
+            raise ValueError(
+                f"this state has format {saved['format']}, newer than {_FORMAT}: upgrade torchl01"
+            )
         super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
         self._saved = copy.deepcopy(saved)
 

@@ -9,20 +9,20 @@ from torch import Tensor, nn
 from torchl01.heads import saved
 from torchl01.heads.audit import Audit, rank_suspects
 from torchl01.heads.calibration import fit_temperature, probabilities
+from torchl01.heads.fitting import Fitting
 from torchl01.heads.loss import bounded_loss
+from torchl01.heads.selection import Search, Selection, select
 from torchl01.linalg.precision import full_precision, no_autocast
 from torchl01.linalg.products import chunks
-from torchl01.heads.fitting import Fitting
-from torchl01.solver.loop import MAX_ITER
-from torchl01.heads.selection import Search, Selection, select
 from torchl01.solver import inputs, paper
 from torchl01.solver.api import Method, check_method
-from torchl01.solver.kernel.assembly import localised
-from torchl01.solver.problem import FeatureMap
-from torchl01.solver.task import Task
 from torchl01.solver.inputs import ClassWeight, TrainingSet
+from torchl01.solver.kernel.assembly import localised
+from torchl01.solver.loop import MAX_ITER
+from torchl01.solver.problem import FeatureMap
 from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result, warn_if_unusable
+from torchl01.solver.task import Task
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -147,7 +147,9 @@ class Head(nn.Module):
         before = {name: self.get_buffer(name) for name in tensors}
         tensors = {name: value.to(self.bias, copy=True) for name, value in tensors.items()}
         if not all(value.isfinite().all() for value in tensors.values()):
-            raise ValueError(f"the fit overflows the head's {self.bias.dtype}: rescale the features")
+            raise ValueError(
+                f"the fit overflows the head's {self.bias.dtype}: rescale the features"
+            )
         last = self.result, self._header
         try:
             self._assign(tensors)
@@ -175,7 +177,9 @@ class Head(nn.Module):
             shape = tuple(features.shape)
             raise ValueError(f"features must have shape (..., {self.in_features}), not {shape}")
         if features.device != self.bias.device:
-            raise ValueError(f"features are on device {features.device}, the head on {self.bias.device}")
+            raise ValueError(
+                f"features are on device {features.device}, the head on {self.bias.device}"
+            )
         dtype = torch.float64 if features.dtype == torch.float64 else self.bias.dtype
         return self._scores(features.to(dtype))
 
@@ -185,7 +189,9 @@ class Head(nn.Module):
 
     def _checked_scores(self, features: Any) -> Tensor:
         self._require_fit()
-        features = inputs.as_tensor(features, "features", None if isinstance(features, Tensor) else self.bias.device)
+        features = inputs.as_tensor(
+            features, "features", None if isinstance(features, Tensor) else self.bias.device
+        )
         with no_autocast():
             if features.ndim != 2 or not len(features):
                 scores = self(features)
@@ -213,11 +219,15 @@ class Head(nn.Module):
         if labels.shape != scores.shape[:-1]:
             wanted = tuple(scores.shape[:-1])
             raise ValueError(f"labels must have shape {wanted}, not {tuple(labels.shape)}")
-        scores = scores.reshape(-1, self.num_classes).to(torch.promote_types(scores.dtype, torch.float32))
+        scores = scores.reshape(-1, self.num_classes).to(
+            torch.promote_types(scores.dtype, torch.float32)
+        )
         if torch.compiler.is_compiling():
             flat = labels.flatten().long()
             return scores, flat.clamp_min(0).masked_fill(flat == self.ignore_index, -1)
-        return scores, inputs.class_indices(labels.flatten(), "labels", self.num_classes, self.ignore_index)
+        return scores, inputs.class_indices(
+            labels.flatten(), "labels", self.num_classes, self.ignore_index
+        )
 
     def loss(self, features: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
         """The bounded loss that trains a backbone: a row far on the wrong side has no gradient.
@@ -266,7 +276,9 @@ class Head(nn.Module):
         scores = self._checked_scores(features)
         if not self.temperature > 0:
             raise RuntimeError("predict_proba needs a temperature: call calibrate on held-out rows")
-        return probabilities(scores.to(torch.promote_types(scores.dtype, torch.float32)), self.temperature)
+        return probabilities(
+            scores.to(torch.promote_types(scores.dtype, torch.float32)), self.temperature
+        )
 
     def get_extra_state(self) -> Tensor:
         return saved.encode(self._kind, self._header)
@@ -282,11 +294,15 @@ class Head(nn.Module):
         return None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        own = {key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)}
+        own = {
+            key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
+        }
         if own:
             names = [name for name, _ in self.named_buffers()]
             if fault := saved.fault(own, self._kind, names) or self._shape_fault(own):
-                raise RuntimeError(f"cannot load this state dict into {type(self).__name__}: {fault}")
+                raise RuntimeError(
+                    f"cannot load this state dict into {type(self).__name__}: {fault}"
+                )
             self._assign({name: self.bias.new_zeros(own[name].shape) for name in self._resized()})
         super()._load_from_state_dict(state_dict, prefix, *args)
 

@@ -26,6 +26,7 @@ class Fitting:
     ) -> None:
         self.features, self.tol, self.max_iter = features, tol, max_iter
         self.retries, self.done = _RETRIES if C is None else 0, False
+        self.weighted = data.weights is not None
         self._pose(*(default_costs(data, features.kernel is None) if C is None else (data, C)))
 
     def _pose(self, data: TrainingSet, C: float) -> None:
@@ -35,7 +36,11 @@ class Fitting:
 
     def _conclude(self, state: State) -> Result:
         result = self.task.conclude(state)
-        again = self.retries and state.phase == DONE and raised_costs(self.task.data, self.C, result)
+        again = (
+            self.retries
+            and state.phase == DONE
+            and raised_costs(self.task.data, self.C, result, self.weighted)
+        )
         if again:
             self.retries -= 1
             self._pose(*again)
@@ -57,11 +62,18 @@ class Fitting:
         if state.phase == DONE or state.iteration >= self.max_iter:
             return self._conclude(state)
         multipliers = state.shifts * state.sigma
-        return self.task.report(state.model, state.keys, multipliers, state.history, Status.EARLY_STOPPED)
+        return self.task.report(
+            state.model, state.keys, multipliers, state.history, Status.EARLY_STOPPED
+        )
 
     def snapshot(self) -> dict[str, Any]:
         state = None if self.state is None else vars(self.state)
-        return {"C": self.C, "weights": self.task.data.weights, "retries": self.retries, "state": state}
+        return {
+            "C": self.C,
+            "weights": self.task.data.weights,
+            "retries": self.retries,
+            "state": state,
+        }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         snapshot = tree_map_only(torch.Tensor, lambda t: t.to(self.task.problem.device), snapshot)

@@ -30,13 +30,17 @@ class _ExpansionHead(Head):
     support_vectors: Tensor
     dual_weight: Tensor
 
-    def __init__(self, in_features: int, num_classes: int, C: Cost, memory_mb: float, *settings: Any) -> None:
+    def __init__(
+        self, in_features: int, num_classes: int, C: Cost, memory_mb: float, *settings: Any
+    ) -> None:
         searching = isinstance(C, Sequence)
         super().__init__(in_features, num_classes, None if searching else C, *settings)  # type: ignore[arg-type]
         if isinstance(C, Sequence):
             if self._sigma is not None:
                 raise ValueError("method='paper' takes a single C")
-            self._search = selection.Search(selection.check_costs(None if C == "cv" else C), 3, False)
+            self._search = selection.Search(
+                selection.check_costs(None if C == "cv" else C), 3, False
+            )
         self.memory_mb = check_positive(memory_mb, "memory_mb")
         self.register_buffer("support_vectors", torch.zeros(0, in_features))
         self.register_buffer("dual_weight", torch.zeros(num_classes, 0))
@@ -61,7 +65,11 @@ class _ExpansionHead(Head):
         }
 
     def _resized(self) -> list[str]:
-        return [name for name, _ in self.named_buffers() if name not in ("bias", "temperature", "kernel_weights")]
+        return [
+            name
+            for name, _ in self.named_buffers()
+            if name not in ("bias", "temperature", "kernel_weights")
+        ]
 
     def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
         vectors, weight = state["support_vectors"].shape, state["dual_weight"].shape
@@ -85,14 +93,22 @@ class _ExpansionHead(Head):
             if torch.compiler.is_compiling() or not len(rows):
                 scores = expand(rows)
             else:
-                scores = torch.cat([expand(rows[p]) for p in chunks(len(rows), len(vectors), 1 << 23)])
+                scores = torch.cat(
+                    [expand(rows[p]) for p in chunks(len(rows), len(vectors), 1 << 23)]
+                )
         return scores.view(*features.shape[:-1], self.num_classes).to(features.dtype)
 
 
 def _settings_of(kernel: nn.Module, prefix: str) -> dict[str, Tensor]:
     """The buffers that `Kernel.fitted` sets; those of a user's own module are not ours to change."""
-    owners = [(name, each) for name, each in kernel.named_modules(prefix=prefix) if isinstance(each, Kernel)]
-    return {name: value for at, each in owners for name, value in each.named_buffers(at, recurse=False)}
+    owners = [
+        (name, each)
+        for name, each in kernel.named_modules(prefix=prefix)
+        if isinstance(each, Kernel)
+    ]
+    return {
+        name: value for at, each in owners for name, value in each.named_buffers(at, recurse=False)
+    }
 
 
 class L01KernelHead(_ExpansionHead):
@@ -184,7 +200,11 @@ class L01MKLHead(_ExpansionHead):
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         assert result.kernel_weights is not None
         settings = _settings_of(nn.ModuleList(result.kernel), "kernels")
-        return {**super()._tensors(result, data), **settings, "kernel_weights": result.kernel_weights}
+        return {
+            **super()._tensors(result, data),
+            **settings,
+            "kernel_weights": result.kernel_weights,
+        }
 
     def _assign(self, tensors: dict[str, Tensor]) -> None:
         super()._assign(tensors)

@@ -53,7 +53,9 @@ class L01SVMHead(Head):
 
     def _start(self) -> tuple[Tensor, Tensor]:
         weight, bias = self.weight.float(), self.bias.float()
-        return (weight[1] - weight[0], bias[1] - bias[0]) if self.num_classes == 2 else (weight, bias)
+        return (
+            (weight[1] - weight[0], bias[1] - bias[0]) if self.num_classes == 2 else (weight, bias)
+        )
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}
@@ -65,7 +67,10 @@ class L01SVMHead(Head):
         """A plain nn.Linear with the same scores, for serving without torchl01."""
         self._require_fit()
         linear = nn.Linear(self.in_features, self.num_classes, device="meta")
-        linear.weight, linear.bias = nn.Parameter(self.weight.clone()), nn.Parameter(self.bias.clone())
+        linear.weight, linear.bias = (
+            nn.Parameter(self.weight.clone()),
+            nn.Parameter(self.bias.clone()),
+        )
         return linear
 
 
@@ -100,4 +105,6 @@ class L01SVMHeadCV(L01SVMHead):
             tol=tol,
             max_iter=max_iter,
         )
-        self._search = selection.Search(selection.check_costs(Cs), check_count(folds, "folds", 2), True)
+        self._search = selection.Search(
+            selection.check_costs(Cs), check_count(folds, "folds", 2), True
+        )

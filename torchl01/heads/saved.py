@@ -49,7 +49,12 @@ def fault(state: Mapping[str, Any], kind: str, names: Collection[str]) -> str | 
     version, *rest = entries.long().tolist()
     if version > VERSION:
         return f"it has format {version}, newer than this release's {VERSION}: upgrade torchl01"
-    if version < 1 or len(rest) != 4 or rest[0] not in range(len(KINDS)) or rest[3] not in range(len(_DTYPES)):
+    if (
+        version < 1
+        or len(rest) != 4
+        or rest[0] not in range(len(KINDS))
+        or rest[3] not in range(len(_DTYPES))
+    ):
         return f"its {KEY!r} entry is damaged or truncated"
     if KINDS[rest[0]] != kind:
         return f"it was saved by a {KINDS[rest[0]]} head, and this is a {kind} head"

@@ -87,7 +87,9 @@ class _Path:
             loop.run(problem, state, self.max_iter, progress)
             return state.model
         if len(self.points) < window[1]:
-            loop.run(problem, state, self.max_iter, progress, lambda s: self._remember(s, window[1]))
+            loop.run(
+                problem, state, self.max_iter, progress, lambda s: self._remember(s, window[1])
+            )
         points = torch.stack(self.points[window[0] - 1 : window[1]] or self.points[-1:])
         norms = points[:, :, :-1].flatten(1).norm(dim=1).clamp_min(1e-30)
         return (points * (norms.mean() / norms)[:, None, None]).mean(0)
@@ -182,9 +184,12 @@ def select(
     evaluate(costs, windows)
     for _ in range(0 if search.costs else 4 if rows < _ENOUGH_HELD_OUT else 1):
         C, window = best()
-        if C in costs[1:-1] or ledger.lead((C, window), (costs[1 if C == costs[0] else -2], window)) < 3e-3:
+        if (
+            C in costs[1:-1]
+            or ledger.lead((C, window), (costs[1 if costs[0] == C else -2], window)) < 3e-3
+        ):
             break
-        further = C * _RATIO if C == costs[-1] else C / _RATIO
+        further = C * _RATIO if costs[-1] == C else C / _RATIO
         evaluate([further], windows)
         costs = sorted([*costs, further])
     C, window = best()

@@ -16,16 +16,16 @@ def conjugate_gradient(
     total: Map,
     tolerance: float,
     limit: int,
-) -> tuple[Tensor, int]:
-    """Solve `apply(x) = right` until no residual exceeds `tolerance`; return x and the steps.
+) -> Tensor:
+    """Solve `apply(x) = right` until no residual exceeds `tolerance`, or for `limit` steps.
 
     `total` adds up a scalar over the processes that each hold a part of the vectors.
     """
     solution, residual = torch.zeros_like(right), right.clone()
     direction, last_energy = torch.zeros_like(right), right.new_ones(())
-    for step in range(limit):
+    for _ in range(limit):
         if not total((residual.abs() > tolerance).sum()):
-            return solution, step
+            break
         scaled = precondition(residual)
         energy = total(residual @ scaled)
         direction = torch.addcmul(scaled, energy / last_energy, direction)
@@ -35,4 +35,4 @@ def conjugate_gradient(
         solution.addcmul_(length, direction)
         residual.addcmul_(length, image, value=-1)
         last_energy = energy.abs().clamp_min(1e-300)
-    return solution, limit
+    return solution

@@ -13,7 +13,9 @@ def working_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
-def moments(x: Tensor, everywhere: Callable[[Tensor], Tensor] = torch.clone) -> tuple[Tensor, float]:
+def moments(
+    x: Tensor, everywhere: Callable[[Tensor], Tensor] = torch.clone
+) -> tuple[Tensor, float]:
     """The float64 mean of the rows, and their root-mean-square distance from it.
 
     `everywhere` adds up a tensor over the processes that each hold some of the rows.
@@ -38,5 +40,7 @@ def moments(x: Tensor, everywhere: Callable[[Tensor], Tensor] = torch.clone) -> 
     squares = everywhere(squares + len(x) * (local - mean).square().sum())
     scale = math.sqrt(max(float(squares), 0.0) / everyone)
     if not (scale == 0 or 1e-100 < scale < 1e100):
-        raise ValueError(f"the features' spread of {scale:.1e} is beyond float64's reach: rescale them")
+        raise ValueError(
+            f"the features' spread of {scale:.1e} is beyond float64's reach: rescale them"
+        )
     return mean, scale

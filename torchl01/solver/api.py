@@ -105,7 +105,9 @@ def solve(
         raise ValueError("a precomputed kernel cannot be spread over a process group")
     with full_precision():
         ranks = Ranks(process_group)
-        data = training_set(x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index)
+        data = training_set(
+            x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index
+        )
         data = data if kernel is None else gathered(data)
         task = Task(data, _feature_map(data, kernel, memory_mb), C, tol)
         if isinstance(warm_start, Result):
@@ -154,7 +156,9 @@ def certify(
         if isinstance(kernel, list | tuple):
             if kernel_weights is None:
                 raise ValueError("a list of kernels needs its kernel_weights")
-            features.mixture = mixture = _shaped(kernel_weights, "kernel_weights", data, len(kernel))
+            features.mixture = mixture = _shaped(
+                kernel_weights, "kernel_weights", data, len(kernel)
+            )
             if (mixture < 0).any() or abs(float(mixture.sum()) - 1) > tol:
                 raise ValueError("kernel_weights must be >= 0 and sum to 1")
         task = Task(data, features, C, tol)

@@ -79,7 +79,10 @@ def check(
     """Certify a model, given the multipliers of the constraints with ascending `keys`."""
     ranks, width = problem.ranks, problem.margin.width
     positive = multipliers > 1e-10 * ranks.largest(multipliers.abs())
-    working, values = problem.margin.constraints(keys[positive], problem.labels), multipliers[positive]
+    working, values = (
+        problem.margin.constraints(keys[positive], problem.labels),
+        multipliers[positive],
+    )
     worst, gaps = _shortfalls(problem, model, working)
     dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]

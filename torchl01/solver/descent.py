@@ -5,27 +5,36 @@ import math
 import torch
 from torch import Tensor
 
-from torchl01.solver.problem import Descent, Direction, Subproblem
+from torchl01.solver.problem import Descent, Direction, Subproblem, System
 from torchl01.solver.ranks import Ranks
 
-class DS: red=0.2;limit=4;newton_limit=2;flimit=30;adapt=False
 _TINY = 1e-300
+
+
+def _step_limit(task: Subproblem, system: System) -> int:
+    if task.finishing:
+        return 30
+    if system.newton:
+        return 2
+    # In a narrow band steps are cheap, and a sharper working set saves the finish its pivots.
+    return 12 if task.sigma > 4 * task.problem.C else 4
 
 
 def descend(task: Subproblem) -> Descent:
     """Solve the working-set problem: in full for the finish, and only roughly on the path."""
     system, ranks = task.problem.features.system(task), task.problem.ranks
     model, z, stiffness = task.model, task.z, task.stiffness
-    limit = DS.flimit if task.finishing else DS.newton_limit if system.newton else DS.limit
+    limit = _step_limit(task, system)
     target, residual = 0.4 * task.problem.tol, math.inf
     fewest, patience = math.inf, 3 if system.pivots else 0
     for step in range(limit):
         residual = system.residual(model, stiffness * z.clamp_min(0))
         if step and residual <= target:
             return Descent(model, z, residual, step, True)
-        if not step and not task.finishing and (system.newton or DS.adapt):
-            target = max(target, DS.red * residual)
+        if not step and not task.finishing and system.newton:
+            target = max(target, 0.2 * residual)
         direction = system.direction(model, z)
+        # Whole steps are block pivoting: fast, but it can cycle, and then the line search takes over.
         if patience:
             changes = int(ranks.sum(((z > 0) != (z > direction.margins)).sum()))
             patience -= changes >= max(fewest, 1)

@@ -16,15 +16,15 @@ from torchl01.linalg.conjugate_gradient import conjugate_gradient
 from torchl01.solver.preconditioners import GramMatrix
 from torchl01.solver.problem import Direction, Operator, Subproblem
 
-class D: red=0.05;pred=0.01;limit=200;log=False;floor=.06
-
 
 class DualSystem:
     """Conjugate gradient on the multipliers, preconditioned by a factorisation of this rank's Q."""
 
     newton = True
 
-    def __init__(self, task: Subproblem, operator: Operator, dtype: torch.dtype, pivots: bool) -> None:
+    def __init__(
+        self, task: Subproblem, operator: Operator, dtype: torch.dtype, pivots: bool
+    ) -> None:
         self.task, self.operator, self.pivots = task, operator, pivots
         self.features, self.ranks = task.problem.features, task.problem.ranks
         self.rho = (1e3 if dtype == torch.float64 else 1.0) * max(1.0, 1 / task.sigma)
@@ -54,16 +54,14 @@ class DualSystem:
             change = self._combination(self._padded(index, values))
             return self.operator.margins(change)[index] + softness * values
 
-        solution, steps = conjugate_gradient(
+        return conjugate_gradient(
             apply,
             self.matrix.preconditioner(index),
             right,
             total=self.ranks.sum,
             tolerance=tolerance,
-            limit=D.limit,
+            limit=300,
         )
-        if D.log: print('   ',len(index),steps,len(self.task.memory.get('border',[])),tolerance,float(right.norm()))
-        return solution
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         active = z > 0 if self.guess is None else self.guess
@@ -81,7 +79,7 @@ class DualSystem:
         gap = self.ranks.largest((z.clamp_min(0) - self.task.shifts).abs())
         gap = max(gap, 5 * doubt)
         floor = 0.15 * self.task.problem.tol
-        tolerance = max(floor, D.red * gap)
+        tolerance = max(floor, 0.05 * gap)
         self.multipliers = start + self._padded(index, self.solve(index, right, tolerance))
         change, margins = change_to(self.multipliers)
         # Read the new z off the multipliers: σ would magnify the rounding of a product.

@@ -30,7 +30,9 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
                 warnings.filterwarnings("ignore", "The given NumPy array is not writable")
                 value = torch.from_numpy(array)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a dense tensor or array of numbers: {error}") from error
+            raise ValueError(
+                f"{name} must be a dense tensor or array of numbers: {error}"
+            ) from error
         if device is not None:
             narrow = value.dtype == torch.float64 and not precision.has_float64(device)
             value = value.to(device, torch.float32 if narrow else None)
@@ -72,7 +74,10 @@ def check_finite(x: Tensor, name: str) -> None:
 
 def class_indices(labels: Tensor, name: str, classes: int | None, ignore_index: int) -> Tensor:
     """Flat labels as int64 indices, with -1 for ignored rows. For two classes, -1 is class 0."""
-    if labels.is_floating_point() and (bad := ~labels.isfinite() | (labels != labels.round())).any():
+    if (
+        labels.is_floating_point()
+        and (bad := ~labels.isfinite() | (labels != labels.round())).any()
+    ):
         row = _first(bad)
         raise ValueError(f"{name} must be whole numbers, but row {row} is {labels[row].item()}")
     indices = labels.long()

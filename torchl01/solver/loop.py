@@ -7,11 +7,12 @@ from tqdm import tqdm
 from torchl01.solver import schedule
 from torchl01.solver.descent import descend
 from torchl01.solver.problem import Problem, Subproblem
-from torchl01.solver.schedule import S
 from torchl01.solver.state import DONE, FINISH, State
 from torchl01.solver.working_set import WorkingSet, select
 
 MAX_ITER = 500
+_DOUBT = 0.025
+"""The path leaves some true support vectors this far outside their margin."""
 _PROGRESS_DELAY = 3.0
 
 
@@ -30,7 +31,6 @@ def _scan(problem: Problem, state: State) -> WorkingSet:
 
 def step(problem: Problem, state: State) -> None:
     """One iteration: the working set (23), w and b by (26) and (31), the multipliers by (32)."""
-    import time;t0=time.perf_counter()
     found = _scan(problem, state)
     objective, moved = schedule.review(problem, state, found)
     if state.phase == DONE:
@@ -39,7 +39,7 @@ def step(problem: Problem, state: State) -> None:
     if moved:
         found = _scan(problem, state)
     finishing = state.phase == FINISH
-    doubt = 0.03 if finishing and not state.phase_steps else 0.0
+    doubt = _DOUBT if finishing and not state.phase_steps else 0.0
     task = Subproblem(
         problem,
         state.model,
@@ -55,13 +55,12 @@ def step(problem: Problem, state: State) -> None:
         exact=_needs_float64(problem, state),
         memory=state.memory,
     )
-    t1=time.perf_counter()
     descent = problem.features.minimise(task, descend)
     state.history.append(
         {
             "iteration": state.iteration + 1,
             "phase": state.phase,
-            "sigma": state.sigma * 1.0,
+            "sigma": state.sigma,
             "objective": objective,
             "working_set": problem.ranks.count(int((descent.z > 0).sum()), problem.device),
             "steps": descent.steps,
@@ -69,7 +68,6 @@ def step(problem: Problem, state: State) -> None:
             "feasibility": problem.ranks.largest(found.gaps),
         }
     )
-    if S.verbose: print(' '.join(f'{v:.4g}' if isinstance(v,float) else str(v) for v in state.history[-1].values()),f'h={schedule.band(problem,state):.2f} q={state.quota} cand={len(found.keys)} w2={problem.squared_norm(descent.model):.0f}',task.exact,f'{(t1-t0)*1e3:.0f}+{(time.perf_counter()-t1)*1e3:.0f}ms',S.verbose(problem,descent.model),flush=True)
     schedule.advance(problem, state, found, descent)
 
 
@@ -84,7 +82,9 @@ def run(
 
     With `progress=None` a bar appears on a terminal once the fit has run for a few seconds.
     """
-    hidden = True if progress is False or problem.ranks.rank else (None if progress is None else False)
+    hidden = (
+        True if progress is False or problem.ranks.rank else (None if progress is None else False)
+    )
     delay = _PROGRESS_DELAY if progress is None else 0
     with tqdm(desc="0/1 SVM", disable=hidden, delay=delay, leave=False) as bar:
         while state.phase != DONE and state.iteration < max_iter:

@@ -45,7 +45,6 @@ class Constraints:
         return scatter_sum(self.entries.flatten(), terms, size).view(-1, self.width)
 
 
-
 class Margin(Protocol):
     """A constraint is named by the key `row * width + rival`."""
 
@@ -74,7 +73,9 @@ class BinaryMargin:
 
     def constraints(self, keys: Tensor, labels: Tensor) -> Constraints:
         slots = torch.arange(len(keys), device=keys.device)
-        return Constraints(keys, slots, torch.zeros_like(keys)[:, None], self.indicator(labels[keys]), 1)
+        return Constraints(
+            keys, slots, torch.zeros_like(keys)[:, None], self.indicator(labels[keys]), 1
+        )
 
     def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:
         return torch.outer(labels[left].float() * 2 - 1, labels[right].float() * 2 - 1)

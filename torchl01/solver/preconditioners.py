@@ -14,7 +14,8 @@ from torchl01.solver.problem import Subproblem
 
 Solver = Callable[[Tensor], Tensor]
 
-class PC: deflate=6000;dims=1800
+_DEFLATE_ABOVE = 6_000
+_DEFLATED_UNKNOWNS = 1_800
 _LARGEST_FACTOR = 12_000
 _REFACTOR_BELOW = 400
 _STALE_SIGMA = 5
@@ -31,11 +32,11 @@ class GramMatrix:
     def preconditioner(self, index: Tensor) -> Solver:
         """For the constraints `index` of the working set."""
         problem, keys = self.task.problem, self.task.keys[index]
-        rank = PC.dims // problem.margin.width - 1
+        rank = _DEFLATED_UNKNOWNS // problem.margin.width - 1
         count = problem.ranks.count(len(index), index.device)
         # Deflation fails as the constraints near the unknowns in number.
         roomy = count < 0.4 * problem.margin.width * problem.features.size
-        many = count > (PC.deflate if roomy else _LARGEST_FACTOR)
+        many = count > (_DEFLATE_ABOVE if roomy else _LARGEST_FACTOR)
         if many and rank >= 6 and problem.features.principal is not None:
             return self._deflated(index, problem.features.principal, rank)
         if not len(index):

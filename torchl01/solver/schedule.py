@@ -8,9 +8,11 @@ from torchl01.solver.problem import Descent, Problem
 from torchl01.solver.state import DONE, FINISH, PATH, START, State
 from torchl01.solver.working_set import WorkingSet, best_scale
 
-class S: verbose=None;rest=.2;rest_h=1.2;end=.1;fs=6000
 START_STEPS = 3
 _SCREENED_STEPS = 3
+_LAST_BAND = 0.1
+_FINISH_STIFFNESS = 6000
+"""The finish's σ, in units of a typical multiplier."""
 
 ROUNDS = ((1.2, 0.2), (1.2, 1.0), (2.2, 0.2))
 """The opening band and the discount on C of each further round of a small problem, last first."""
@@ -27,7 +29,7 @@ def slack(problem: Problem, state: State) -> float:
     if state.phase != FINISH:
         return min(0.3, band(problem, state) / 2)
     # Large multipliers mean that other rows' margins swing widely with the working set.
-    return min(max(math.sqrt(state.sigma / S.fs) / 8, 0.25), 2.0)
+    return min(max(math.sqrt(state.sigma / _FINISH_STIFFNESS) / 8, 0.25), 2.0)
 
 
 def set_quota(problem: Problem, state: State, quota: float) -> None:
@@ -60,8 +62,8 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
             state.violation = problem.ranks.largest(found.worst[state.kept])
         return objective, state.phase == DONE
     # Once every working row sits on its margin, a narrower band would change nothing.
-    at_rest = width < S.rest_h and state.phase_steps > 1 and gap < S.rest * width
-    if state.phase == START or (width >= S.end and not at_rest):
+    at_rest = width < 1.2 and state.phase_steps > 1 and gap < 0.2 * width
+    if state.phase == START or (width >= _LAST_BAND and not at_rest):
         return objective, False
     if state.rounds and problem.ranks.count(int((found.worst > gap).sum()), problem.device):
         state.rounds -= 1
@@ -81,7 +83,7 @@ def _begin_finish(problem: Problem, state: State, found: WorkingSet) -> None:
     unknowns = state.model.numel()
     active = problem.ranks.count(int((found.z > 0).sum()), problem.device)
     typical = problem.squared_norm(state.model) / min(active or unknowns, unknowns)
-    sigma = S.fs * max(typical, 1e-6)
+    sigma = _FINISH_STIFFNESS * max(typical, 1e-6)
     state.shifts = state.shifts * (state.sigma / sigma)
     state.kept, state.sigma = state.best_kept, sigma
     _enter(state, FINISH)
@@ -98,8 +100,13 @@ def advance(problem: Problem, state: State, found: WorkingSet, descent: Descent)
             _enter(state, PATH)
     elif state.phase == PATH:
         active = shifts.nonzero()[:, 0]
-        state.keys, state.shifts = found.keys[active], shifts[active] / state.growth
-        state.sigma *= state.growth
+        growth = state.growth
+        if problem.ranks.count(len(active), problem.device) > 1000 and band(problem, state) < 1.5:
+            # A large model whose norm has settled has little left to decide.
+            last, state.norm = state.norm, problem.squared_norm(state.model)
+            growth = max(growth, 2.0) if abs(state.norm - last) < 0.025 * last else growth
+        state.keys, state.shifts = found.keys[active], shifts[active] / growth
+        state.sigma *= growth
         _screen(problem, state, found)
     elif descent.converged:
         moved = problem.ranks.largest((shifts - found.shifts).abs())
@@ -112,7 +119,7 @@ def advance(problem: Problem, state: State, found: WorkingSet, descent: Descent)
     if state.quota is not None:
         capacity = problem.features.capacity(problem.margin.width, state.iteration)
         room = capacity / max(problem.ranks.count(len(found.keys), problem.device), 1)
-        least = 1.0 if band(problem, state) > S.end else 1.5
+        least = 1.0 if band(problem, state) > _LAST_BAND else 1.5
         set_quota(problem, state, state.quota * min(max(room, least), 3))
 
 
@@ -120,9 +127,9 @@ def _screen(problem: Problem, state: State, found: WorkingSet) -> None:
     """Scan only the rows near the band for the next few steps, if they are few among many."""
     width = band(problem, state)
     if state.screen is not None:
-        if state.phase_steps % (_SCREENED_STEPS + 1) == 0 or width < S.end:
+        if state.phase_steps % (_SCREENED_STEPS + 1) == 0 or width < _LAST_BAND:
             state.screen = None
-    elif state.quota is None and S.end <= width < 1.2 and problem.work > 5e6:
+    elif state.quota is None and _LAST_BAND <= width < 1.2 and problem.work > 5e6:
         reach = max(width, 0.4)
         near = (found.worst > -reach) & (found.worst < width + reach)
         near[found.keys // problem.margin.width] = True

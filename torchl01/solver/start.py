@@ -10,7 +10,8 @@ from torchl01.solver.problem import Problem
 from torchl01.solver.state import State
 from torchl01.solver.working_set import RIVALS, sample
 
-class W: growth=1.3;warm=.45;wgrowth=1.8;wskip=1;small=2e5
+_GROWTH, _WARM_GROWTH = 1.3, 1.8
+_SMALL_WORK = 2e5
 
 
 def begin(problem: Problem, model: Tensor | None = None) -> State:
@@ -18,14 +19,16 @@ def begin(problem: Problem, model: Tensor | None = None) -> State:
     keys, rivals = problem.labels.new_zeros(0), min(problem.classes - 1, RIVALS)
     band = max(2.5, 1.67 * math.sqrt(rivals))
     if model is not None and _still_serves(problem, model):
-        band, rivals = max(W.warm * band, 1.5), 1
-        state = State(model, 2 * problem.C / band**2, W.wgrowth, keys, keys.double())
-        state.phase_steps = W.wskip
+        band, rivals = max(0.45 * band, 1.5), 1
+        state = State(model, 2 * problem.C / band**2, _WARM_GROWTH, keys, keys.double())
+        state.phase_steps = 1
     else:
         model = _nearest_mean(problem) if problem.classes > RIVALS + 1 else problem.zero_model()
-        state = State(model, 2 * problem.C / band**2, W.growth, keys, keys.double())
+        state = State(model, 2 * problem.C / band**2, _GROWTH, keys, keys.double())
         cheap = problem.margin.width == 1 and problem.features.kernel is None
-        state.rounds = len(schedule.ROUNDS) if problem.work <= W.small * (10 if cheap else 1) else 0
+        state.rounds = (
+            len(schedule.ROUNDS) if problem.work <= _SMALL_WORK * (10 if cheap else 1) else 0
+        )
     rows = problem.features.capacity(problem.margin.width, 0) // rivals
     if rows < problem.total_rows:
         schedule.set_quota(problem, state, max(rows // problem.classes, 20))

@@ -32,6 +32,8 @@ class State:
     """In the finish, the rows that must reach the margin."""
     memory: dict[str, Any] = field(default_factory=dict)
     """The last factorisation."""
+    norm: float = 0.0
+    """‖w‖² after the last step of the path that measured it."""
     violation: float = math.inf
     """How far the last step left the working set from its margins."""
     residual: float = math.inf

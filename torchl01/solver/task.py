@@ -1,5 +1,6 @@
 """Between a user's rows, classes and units and the loop's."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,13 @@ from torch import Tensor
 from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.precision import has_float64
 from torchl01.solver import certificate, loop, schedule
-from torchl01.solver.start import begin
 from torchl01.solver.certificate import Certificate
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.margins import BinaryMargin, JointMargin
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
-from torchl01.solver.state import DONE, State
+from torchl01.solver.start import begin
+from torchl01.solver.state import DONE, FINISH, State
 
 _COST_RANGE = (1e-12, 1e12)
 
@@ -26,10 +27,14 @@ class Task:
         self.data, self.C, self.units = data, C, features.scale**2
         classes, weights, cost = len(data.present), data.weights, C * self.units
         if weights is not None:
-            mean = float(data.ranks.sum(weights.sum())) / data.ranks.count(len(weights), weights.device)
+            mean = float(data.ranks.sum(weights.sum())) / data.ranks.count(
+                len(weights), weights.device
+            )
             weights, cost = weights / mean, cost * mean
         margin = BinaryMargin() if data.num_classes == 2 else JointMargin(classes)
-        self.stated = Problem(features, data.labels, classes, margin, cost, weights, data.ranks, tol)
+        self.stated = Problem(
+            features, data.labels, classes, margin, cost, weights, data.ranks, tol
+        )
         # Past this range the answer no longer depends on C, and σ would outrun float64.
         self.problem = replace(self.stated, C=min(max(cost, _COST_RANGE[0]), _COST_RANGE[1]))
 
@@ -51,7 +56,9 @@ class Task:
         # Rounding the weight moves the scores of features with an offset; the bias takes that up.
         bias = (bias + (model - features.load(weight, bias))[:, -1]).to(weight.dtype)
         if features.kernel is not None and self.data.index is not None:
-            weight = weight.new_zeros(len(weight), self.data.given_rows).index_copy_(1, self.data.index, weight)
+            weight = weight.new_zeros(len(weight), self.data.given_rows).index_copy_(
+                1, self.data.index, weight
+            )
         if self.data.num_classes == 2:
             return weight[0], bias[0]
         count, present = self.data.num_classes, self.data.present
@@ -64,7 +71,10 @@ class Task:
         return begin(self.problem, model if usable else None)
 
     def solve(
-        self, max_iter: int | None, start: tuple[Tensor, Tensor] | None = None, progress: bool | None = False
+        self,
+        max_iter: int | None,
+        start: tuple[Tensor, Tensor] | None = None,
+        progress: bool | None = False,
     ) -> Result:
         state = self.begin(start)
         loop.run(self.problem, state, max_iter or loop.MAX_ITER, progress)
@@ -72,20 +82,32 @@ class Task:
 
     def conclude(self, state: State) -> Result:
         """The result of a run that has reached its end or its limit."""
-        problem, model = self.problem, state.model
-        keys, multipliers = state.keys, state.shifts * state.sigma
-        if state.phase == DONE:
-            # Scale so that kept rows reach the margin in full, and rounding cannot make them count.
-            factor = (1 + 0.1 * problem.tol) / (1 - state.violation)
-            model, multipliers = model * factor, multipliers * factor
-        elif state.best is not None:
-            schedule.return_to_best(problem, state)
-            model = state.model
-        result = self.report(model, keys, multipliers, state.history, Status.MAX_ITER)
+        if state.phase != DONE:
+            keys, multipliers = state.keys, state.shifts * state.sigma
+            if state.best is not None:
+                schedule.return_to_best(self.problem, state)
+            return self.report(state.model, keys, multipliers, state.history, Status.MAX_ITER)
+        result = self._report_finished(state)
+        if result.status == Status.MAX_ITER:
+            # Rounding used up the slack in the tolerance: go on to a tighter one, in float64.
+            tighter = replace(self.problem, tol=min(self.problem.tol / 10, 9e-6))
+            polished = replace(state, phase=FINISH, violation=math.inf, history=list(state.history))
+            loop.run(tighter, polished, state.iteration + 15)
+            result = self._report_finished(polished) if polished.phase == DONE else result
         constant, objective = self.stated.constant_model()
-        if state.phase == DONE and objective / self.units <= result.objective * (1 + 1e-9):
-            return self.report(constant, keys[:0], multipliers[:0], state.history, Status.CONSTANT)
+        if objective / self.units <= result.objective * (1 + 1e-9):
+            return self.report(
+                constant, state.keys[:0], state.shifts[:0], state.history, Status.CONSTANT
+            )
         return result
+
+    def _report_finished(self, state: State) -> Result:
+        """Scale up so that kept rows reach the margin in full, and rounding cannot make them count."""
+        factor = (1 + 0.1 * self.problem.tol) / (1 - state.violation)
+        multipliers = state.shifts * (state.sigma * factor)
+        return self.report(
+            state.model * factor, state.keys, multipliers, state.history, Status.MAX_ITER
+        )
 
     def report(
         self,
@@ -110,7 +132,11 @@ class Task:
         values = multipliers / self.units
         values = values if has_float64(data.device) else values.float()
         scaled = [
-            {**line, "objective": line["objective"] / self.units, "sigma": line["sigma"] / self.units}
+            {
+                **line,
+                "objective": line["objective"] / self.units,
+                "sigma": line["sigma"] / self.units,
+            }
             for line in history
         ]
         return Result(
@@ -126,12 +152,23 @@ class Task:
             scaled,
             (places.to(data.device), values.to(data.device), shape if width > 1 else shape[:1]),
             features.kernel,
-            features.mixture.to(data.device, weight.dtype) if isinstance(features.kernel, list) else None,
+            features.mixture.to(data.device, weight.dtype)
+            if isinstance(features.kernel, list)
+            else None,
         )
 
-    def check(self, weight: Tensor, bias: Tensor, keys: Tensor, multipliers: Tensor, free_intercept: bool = True) -> Certificate:
+    def check(
+        self,
+        weight: Tensor,
+        bias: Tensor,
+        keys: Tensor,
+        multipliers: Tensor,
+        free_intercept: bool = True,
+    ) -> Certificate:
         """The certificate in the user's rows and units, for multipliers in the loop's."""
-        found = certificate.check(self.stated, self.load(weight, bias), keys, multipliers, free_intercept)
+        found = certificate.check(
+            self.stated, self.load(weight, bias), keys, multipliers, free_intercept
+        )
         return replace(
             found,
             objective=found.objective / self.units,

@@ -47,7 +47,9 @@ def sample(problem: Problem, quota: int | None) -> tuple[Tensor | None, Tensor |
     for part in chunks(len(problem.labels), 1, 1 << 18):
         turns = torch.arange(part.start, part.stop, dtype=torch.float64, device=problem.device)
         turns.mul_(0.6180339887498949).frac_()
-        chosen.append((turns < share.index_select(0, problem.labels[part])).nonzero()[:, 0] + part.start)
+        chosen.append(
+            (turns < share.index_select(0, problem.labels[part])).nonzero()[:, 0] + part.start
+        )
     rows = torch.cat(chosen) if chosen else problem.labels.new_zeros(0)
     weights = 1 / share[problem.labels[rows]]
     return rows, weights if problem.weights is None else weights * problem.weights[rows]
@@ -76,7 +78,9 @@ def select(problem: Problem, state: State, band: float, slack: float, exact: boo
         near &= worst <= band if state.kept is None else state.kept[index]
         z[held, state.keys[first:last] % width] += state.shifts[first:last].to(z.dtype)
         close = near.nonzero()[:, 0]
-        slots, rivals, values = _worst_rivals(z.index_select(0, close), band, slack, state.kept is None)
+        slots, rivals, values = _worst_rivals(
+            z.index_select(0, close), band, slack, state.kept is None
+        )
         found.append((close[slots] + part.start, rivals, values, worst))
     places, rivals, values, worst = (torch.cat(column) for column in zip(*found, strict=True))
     keys = (places if rows is None else rows[places]) * width + rivals

@@ -76,5 +76,7 @@ def localised(result: Result, data: TrainingSet) -> Result:
     if data.own is None:
         return result
     start, stop = data.own.start, data.own.stop
-    support, dropped = (r[(r >= start) & (r < stop)] - start for r in (result.support, result.dropped))
+    support, dropped = (
+        r[(r >= start) & (r < stop)] - start for r in (result.support, result.dropped)
+    )
     return replace(result, support=support, dropped=dropped)

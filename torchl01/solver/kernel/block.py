@@ -11,8 +11,8 @@ from torchl01.linalg.products import project
 from torchl01.solver.conjugate import Spectrum
 from torchl01.solver.margins import Constraints
 
-_LANDMARKS = 1024
-_RANK = 96
+_LANDMARKS = 512
+_RANK = 64
 
 
 class Block:
@@ -22,6 +22,7 @@ class Block:
         self.rows, self.parts, self.dtype = rows, parts, parts[0].dtype
         self.mixed = parts[0]
         self._mixture: Tensor | None = None
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def mix(self, mixture: Tensor) -> "Block":
         if len(self.parts) > 1 and mixture is not self._mixture:
@@ -37,8 +38,16 @@ class Block:
 
     def scores(self, model: Tensor, matrix: Tensor | None = None) -> Tensor:
         """The (rows, width) scores without the intercept, under the mixture or one of `parts`."""
+        matrix = self.mixed if matrix is None else matrix
         coefficients = model[:, self.rows].to(self.dtype)
-        return project(self.mixed if matrix is None else matrix, coefficients).double()
+        # A scan, the norm and the next step all ask for the same model in turn.
+        if (
+            self._last is None
+            or self._last[0] is not matrix
+            or not self._last[1].equal(coefficients)
+        ):
+            self._last = (matrix, coefficients, project(matrix, coefficients).double())
+        return self._last[2]
 
     @cached_property
     def spectrum(self) -> Spectrum:

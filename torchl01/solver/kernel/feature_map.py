@@ -10,14 +10,17 @@ from torch import Tensor
 
 from torchl01.linalg.products import chunks
 from torchl01.solver.dual import DualSystem
-from torchl01.solver.kernel.matrix import KernelMatrix
-from torchl01.solver.kernel.mixture import mixture_gap, reweight
 from torchl01.solver.kernel.block import Block, KernelOperator
 from torchl01.solver.kernel.gradient import KernelGradientSystem
+from torchl01.solver.kernel.matrix import KernelMatrix
+from torchl01.solver.kernel.mixture import mixture_gap, reweight
 from torchl01.solver.margins import Constraints
 from torchl01.solver.problem import Descent, Subproblem, System
 
-class KC: first=1000; grow=1.6; most=6000;exact=700;dual=700;crowd=5
+_SMALL = 700
+"""A block of up to this many rows is float64."""
+_LARGEST_DIRECT = 1_100
+_LARGEST_SAMPLE = 6_000
 
 
 def _support(*models: Tensor) -> Tensor:
@@ -27,15 +30,17 @@ def _support(*models: Tensor) -> Tensor:
 class KernelMap:
     """Kernels divided by `scale`², so that φ(x) has unit spread under equal shares."""
 
-    mixture: Tensor
-    principal = None
+    mixture: Any
+    principal: Any = None
 
     def __init__(self, x: Tensor, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
         self.x = x
         self.matrices, self.budget, self.kernel = matrices, budget, kernel
         self.size, self.dtype = matrices[0].size, matrices[0].dtype
         self.scale = math.sqrt(sum(m.spread() for m in matrices) / len(matrices)) or 1.0
-        self.mixture = matrices[0].slots.new_full((len(matrices),), 1 / len(matrices), dtype=torch.float64)
+        self.mixture = matrices[0].slots.new_full(
+            (len(matrices),), 1 / len(matrices), dtype=torch.float64
+        )
         self.block: Block | None = None
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,21 +53,28 @@ class KernelMap:
         """Of each class's first rows only, so that the model stays sparse."""
         order = labels.argsort(stable=True)
         rank = order.argsort() - (sizes.cumsum(0) - sizes)[labels]
-        count = max(self._largest_block // (2 * len(sizes)), 1)
-        count = min(count, 20)
+        count = min(max(self._largest_block // (4 * len(sizes)), 1), 20)
         rows = (rank < count).nonzero()[:, 0]
         model = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
         model[labels[rows], rows] = 1 / sizes.clamp_max(count)[labels[rows]].double()
         return model
 
-    def _by_kernel(self, model: Tensor, rows: Tensor | slice, dtype: torch.dtype, index: int) -> Tensor:
+    def _by_kernel(
+        self, model: Tensor, rows: Tensor | slice, dtype: torch.dtype, index: int
+    ) -> Tensor:
         basis = _support(model)
         coefficients = (model[:, basis].T / self.scale**2).to(dtype).contiguous()
         return self.matrices[index].product(rows, basis, coefficients)
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         dtype = torch.float64 if exact else self.dtype
-        scores = model[:, -1].to(dtype)
+        scores, block = model[:, -1].to(dtype), self.block
+        if (
+            block is not None
+            and len(block.rows) == self.size
+            and block.dtype in (dtype, torch.float64)
+        ):
+            return (block.mix(self.mixture).scores(model)[rows] + scores).to(dtype)
         for index, share in enumerate(self.mixture.tolist()):
             if share:
                 scores = scores + share * self._by_kernel(model, rows, dtype, index)
@@ -71,10 +83,15 @@ class KernelMap:
     def predict(self, model: Tensor, x: Tensor) -> Tensor:
         basis, scores = _support(model), model[:, -1].expand(len(x), -1)
         kernels = self.kernel if isinstance(self.kernel, list) else [self.kernel]
-        vectors, weight = self.x[basis].to(self.dtype), self.export(model)[0][:, basis].to(self.dtype)
+        vectors, weight = (
+            self.x[basis].to(self.dtype),
+            self.export(model)[0][:, basis].to(self.dtype),
+        )
         for kernel, share in zip(kernels, self.mixture.tolist(), strict=True):
             for part in chunks(len(basis), len(x)) if share else []:
-                scores = scores + share * kernel(x.to(self.dtype), vectors[part]) @ weight[:, part].T
+                scores = (
+                    scores + share * kernel(x.to(self.dtype), vectors[part]) @ weight[:, part].T
+                )
         return scores
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
@@ -89,7 +106,9 @@ class KernelMap:
         if block is not None and block.covers(rows):
             rows, scores = block.rows, [block.scores(model, part) for part in block.parts]
         else:
-            scores = [self._by_kernel(model, rows, torch.float64, i) for i in range(len(self.matrices))]
+            scores = [
+                self._by_kernel(model, rows, torch.float64, i) for i in range(len(self.matrices))
+            ]
         return (torch.stack(scores) * model[:, rows].T).sum((1, 2))
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
@@ -102,7 +121,9 @@ class KernelMap:
         """Conditions (22f) and, for several kernels, (22d), (22e) and (22g) of Shi and Zhu."""
         gap = model.clone()
         gap[:, working.rows] -= working.spread(multipliers).T
-        error = math.sqrt(abs(float(self.inner(gap, gap))) / (float(self.inner(model, model).abs()) or 1.0))
+        error = math.sqrt(
+            abs(float(self.inner(gap, gap))) / (float(self.inner(model, model).abs()) or 1.0)
+        )
         if len(self.matrices) == 1:
             return error
         return max(error, mixture_gap(self.mixture, self.squared_norms(model)))
@@ -115,15 +136,15 @@ class KernelMap:
 
     def capacity(self, width: int, iteration: int) -> int:
         """The first steps, whose working set is every row, run on a sample that then grows fast."""
-        rows = KC.first * KC.grow ** min(iteration, 50)
+        rows = 1000 * 1.6 ** min(iteration, 50)
         if self.size > self._largest_block:
-            rows = min(rows, KC.most, self._largest_block / 2)
+            rows = min(rows, _LARGEST_SAMPLE, self._largest_block / 2)
         return int(rows * min(width, 4))
 
     def operator(self, task: Subproblem) -> KernelOperator:
         """On a block that holds the working set's rows and the model's, reused while it is a fair fit."""
         rows = torch.cat([task.constraints.rows, _support(task.model)]).unique()
-        dtype = torch.float64 if task.exact or len(rows) < KC.exact else self.dtype
+        dtype = torch.float64 if task.exact or len(rows) <= _SMALL else self.dtype
         if len(rows) > math.sqrt(2) * self._largest_block:
             needed = math.ceil(self.budget / 2**20 * (len(rows) / self._largest_block) ** 2)
             raise MemoryError(
@@ -131,9 +152,14 @@ class KernelMap:
                 f"memory_mb to {needed}, fit on fewer rows, widen the kernel or lower C"
             )
         block = self.block
-        if block is None or block.dtype != dtype or len(block.rows) > 1.5 * len(rows) or not block.covers(rows):
+        if (
+            block is None
+            or block.dtype != dtype
+            or len(block.rows) > max(1.5 * len(rows), _SMALL)
+            or not block.covers(rows)
+        ):
             self.block = block = None
-            if self.size <= min(1.5 * len(rows), self._largest_block):
+            if self.size <= min(max(1.5 * len(rows), _SMALL), self._largest_block):
                 rows = torch.arange(self.size, device=rows.device)
             parts = [matrix.block(rows, dtype).div_(self.scale**2) for matrix in self.matrices]
             self.block = block = Block(rows, parts)
@@ -143,8 +169,8 @@ class KernelMap:
         """Gradient steps leave coefficients on rows that have left the working set; a dual step clears them."""
         operator = self.operator(task)
         active, rows = int(task.guess.sum()), len(operator.block.rows)
-        crowded = rows > min(self._largest_block, KC.crowd * len(task.constraints.rows))
-        if task.finishing or active <= KC.dual or crowded:
+        crowded = rows > min(self._largest_block, 5 * len(task.constraints.rows))
+        if task.finishing or active <= _LARGEST_DIRECT or crowded:
             return DualSystem(task, operator, operator.block.dtype, pivots=True)
         return KernelGradientSystem(task, operator)
 

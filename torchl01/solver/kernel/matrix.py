@@ -25,7 +25,9 @@ class KernelMatrix:
 
     def spread(self) -> float:
         """The mean of ‖φ(x) - mean φ‖² on a sample. Refuses a kernel that is no inner product."""
-        rows = torch.linspace(0, self.size - 1, min(self.size, _PROBE_ROWS), device=self.slots.device)
+        rows = torch.linspace(
+            0, self.size - 1, min(self.size, _PROBE_ROWS), device=self.slots.device
+        )
         rows = rows.round().long().clamp_max(self.size - 1)
         block = self.evaluate(rows, rows, torch.float64)
         if not block.isfinite().all():
@@ -81,7 +83,9 @@ class KernelMatrix:
         whole = isinstance(rows, slice)
         index = torch.arange(self.size, device=basis.device)[rows]
         product = coefficients.new_zeros(len(index), coefficients.shape[1])
-        if self._worth_caching(dtype) or (whole and dtype == self.dtype and len(basis) <= self.room):
+        if self._worth_caching(dtype) or (
+            whole and dtype == self.dtype and len(basis) <= self.room
+        ):
             slots, span = self._cache(basis), rows if whole else slice(None)
             for part in chunks(len(basis), self.size, 1 << 23):
                 columns = self.columns[:, span].index_select(0, slots[part])

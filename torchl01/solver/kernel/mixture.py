@@ -45,7 +45,9 @@ def reweight(
         operator = features.operator(replace(task, model=best.model))
         system = DualSystem(task, operator, operator.block.dtype, pivots=False)
         margins = operator.margins_by_kernel(best.model)
-        responses = torch.stack([system.solve(active, row, 1e-3 * float(row.abs().max())) for row in margins[:, active]])
+        responses = torch.stack(
+            [system.solve(active, row, 1e-3 * float(row.abs().max())) for row in margins[:, active]]
+        )
         hessian = margins[:, active] @ responses.T
         hessian = (hessian + hessian.T) / 2
         norms = features.squared_norms(best.model)
@@ -57,7 +59,9 @@ def reweight(
             task.memory.clear()
             z = best.z - (features.mixture - mixture) @ margins
             trial = descend(replace(task, model=best.model, z=z, guess=best.z > 0))
-            if value(trial) < lowest or (value(trial) < lowest * (1 + 1e-4) and gap(trial) < before):
+            if value(trial) < lowest or (
+                value(trial) < lowest * (1 + 1e-4) and gap(trial) < before
+            ):
                 best = trial
                 break
         else:

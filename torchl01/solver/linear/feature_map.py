@@ -1,31 +1,32 @@
 """The linear feature map: a model's rows are [w b] for the centred, scaled features."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, project, scatter_add
-from torchl01.solver.linear.rows import Rows
-from torchl01.solver.linear.primal import GradientSystem, NewtonSystem
-from torchl01.solver.linear.operator import DenseOperator, fastest_operator
 from torchl01.solver.dual import DualSystem
+from torchl01.solver.linear.operator import DenseOperator, fastest_operator
+from torchl01.solver.linear.primal import GradientSystem, NewtonSystem
+from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
 from torchl01.solver.problem import Descent, Operator, Subproblem, System
 from torchl01.solver.ranks import Ranks
 
 _LARGEST_HESSIAN = 4_000
 _ALWAYS_EXACT = 200_000
-CAP = [20000, 4]
+
 
 class LinearMap:
     mixture: Tensor | None = None
-    kernel = None
+    kernel: Any = None
 
     def __init__(self, x: Tensor, ranks: Ranks) -> None:
         self.rows, self.ranks = Rows(x, ranks), ranks
         self.size, self.scale = x.shape[1], self.rows.scale
-        self.principal = self.rows.principal
+        self.principal: Any = self.rows.principal
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         return self.rows.scores(model, rows, exact)
@@ -51,12 +52,14 @@ class LinearMap:
         weight = torch.zeros_like(model[:, :-1])
         for part in chunks(len(working), max(self.size, working.width), 1 << 20):
             some = working.subset(part)
-            weight.addmm_(some.spread(multipliers[part]).T, self.rows.block(some.rows, torch.float64))
+            weight.addmm_(
+                some.spread(multipliers[part]).T, self.rows.block(some.rows, torch.float64)
+            )
         gap = float((self.ranks.sum(weight) - model[:, :-1]).norm())
         return gap / (float(model[:, :-1].norm()) or 1.0)
 
     def capacity(self, width: int, iteration: int) -> int:
-        return max(CAP[0], CAP[1] * width * self.size)
+        return max(20_000, 4 * width * self.size)
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         block = self.rows.block(left, dtype)
@@ -89,4 +92,6 @@ class LinearMap:
             operator = fastest_operator(self.rows, task.constraints)
         if primal <= dual:
             return NewtonSystem(task, self.rows, operator)
-        return DualSystem(task, operator, torch.float64 if exact else self.rows.dtype, task.finishing)
+        return DualSystem(
+            task, operator, torch.float64 if exact else self.rows.dtype, task.finishing
+        )

@@ -76,7 +76,9 @@ class SampledOperator:
 
     def margins(self, model: Tensor) -> Tensor:
         rows = self.rows
-        weight, bias = rows.to_input_units(model) if rows.in_place else (model[:, :-1], model[:, -1])
+        weight, bias = (
+            rows.to_input_units(model) if rows.in_place else (model[:, :-1], model[:, -1])
+        )
         scores = self.product.project(weight.to(rows.dtype))
         scores += bias.to(rows.dtype).index_select(0, self.columns)
         return (scores.index_select(0, self.own) - scores.index_select(0, self.rival)).double()

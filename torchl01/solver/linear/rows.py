@@ -64,10 +64,16 @@ class Rows:
     def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         """Some rows' first `rank` principal components, and the squared norm that those leave."""
         vectors = self.spectrum.vectors[-rank:]
-        leading, norms = self.mean.new_empty(len(rows), len(vectors)), self.mean.new_empty(len(rows))
+        leading, norms = (
+            self.mean.new_empty(len(rows), len(vectors)),
+            self.mean.new_empty(len(rows)),
+        )
         for part in chunks(len(rows), self.x.shape[1], 1 << 20):
             block = self.block(rows[part])
-            leading[part], norms[part] = project(block, vectors), torch.linalg.vector_norm(block, dim=1)
+            leading[part], norms[part] = (
+                project(block, vectors),
+                torch.linalg.vector_norm(block, dim=1),
+            )
         return leading, (norms.square() - leading.square().sum(1)).clamp_min(0)
 
     @cached_property
