@@ -60,8 +60,7 @@ class _CrossEntropyClassifier(pl.LightningModule):
 
 
 def _l01_classifier(backbone: nn.Module) -> pl.LightningModule:
-    # The higher C is, the more wrong labels each refit takes in, and the backbone then learns them.
-    return L01Classifier(backbone, L01SVMHead(_FEATURES, _CLASSES, C=1.0), lr=_LEARNING_RATE)
+    return L01Classifier(backbone, L01SVMHead(_FEATURES, _CLASSES), lr=_LEARNING_RATE)
 
 
 _METHODS = {"cross-entropy": _CrossEntropyClassifier, "0/1 SVM head": _l01_classifier}

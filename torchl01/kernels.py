@@ -30,7 +30,7 @@ class Kernel(nn.Module):
     """Maps rows of shapes (p, n) and (q, n) to their (p, q) kernel matrix."""
 
     def fitted(self, x: Tensor) -> "Kernel":
-        """This kernel with its settings taken from the training rows. It leaves `self` unchanged."""
+        """This kernel with its settings taken from the training rows. `self` is unchanged."""
         return self
 
 
@@ -38,40 +38,41 @@ class _Centred(Kernel):
     """A kernel of (x - center) / scale. Centring keeps an offset in x from costing precision."""
 
     center: Tensor
-    scale: Tensor
+    _scale_name = "scale"
+    """Each kind of kernel has buffers of its own names, so that none loads another's state."""
 
     def __init__(self, scale: float | None, factor: float = 1.0) -> None:
         super().__init__()
         self._fixed_scale, self._factor = scale, factor
         self.register_buffer("center", torch.zeros((), device="cpu"))
-        self.register_buffer("scale", torch.tensor(float(scale or factor), device="cpu"))
+        self.register_buffer(self._scale_name, torch.tensor(float(scale or factor), device="cpu"))
 
     def fitted(self, x: Tensor) -> "_Centred":
         mean, spread = moments(x)
         kernel = copy.deepcopy(self).to(x.device, working_dtype(x))
         kernel.center = mean.to(kernel.center)
-        kernel.scale = kernel.scale.new_tensor(self._fixed_scale or self._factor * (spread or 1.0))
+        scale = self._fixed_scale or self._factor * (spread or 1.0)
+        setattr(kernel, self._scale_name, kernel.center.new_tensor(scale))
         return kernel
 
     def _standard(self, x: Tensor) -> Tensor:
-        return (x - self.center.to(x)) / self.scale.to(x)
+        return (x - self.center.to(x)) / getattr(self, self._scale_name).to(x)
 
 
 class Gaussian(_Centred):
     """exp(-‖x - x'‖² / (2·bandwidth²))
 
     By default the bandwidth is `factor` times the rows' root-mean-square distance from their mean,
-    over √2. For centred columns, `factor=1` is scikit-learn's gamma="scale"; the wider default needs
-    about half the support vectors.
+    over √2. For centred columns, `factor=1` is scikit-learn's gamma="scale"; the wider default
+    needs about half the support vectors.
     """
+
+    bandwidth: Tensor
+    _scale_name = "bandwidth"
 
     def __init__(self, bandwidth: float | None = None, *, factor: float = 1.5) -> None:
         _positive(factor, "factor")
         super().__init__(_positive(bandwidth, "bandwidth"), factor / math.sqrt(2))
-
-    @property
-    def bandwidth(self) -> float:
-        return float(self.scale)
 
     def forward(self, left: Tensor, right: Tensor) -> Tensor:
         left, right = self._standard(left), self._standard(right)
@@ -184,21 +185,21 @@ class Columns(Kernel):
 
 
 class Normalised(Kernel):
-    """`kernel` divided by its spread on the training rows, so that several compete on equal terms."""
+    """`kernel` scaled to a given spread on the training rows, so that several compare fairly."""
 
     gain: Tensor
 
-    def __init__(self, kernel: KernelLike) -> None:
+    def __init__(self, kernel: KernelLike, spread: float = 1.0) -> None:
         super().__init__()
-        self.kernel = resolve(kernel)
+        self.kernel, self.spread = resolve(kernel), spread
         self.register_buffer("gain", torch.ones((), device="cpu"))
 
     def fitted(self, x: Tensor) -> "Normalised":
-        result = Normalised(self.kernel.fitted(x))
+        result = Normalised(self.kernel.fitted(x), self.spread)
         sample = x[:: math.ceil(len(x) / _LANDMARKS)].double()
         block = result.kernel(sample, sample)
         spread = block.diagonal().mean() - block.mean()
-        result.gain = torch.where(spread > 1e-9 * block.abs().max(), 1 / spread, 1.0).to(
+        result.gain = torch.where(spread > 1e-9 * block.abs().max(), self.spread / spread, 1.0).to(
             working_dtype(x)
         )
         return result

@@ -15,14 +15,14 @@ class Audit:
     given: Tensor
     suggested: Tensor
     margin: Tensor
-    """The given label's score minus the suggested one's: below 0, where a fitted row has 1 or more."""
+    """The given label's score minus the suggested one's: negative; a kept row has 1 or more."""
 
     def __len__(self) -> int:
         return len(self.index)
 
 
 def rank_suspects(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The misclassified rows by ascending margin, their best classes and margins. Label -1 is skipped."""
+    """Misclassified rows, worst first, with their best classes and margins. -1 is no label."""
     best, suggested = scores.max(1)
     margins = scores.gather(1, labels.clamp_min(0)[:, None])[:, 0] - best
     rows = torch.nonzero((margins < 0) & (labels >= 0))[:, 0]

@@ -230,7 +230,7 @@ class Head(nn.Module):
         )
 
     def loss(self, features: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
-        """The bounded loss that trains a backbone: a row far on the wrong side has no gradient.
+        """The loss in [0, 1] that trains a backbone. Far on the wrong side its gradient fades.
 
         `reduction` is "mean" (over the rows that are not ignored), "sum" or "none".
         """
@@ -261,7 +261,7 @@ class Head(nn.Module):
         return Audit(index, self._as_given(classes[rows]), self._as_given(suggested), margins)
 
     def calibrate(self: SomeHead, features: Any, labels: Any) -> SomeHead:
-        """Fit the temperature of `predict_proba` on rows that `fit` did not see. A refit clears it."""
+        """Fit the temperature of `predict_proba` on held-out rows. A refit clears it."""
         with full_precision():
             scores, classes = self._rows(self._checked_scores(features), labels)
             counted = classes >= 0
@@ -298,7 +298,7 @@ class Head(nn.Module):
             key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
         }
         if own:
-            names = [name for name, _ in self.named_buffers()]
+            names = [name for name, _ in self.named_buffers(recurse=False)]
             if fault := saved.fault(own, self._kind, names) or self._shape_fault(own):
                 raise RuntimeError(
                     f"cannot load this state dict into {type(self).__name__}: {fault}"
@@ -307,4 +307,5 @@ class Head(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, num_classes={self.num_classes}, fitted={self.is_fitted}"
+        shape = f"in_features={self.in_features}, num_classes={self.num_classes}"
+        return f"{shape}, fitted={self.is_fitted}"

@@ -19,7 +19,7 @@ _RETRIES = 3
 
 
 class Fitting:
-    """With C left to the default, a fit that gives up whole classes is tried again at a higher cost."""
+    """With the default C, a fit that gives up whole classes is tried again at a higher cost."""
 
     def __init__(
         self, data: TrainingSet, features: FeatureMap, C: float | None, tol: float, max_iter: int

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchl01.heads import selection
 from torchl01.heads.base import Head
+from torchl01.heads.relevance import spreads_by_relevance
 from torchl01.kernels import Gaussian, Kernel, KernelLike, Normalised, resolve
 from torchl01.linalg.precision import no_autocast
 from torchl01.linalg.products import chunks
@@ -74,7 +75,9 @@ class _ExpansionHead(Head):
     def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
         vectors, weight = state["support_vectors"].shape, state["dual_weight"].shape
         if vectors[1:] != (self.in_features,) or weight != (self.num_classes, vectors[0]):
-            return f"its support_vectors and dual_weight have shapes {tuple(vectors)} and {tuple(weight)}"
+            return f"its vectors and their weights have shapes {tuple(vectors)} and {tuple(weight)}"
+        if odd := [name for name in set(state) ^ set(self.state_dict()) if "." in name]:
+            return f"it was saved with another kernel, or is truncated: see {min(odd)}"
         return super()._shape_fault(state)
 
     def _scores(self, features: Tensor) -> Tensor:
@@ -100,7 +103,7 @@ class _ExpansionHead(Head):
 
 
 def _settings_of(kernel: nn.Module, prefix: str) -> dict[str, Tensor]:
-    """The buffers that `Kernel.fitted` sets; those of a user's own module are not ours to change."""
+    """The buffers that `Kernel.fitted` sets, without those of a user's own module."""
     owners = [
         (name, each)
         for name, each in kernel.named_modules(prefix=prefix)
@@ -160,7 +163,8 @@ class L01MKLHead(_ExpansionHead):
 
     Args:
         kernels: Anything that `L01KernelHead` takes as its kernel; by default Gaussians of four
-            bandwidths. Each is scaled to unit spread. Those of weight 0 are skipped in prediction.
+            bandwidths. Each is scaled to unit spread, or muted if it shows no dependence on the
+            labels. Those of weight 0 are skipped in prediction.
 
     The other arguments are `L01KernelHead`'s.
     """
@@ -195,7 +199,11 @@ class L01MKLHead(_ExpansionHead):
         self.register_load_state_dict_post_hook(_note_kernels_in_use)
 
     def _feature_map(self, data: TrainingSet) -> FeatureMap:
-        return kernel_map(data, list(self.kernels), self.memory_mb)
+        kernels: list[Any] = list(self.kernels)
+        if self._sigma is None:
+            inner = [each.kernel for each in kernels]
+            kernels = list(map(Normalised, inner, spreads_by_relevance(inner, data)))
+        return kernel_map(data, kernels, self.memory_mb)
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         assert result.kernel_weights is not None

@@ -1,13 +1,14 @@
 """The bounded loss that trains a backbone under a fixed head."""
 
-import torch
 from torch import Tensor
 
-CEILING = 4.0
+_SHARPNESS = 2.0
 
 
 def bounded_loss(scores: Tensor, labels: Tensor) -> Tensor:
-    """min(‖u₊‖², 4) for each row: the Moreau envelope of the 0/1 loss at a band of 2."""
-    own = labels[:, None]
-    shortfall = (1 + scores - scores.gather(1, own)).scatter(1, own, 0.0)
-    return torch.relu(shortfall).square().sum(1).clamp_max(CEILING)
+    """A smooth 0/1 loss for each row: 1 - softmax(2·scores)[label].
+
+    Against one rival it is 0.12 on the margin, 0.5 on the boundary and 0.88 on the rival's margin.
+    Past either margin its gradient dies away, so a label that the head overrules is not learnt.
+    """
+    return 1 - (_SHARPNESS * scores).softmax(1).gather(1, labels[:, None])[:, 0]

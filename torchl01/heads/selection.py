@@ -81,7 +81,7 @@ class _Path:
         return len(self.points) >= last
 
     def point(self, window: Window | None, progress: bool | None = False) -> Tensor:
-        """The mean of the window's points, each first scaled to their mean norm; or the last point."""
+        """The mean of the window's points, each scaled to their mean norm; or the last point."""
         problem, state = self.task.problem, self.state
         if window is None:
             loop.run(problem, state, self.max_iter, progress)
@@ -106,7 +106,7 @@ class _Fold:
         self.features = feature_map(self.data)
 
     def hits(self, task: Task, models: list[Tensor]) -> Tensor:
-        """(rows, models): whether a held-out row is right, with a soft edge that lowers variance."""
+        """(rows, models): whether a held-out row is right, with a soft edge for less noise."""
         data, margin = self.all, task.problem.margin
         stacked, margins = torch.cat(models), [models[0].new_zeros(0, len(models))]
         for part in chunks(len(self.held), max(data.x.shape[1], len(stacked))):

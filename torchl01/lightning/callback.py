@@ -87,6 +87,7 @@ class L01RefitCallback(Callback):
             warm_start=warm_start,
             on_bad_features=on_bad_features,
             progress=progress,
+            repeats=self._schedule.repeats,
         )
 
         self._head = None if isinstance(head, str) else head

@@ -3,10 +3,13 @@
 import contextlib
 import random
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 
 @contextlib.contextmanager
@@ -44,3 +47,36 @@ def evaluating(trainer: pl.Trainer, module: pl.LightningModule) -> Iterator[None
         module.train(was_training)  # an override may have more to undo than a flag
         for submodule, mode in modes:
             submodule.training = mode
+
+
+@contextlib.contextmanager
+def borrowed_statistics(module: nn.Module) -> Iterator[None]:
+    """Let BatchNorm layers that are about to train, and have seen no data, use this pass's.
+
+    With their initial statistics the features are unlike any that training will produce, and a
+    first epoch under a head fitted on those does lasting harm. The layers' own are put back.
+    """
+
+    def lend(layer: Any, inputs: tuple[torch.Tensor, ...]) -> None:
+        values = inputs[0].transpose(0, 1).flatten(1).float()
+        seen[layer] += values.shape[1]
+        share = values.shape[1] / max(seen[layer], 1)
+        if values.shape[1] > 1:
+            variance, mean = torch.var_mean(values, 1)
+            layer.running_mean = layer.running_mean.lerp(mean.to(layer.running_mean), share)
+            layer.running_var = layer.running_var.lerp(variance.to(layer.running_var), share)
+
+    seen = {layer: 0 for layer in module.modules() if _is_unused_batch_norm(layer)}
+    with contextlib.ExitStack() as stack:
+        for layer in seen:
+            for name in "running_mean", "running_var":
+                stack.callback(setattr, layer, name, getattr(layer, name))
+            stack.enter_context(layer.register_forward_pre_hook(lend))
+        yield
+
+
+def _is_unused_batch_norm(layer: nn.Module) -> bool:
+    if not isinstance(layer, _BatchNorm) or layer.running_var is None or not layer.training:
+        return False
+    trained = all(parameter.requires_grad for parameter in layer.parameters())
+    return trained and not layer.num_batches_tracked and bool((layer.running_var == 1).all())

@@ -1,5 +1,6 @@
 """One refit: take the features, fit the head, report."""
 
+import contextlib
 import dataclasses
 import time
 import warnings
@@ -14,7 +15,7 @@ from torchl01 import Audit
 from torchl01.heads.base import Head
 from torchl01.lightning.distributed import synchronise_buffers, trainer_ranks
 from torchl01.lightning.features import Rows, collect, split_batch
-from torchl01.lightning.isolation import evaluating, private_rng
+from torchl01.lightning.isolation import borrowed_statistics, evaluating, private_rng
 from torchl01.lightning.loading import plan_pass
 from torchl01.lightning.report import STATUSES, log_figures, summarise
 from torchl01.lightning.sources import find_attribute, find_loader
@@ -35,6 +36,8 @@ class Refitter:
     warm_start: bool
     on_bad_features: str
     progress: bool | None
+    repeats: bool
+    """Whether a refit on the trained backbone will follow the first."""
     cache: Rows | None = None
     audit: Audit | None = None
     figures: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -95,7 +98,10 @@ class Refitter:
                 max_rows=self.max_rows,
                 limit=trainer.limit_train_batches if limited else 1.0,
             )
-            with evaluating(trainer, module):
+            steers = any(part is head for part in module.modules()) and not self.cache_features
+            opening = steers and self.repeats and trainer.global_step == 0
+            statistics = borrowed_statistics(module) if opening else contextlib.nullcontext()
+            with statistics, evaluating(trainer, module):
                 return collect(
                     trainer,
                     plan,

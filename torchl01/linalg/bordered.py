@@ -14,7 +14,7 @@ Entries = Callable[[Tensor, Tensor], Tensor]
 
 
 def positions(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each wanted key is among ascending, non-empty `keys`, and whether it is there at all."""
+    """Where each wanted key is among ascending, non-empty `keys`, and whether it is there."""
     places = torch.searchsorted(keys, wanted).clamp_max_(len(keys) - 1)
     return places, keys[places] == wanted
 
@@ -39,7 +39,7 @@ def differences(factor: dict[str, Any], keys: Tensor) -> Tensor:
 
 
 def _extend(factor: dict[str, Any], entries: Entries, keys: Tensor) -> None:
-    """Border the base: an added key with its column, a removed one with a unit vector that pins it."""
+    """Border the base: an added key with its column, a removed one with a unit vector."""
     base, schur = factor["base"], factor["schur"]
     places, removed = positions(base, keys)
     added = ~removed

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn.grad import conv2d_weight
 
 CHUNK_ELEMENTS = 1 << 21
-"""Entries in a temporary block: large enough to hide call overhead, small enough to stay in cache."""
+"""Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
 
 _TILE_ROWS = 512
 
@@ -79,7 +80,7 @@ def combine(tall: Tensor, coefficients: Tensor) -> Tensor:
     if not split:
         return coefficients.T @ tall
     shape = (coefficients.shape[1], tall.shape[1], 1, 1)
-    head = torch.nn.grad.conv2d_weight(
+    head = conv2d_weight(
         _as_image(tall[:split]), shape, _as_image(coefficients[:split].contiguous())
     )
     return torch.addmm(head[:, :, 0, 0], coefficients[split:].T, tall[split:])

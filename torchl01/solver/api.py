@@ -138,8 +138,8 @@ def certify(
 ) -> Certificate:
     """Check whether any point is a local minimiser of `solve`'s objective, to within `tol`.
 
-    `weight`, `bias`, `multipliers` (a = -λ ≥ 0) and `kernel_weights` are shaped as a `Result`'s; the
-    other arguments are `solve`'s. C and the weights enter the objective, but not the verdict.
+    `weight`, `bias`, `multipliers` (a = -λ ≥ 0) and `kernel_weights` are shaped as a `Result`'s;
+    the other arguments are `solve`'s. C and the weights enter the objective, but not the verdict.
     """
     C, tol = check_positive(C, "C"), check_positive(tol, "tol")
     with full_precision():

@@ -47,12 +47,15 @@ class Certificate:
         return self.certified
 
 
-def _shortfalls(problem: Problem, model: Tensor, working: Constraints) -> tuple[Tensor, Tensor]:
-    """Each row's largest shortfall, and each working constraint's; in float64 where that matters."""
+def _shortfalls(
+    problem: Problem, model: Tensor, working: Constraints, exact: bool
+) -> tuple[Tensor, Tensor]:
+    """Each row's largest shortfall, and each working constraint's.
+
+    If `exact`, rows whose verdict rounding could change are scored again in float64.
+    """
     margin, features = problem.margin, problem.features
     size = float(model[:, :-1].norm())
-    # Kernel values in float64 are costly, and needed only if the coefficients magnify their rounding.
-    exact = features.kernel is None or 1e-6 * size > 0.2 * problem.tol
 
     def worst(scores: Tensor, rows: Tensor | slice) -> Tensor:
         return margin.shortfall(scores, problem.labels[rows]).amax(1).double()
@@ -83,7 +86,11 @@ def check(
         problem.margin.constraints(keys[positive], problem.labels),
         multipliers[positive],
     )
-    worst, gaps = _shortfalls(problem, model, working)
+    # Kernel values in float64 are costly, and needed only where their rounding shows.
+    exact = problem.features.kernel is None or 1e-6 * model.norm() > 0.2 * problem.tol
+    worst, gaps = _shortfalls(problem, model, working, bool(exact))
+    if not exact and ranks.largest(gaps.abs()) > problem.tol:
+        worst, gaps = _shortfalls(problem, model, working, True)
     dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
     lost = dropped.sum().double() if problem.weights is None else problem.weights[dropped].sum()

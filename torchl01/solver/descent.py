@@ -26,20 +26,23 @@ def descend(task: Subproblem) -> Descent:
     model, z, stiffness = task.model, task.z, task.stiffness
     limit = _step_limit(task, system)
     target, residual = 0.4 * task.problem.tol, math.inf
-    fewest, patience = math.inf, 3 if system.pivots else 0
+    fewest, patience, whole = math.inf, 3 if system.pivots else 0, False
     for step in range(limit):
         residual = system.residual(model, stiffness * z.clamp_min(0))
-        if step and residual <= target:
+        # Only a whole Gram-side step leaves no trace of rows that have left the active set.
+        settled = step > 0 and residual <= target
+        if settled and (whole or not system.pivots):
             return Descent(model, z, residual, step, True)
         if not step and not task.finishing and system.newton:
             target = max(target, 0.2 * residual)
         direction = system.direction(model, z)
-        # Whole steps are block pivoting: fast, but it can cycle, and then the line search takes over.
+        # Whole steps are block pivoting: fast, but if it cycles the line search takes over.
         if patience:
             changes = int(ranks.sum(((z > 0) != (z > direction.margins)).sum()))
             patience -= changes >= max(fewest, 1)
             fewest = min(fewest, changes)
-        if patience:
+        whole = bool(patience) or settled
+        if whole:
             length = z.new_ones(())
         else:
             length = _line_search(direction, z, stiffness, ranks, system.newton)

@@ -31,6 +31,10 @@ class DualSystem:
         self.matrix = GramMatrix(task, self.rho, dtype)
         self.multipliers = task.stiffness * task.shifts
         self.guess = task.guess if pivots else None
+        self.first_gap = max(self._gap(task.z), 5 * task.doubt)
+
+    def _gap(self, z: Tensor) -> float:
+        return self.ranks.largest((z.clamp_min(0) - self.task.shifts).abs())
 
     def residual(self, model: Tensor, multipliers: Tensor) -> float:
         gap = self.ranks.sum(self.operator.adjoint(multipliers))
@@ -47,7 +51,7 @@ class DualSystem:
         return torch.zeros_like(self.task.z).index_copy_(0, index, values)
 
     def solve(self, index: Tensor, right: Tensor, tolerance: float) -> Tensor:
-        """Solve with the matrix of the constraints `index`, until no residual exceeds `tolerance`."""
+        """Solve on the constraints `index`, until no residual exceeds `tolerance`."""
         softness = 1 / self.task.stiffness[index]
 
         def apply(values: Tensor) -> Tensor:
@@ -64,8 +68,8 @@ class DualSystem:
         )
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
-        active = z > 0 if self.guess is None else self.guess
-        doubt, self.guess = 0.0 if self.guess is None else self.task.doubt, None
+        guess, self.guess = self.guess, None
+        active = z > 0 if guess is None else guess
         index = active.nonzero()[:, 0]
         softness = 1 / self.task.stiffness[index]
 
@@ -76,10 +80,10 @@ class DualSystem:
 
         start = self.multipliers * active
         right = (z - change_to(start)[1])[index] - softness * start[index]
-        gap = self.ranks.largest((z.clamp_min(0) - self.task.shifts).abs())
-        gap = max(gap, 5 * doubt)
+        # Solve only as finely as the active set is known, but always well below the first gap.
+        gap = self._gap(z) if guess is None else self.first_gap
         floor = 0.15 * self.task.problem.tol
-        tolerance = max(floor, 0.05 * gap)
+        tolerance = max(floor, 0.05 * min(gap, 4 * self.first_gap))
         self.multipliers = start + self._padded(index, self.solve(index, right, tolerance))
         change, margins = change_to(self.multipliers)
         # Read the new z off the multipliers: σ would magnify the rounding of a product.

@@ -13,6 +13,7 @@ from torchl01.solver.working_set import WorkingSet, select
 MAX_ITER = 500
 _DOUBT = 0.025
 """The path leaves some true support vectors this far outside their margin."""
+_SLOW_FINISH = 8
 _PROGRESS_DELAY = 3.0
 
 
@@ -20,6 +21,8 @@ def _needs_float64(problem: Problem, state: State) -> bool:
     """Whether float32 rounding of Σ a_j·φ(x_j) would show at the tolerance. Σ a_j is ‖w‖²."""
     if state.phase != FINISH:
         return False
+    if state.phase_steps >= _SLOW_FINISH:
+        return True
     count = max(problem.ranks.count(len(state.keys), problem.device), 1)
     return 5e-7 * max(problem.squared_norm(state.model) / count**0.5, 20) > problem.tol
 

@@ -63,7 +63,7 @@ class GramMatrix:
         return block
 
     def _factored(self, keys: Tensor) -> Solver:
-        """A Cholesky factor. The remembered one is bordered while that is cheaper than a new one."""
+        """A Cholesky factor. The remembered one is bordered while that is cheaper."""
         memory, sigma = self.task.memory, self.task.sigma
         reusable = (
             len(keys) >= _REFACTOR_BELOW
@@ -87,7 +87,7 @@ class GramMatrix:
     def _deflated(
         self, index: Tensor, principal: Callable[[Tensor, int], tuple[Tensor, Tensor]], rank: int
     ) -> Solver:
-        """Exact on the leading principal components, diagonal on the rest, by Woodbury's identity."""
+        """Exact on the leading principal components and diagonal on the rest, by Woodbury."""
         task, ranks = self.task, self.task.problem.ranks
         task.memory.clear()
         active = task.constraints.subset(index)

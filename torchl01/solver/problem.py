@@ -96,7 +96,7 @@ class FeatureMap(Protocol):
     """The number of entries in a model's row, the intercept not counted."""
     scale: float
     """A model's norm is `scale` times that of the weight that it exports."""
-    mixture: Tensor | None
+    mixture: Any
     """The kernels' shares; None for the linear map."""
     kernel: Any
     """The kernel or list of them; None for the linear map."""
@@ -128,7 +128,7 @@ class FeatureMap(Protocol):
         """‖w - Σ_j a_j·code_j·φ(x_j)‖ / ‖w‖"""
 
     def capacity(self, width: int, iteration: int) -> int:
-        """How many constraints a working set should hold, before the path falls back on a sample."""
+        """How many constraints a working set may hold before the path takes a sample."""
 
     def system(self, task: Subproblem) -> System:
         """The cheapest way to solve `task`."""

@@ -16,14 +16,12 @@ class Ranks:
         self.group = group
         self.size = 1 if group is None else dist.get_world_size(group)
         self.rank = 0 if group is None else dist.get_rank(group)
-        self.bytes_sent = 0
 
     def _reduce(self, tensor: Tensor, op: Any) -> Tensor:
         if self.size == 1:
             return tensor
         total = tensor.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, op, self.group)
-        self.bytes_sent += total.nbytes
         return total
 
     def sum(self, tensor: Tensor) -> Tensor:

@@ -74,10 +74,7 @@ def warn_if_unusable(result: Result, paper: bool = False) -> None:
         message = (
             f"no certificate after {result.n_iter} iterations (largest residual "
             f"{max(result.residuals):.1e}); this is the best point seen. "
-        ) + (
-            advice
-            or "Raise max_iter if it was reached; else raise tol, lower C, or pass float64 features."
-        )
+        ) + (advice or "Raise max_iter if it was reached; else raise tol, lower C, or use float64.")
     else:
         return
     warnings.warn(message, FitWarning, stacklevel=3)

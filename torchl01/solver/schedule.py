@@ -78,12 +78,16 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
     return objective, True
 
 
-def _begin_finish(problem: Problem, state: State, found: WorkingSet) -> None:
-    """Freeze the kept rows, and make σ so large that a typical multiplier barely shifts its margin."""
+def _typical_multiplier(problem: Problem, state: State, found: WorkingSet) -> float:
+    """At a solution the multipliers sum to ‖w‖²."""
     unknowns = state.model.numel()
     active = problem.ranks.count(int((found.z > 0).sum()), problem.device)
-    typical = problem.squared_norm(state.model) / min(active or unknowns, unknowns)
-    sigma = _FINISH_STIFFNESS * max(typical, 1e-6)
+    return max(problem.squared_norm(state.model) / min(active or unknowns, unknowns), 1e-6)
+
+
+def _begin_finish(problem: Problem, state: State, found: WorkingSet) -> None:
+    """Freeze the kept rows, and make σ so large that a multiplier barely shifts its margin."""
+    sigma = _FINISH_STIFFNESS * _typical_multiplier(problem, state, found)
     state.shifts = state.shifts * (state.sigma / sigma)
     state.kept, state.sigma = state.best_kept, sigma
     _enter(state, FINISH)
@@ -115,7 +119,10 @@ def advance(problem: Problem, state: State, found: WorkingSet, descent: Descent)
         state.keys, state.shifts = found.keys, shifts / growth
         state.sigma, state.violation = state.sigma * growth, moved
     else:
-        state.keys, state.shifts, state.residual = found.keys, found.shifts, math.inf
+        # A stiff problem gains few constraints a step. A softer one finds the active set sooner.
+        soften = 10 if state.sigma > 300 * _typical_multiplier(problem, state, found) else 1
+        state.keys, state.shifts = found.keys, found.shifts * soften
+        state.sigma, state.residual = state.sigma / soften, math.inf
     if state.quota is not None:
         capacity = problem.features.capacity(problem.margin.width, state.iteration)
         room = capacity / max(problem.ranks.count(len(found.keys), problem.device), 1)

@@ -18,8 +18,9 @@ def begin(problem: Problem, model: Tensor | None = None) -> State:
     """The state before the first iteration. A cold band holds every row at w = 0."""
     keys, rivals = problem.labels.new_zeros(0), min(problem.classes - 1, RIVALS)
     band = max(2.5, 1.67 * math.sqrt(rivals))
-    if model is not None and _still_serves(problem, model):
-        band, rivals = max(0.45 * band, 1.5), 1
+    narrower = max(0.45 * band, 1.75)
+    if model is not None and (model := _adapted(problem, model, narrower)) is not None:
+        band, rivals = narrower, 1
         state = State(model, 2 * problem.C / band**2, _WARM_GROWTH, keys, keys.double())
         state.phase_steps = 1
     else:
@@ -44,18 +45,29 @@ def _nearest_mean(problem: Problem) -> Tensor:
     return model / (2 * norms.mean() + 1e-3)
 
 
-def _still_serves(problem: Problem, model: Tensor) -> bool:
-    """Whether `model` beats the nearest class mean, and loses no class to it.
+def _adapted(problem: Problem, model: Tensor, band: float) -> Tensor | None:
+    """`model` at its best scale for this band, if it beats the nearest class mean in every class.
 
     From a model that the features have left behind, a narrow band would give up good rows for good.
     """
-    rows, _ = sample(problem, max(4000 // problem.classes, 20))
-    assert rows is not None
-    labels = problem.labels[rows]
+    rows, weights = sample(problem, max(4000 // problem.classes, 20))
+    assert rows is not None and weights is not None
+    labels, ranks = problem.labels[rows], problem.ranks
 
-    def hits(model: Tensor) -> Tensor:
-        right = problem.margin.shortfall(problem.features.scores(model, rows), labels).amax(1) < 1
-        return problem.ranks.sum(torch.bincount(labels[right], minlength=problem.classes))
+    def shortfalls(model: Tensor) -> Tensor:
+        return problem.margin.shortfall(problem.features.scores(model, rows), labels).double()
 
-    old, plain = hits(model), hits(_nearest_mean(problem))
-    return bool(old.sum() >= 0.99 * plain.sum() and ((old >= 0.5 * plain) | (plain < 3)).all())
+    def hits(shortfall: Tensor) -> Tensor:
+        return ranks.sum(torch.bincount(labels[shortfall.amax(1) < 1], minlength=problem.classes))
+
+    shortfall = shortfalls(model)
+    old, plain = hits(shortfall), hits(shortfalls(_nearest_mean(problem)))
+    if old.sum() < 0.99 * plain.sum() or (old < 0.8 * plain - 2).any():
+        return None
+
+    def envelope(scale: float) -> float:
+        costs = (1 - scale * (1 - shortfall)).clamp_min(0).square().sum(1) / band**2
+        total = float(ranks.sum(weights @ costs.clamp_max(1)))
+        return scale**2 * problem.squared_norm(model) / 2 + problem.C * total
+
+    return model * min((2 ** (step / 2) for step in range(-10, 5)), key=envelope)

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchl01.linalg import precision
 from torchl01.linalg.moments import working_dtype
-from torchl01.linalg.precision import has_float64
 from torchl01.solver import certificate, loop, schedule
 from torchl01.solver.certificate import Certificate
 from torchl01.solver.inputs import TrainingSet
@@ -102,7 +102,7 @@ class Task:
         return result
 
     def _report_finished(self, state: State) -> Result:
-        """Scale up so that kept rows reach the margin in full, and rounding cannot make them count."""
+        """Scale up so that kept rows reach the margin in full, even after rounding."""
         factor = (1 + 0.1 * self.problem.tol) / (1 - state.violation)
         multipliers = state.shifts * (state.sigma * factor)
         return self.report(
@@ -118,7 +118,7 @@ class Task:
         otherwise: Status,
         free_intercept: bool = True,
     ) -> Result:
-        """Round a model to the input's precision and check it; `otherwise` is its status if it fails."""
+        """Round a model to the input's precision and check it. Failing, it gets `otherwise`."""
         data, features, width = self.data, self.problem.features, self.problem.margin.width
         weight, bias = self.export(model)
         if not (weight.isfinite().all() and bias.isfinite().all()):
@@ -130,7 +130,7 @@ class Task:
         if width > 1:
             places = places * data.num_classes + data.present[keys % width]
         values = multipliers / self.units
-        values = values if has_float64(data.device) else values.float()
+        values = values if precision.has_float64(data.device) else values.float()
         scaled = [
             {
                 **line,

@@ -33,6 +33,7 @@ def _of_matrix(data: TrainingSet) -> Evaluate:
 def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
     """The map of a kernel, a list of them, or "precomputed". Half the budget goes to columns."""
     budget = int(check_positive(memory_mb, "memory_mb") * 2**20)
+    fitted: Any
     several = isinstance(kernel, list | tuple)
     if isinstance(kernel, str) and kernel == PRECOMPUTED:
         fitted, evaluators, cache = kernel, [_of_matrix(data)], 0

@@ -83,7 +83,7 @@ class KernelOperator:
         return self.constraints.margins(self.block.scores(model)[self.places] + model[:, -1])
 
     def margins_by_kernel(self, model: Tensor) -> Tensor:
-        """(kernels, constraints): the margins that each kernel alone would give, less intercepts."""
+        """(kernels, constraints): the margins under each kernel alone, less intercepts."""
         scores = [self.block.scores(model, part)[self.places] for part in self.block.parts]
         return torch.stack([self.constraints.margins(each) for each in scores])
 

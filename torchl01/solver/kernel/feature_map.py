@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,7 +19,6 @@ from torchl01.solver.problem import Descent, Subproblem, System
 _SMALL = 700
 """A block of up to this many rows is float64."""
 _LARGEST_DIRECT = 1_100
-_LARGEST_SAMPLE = 6_000
 
 
 def _support(*models: Tensor) -> Tensor:
@@ -28,7 +26,7 @@ def _support(*models: Tensor) -> Tensor:
 
 
 class KernelMap:
-    """Kernels divided by `scale`², so that φ(x) has unit spread under equal shares."""
+    """Kernels divided by `scale`², so that the widest φ(x) has unit spread."""
 
     mixture: Any
     principal: Any = None
@@ -37,11 +35,14 @@ class KernelMap:
         self.x = x
         self.matrices, self.budget, self.kernel = matrices, budget, kernel
         self.size, self.dtype = matrices[0].size, matrices[0].dtype
-        self.scale = math.sqrt(sum(m.spread() for m in matrices) / len(matrices)) or 1.0
+        self.scale = math.sqrt(max(matrix.spread() for matrix in matrices)) or 1.0
         self.mixture = matrices[0].slots.new_full(
             (len(matrices),), 1 / len(matrices), dtype=torch.float64
         )
         self.block: Block | None = None
+        self._block_bytes = (len(matrices) + (len(matrices) > 1)) * self.dtype.itemsize
+        self._largest_block = math.isqrt(budget // (2 * self._block_bytes))
+        self._require_room(min(self.size, 100))
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return model[:, :-1] / self.scale**2, model[:, -1]
@@ -128,29 +129,35 @@ class KernelMap:
             return error
         return max(error, mixture_gap(self.mixture, self.squared_norms(model)))
 
-    @cached_property
-    def _largest_block(self) -> int:
-        """The rows of a working set whose blocks take half the budget."""
-        copies = len(self.matrices) + (len(self.matrices) > 1)
-        return math.isqrt(self.budget // (2 * copies * self.dtype.itemsize))
-
     def capacity(self, width: int, iteration: int) -> int:
         """The first steps, whose working set is every row, run on a sample that then grows fast."""
         rows = 1000 * 1.6 ** min(iteration, 50)
         if self.size > self._largest_block:
-            rows = min(rows, _LARGEST_SAMPLE, self._largest_block / 2)
+            rows = min(rows, self._largest_block / 2)
         return int(rows * min(width, 4))
 
-    def operator(self, task: Subproblem) -> KernelOperator:
-        """On a block that holds the working set's rows and the model's, reused while it is a fair fit."""
-        rows = torch.cat([task.constraints.rows, _support(task.model)]).unique()
-        dtype = torch.float64 if task.exact or len(rows) <= _SMALL else self.dtype
-        if len(rows) > math.sqrt(2) * self._largest_block:
-            needed = math.ceil(self.budget / 2**20 * (len(rows) / self._largest_block) ** 2)
+    def _require_room(self, rows: int) -> None:
+        if rows > math.sqrt(2) * self._largest_block:
+            needed = math.ceil(2 * self._block_bytes * rows**2 / 2**20)
             raise MemoryError(
-                f"a working set of {len(rows)} rows does not fit in the memory budget: raise "
+                f"a working set of {rows} rows does not fit in the memory budget: raise "
                 f"memory_mb to {needed}, fit on fewer rows, widen the kernel or lower C"
             )
+
+    def _expected_rows(self, task: Subproblem) -> int:
+        """If most of a sample is still working once the band is narrow, so would most rows be."""
+        if task.finishing or task.sigma < 2 * task.problem.C or not task.guess.any():
+            return 0
+        active = task.constraints.subset(task.guess.nonzero()[:, 0])
+        rows = int(task.stiffness[task.guess].mean() / task.sigma * len(active.rows))
+        return min(rows, self.size) if rows > self.size / 2 else 0
+
+    def operator(self, task: Subproblem) -> KernelOperator:
+        """On a block of the working set's rows and the model's, reused while it fits them."""
+        rows = torch.cat([task.constraints.rows, _support(task.model)]).unique()
+        dtype = torch.float64 if task.exact or len(rows) <= _SMALL else self.dtype
+        self._require_room(len(rows))
+        self._require_room(self._expected_rows(task))
         block = self.block
         if (
             block is None
@@ -166,7 +173,7 @@ class KernelMap:
         return KernelOperator(block.mix(self.mixture), task.constraints, self.size)
 
     def system(self, task: Subproblem) -> System:
-        """Gradient steps leave coefficients on rows that have left the working set; a dual step clears them."""
+        """Gradient steps leave coefficients on rows no longer working; a dual step clears them."""
         operator = self.operator(task)
         active, rows = int(task.guess.sum()), len(operator.block.rows)
         crowded = rows > min(self._largest_block, 5 * len(task.constraints.rows))

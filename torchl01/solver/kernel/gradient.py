@@ -1,4 +1,4 @@
-"""Conjugate gradient in the kernel's function space, at one product with the block for each step."""
+"""Conjugate gradient in the kernel's function space, at one matrix product a step."""
 
 import math
 

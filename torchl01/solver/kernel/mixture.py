@@ -1,7 +1,7 @@
 """The kernel weights d of Shi and Zhu, by Newton's method on the simplex.
 
-The working-set problem's value J(d) is convex, with ∂J/∂d_l = -½·cᵀK_l·c. So conditions (22d), (22e)
-and (22g) say that the kernels in use share the largest cᵀK_l·c. No kernel matrix is inverted.
+The working-set problem's value J(d) is convex, with ∂J/∂d_l = -½·cᵀK_l·c. So conditions (22d),
+(22e) and (22g) say that the kernels in use share the largest cᵀK_l·c. No K_l is inverted.
 """
 
 from collections.abc import Callable

@@ -20,7 +20,7 @@ _ALWAYS_EXACT = 200_000
 
 
 class LinearMap:
-    mixture: Tensor | None = None
+    mixture: Any = None
     kernel: Any = None
 
     def __init__(self, x: Tensor, ranks: Ranks) -> None:
