@@ -16,10 +16,7 @@ from torchl01.sklearn import L01SVC
 
 
 def exceptions(estimator):
-    reasons = {"check_sample_weight_equivalence_on_dense_data": "fits agree to tol, not to 1e-7"}
-    if estimator.kernel != "linear":
-        reasons["check_class_weight_classifiers"] = "C=None raises the cost of a light class"
-    return reasons
+    return {"check_sample_weight_equivalence_on_dense_data": "fits agree to tol, not to 1e-7"}
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,84 @@
+"""Fits over gloo processes on loopback. One launch for each world size runs every case."""
+
+import datetime
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+
+from tests.data import accuracy, blobs, flipped
+from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, certify, solve
+from torchl01.solver.ranks import Ranks
+
+SHAPES = {"binary": (3000, 8, 2, 0.6), "wide": (900, 300, 4, 0.2), "many": (900, 20, 15, 1.0)}
+
+
+def noisy(name):
+    x, y = blobs(*SHAPES[name])
+    return x, flipped(y, 0.1)[0]
+
+
+def shard(labels, rank, size):
+    """Uneven, sorted by class so that ranks lack classes, and empty on a third rank."""
+    cut = len(labels) // 3
+    return labels.argsort(stable=True).split([cut, len(labels) - cut, 0][:size])[rank]
+
+
+def work(rank, size, folder):
+    torch.set_num_threads(1)
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
+    group, out = dist.group.WORLD, {}
+    gather, Ranks.gather = Ranks.gather, None
+    for name in SHAPES:
+        x, y = noisy(name)
+        rows = shard(y, rank, size)
+        result = solve(x[rows], y[rows], 0.05 if name == "wide" else 1.0, process_group=group)
+        out[name] = (result.status.value, result.weight, result.bias, result.multipliers)
+    x, y = noisy("binary")
+    rows = shard(y, rank, size)
+    for kind in L01SVMHead, L01SVMHeadCV, L01KernelHead:
+        Ranks.gather = gather if kind is L01KernelHead else None
+        head = kind(8, 2, class_weight="balanced").fit(x[rows], y[rows], process_group=group)
+        out[kind.__name__] = (head.state_dict(), rows[head.result.dropped])
+    broken = x[rows] * (torch.nan if rank == 1 else 1)
+    with pytest.raises(ValueError, match="row 0 holds NaN"):
+        solve(broken, y[rows], process_group=group)
+    with pytest.raises(ValueError, match="differs between ranks"):
+        solve(x[rows][:, rank:], y[rows], process_group=group)
+    torch.save(out, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def ranks(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    mp.spawn(work, (request.param, str(folder)), request.param)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(request.param)]
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_all_ranks_hold_one_fit_that_is_certified_over_all_rows(ranks, name):
+    x, y = noisy(name)
+    statuses, weights, biases, multipliers = zip(*(rank[name] for rank in ranks), strict=True)
+    assert set(statuses) == {"certified"}
+    assert all(
+        map(torch.equal, weights + biases, weights[:1] * len(ranks) + biases[:1] * len(ranks))
+    )
+    rows = torch.cat([shard(y, rank, len(ranks)) for rank in range(len(ranks))])
+    assert certify(x[rows], y[rows], weights[0], biases[0], torch.cat(multipliers))
+
+
+@pytest.mark.parametrize("kind", [L01SVMHead, L01SVMHeadCV, L01KernelHead])
+def test_a_head_is_as_accurate_as_in_one_process(ranks, kind):
+    x, y = noisy("binary")
+    states, dropped = zip(*(rank[kind.__name__] for rank in ranks), strict=True)
+    for state in states[1:]:
+        torch.testing.assert_close(state, states[0], atol=0, rtol=0)
+    spread, alone = kind(8, 2), kind(8, 2, class_weight="balanced").fit(x, y)
+    spread.load_state_dict(states[0])
+    test = blobs(20_000, *SHAPES["binary"][1:], seed=1)
+    assert accuracy(spread, *test) == pytest.approx(accuracy(alone, *test), abs=0.005)
+    missed = torch.nonzero(spread.decision_function(x) * (2 * y - 1) < 1 - 1e-3)[:, 0]
+    assert torch.equal(torch.cat(dropped).sort().values, missed)

@@ -1,0 +1,76 @@
+"""The routes that large problems take, forced on small ones and checked independently."""
+
+import math
+
+import pytest
+import torch
+
+from tests.data import DEVICES, blobs, flipped
+from tests.reference import kkt_error
+from torchl01 import solve
+from torchl01.solver import loop, preconditioners
+from torchl01.solver.kernel import feature_map as kernel_map
+from torchl01.solver.linear import feature_map, operator
+
+ROUTES = {
+    "bordered": {(preconditioners, "_REFACTOR_BELOW"): 0},
+    "deflated": {
+        (preconditioners, "_DEFLATE_ABOVE"): 0,
+        (preconditioners, "_DEFLATED_UNKNOWNS"): 60,
+    },
+    "tiled": {(preconditioners, "_LARGEST_FACTOR"): 0, (preconditioners, "_DEFLATED_UNKNOWNS"): 0},
+    "streamed": {(operator, "_LEAST_CACHE_BYTES"): 0},
+}
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_route_reaches_a_true_optimum_on_the_inputs_device(monkeypatch, route, device):
+    monkeypatch.setattr(feature_map, "_ALWAYS_EXACT", 0)
+    for (module, name), value in ROUTES[route].items():
+        monkeypatch.setattr(module, name, value)
+    x, y = blobs(400, 300, 4, spread=0.12)
+    features, labels = x.half().to(device) if route == "streamed" else x.to(device), y.to(device)
+    with torch.device("meta"):
+        result = solve(features, labels, C=0.01)
+    assert result.status == "certified"
+    assert kkt_error(features.cpu(), y, result.weight.cpu(), result.bias.cpu()) < 2e-3
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_many_rows_are_sampled_then_screened_and_all_certified(monkeypatch, device):
+    x, y = blobs(300_000, 20, 2, spread=0.25)
+    scans, select = [], loop.select
+
+    def spy(problem, state, *args):
+        scans.append((state.quota is not None, state.screen is not None))
+        return select(problem, state, *args)
+
+    monkeypatch.setattr(loop, "select", spy)
+    features, labels = x.to(device), y.to(device)
+    with torch.device("meta"):
+        result = solve(features, labels)
+    assert set(scans) == {(True, False), (False, True), (False, False)}
+    assert math.isnan(result.history[0]["objective"])
+    assert result.status == "certified"
+    assert kkt_error(x, y, result.weight.cpu(), result.bias.cpu()) < 2e-3
+
+
+def test_a_sample_keeps_a_rare_class():
+    x, y = blobs(60_000, 4, 2, spread=4.0)
+    used = (y == 0) | (torch.arange(60_000) < 10)
+    result = solve(x[used], y[used], C=10.0)
+    assert (result.status, len(result.dropped)) == ("certified", 0)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(monkeypatch, device):
+    x, y = (tensor.to(device) for tensor in blobs(800, 10, 3, spread=0.6))
+    y = flipped(y.cpu(), 0.1)[0].to(device)
+    monkeypatch.setattr(kernel_map, "_LARGEST_DIRECT", 10**6)
+    direct = solve(x, y, 4.0, kernel="rbf")
+    monkeypatch.setattr(kernel_map, "_LARGEST_DIRECT", 0)
+    with torch.device("meta"):
+        gradient = solve(x, y, 4.0, kernel="rbf")
+    assert direct.status == gradient.status == "certified"
+    assert gradient.objective == pytest.approx(direct.objective, rel=0.05)

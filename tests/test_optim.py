@@ -1,0 +1,81 @@
+import io
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.data import DEVICES, blobs
+from torchl01 import L01KernelHead, L01SVMHead
+from torchl01.optim import L01ADMM
+from torchl01.solver import preconditioners
+
+
+def finish(optimizer, x, y):
+    while not optimizer.done:
+        optimizer.step(x, y)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("classes", [2, 4])
+def test_run_to_the_end_it_equals_fit(classes, device):
+    x, y = (tensor.to(device) for tensor in blobs(150, 8, classes, spread=0.7))
+    head, whole = L01SVMHead(8, classes).to(device), L01SVMHead(8, classes).to(device).fit(x, y)
+    optimizer = L01ADMM(head)
+    assert isinstance(optimizer, torch.optim.Optimizer)
+    assert optimizer.status is optimizer.residuals is None
+    objective = optimizer.step(x, y)
+    assert (optimizer.status, head.result.n_iter) == ("early_stopped", 1)
+    assert max(optimizer.residuals) > 1e-3
+    finish(optimizer, x, y)
+    assert optimizer.status == "certified"
+    assert optimizer.residuals == whole.result.residuals
+    assert optimizer.step(x, y) == whole.result.objective < objective
+    assert torch.equal(head.weight, whole.weight)
+
+
+def test_it_resumes_exactly_from_every_step(monkeypatch):
+    monkeypatch.setattr(preconditioners, "_REFACTOR_BELOW", 0)
+    x, y = blobs(300, 300, 3, spread=0.1)
+    state = L01ADMM(L01SVMHead(300, 3)).state_dict()
+    while True:
+        optimizer = L01ADMM(L01SVMHead(300, 3))
+        optimizer.load_state_dict(state)
+        optimizer.step(x, y)
+        if optimizer.done:
+            break
+        file = io.BytesIO()
+        torch.save(optimizer.state_dict(), file)
+        state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    assert torch.equal(optimizer.head.weight, L01SVMHead(300, 3).fit(x, y).weight)
+
+
+def test_format_1_still_resumes():
+    sample = torch.load(Path(__file__).parent / "optimizer_format_1.pt", weights_only=True)
+    optimizer = L01ADMM(L01SVMHead(6, 3))
+    optimizer.load_state_dict(sample["state"])
+    optimizer.step(sample["x"], sample["y"])
+    assert optimizer.head.result.n_iter == 9
+    finish(optimizer, sample["x"], sample["y"])
+    assert optimizer.status == "certified"
+
+
+def test_other_rows_are_refused_until_a_reset():
+    x, y = blobs()
+    optimizer = L01ADMM(L01SVMHead(6, 3))
+    optimizer.step(x, y)
+    for rows, labels in (x[:30], y[:30]), (2 * x, y), (x.flip(0), y.flip(0)):
+        with pytest.raises(ValueError, match="same rows"):
+            optimizer.step(rows, labels)
+    optimizer.reset()
+    optimizer.step(x[:30], y[:30])
+    assert optimizer.head.result.n_iter == 1
+
+
+def test_foreign_heads_and_states_are_refused():
+    with pytest.raises(TypeError, match="L01SVMHead"):
+        L01ADMM(L01KernelHead(6, 3))
+    optimizer = L01ADMM(L01SVMHead(6, 3))
+    with pytest.raises(ValueError, match="not saved by L01ADMM"):
+        optimizer.load_state_dict(torch.optim.SGD([torch.zeros(1)]).state_dict())
+    with pytest.raises(ValueError, match="newer"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "solver": {"format": 2}})
