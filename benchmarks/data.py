@@ -1,0 +1,78 @@
+"""The benchmarks' data. Every method is given the same centred, unit-scale float32 rows."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchl01.vision.noise import flip_labels
+
+
+@dataclass(frozen=True)
+class Split:
+    x: Tensor
+    y: Tensor
+    x_test: Tensor
+    y_test: Tensor
+
+    @property
+    def classes(self) -> int:
+        return int(self.y_test.max()) + 1
+
+    def noisy(self, kind: str, rate: float, seed: int) -> "Split":
+        return replace(self, y=flip_labels(self.y, self.classes, kind, rate, seed))
+
+    def held_out(self, rows: int) -> "Split":
+        """The last training rows in the place of the test set, for tuning."""
+        return Split(self.x[:-rows], self.y[:-rows], self.x[-rows:], self.y[-rows:])
+
+
+def _scaled(x: Tensor, y: Tensor, x_test: Tensor, y_test: Tensor) -> Split:
+    """`x` must be a fresh copy: it is scaled in place."""
+    mean = x.mean(0)
+    scale = torch.linalg.vector_norm(x.sub_(mean), dim=1).square().mean().sqrt()
+    return Split(x.div_(scale), y, (x_test - mean) / scale, y_test)
+
+
+def _load(folder: Path) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    return torch.load(folder / "train.pt", mmap=True), torch.load(folder / "t10k.pt", mmap=True)
+
+
+def fashion(folder: Path, seed: int, rows: int | list[int] = 60_000) -> Split:
+    """A seeded draw of the Fashion features: so many rows, or so many of each class."""
+    train, test = _load(folder)
+    order = torch.randperm(len(train["y"]), generator=torch.Generator().manual_seed(seed))
+    if isinstance(rows, int):
+        chosen = order[:rows]
+    else:
+        chosen = torch.cat([order[train["y"][order] == c][:size] for c, size in enumerate(rows)])
+    return _scaled(train["x"][chosen], train["y"][chosen], test["x"], test["y"])
+
+
+def composed(folder: Path, seed: int, rows: int, parts: int) -> Split:
+    """10^parts classes in 512 columns: the principal components of `parts` images, side by side."""
+    train, test = _load(folder)
+    sample = train["x"][:10_000] - train["x"][:10_000].mean(0)
+    axes = torch.linalg.eigh(sample.T @ sample).eigenvectors.flip(1)[:, : -(-512 // parts)]
+    generator = torch.Generator().manual_seed(seed)
+
+    def draw(source: dict[str, Tensor], count: int) -> tuple[Tensor, Tensor]:
+        images = torch.randint(len(source["y"]), (count, parts), generator=generator)
+        x = (source["x"] @ axes)[images].flatten(1)[:, :512].contiguous()
+        return x, (source["y"][images] * 10 ** torch.arange(parts)).sum(1)
+
+    return _scaled(*draw(train, rows), *draw(test, 10_000))
+
+
+def tall(seed: int, rows: int, columns: int = 28) -> Split:
+    """Synthetic rows of HIGGS's shape: two overlapping classes with a slightly curved boundary."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def draw(count: int) -> tuple[Tensor, Tensor]:
+        x = torch.randn(count, columns, generator=generator)
+        noise = 2.5 * torch.randn(count, generator=generator)
+        x[:, 1::2] += 0.8 * x[:, ::2]
+        return x, (x[:, :5].sum(1) + 0.5 * x[:, 5] * x[:, 6] + noise > 0).long()
+
+    return _scaled(*draw(rows), *draw(100_000))
