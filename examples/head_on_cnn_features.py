@@ -22,7 +22,7 @@ with torch.no_grad():
 
 head = L01SVMHead(in_features=features.shape[1], num_classes=10).fit(features[train], noisy)
 accuracy = (head.predict(features[test]) == labels[test]).float().mean()
-print(f"status: {head.result.status.value}, clean test accuracy: {accuracy:.1%}")
+print(f"status: {head.result.status}, clean test accuracy: {accuracy:.1%}")
 
 suspects = head.audit(features[train], noisy).index
 wrong = noisy != labels[train]

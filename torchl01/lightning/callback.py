@@ -46,6 +46,8 @@ class L01RefitCallback(Callback):
         storage_device: Where features are kept and the fit is solved; by default with the model.
         cache_features: Extract the features once and keep them. Only for a frozen backbone.
         warm_start: Start each refit from the last.
+        borrow_statistics: In the fit before training, let BatchNorm layers that have seen no data
+            use that pass's statistics. For a backbone trained from scratch through the head.
         on_bad_features: If a refit rejects its data, "warn" and keep the last head, or "raise".
         progress: Show progress bars; by default if the Trainer shows its own.
     """
@@ -65,6 +67,7 @@ class L01RefitCallback(Callback):
         storage_device: str | torch.device | None = None,
         cache_features: bool = False,
         warm_start: bool = True,
+        borrow_statistics: bool = False,
         on_bad_features: Literal["warn", "raise"] = "warn",
         progress: bool | None = None,
     ) -> None:
@@ -87,7 +90,7 @@ class L01RefitCallback(Callback):
             warm_start=warm_start,
             on_bad_features=on_bad_features,
             progress=progress,
-            repeats=self._schedule.repeats,
+            borrow_statistics=borrow_statistics,
         )
 
         self._head = None if isinstance(head, str) else head

@@ -111,7 +111,8 @@ class L01Classifier(pl.LightningModule):
             return []
         # Lightning drops the Trainer's callbacks of a type that is returned here, probes included.
         probes = [callback for callback in refits if type(callback) is L01RefitCallback]
-        return [L01RefitCallback(every_n_epochs=0 if self.freeze_backbone else 1), *probes]
+        trains = not self.freeze_backbone
+        return [L01RefitCallback(every_n_epochs=int(trains), borrow_statistics=trains), *probes]
 
 
 def _drop_anchor(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

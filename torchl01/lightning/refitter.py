@@ -36,8 +36,7 @@ class Refitter:
     warm_start: bool
     on_bad_features: str
     progress: bool | None
-    repeats: bool
-    """Whether a refit on the trained backbone will follow the first."""
+    borrow_statistics: bool
     cache: Rows | None = None
     audit: Audit | None = None
     figures: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -98,8 +97,7 @@ class Refitter:
                 max_rows=self.max_rows,
                 limit=trainer.limit_train_batches if limited else 1.0,
             )
-            steers = any(part is head for part in module.modules()) and not self.cache_features
-            opening = steers and self.repeats and trainer.global_step == 0
+            opening = self.borrow_statistics and trainer.global_step == 0
             statistics = borrowed_statistics(module) if opening else contextlib.nullcontext()
             with statistics, evaluating(trainer, module):
                 return collect(

@@ -50,22 +50,24 @@ def _extend(factor: dict[str, Any], entries: Entries, keys: Tensor) -> None:
     columns = forward(factor["panels"], columns)
     factor["columns"] = [*factor["columns"], columns]
     factor["border"] = border = torch.cat([factor["border"], keys])
-    strip = torch.cat([project(old, columns) for old in factor["columns"]]).T.neg()
+    strip = torch.cat([project(each, columns) for each in factor["columns"]]).T.neg()
     if added.any():
         others = (~positions(base, border)[1]).nonzero()[:, 0]
         strip[added.nonzero(), others] += entries(keys[added], border[others])
-    factor["schur"] = torch.cat([torch.cat([schur, strip[:, : len(schur)].T], 1), strip])
+    old = len(schur)
+    factor["schur"] = grown = schur.new_empty(len(border), len(border))
+    grown[:old, :old], grown[old:], grown[:old, old:] = schur, strip, strip[:, :old].T
 
 
 def solver(factor: dict[str, Any], entries: Entries, keys: Tensor) -> Callable[[Tensor], Tensor]:
     """Return a solver for the submatrix of the ascending `keys`, extending `factor` as needed."""
     changed = differences(factor, keys)
     fresh = changed[~torch.isin(changed, factor["border"])]
-    for part in chunks(len(fresh), 1, 512):
+    for part in chunks(len(fresh), 1, 256):
         _extend(factor, entries, fresh[part])
     panels, columns, schur = factor["panels"], factor["columns"], factor["schur"]
     used = torch.isin(factor["border"], changed).nonzero()[:, 0]
-    lu, pivots, _ = torch.linalg.lu_factor_ex(schur.index_select(0, used).index_select(1, used))
+    lu, pivots, _ = torch.linalg.lu_factor_ex(schur[used[:, None], used])
     base_places, in_base = positions(keys, factor["base"])
     border_places, added = positions(keys, factor["border"][used])
 

@@ -20,9 +20,10 @@ def factor_panels(entries: Callable[[slice, slice], Tensor], size: int) -> Panel
     for start in range(0, size, _PANEL):
         stop = min(start + _PANEL, size)
         strip = entries(slice(start, stop), slice(0, stop))
-        left = forward(panels, strip[:, :start])
-        diagonal = cholesky(strip[:, start:] - project(left, left))
-        identity = torch.eye(stop - start, dtype=strip.dtype, device=strip.device)
+        left, corner = forward(panels, strip[:, :start]), strip[:, start:].clone()
+        del strip
+        diagonal = cholesky(corner - project(left, left))
+        identity = torch.eye(stop - start, dtype=left.dtype, device=left.device)
         inverse = torch.linalg.solve_triangular(diagonal, identity, upper=False)
         panels.append((left, inverse.contiguous()))
     return panels

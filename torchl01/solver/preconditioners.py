@@ -53,7 +53,8 @@ class GramMatrix:
         """The block for two lists of constraint keys, at the penalty `sigma`."""
         task, problem, width = self.task, self.task.problem, self.task.constraints.width
         block = problem.features.gram(left // width, right // width, self.dtype).add_(self.rho)
-        block *= problem.margin.overlap(left, right, problem.labels)
+        for part in chunks(len(right), len(left), 1 << 19):
+            block[:, part] *= problem.margin.overlap(left, right[part], problem.labels)
         keys, order = right.sort()
         places, same = bordered.positions(keys, left)
         same = same.nonzero()[:, 0]

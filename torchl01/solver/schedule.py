@@ -27,6 +27,10 @@ def band(problem: Problem, state: State) -> float:
 def slack(problem: Problem, state: State) -> float:
     """How far outside its margin a constraint may be and still be watched during a step."""
     if state.phase != FINISH:
+        # With few constraints in view a step can fly off, so a small problem watches them all.
+        few = problem.total_rows * (problem.classes - 1) <= 20_000 and problem.work <= 2e6
+        if few and problem.features.kernel is None:
+            return 3.0
         return min(0.3, band(problem, state) / 2)
     # Large multipliers mean that other rows' margins swing widely with the working set.
     return min(max(math.sqrt(state.sigma / _FINISH_STIFFNESS) / 8, 0.25), 2.0)

@@ -63,8 +63,10 @@ class LinearMap:
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         block = self.rows.block(left, dtype)
-        parts = chunks(len(right), self.size, 1 << 20)
-        return torch.cat([project(self.rows.block(right[p], dtype), block).T for p in parts], 1)
+        gram = block.new_empty(len(left), len(right))
+        for part in chunks(len(right), self.size, 1 << 20):
+            gram[:, part] = project(self.rows.block(right[part], dtype), block).T
+        return gram
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         return (left[:, :-1] * right[:, :-1]).sum()
