@@ -9,7 +9,7 @@ demo: $(VENV)/installed-demo
 	$(PY) -m torchl01 demo $(ARGS)
 
 test: $(VENV)/installed-test
-	$(PY) -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(PY) -m ruff check .

@@ -30,7 +30,7 @@ backbone = nn.Sequential(
 model = L01Classifier(backbone, L01SVMHead(64, 10))
 
 # L01Classifier would add this callback itself. Holding it gives access to the audit.
-refit = L01RefitCallback()
+refit = L01RefitCallback(borrow_statistics=True)
 trainer = pl.Trainer(
     max_epochs=5, devices=1, callbacks=[refit], logger=False, enable_checkpointing=False
 )

@@ -61,3 +61,19 @@ def test_a_probe_that_refits_in_mid_epoch_leaves_training_bit_identical(options)
     assert len(head.fits) == 5
     toys.assert_same_state(plain, probed)
     assert plain_draws == probed_draws
+
+
+@pytest.mark.parametrize("borrow", [False, True])
+def test_borrowed_statistics_shape_only_the_first_fit_and_are_put_back(borrow):
+    class Untouched(pl.Callback):
+        def on_train_batch_start(self, trainer, model, batch, batch_idx):
+            if not trainer.global_step:
+                assert (model.backbone[1].running_var == 1).all()
+                assert not model.backbone[1].running_mean.any()
+
+    model = toys.classifier()
+    callbacks = [L01RefitCallback(borrow_statistics=borrow), Untouched()]
+    toys.trainer(callbacks=callbacks, max_epochs=1).fit(model, toys.loader(batch_size=toys.ROWS))
+    first, last = model.head.fits
+    assert torch.allclose(first.features.std(0), torch.ones(toys.WIDTH), atol=1e-3) == borrow
+    assert torch.allclose(last.features, toys.features_of(model.backbone), atol=1e-5)

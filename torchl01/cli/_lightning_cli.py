@@ -57,6 +57,7 @@ class ImageCLI(LightningCLI):
         parser.add_class_arguments(
             L01RefitCallback, "refit", instantiate=False, skip=set(_FIXED_REFIT_OPTIONS)
         )
+        parser.set_defaults({"refit.borrow_statistics": True})
         parser.add_lightning_class_args(pl.Trainer, "trainer")
 
     def _add_command_arguments(self, parser: LightningArgumentParser) -> None:
@@ -103,6 +104,7 @@ class ImageCLI(LightningCLI):
         refit = {**self.config_init.refit.as_dict(), "loader": "refit_dataloader"}
         if self.model.freeze_backbone:
             refit |= {"every_n_epochs": 0, "every_n_steps": 0, "on_bad_features": "raise"}
+            refit["borrow_statistics"] = False
             kwargs |= _ONE_STEP
         given = options.callbacks or []
         callbacks = [L01RefitCallback(**refit), *(given if isinstance(given, list) else [given])]

@@ -14,8 +14,8 @@ _LAST_BAND = 0.1
 _FINISH_STIFFNESS = 6000
 """The finish's σ, in units of a typical multiplier."""
 
-ROUNDS = ((1.2, 0.2), (1.2, 1.0), (2.2, 0.2))
-"""The opening band and the discount on C of each further round of a small problem, last first."""
+ROUNDS = ((2.0, 1.0), (1.8, 1.0), (2.2, 0.2), (1.6, 0.2), (1.2, 1.0))
+"""The opening band and the discount on C of each further round of a small problem."""
 _ROUND_GROWTH = 1.6
 
 
@@ -28,7 +28,7 @@ def slack(problem: Problem, state: State) -> float:
     """How far outside its margin a constraint may be and still be watched during a step."""
     if state.phase != FINISH:
         # With few constraints in view a step can fly off, so a small problem watches them all.
-        few = problem.total_rows * (problem.classes - 1) <= 20_000 and problem.work <= 2e6
+        few = problem.total_rows * (problem.classes - 1) <= 5_000 and problem.work <= 2e6
         if few and problem.features.kernel is None:
             return 3.0
         return min(0.3, band(problem, state) / 2)
@@ -70,9 +70,9 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
     if state.phase == START or (width >= _LAST_BAND and not at_rest):
         return objective, False
     if state.rounds and problem.ranks.count(int((found.worst > gap).sum()), problem.device):
+        opening, state.discount = ROUNDS[-state.rounds]
         state.rounds -= 1
         return_to_best(problem, state)
-        opening, state.discount = ROUNDS[state.rounds]
         state.sigma, state.growth = 2 * problem.C * state.discount / opening**2, _ROUND_GROWTH
         _enter(state, PATH)
         return objective, True

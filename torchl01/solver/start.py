@@ -26,10 +26,10 @@ def begin(problem: Problem, model: Tensor | None = None) -> State:
     else:
         model = _nearest_mean(problem) if problem.classes > RIVALS + 1 else problem.zero_model()
         state = State(model, 2 * problem.C / band**2, _GROWTH, keys, keys.double())
-        cheap = problem.margin.width == 1 and problem.features.kernel is None
-        state.rounds = (
-            len(schedule.ROUNDS) if problem.work <= _SMALL_WORK * (10 if cheap else 1) else 0
-        )
+        if problem.margin.width == 1 and problem.features.kernel is None:
+            state.rounds = len(schedule.ROUNDS) if problem.work <= 10 * _SMALL_WORK else 0
+        elif problem.work <= _SMALL_WORK:
+            state.rounds = 2
     rows = problem.features.capacity(problem.margin.width, 0) // rivals
     if rows < problem.total_rows:
         schedule.set_quota(problem, state, max(rows // problem.classes, 20))
