@@ -73,7 +73,7 @@ def test_borrowed_statistics_shape_only_the_first_fit_and_are_put_back(borrow):
 
     model = toys.classifier()
     callbacks = [L01RefitCallback(borrow_statistics=borrow), Untouched()]
-    toys.trainer(callbacks=callbacks, max_epochs=1).fit(model, toys.loader(batch_size=toys.ROWS))
+    toys.trainer(*callbacks, max_epochs=1).fit(model, toys.loader(batch_size=toys.ROWS))
     first, last = model.head.fits
     assert torch.allclose(first.features.std(0), torch.ones(toys.WIDTH), atol=1e-3) == borrow
     assert torch.allclose(last.features, toys.features_of(model.backbone), atol=1e-5)

@@ -148,6 +148,10 @@ def test_the_iteration_limit_returns_the_best_point_seen():
     assert not certify(x, y, result.weight, result.bias, result.multipliers)
 
 
+def test_a_modest_iteration_limit_is_spent_on_the_finish():
+    assert solve(*blobs(300, 5, 2, spread=0.6), max_iter=50).status == "certified"
+
+
 def test_the_history_follows_the_phases():
     result = solve(*blobs(300, 5, 2, spread=0.6))
     assert [line["iteration"] for line in result.history] == list(range(1, result.n_iter + 1))

@@ -49,7 +49,7 @@ class Fitting:
 
     def run(self, start: tuple[Tensor, Tensor] | None, progress: bool | None) -> Result:
         while True:
-            state = self.task.begin(start)
+            state = self.task.begin(self.max_iter, start)
             loop.run(self.task.problem, state, self.max_iter, progress)
             result, start = self._conclude(state), None
             if self.done:
@@ -57,7 +57,7 @@ class Fitting:
 
     def step(self) -> Result:
         """One iteration, and the point that it reached."""
-        state = self.state = self.state or self.task.begin()
+        state = self.state = self.state or self.task.begin(self.max_iter)
         loop.step(self.task.problem, state)
         if state.phase == DONE or state.iteration >= self.max_iter:
             return self._conclude(state)

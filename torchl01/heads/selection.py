@@ -70,7 +70,7 @@ class _Path:
     def __init__(self, task: Task, max_iter: int, neighbour: "_Path | None" = None) -> None:
         self.task, self.max_iter = task, max_iter
         self.points: list[Tensor] = []
-        self.state = task.begin()
+        self.state = task.begin(max_iter)
         if neighbour is not None and neighbour.points and task.problem.features.kernel is None:
             # The convex start of a nearby C leaves one step of this one's to do.
             self.points = neighbour.points[:2]

@@ -24,9 +24,15 @@ def full_precision() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for context in (torch.inference_mode(False), torch.no_grad(), no_autocast()):
             stack.enter_context(context)
-        for switch in switches:
-            if switch.fp32_precision not in ("none", "ieee"):
+        if any(switch.fp32_precision not in ("none", "ieee") for switch in switches):
+            for switch in switches:
                 stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+            # torch has an older setting too, and objects if the two disagree.
+            with contextlib.suppress(RuntimeError):
+                level = torch.get_float32_matmul_precision()
+                stack.callback(torch.set_float32_matmul_precision, level)
+                torch.set_float32_matmul_precision("highest")
+            for switch in switches:
                 switch.fp32_precision = "ieee"
         yield
 

@@ -39,15 +39,17 @@ class GramMatrix:
         many = count > (_DEFLATE_ABOVE if roomy else _LARGEST_FACTOR)
         if many and rank >= 6 and problem.features.principal is not None:
             return self._deflated(index, problem.features.principal, rank)
-        if not len(index):
-            return lambda vector: vector
+        return self._local(keys) if len(keys) else torch.clone
+
+    def _local(self, keys: Tensor) -> Solver:
+        """From this rank's rows alone. It may retry, so it must hold no collective."""
         try:
             return self._tiled(keys) if len(keys) > _LARGEST_FACTOR else self._factored(keys)
         except IndefiniteError:
             if self.dtype == torch.float64:
                 raise
             self.dtype = torch.float64
-            return self.preconditioner(index)
+            return self._local(keys)
 
     def _entries(self, left: Tensor, right: Tensor, sigma: float) -> Tensor:
         """The block for two lists of constraint keys, at the penalty `sigma`."""

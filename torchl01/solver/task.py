@@ -65,10 +65,13 @@ class Task:
         weight = weight.mean(0).repeat(count, 1).index_copy_(0, present, weight)
         return weight, (bias.mean() - 1).repeat(count).index_copy_(0, present, bias)
 
-    def begin(self, start: tuple[Tensor, Tensor] | None = None) -> State:
+    def begin(self, max_iter: int, start: tuple[Tensor, Tensor] | None = None) -> State:
         model = None if start is None else self.load(*start)
         usable = model is not None and 0 < self.problem.squared_norm(model) < 1e30
-        return begin(self.problem, model if usable else None)
+        state = begin(self.problem, model if usable else None)
+        # Further rounds are optional, and must leave iterations for the finish.
+        state.rounds = min(state.rounds, max(max_iter - 50, 0) // 15)
+        return state
 
     def solve(
         self,
@@ -76,8 +79,9 @@ class Task:
         start: tuple[Tensor, Tensor] | None = None,
         progress: bool | None = False,
     ) -> Result:
-        state = self.begin(start)
-        loop.run(self.problem, state, max_iter or loop.MAX_ITER, progress)
+        max_iter = max_iter or loop.MAX_ITER
+        state = self.begin(max_iter, start)
+        loop.run(self.problem, state, max_iter, progress)
         return self.conclude(state)
 
     def conclude(self, state: State) -> Result:
