@@ -37,10 +37,15 @@ def peers(split: Split, dual: bool) -> dict[str, Method]:
     }
 
 
-def fashion(features: Path, seeds: int) -> None:
+def fashion(features: Path, seeds: int, with_peers: bool = True) -> None:
     draw = partial(data.fashion, features)
     ours = {"L01SVMHead": methods.head, "L01SVMHead, float16 input": methods.half_head}
-    compare("60,000 x 1280, 10 classes", draw, ours | peers(draw(0), dual=True), seeds)
+    compare("60,000 x 1280, 10 classes", draw, ours | (peers(draw(0), dual=True) if with_peers else {}), seeds)
+
+
+def heads(features: Path, seeds: int) -> None:
+    """The first table's own rows, without the minutes that its peers take."""
+    fashion(features, seeds, with_peers=False)
 
 
 def tall(features: Path, seeds: int) -> None:
@@ -66,7 +71,7 @@ def thousand(features: Path, seeds: int) -> None:
 
 
 def main() -> None:
-    tables = {each.__name__: each for each in (fashion, tall, classes, thousand)}
+    tables = {each.__name__: each for each in (fashion, heads, tall, classes, thousand)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--features", type=Path, help="the folder that extract_features wrote")

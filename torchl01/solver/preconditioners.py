@@ -14,7 +14,8 @@ from torchl01.solver.problem import Subproblem
 
 Solver = Callable[[Tensor], Tensor]
 
-_DEFLATE_ABOVE = 6_000
+_DEFLATE_ABOVE = 3_000
+"""Deflation is about as fast as a factor of this size, in far less memory."""
 _DEFLATED_UNKNOWNS = 1_800
 _LARGEST_FACTOR = 12_000
 _REFACTOR_BELOW = 400
@@ -32,7 +33,7 @@ class GramMatrix:
     def preconditioner(self, index: Tensor) -> Solver:
         """For the constraints `index` of the working set."""
         problem, keys = self.task.problem, self.task.keys[index]
-        rank = _DEFLATED_UNKNOWNS // problem.margin.width - 1
+        rank = min(_DEFLATED_UNKNOWNS // problem.margin.width - 1, 110)
         count = problem.ranks.count(len(index), index.device)
         # Deflation fails as the constraints near the unknowns in number.
         roomy = count < 0.4 * problem.margin.width * problem.features.size
