@@ -40,7 +40,12 @@ def peers(split: Split, dual: bool) -> dict[str, Method]:
 def fashion(features: Path, seeds: int, with_peers: bool = True) -> None:
     draw = partial(data.fashion, features)
     ours = {"L01SVMHead": methods.head, "L01SVMHead, float16 input": methods.half_head}
-    compare("60,000 x 1280, 10 classes", draw, ours | (peers(draw(0), dual=True) if with_peers else {}), seeds)
+    compare(
+        "60,000 x 1280, 10 classes",
+        draw,
+        ours | (peers(draw(0), dual=True) if with_peers else {}),
+        seeds,
+    )
 
 
 def heads(features: Path, seeds: int) -> None:

@@ -74,3 +74,29 @@ def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(monkeypatch, devi
         gradient = solve(x, y, 4.0, kernel="rbf")
     assert direct.status == gradient.status == "certified"
     assert gradient.objective == pytest.approx(direct.objective, rel=0.05)
+
+
+def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch):
+    x, y = blobs(300, 6, 2, spread=0.6)
+    expected = solve(x.double(), y, 8.0, kernel="rbf")
+    monkeypatch.setattr(kernel_map, "_SMALL", 0)
+    monkeypatch.setattr(preconditioners, "_REFACTOR_BELOW", 0)
+    operator_of, gram, outside = kernel_map.KernelMap.operator, kernel_map.KernelMap.gram, []
+
+    def on_a_fresh_block(features, task):
+        features.block = None
+        return operator_of(features, task)
+
+    def checked(features, left, right, dtype):
+        outside.append(not features.block.covers(torch.cat([left, right])))
+        found = gram(features, left, right, dtype)
+        truth = features.kernel(features.x[left], features.x[right]) / features.scale**2
+        torch.testing.assert_close(found, truth)
+        return found
+
+    monkeypatch.setattr(kernel_map.KernelMap, "operator", on_a_fresh_block)
+    monkeypatch.setattr(kernel_map.KernelMap, "gram", checked)
+    result = solve(x.double(), y, 8.0, kernel="rbf")
+    assert any(outside)
+    assert result.status == "certified"
+    assert result.objective == pytest.approx(expected.objective, rel=0.05)

@@ -113,7 +113,11 @@ class KernelMap:
         return (torch.stack(scores) * model[:, rows].T).sum((1, 2))
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
-        assert self.block is not None
+        if self.block is None or not self.block.covers(torch.cat([left, right])):
+            # A remembered factor can hold rows that have since left the block.
+            shares = (self.mixture / self.scale**2).tolist()
+            parts = [matrix.evaluate(left, right, dtype) for matrix in self.matrices]
+            return torch.stack([s * part for s, part in zip(shares, parts, strict=True)]).sum(0)
         left, right = (torch.searchsorted(self.block.rows, rows) for rows in (left, right))
         strip = self.block.mixed.index_select(0, left)
         return strip.gather(1, right.expand(len(left), -1)).to(dtype)
