@@ -67,7 +67,7 @@ def test_the_loss_skips_ignored_rows(head):
 def test_the_audit_ranks_the_wrong_labels(head):
     audit = head.audit(X, Y, indices=torch.arange(240) + 1000)
     rows = audit.index - 1000
-    assert WRONG[rows].float().mean() > 0.85
+    assert WRONG[rows].float().mean() > 0.9
     assert len(audit) > 0.9 * WRONG.sum()
     assert torch.equal(audit.given, Y[rows])
     assert (audit.suggested == CLEAN[rows])[WRONG[rows]].float().mean() > 0.9
