@@ -36,7 +36,9 @@ def audit_labels(features: Any, labels: Any, *, ignore_index: int | None = -100)
         data = training_set(
             x, classes, ranks=Ranks(), ignore_index=-1, names=("features", "labels")
         )
-        audit = audit_of(judge_rows(LinearMap(data.x, data.ranks), data), classes)
+        with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
+            verdict = judge_rows(LinearMap(data.x, data.ranks), data)
+        audit = audit_of(verdict, classes)
 
     def named(indices: Tensor) -> Any:
         if isinstance(names, Tensor):

@@ -50,7 +50,7 @@ class _Centred(Kernel):
         self.register_buffer(self._scale_name, torch.tensor(float(scale or factor), device="cpu"))
 
     def fitted(self, x: Tensor) -> "_Centred":
-        mean, spread = moments(x)
+        mean, spread, _ = moments(x)
         kernel = copy.deepcopy(self).to(x.device, working_dtype(x))
         kernel.center = mean.to(kernel.center)
         scale = self._fixed_scale or self._factor_for(len(x)) * (spread or 1.0)

@@ -19,15 +19,17 @@ def definite(size, seed=0):
     return root @ root.T / size + 0.1 * torch.eye(size)
 
 
-@pytest.mark.parametrize("convolve", [False, True])
+@pytest.mark.parametrize("onednn", [False, True])
 @pytest.mark.parametrize("rows", [0, 100, 512, 1100])
-def test_skinny_products_equal_matmul_on_either_route(monkeypatch, convolve, rows):
-    monkeypatch.setattr(products, "_blas_is_slow", lambda: convolve)
+def test_skinny_products_equal_matmul_on_either_route(monkeypatch, onednn, rows):
+    monkeypatch.setattr(products, "_blas_is_slow", lambda: onednn)
+    monkeypatch.setattr(products, "_LEAST_WORK", 1)
     tall, vectors, mix = (
         randn(*s, dtype=torch.float32) for s in [(rows, 130), (5, 130), (rows, 5)]
     )
     close = {"atol": 1e-3, "rtol": 1e-4}
     torch.testing.assert_close(products.project(tall, vectors), tall @ vectors.T, **close)
+    torch.testing.assert_close(products.project_across(tall, vectors), vectors @ tall.T, **close)
     torch.testing.assert_close(products.combine(tall, mix), mix.T @ tall, **close)
 
 
@@ -80,7 +82,7 @@ def test_leading_eigenvalues_of_a_decaying_spectrum():
 @pytest.mark.parametrize(("factor", "offset"), [(1, 0), (1, 1e4), (1e-20, 0), (1e20, 0)])
 def test_moments_survive_offsets_and_extreme_scales(factor, offset):
     x = (randn(5000, 200) * factor + offset).float()
-    mean, scale = moments(x)
+    mean, scale, _ = moments(x)
     torch.testing.assert_close(mean, x.double().mean(0), atol=1e-5 * factor, rtol=0)
     assert scale == pytest.approx(x.double().var(0, correction=0).sum().sqrt().item(), rel=1e-4)
 

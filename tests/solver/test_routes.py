@@ -7,8 +7,8 @@ import torch
 
 from tests.data import DEVICES, blobs, flipped
 from tests.reference import kkt_error
-from torchl01 import solve
-from torchl01.solver import loop, preconditioners
+from torchl01 import L01SVMHead, solve
+from torchl01.solver import loop, preconditioners, start
 from torchl01.solver.kernel import feature_map as kernel_map
 from torchl01.solver.linear import feature_map, operator
 
@@ -54,6 +54,18 @@ def test_many_rows_are_sampled_then_screened_and_all_certified(monkeypatch, devi
     assert math.isnan(result.history[0]["objective"])
     assert result.status == "certified"
     assert kkt_error(x, y, result.weight.cpu(), result.bias.cpu()) < 2e-3
+
+
+@pytest.mark.parametrize(("classes", "spread"), [(2, 0.4), (5, 0.8), (5, 2.0)])
+def test_a_guided_fit_on_screened_rows_ends_where_one_on_all_does(monkeypatch, classes, spread):
+    x, y = blobs(4000, 6, classes, spread=spread)
+    expected = L01SVMHead(6, classes).fit(x, y)
+    monkeypatch.setattr(feature_map.LinearMap, "capacity", lambda *_: 60)
+    monkeypatch.setattr(start, "_TALL", 1)
+    head = L01SVMHead(6, classes).fit(x, y)
+    assert all(math.isnan(line["objective"]) for line in head.result.history)
+    assert head.result.status == "certified"
+    assert (head.weight - expected.weight).norm() < 0.01 * expected.weight.norm()
 
 
 def test_a_sample_keeps_a_rare_class():

@@ -10,7 +10,7 @@ from torchl01.guide.models import plausible, softmax
 from torchl01.linalg.products import chunks, scatter_add
 from torchl01.solver.ranks import Ranks
 
-_ROUNDS, _SETTLED = 12, 5e-5
+ROUNDS, _SETTLED = 12, 5e-5
 _PRIOR_ROWS, _USUAL_SCALE = 0.2, 2.0
 _MOST_MISSING, _DEEPEST_CUT = 0.8, 0.7
 """Damping: the likelihood of noisy labels is not concave."""
@@ -61,7 +61,7 @@ def _pseudo_counts(counts: Tensor) -> Tensor:
 
 
 def calibrate(
-    rows: Scored, noisy: bool, scales: Tensor, rounds: int = _ROUNDS, least: float = 0.0
+    rows: Scored, noisy: bool, scales: Tensor, rounds: int = ROUNDS, least: float = 0.0
 ) -> Calibration:
     """Maximise the likelihood from `scales` on, by Newton steps on them and EM on the noise.
 

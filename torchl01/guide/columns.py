@@ -6,7 +6,7 @@ from torch import Tensor
 from torchl01.linalg.moments import reach
 from torchl01.linalg.products import scatter_sum
 from torchl01.solver.inputs import TrainingSet
-from torchl01.solver.linear.rows import Rows
+from torchl01.solver.linear.rows import Rows, covariance_sample
 
 _RANGE = 10.0
 """Columns keep their relative sizes up to this factor from the median's."""
@@ -52,7 +52,9 @@ class Columns:
 
     @classmethod
     def of(cls, data: TrainingSet) -> "Columns":
-        return cls(Rows(data.x, data.ranks), data.labels, len(data.present))
+        """Where no `Rows` is at hand. It reads only the sample."""
+        some = covariance_sample(data.x, data.ranks)
+        return cls(Rows(data.x[some], data.ranks), data.labels[some], len(data.present))
 
     def drown_the_signal(self) -> bool:
         """Whether distances between rows come from large columns that say little of the labels."""

@@ -25,6 +25,8 @@ class Kept(NamedTuple):
     """A mask."""
     model: Tensor
     """The guide's, scaled so that the harmonic mean of those rows' margins is 1."""
+    leads: Tensor
+    """Of every row, in logits."""
 
 
 def _leads(
@@ -54,14 +56,15 @@ def kept_rows(guide: Guide, data: TrainingSet, extra: Tensor | None) -> Kept | N
         means = by_class(leads.clamp(0, 4 * _CLEAR)) / by_class((leads > 0).to(leads)).clamp_min(1)
         widest = float((means.max() / 2).clamp_max(_CLEAR))
         gaps = torch.where(means > 0, means / 2, widest).clamp(_THINNEST * widest, widest)
-        rows = leads > torch.minimum(gaps[labels], gaps[rivals])
+        rows = leads > gaps.index_select(0, labels).minimum(gaps.index_select(0, rivals))
         if guide.view.shrink is not None:
             # A far row's constraint is a wall: it alone could fix the sign of a weight.
             rows &= guide.view.shrink == 1
         sizes = by_class(rows.to(leads))
         if int((sizes > 0).sum()) < 2 or not model[:, :-1].any():
             return None
-        return Kept(rows, model * (ranks.sum(leads[rows].reciprocal().sum()) / sizes.sum()))
+        inverses = ranks.sum(leads.reciprocal().masked_fill_(~rows, 0).sum())
+        return Kept(rows, model * (inverses / sizes.sum()), leads)
 
     if (found := select(model, extra)) is not None:
         return found

@@ -23,6 +23,19 @@ def softmax(scores: Tensor) -> Tensor:
     return shares.div_(shares.sum(-2, keepdim=True))
 
 
+def _joint(shares: Tensor, noise: Tensor, labels: Tensor) -> Tensor:
+    """P(true class, given label), for (..., true, given) noise matrices."""
+    return noise.gather(-1, labels.expand(*noise.shape[:-1], -1)).mul_(shares)
+
+
+def posterior(shares: Tensor, noise: Tensor | None, labels: Tensor) -> Tensor:
+    """P(true class | given label), from P(true class); without noise, the label."""
+    if noise is None:
+        return torch.zeros_like(shares).scatter_(-2, labels.expand_as(shares[..., :1, :]), 1.0)
+    joint = _joint(shares, noise, labels)
+    return joint.div_(joint.sum(-2, keepdim=True))
+
+
 @dataclass
 class Folds:
     """Labelled rows, and for each fold the weights with which it trains on them."""
@@ -57,17 +70,6 @@ class Folds:
     def indicators(self, part: slice) -> Tensor:
         labels = self.labels[part]
         return self.weights.new_zeros(self.classes, len(labels)).scatter_(0, labels[None], 1.0)
-
-    def joint(self, shares: Tensor, noise: Tensor, part: slice) -> Tensor:
-        """P(true class, given label), for (folds, true, given) noise matrices."""
-        return noise.gather(2, self.labels[part].expand(*noise.shape[:2], -1)).mul_(shares)
-
-    def posterior(self, scores: Tensor, noise: Tensor | None, part: slice) -> Tensor:
-        """P(true class | given label); without noise, the label."""
-        if noise is None:
-            return self.indicators(part).expand_as(scores)
-        joint = self.joint(softmax(scores), noise, part)
-        return joint.div_(joint.sum(1, keepdim=True))
 
 
 def plausible(counts: Tensor) -> Tensor:
@@ -120,7 +122,7 @@ def fit_softmax(
                 errors = logs.clamp_min_(_LEAST_LOG).exp_().sub_(own)
             else:
                 shares = softmax(scores)
-                joint = folds.joint(shares, noise, part)
+                joint = _joint(shares, noise, folds.labels[part])
                 likelihood = joint.sum(1, keepdim=True)
                 loss -= (likelihood.log() * weights).sum()
                 errors = shares.addcdiv_(joint, likelihood, value=-1)
@@ -155,7 +157,8 @@ def fit_discriminant(folds: Folds, C: float, noise: Tensor | None, model: Tensor
     view, total = folds.view, folds.class_weights.sum(1)[:, None, None]
     sweep = view.sweep(model)
     for part, scores in sweep:
-        sweep.add(folds.posterior(scores, noise, part) * folds.weights[:, None, part])
+        believed = posterior(softmax(scores), noise, folds.labels[part])
+        sweep.add(believed.mul_(folds.weights[:, None, part]))
     sums = sweep.total() / total
     priors, ridge = sums[..., -1:].clamp_min(1e-12), folds.classes / (C * float(total.mean()))
 

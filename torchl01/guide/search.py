@@ -6,10 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchl01.guide.calibration import Calibration, calibrate
+from torchl01.guide.calibration import ROUNDS, Calibration, calibrate
 from torchl01.guide.evidence import likeliest_cost
 from torchl01.guide.holdout import Holdout, draw, hold_out
-from torchl01.guide.models import Folds, count_noise, fit_discriminant, fit_softmax, softmax
+from torchl01.guide.models import (
+    Folds,
+    count_noise,
+    fit_discriminant,
+    fit_softmax,
+    posterior,
+    softmax,
+)
 from torchl01.guide.view import View
 from torchl01.solver.inputs import TrainingSet
 
@@ -35,6 +42,8 @@ class Plan:
     """The search reads `folds` times this many rows, and adds folds until it holds them out."""
     tolerance: float = 2e-3
     max_iter: int = 30
+    rounds: int = ROUNDS
+    """The most for the calibration that scores a candidate."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +66,7 @@ class Guide:
     def beliefs(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """(classes, rows): P(true class) before and after seeing the label."""
         shares = softmax(logits)
-        if self.noise is None:
-            return shares, torch.zeros_like(shares).scatter_(0, labels[None], 1.0)
-        joint = self.noise[0].index_select(1, labels).mul_(shares)
-        return shares, joint.div_(joint.sum(0))
+        return shares, posterior(shares, None if self.noise is None else self.noise[0], labels)
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,8 @@ class _Search:
 
     def _fit(self, C: float, noise: Tensor | None, start: Tensor, limit: int) -> _Candidate:
         found = fit_softmax(self.folds, C, noise, start, self.plan.tolerance, limit)[0] - self.prior
-        calibration = calibrate(self.holdout.scored(found), noise is not None, found.new_ones(1))
+        scored = self.holdout.scored(found)
+        calibration = calibrate(scored, noise is not None, found.new_ones(1), self.plan.rounds)
         return _Candidate(C, noise, found, calibration)
 
     def noisy(self, C: float, last: _Candidate) -> _Candidate:

@@ -109,8 +109,8 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
 
 
 def judge_rows(features: FeatureMap, data: TrainingSet) -> Verdict:
-    """Fit a guide only to hear it."""
-    return judge(fit_guide(view_of(features, data), data, Plan()), data)
+    """Fit a guide only to hear it. A rough search ranks the labels as well as a fine one."""
+    return judge(fit_guide(view_of(features, data), data, Plan(rounds=_ROUNDS)), data)
 
 
 def _as_given(data: TrainingSet, log_right: Tensor, suggested: Tensor, counts: Tensor) -> Verdict:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.moments import distances, reach
-from torchl01.linalg.products import chunks, combine, project
+from torchl01.linalg.products import chunks, combine, project_across
 from torchl01.solver.linear.rows import Rows, covariance_spectrum
 
 _LARGEST_OFFSET = 8.0
@@ -29,11 +29,15 @@ class View:
         self.x, self.ranks, self.dtype = rows.x, rows.ranks, rows.dtype
         self.mean, self.size = rows.mean, rows.x.shape[1]
         self.gain = (torch.ones_like(rows.mean) if gain is None else gain) / rows.scale
-        lengths = distances(self.x, self.mean, rows.scale if gain is None else 1 / self.gain)
-        shrink = (reach(lengths, self.ranks.sum) / lengths).clamp_max_(1).to(self.dtype)
-        self.shrink = shrink if self.ranks.sum((shrink < 1).sum()) else None
+        self.shrink: Tensor | None = None
+        if gain is not None or rows.has_far_rows:
+            lengths = distances(self.x, self.mean, rows.scale if gain is None else 1 / self.gain)
+            shrink = (reach(lengths, self.ranks.sum) / lengths).clamp_max_(1).to(self.dtype)
+            self.shrink = shrink if self.ranks.sum((shrink < 1).sum()) else None
         # Centring after a product loses digits in proportion to the offset.
-        self.in_place = rows.in_place and float((self.mean * self.gain).norm()) <= _LARGEST_OFFSET
+        offset = float((self.mean * self.gain).norm())
+        self.near_origin = rows.near_origin and offset <= _LARGEST_OFFSET
+        self.in_place = rows.in_place and self.near_origin
         if gain is None:
             self.spectrum = rows.spectrum
         else:
@@ -61,8 +65,12 @@ class View:
             found[..., part] = scores
         return found
 
-    def to_input_units(self, model: Tensor) -> tuple[Tensor, Tensor]:
-        """The float64 weight and bias that give the model's scores on any row that is not far."""
+    def to_input_units(self, model: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+        """The float64 weight and bias that give the model's scores on any row that is not far.
+
+        For a head of two `classes` they give the single score f.
+        """
+        model = model.diff(dim=0) if classes == 2 else model
         weight = model[..., :-1].double() * self.gain
         return weight, model[..., -1].double() - weight @ self.mean
 
@@ -89,18 +97,18 @@ class Sweep:
         flat = model.flatten(0, -2)
         self.weight, self.bias = flat[:, :-1].contiguous(), flat[:, -1]
         self.offset = torch.zeros_like(self.bias)
-        if view.in_place:
+        if view.near_origin:
             self.weight = self.weight * view.gain.to(flat)
             self.offset = self.weight @ view.mean.to(flat)
         self.products, self.totals = torch.zeros_like(self.weight), flat.new_zeros(2, len(flat))
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
         view = self.view
-        copied = 0 if view.in_place else view.size // 4
+        copied = 0 if view.in_place else view.size // 8
         for part in chunks(len(view.x), max(copied, len(self.weight)), _SCORES_A_BLOCK):
-            self.block = view.x[part] if view.in_place else view._centred(part)
+            self.block = view.x[part].to(view.dtype) if view.near_origin else view._centred(part)
             self.shrink = None if self.shrinks is None else self.shrinks[part]
-            scores = project(self.block, self.weight).T.contiguous()
+            scores = project_across(self.block, self.weight)
             if self.shrink is None:
                 scores += (self.bias - self.offset)[:, None]
             else:
@@ -119,7 +127,7 @@ class Sweep:
     def total(self) -> Tensor:
         """All that was added on any rank, shaped like the model."""
         view, weight = self.view, self.products
-        if view.in_place:
+        if view.near_origin:
             centres = self.totals[0 if self.shrinks is None else 1, :, None] * view.mean.to(weight)
             weight = (weight - centres) * view.gain.to(weight)
         return view.ranks.sum(torch.cat([weight, self.totals[0, :, None]], 1)).view(self.shape)

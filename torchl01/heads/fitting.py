@@ -53,15 +53,13 @@ class Fitting:
         if (kept := kept_rows(guide, data, extra)) is None:
             self._pose(guide.C)
             return None
-        weight, bias = guide.view.to_input_units(kept.model)
-        if data.num_classes == 2:
-            weight, bias = weight.diff(dim=0), bias.diff()
+        weight, bias = guide.view.to_input_units(kept.model, data.num_classes)
         model = self.features.load(weight, bias) if linear else None
         squared_norm = float((weight if model is None else model[:, :-1]).square().sum())
         rows = kept.rows if linear else without_repeats(kept.rows, data)
-        count = data.ranks.count(int(rows.sum()), rows.device)
+        count = data.ranks.count(int(rows.count_nonzero()), rows.device)
         self._pose(_WORTH * squared_norm / count / data.mean_weight)
-        return begin_with_rows(self.task.problem, rows, model)
+        return begin_with_rows(self.task.problem, rows, model, kept.leads)
 
     def run(self, start: tuple[Tensor, Tensor] | None, progress: bool | None, plan: Plan) -> Result:
         if (state := self._begin(start, plan)) is None:

@@ -30,7 +30,7 @@ class Search(NamedTuple):
     """None leaves them to the guide."""
     folds: int
     uncertified: bool
-    """Whether the guide itself is the fit."""
+    """Unread, and here for the pickles that hold it."""
 
     def plan(self, max_iter: int | None) -> Plan:
         limit = min(max_iter or Plan.max_iter, Plan.max_iter)

@@ -33,9 +33,7 @@ def _pulls(guide: Guide, data: TrainingSet) -> tuple[Tensor, Tensor]:
 def guide_result(guide: Guide, data: TrainingSet, features: FeatureMap, tol: float) -> Result:
     """At the scale where the head's loss is the probability of a wrong class."""
     task = Task(data, features, guide.C / features.scale**2, tol)
-    weight, bias = guide.view.to_input_units(guide.model / SHARPNESS)
-    if data.num_classes == 2:
-        weight, bias = weight.diff(dim=0), bias.diff()
+    weight, bias = guide.view.to_input_units(guide.model / SHARPNESS, data.num_classes)
     keys, multipliers = _pulls(guide, data)
     working = data.ranks.count(len(keys), keys.device)
     unmeasured = dict.fromkeys(("sigma", "stationarity", "feasibility"), math.nan)

@@ -24,7 +24,7 @@ def working_dtype(x: Tensor) -> torch.dtype:
 def reach(distances: Tensor, everywhere: Everywhere = torch.clone) -> float:
     """The distance beyond which a row is far. It comes from a histogram, which ranks can add up."""
     middle = _BINS_AN_OCTAVE * _OCTAVES
-    places = (distances.log2() * _BINS_AN_OCTAVE).ceil_().clamp_(-middle, middle).long() + middle
+    places = (distances.log2() * _BINS_AN_OCTAVE).ceil_().clamp_(-middle, middle).int().add_(middle)
     below = everywhere(torch.bincount(places, minlength=2 * middle + 1)).cumsum(0)
     quartile = int((4 * below < 3 * below[-1]).sum())
     return _FAR * 2 ** ((quartile - middle) / _BINS_AN_OCTAVE) if quartile else math.inf
@@ -44,17 +44,18 @@ def distances(x: Tensor, mean: Tensor, scale: Tensor | float) -> Tensor:
     return found
 
 
-def moments(x: Tensor, everywhere: Everywhere = torch.clone) -> tuple[Tensor, float]:
-    """The float64 mean of the rows, and their root-mean-square distance from it.
+def moments(x: Tensor, everywhere: Everywhere = torch.clone) -> tuple[Tensor, float, bool]:
+    """The rows' float64 mean, their root-mean-square distance from it, and whether any is far.
 
     Far rows are left out of both, or one corrupt row would set the scale for all.
     """
-    mean, scale = _moments(x, None, everywhere)
+    (mean, scale), far = _moments(x, None, everywhere), False
     for _ in range(_MOST_ROUNDS if scale else 0):
         lengths = distances(x, mean, scale)
         near = lengths <= reach(lengths, everywhere)
-        if not everywhere((~near).sum()):
+        if not everywhere((~near).count_nonzero()):
             break
+        far = True
         inner_mean, inner_scale = _moments(x, near, everywhere)
         # A long tail that adds little to the spread may stay, and rows that all agree set no scale.
         if not 0 < inner_scale < scale / 2:
@@ -64,7 +65,7 @@ def moments(x: Tensor, everywhere: Everywhere = torch.clone) -> tuple[Tensor, fl
         raise ValueError(
             f"the features' spread of {scale:.1e} is beyond float64's reach: rescale them"
         )
-    return mean, scale
+    return mean, scale, far
 
 
 def kernel_spread(block: Tensor) -> float:
@@ -93,7 +94,7 @@ def _moments(x: Tensor, used: Tensor | None, everywhere: Everywhere) -> tuple[Te
         if not 1e-25 < square < 1e35:
             block = rows.double() - origin
             square = block.square().sum()
-        total += block.sum(0)
+        total += block.new_ones(len(block)) @ block
         squares += square
     local = total / max(count, 1)
     squares -= count * local.square().sum()

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn.grad import conv2d_weight
 
 CHUNK_ELEMENTS = 1 << 21
 """Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
 
 _TILE_ROWS = 512
+_LEAST_WORK = 1 << 22
+"""oneDNN compiles code for each new shape, which fewer multiply-adds do not repay."""
 
 
 def chunks(count: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
@@ -40,7 +41,7 @@ def _blas_is_slow() -> bool:
 
     The vendor decides and not a timing, so that every run on a machine rounds the same way.
     """
-    if not (torch.backends.mkl.is_available() and torch.backends.mkldnn.is_available()):
+    if not (torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")):
         return False
     try:
         with Path("/proc/cpuinfo").open() as lines:
@@ -49,38 +50,30 @@ def _blas_is_slow() -> bool:
         return "AuthenticAMD" in platform.processor()
 
 
-def _convolved_rows(tall: Tensor, vectors: int) -> int:
-    """How many leading rows to multiply as a 1x1 convolution.
-
-    oneDNN compiles code for each new shape, so only whole tiles take that route.
-    """
-    suits = tall.device.type == "cpu" and tall.dtype == torch.float32 and tall.is_contiguous()
-    if suits and vectors > 2 and tall.shape[1] >= 128 and _blas_is_slow():
-        return len(tall) - len(tall) % _TILE_ROWS
-    return 0
+def _suits_onednn(tall: Tensor, vectors: int) -> bool:
+    plain = tall.device.type == "cpu" and tall.dtype == torch.float32 and tall.is_contiguous()
+    return plain and vectors > 1 and tall.numel() * vectors >= _LEAST_WORK and _blas_is_slow()
 
 
-def _as_image(matrix: Tensor) -> Tensor:
-    return matrix.view(1, len(matrix), 1, -1).permute(0, 3, 1, 2)
+def _onednn(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.T`, by the operator that torch.compile emits. No public one spares a copy."""
+    return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
 
 
 def project(tall: Tensor, vectors: Tensor) -> Tensor:
     """Return `tall @ vectors.T` for shapes (m, n) and (k, n)."""
-    split = _convolved_rows(tall, len(vectors))
-    if not split:
-        return tall @ vectors.T
-    image = torch.conv2d(_as_image(tall[:split]), vectors.contiguous()[:, :, None, None])
-    head = image.permute(0, 2, 3, 1).reshape(split, -1)
-    return head if split == len(tall) else torch.cat([head, tall[split:] @ vectors.T])
+    if _suits_onednn(tall, len(vectors)):
+        return _onednn(tall, vectors.contiguous())
+    return tall @ vectors.T
+
+
+def project_across(tall: Tensor, vectors: Tensor) -> Tensor:
+    """Return `vectors @ tall.T`, the transpose of `project`, laid out as such."""
+    return _onednn(vectors, tall) if _suits_onednn(tall, len(vectors)) else vectors @ tall.T
 
 
 def combine(tall: Tensor, coefficients: Tensor) -> Tensor:
     """Return `coefficients.T @ tall` for shapes (m, n) and (m, k)."""
-    split = _convolved_rows(tall, coefficients.shape[1])
-    if not split:
-        return coefficients.T @ tall
-    shape = (coefficients.shape[1], tall.shape[1], 1, 1)
-    head = conv2d_weight(
-        _as_image(tall[:split]), shape, _as_image(coefficients[:split].contiguous())
-    )
-    return torch.addmm(head[:, :, 0, 0], coefficients[split:].T, tall[split:])
+    if _suits_onednn(tall, coefficients.shape[1]):
+        return _onednn(coefficients.T, tall.T)
+    return coefficients.T @ tall

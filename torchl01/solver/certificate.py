@@ -57,19 +57,14 @@ def _shortfalls(
     margin, features = problem.margin, problem.features
     size = float(model[:, :-1].norm())
 
-    def worst(scores: Tensor, rows: Tensor | slice) -> Tensor:
-        return margin.shortfall(scores, problem.labels[rows]).amax(1).double()
-
-    found = model.new_empty(len(problem.labels))
-    for part in chunks(len(found), margin.width, 1 << 19):
-        found[part] = worst(features.scores(model, part), part)
-    doubtful = (found - problem.tol).abs() < problem.tol + 1e-5 * size
+    found = problem.shortfalls(model)
+    doubtful = (found - problem.tol).abs_() < problem.tol + 1e-5 * size
     doubtful[working.rows] = True
     rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(working))
     places = torch.searchsorted(rows, working.rows)[working.slots]
     for part in chunks(len(rows), margin.width):
         scores = features.scores(model, rows[part], exact=exact)
-        found[rows[part]] = worst(scores, rows[part])
+        found[rows[part]] = margin.shortfall(scores, problem.labels[rows[part]]).amax(1).double()
         here = ((places >= part.start) & (places < part.stop)).nonzero()[:, 0]
         terms = scores[(places[here] - part.start)[:, None], working.columns[here]]
         gaps[here] = 1 - (terms * working.signs[here]).sum(1)
@@ -93,7 +88,11 @@ def check(
         worst, gaps = _shortfalls(problem, model, working, True)
     dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
-    lost = dropped.sum().double() if problem.weights is None else problem.weights[dropped].sum()
+    lost = (
+        dropped.count_nonzero().double()
+        if problem.weights is None
+        else problem.weights[dropped].sum()
+    )
     sums = torch.stack([values.sum(), ruled_out.square().sum(), multipliers.square().sum(), lost])
     total, wrong, squares, cost = ranks.sum(sums).tolist()
     terms = (values[:, None] * working.signs).flatten()
@@ -101,7 +100,7 @@ def check(
     residuals = Residuals(
         stationarity=problem.features.stationarity(model, working, values),
         balance=float(imbalance.norm()) / (total or 1.0) if free_intercept else 0.0,
-        feasibility=ranks.largest(torch.cat([gaps.abs(), worst[~dropped]])),
+        feasibility=ranks.largest(torch.cat([gaps.abs(), worst.masked_fill_(dropped, 0)])),
         complementarity=(wrong / (squares or 1.0)) ** 0.5,
     )
     squared_norm = problem.squared_norm(model)

@@ -80,12 +80,15 @@ def class_indices(labels: Tensor, name: str, classes: int | None, ignore_index: 
     ):
         row = _first(bad)
         raise ValueError(f"{name} must be whole numbers, but row {row} is {labels[row].item()}")
-    indices = labels.long()
+    indices, limit = labels.long(), classes or _MOST_CLASSES
+    if len(indices):
+        least, most = torch.stack(torch.aminmax(indices)).tolist()
+        if least >= 0 and most < limit and not least <= ignore_index <= most:
+            return indices
     ignored = indices == ignore_index
     used = indices[~ignored]
     if classes in (None, 2) and (used.abs() == 1).all():
         indices = indices.clamp_min(0)
-    limit = classes or _MOST_CLASSES
     if (bad := ~ignored & ((indices < 0) | (indices >= limit))).any():
         row = _first(bad)
         raise ValueError(
@@ -209,7 +212,7 @@ def training_set(
         weights = weights * _class_weights(class_weight, totals, any(signs))[labels]
     if weights is not None:
         used &= weights > 0
-    counts = ranks.sum(torch.bincount(labels[used], minlength=classes))
+    counts = ranks.sum(torch.bincount(labels if used.all() else labels[used], minlength=classes))
     present = counts.nonzero()[:, 0]
     if len(present) < 2:
         raise ValueError(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import scatter_sum
+from torchl01.linalg.products import chunks, scatter_sum
 from torchl01.solver.margins import Constraints, Margin
 from torchl01.solver.ranks import Ranks
 
@@ -181,6 +181,14 @@ class Problem:
 
     def squared_norm(self, model: Tensor) -> float:
         return max(float(self.features.inner(model, model)), 0.0)
+
+    def shortfalls(self, model: Tensor) -> Tensor:
+        """Each row's largest shortfall u."""
+        found = model.new_empty(len(self.labels))
+        for part in chunks(len(found), self.margin.width, 1 << 19):
+            scores = self.features.scores(model, part)
+            found[part] = self.margin.shortfall(scores, self.labels[part]).amax(1)
+        return found
 
     def zero_model(self) -> Tensor:
         shape = (self.margin.width, self.features.size + 1)

@@ -3,10 +3,11 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torchl01.solver.problem import Descent, Problem
 from torchl01.solver.state import DONE, FINISH, PATH, START, State
-from torchl01.solver.working_set import RIVALS, WorkingSet, best_scale
+from torchl01.solver.working_set import RIVALS, WorkingSet, best_scale, tightest
 
 START_STEPS = 3
 _SCREENED_STEPS = 3
@@ -47,12 +48,20 @@ def gradient_steps(problem: Problem, state: State) -> int:
     return 8 if state.rows_given and problem.classes > RIVALS + 1 else 4
 
 
+def opening_sigma(problem: Problem, kept: Tensor, screen: Tensor | None) -> float:
+    """For a path with its rows given. At first each row in view pulls against every rival."""
+    everyone = problem.ranks.count(int(kept.count_nonzero()), problem.device)
+    in_view = everyone if screen is None else problem.ranks.count(len(screen), problem.device)
+    return 2 * problem.C / problem.classes * everyone / in_view
+
+
 def set_quota(problem: Problem, state: State, quota: float) -> None:
     state.quota = int(quota) if quota < 0.8 * int(problem.class_sizes.max()) else None
 
 
 def _enter(state: State, phase: str) -> None:
-    state.phase, state.phase_steps, state.screen = phase, 0, None
+    state.phase, state.phase_steps = phase, 0
+    state.screen = state.screen if state.rows_given else None
     state.violation = state.residual = math.inf
 
 
@@ -64,6 +73,8 @@ def return_to_best(problem: Problem, state: State) -> None:
 
 def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bool]:
     """Judge the point just scanned. Return its objective, and whether the state has moved on."""
+    if state.rows_given and state.screen is not None:
+        return math.nan, _review_screened(problem, state, found)
     if state.quota is not None or state.screen is not None:
         return math.nan, False
     margin, objective = best_scale(problem, state.model, found.worst)
@@ -72,12 +83,12 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
     if objective < state.best_objective and (state.iteration or state.model[:, :-1].any()):
         state.best, state.best_objective = state.model / margin, objective
         state.best_kept, state.best_mixture = found.worst <= 1 - margin, problem.features.mixture
-    gap, width = problem.ranks.largest(found.gaps), band(problem, state)
     if state.phase == FINISH:
-        if gap <= 0.4 * problem.tol and state.residual <= 0.5 * problem.tol:
+        if _solved(problem, state, found):
             _enter(state, DONE)
             state.violation = problem.ranks.largest(found.worst[state.kept])
         return objective, state.phase == DONE
+    gap, width = problem.ranks.largest(found.gaps), band(problem, state)
     # Once every working row sits on its margin, a narrower band would change nothing.
     at_rest = width < 1.2 and state.phase_steps > 1 and gap < 0.2 * width
     if state.phase == START or (width >= _LAST_BAND and not at_rest):
@@ -93,6 +104,33 @@ def review(problem: Problem, state: State, found: WorkingSet) -> tuple[float, bo
         return_to_best(problem, state)
     _begin_finish(problem, state, found)
     return objective, True
+
+
+def _solved(problem: Problem, state: State, found: WorkingSet) -> bool:
+    gap = problem.ranks.largest(found.gaps)
+    return gap <= 0.4 * problem.tol and state.residual <= 0.5 * problem.tol
+
+
+def _review_screened(problem: Problem, state: State, found: WorkingSet) -> bool:
+    """Solve for the screened rows alone. If other kept rows then miss their margins, add them."""
+    assert state.kept is not None and state.screen is not None
+    if state.phase != FINISH:
+        return _review_with_rows(problem, state, found)
+    if not _solved(problem, state, found):
+        return False
+    worst = problem.shortfalls(state.model)
+    worst[state.screen] = found.worst.to(worst)
+    violation = problem.ranks.largest(worst.where(state.kept, 0))
+    if violation <= 0.4 * problem.tol:
+        _enter(state, DONE)
+        state.violation, state.screen = violation, None
+        return True
+    state.screen = torch.cat([state.screen, tightest(problem, worst, state.kept)]).unique()
+    if violation > _KEPT_GAP:
+        _enter(state, PATH)
+        state.keys, state.shifts = state.keys[:0], state.shifts[:0]
+        state.sigma = opening_sigma(problem, state.kept, state.screen)
+    return True
 
 
 def _review_with_rows(problem: Problem, state: State, found: WorkingSet) -> bool:

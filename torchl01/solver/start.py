@@ -8,11 +8,13 @@ from torch import Tensor
 from torchl01.solver import schedule
 from torchl01.solver.problem import Problem
 from torchl01.solver.state import PATH, State
-from torchl01.solver.working_set import RIVALS, sample
+from torchl01.solver.working_set import RIVALS, sample, tightest
 
 _GROWTH, _WARM_GROWTH = 1.3, 1.8
 _SMALL_WORK = 2e5
 _KEPT_GROWTH = 2.3
+_TALL = 10
+"""With this many working sets' worth of rows, a scan of them all costs more than a step."""
 
 
 def begin(problem: Problem, model: Tensor | None = None) -> State:
@@ -35,18 +37,25 @@ def begin(problem: Problem, model: Tensor | None = None) -> State:
     return state
 
 
-def begin_with_rows(problem: Problem, kept: Tensor, model: Tensor | None) -> State:
-    """The state before a path that keeps just these rows, which `model` brings near their margins.
+def begin_with_rows(problem: Problem, kept: Tensor, model: Tensor | None, leads: Tensor) -> State:
+    """The state before a path that keeps just these rows, which `model` parts by these `leads`.
 
     The problem is then convex, and the path serves only to find its active set.
     """
     keys = problem.labels.new_zeros(0)
-    # At first a row pulls against every rival, so each gets its share of the stiffness.
-    sigma = 2 * problem.C / problem.classes
+    sigma = schedule.opening_sigma(problem, kept, None)
+    capacity = problem.features.capacity(problem.margin.width, 0)
     if model is None:
         model = _nearest_mean(problem) if problem.classes > RIVALS + 1 else problem.zero_model()
         state = State(model, sigma, _KEPT_GROWTH, keys, keys.double())
         _sample_if_large(problem, state, min(problem.classes - 1, RIVALS))
+    elif problem.total_rows > _TALL * capacity:
+        # The sample is for the boundaries that the model leaves more room than the others.
+        spread = sample(problem, max(capacity // 4 // problem.classes, 20))[0]
+        assert spread is not None
+        screen = torch.cat([tightest(problem, -leads, kept), spread[kept[spread]]]).unique()
+        sigma = schedule.opening_sigma(problem, kept, screen)
+        state = State(model, sigma, _KEPT_GROWTH, keys, keys.double(), phase=PATH, screen=screen)
     else:
         state = State(model, sigma, _KEPT_GROWTH, keys, keys.double(), phase=PATH)
         _sample_if_large(problem, state, min(problem.classes - 1, 2))

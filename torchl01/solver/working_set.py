@@ -59,6 +59,13 @@ def sample(problem: Problem, quota: int | None) -> tuple[Tensor | None, Tensor |
     return rows, weights if problem.weights is None else weights * problem.weights[rows]
 
 
+def tightest(problem: Problem, shortfalls: Tensor, kept: Tensor) -> Tensor:
+    """This rank's share of the kept rows of largest shortfall: as many as a working set holds."""
+    count = problem.features.capacity(problem.margin.width, 0) // problem.ranks.size
+    rows = shortfalls.where(kept, -torch.inf).topk(min(count, len(kept)), sorted=False).indices
+    return rows[kept[rows]]
+
+
 def select(problem: Problem, state: State, band: float, slack: float, exact: bool) -> WorkingSet:
     """Keep the rows of `state.kept` if there is one, or else those that the prox keeps."""
     width = problem.margin.width

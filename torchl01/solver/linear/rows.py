@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchl01.linalg.factor import leading_eigenpairs
 from torchl01.linalg.moments import moments, reach, working_dtype
-from torchl01.linalg.products import chunks, project
+from torchl01.linalg.products import chunks, combine, project
 from torchl01.solver.conjugate import Spectrum
 from torchl01.solver.ranks import Ranks
 
@@ -21,12 +21,12 @@ class Rows:
     def __init__(self, x: Tensor, ranks: Ranks) -> None:
         self.x, self.ranks = x, ranks
         self.dtype = working_dtype(x)
-        mean, scale = moments(x, ranks.sum)
+        mean, scale, self.has_far_rows = moments(x, ranks.sum)
         self.mean = mean.to(self.dtype).double()
         self.scale = scale or 1.0
         # Centring after a product loses digits in proportion to the offset.
-        centred = float(self.mean.norm()) <= 8 * self.scale and 1e-15 < self.scale < 1e15
-        self.in_place = centred and x.dtype == self.dtype and x.is_contiguous()
+        self.near_origin = float(self.mean.norm()) <= 8 * self.scale and 1e-15 < self.scale < 1e15
+        self.in_place = self.near_origin and x.dtype == self.dtype and x.is_contiguous()
 
     def block(self, rows: Tensor | slice, dtype: torch.dtype | None = None) -> Tensor:
         """A centred and scaled copy of some rows."""
@@ -48,16 +48,17 @@ class Rows:
 
     def scores(self, model: Tensor, rows: Tensor | slice, exact: bool) -> Tensor:
         dtype = torch.float64 if exact else self.dtype
-        direct = self.in_place and dtype == self.dtype
+        direct = self.near_origin and dtype == self.dtype
         weight, bias = self.to_input_units(model) if direct else (model[:, :-1], model[:, -1])
         weight, bias = weight.to(dtype), bias.to(dtype)
         if isinstance(rows, slice):
-            if direct:
+            if direct and self.in_place:
                 return project(self.x[rows], weight).add_(bias)
             rows = torch.arange(*rows.indices(len(self.x)), device=self.x.device)
         scores = weight.new_empty(len(rows), len(weight))
         for part in chunks(len(rows), self.x.shape[1], 1 << 20):
-            block = self.x.index_select(0, rows[part]) if direct else self.block(rows[part], dtype)
+            some = rows[part]
+            block = self.x.index_select(0, some).to(dtype) if direct else self.block(some, dtype)
             torch.add(project(block, weight), bias, out=scores[part])
         return scores
 
@@ -78,10 +79,7 @@ class Rows:
 
     @cached_property
     def sampled(self) -> slice:
-        """The rows that stand for all in the covariance."""
-        return slice(
-            None, None, max(1, self.ranks.count(len(self.x), self.x.device) // _SPECTRUM_ROWS)
-        )
+        return covariance_sample(self.x, self.ranks)
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -92,12 +90,17 @@ class Rows:
         return covariance_spectrum(sample.mul_(shrink), self.ranks)
 
 
+def covariance_sample(x: Tensor, ranks: Ranks) -> slice:
+    """The rows that stand for all in the covariance."""
+    return slice(None, None, max(1, ranks.count(len(x), x.device) // _SPECTRUM_ROWS))
+
+
 def covariance_spectrum(sample: Tensor, ranks: Ranks) -> Spectrum:
     """That of the centred rows in every rank's `sample`."""
     size, count = sample.shape[1], ranks.count(len(sample), sample.device)
 
     def apply(vectors: Tensor) -> Tensor:
-        return ranks.sum((sample @ vectors.T).T @ sample) / count
+        return ranks.sum(combine(sample, project(sample, vectors))) / count
 
     rank = size if size <= 2 * _SPECTRUM_RANK else _SPECTRUM_RANK
     values, vectors = leading_eigenpairs(apply, size, rank, sample)
