@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.factor import cholesky
-from torchl01.linalg.products import project
+from torchl01.linalg.products import project, project_across
 
 _PANEL = 512
 
@@ -36,8 +36,8 @@ def forward(panels: Panels, vectors: Tensor) -> Tensor:
     solved = vectors.new_empty(vectors.shape)
     for left, inverse in panels:
         start, stop = left.shape[1], left.shape[1] + len(left)
-        known = project(left, solved[:, :start]).T
-        solved[:, start:stop] = project(inverse, vectors[:, start:stop] - known).T
+        known = project_across(left, solved[:, :start])
+        solved[:, start:stop] = project_across(inverse, vectors[:, start:stop] - known)
     return solved
 
 

@@ -15,11 +15,14 @@ from torchl01.solver.problem import Subproblem
 Solver = Callable[[Tensor], Tensor]
 
 _DEFLATE_ABOVE = 3_000
-"""Deflation is about as fast as a factor of this size, in far less memory."""
-_DEFLATED_UNKNOWNS, _LEAST_RANK = 1_800, 6
+"""Deflation is about as fast as a factor of this size, in far less memory. Where many classes leave
+it less than its full rank it needs more steps, and a factor of twice the size is still faster."""
+_DEFLATED_UNKNOWNS, _LEAST_RANK, _FULL_RANK = 1_800, 6, 110
 _LARGEST_FACTOR = 12_000
 _REFACTOR_BELOW = 400
 _STALE_SIGMA = 5
+_MOST_BORDER = 0.25
+"""A border of this share of the constraints costs what a new factor does."""
 
 
 @dataclass
@@ -35,11 +38,12 @@ class GramMatrix:
         problem, keys = self.task.problem, self.task.keys[index]
         room = _DEFLATED_UNKNOWNS // problem.margin.width - 1
         # Every pivot factorises anew, so all the room is taken only where less would be too little.
-        rank = min(max(2 * room // 3, _LEAST_RANK), 110)
+        rank = min(max(2 * room // 3, _LEAST_RANK), _FULL_RANK)
         count = problem.ranks.count(len(index), index.device)
         # Deflation fails as the constraints near the unknowns in number.
         roomy = count < 0.4 * problem.margin.width * problem.features.size
-        many = count > (_DEFLATE_ABOVE if roomy else _LARGEST_FACTOR)
+        even = _DEFLATE_ABOVE if rank == _FULL_RANK else 2 * _DEFLATE_ABOVE
+        many = count > (even if roomy else _LARGEST_FACTOR)
         if many and room >= _LEAST_RANK and problem.features.principal is not None:
             return self._deflated(index, problem.features.principal, rank)
         return self._local(keys) if len(keys) else torch.clone
@@ -77,7 +81,7 @@ class GramMatrix:
             and memory["schur"].dtype == self.dtype
             and 1 / _STALE_SIGMA < sigma / memory["sigma"] < _STALE_SIGMA
             and len(torch.cat([bordered.differences(memory, keys), memory["border"]]).unique())
-            < 0.5 * len(keys)
+            < _MOST_BORDER * len(keys)
         )
         if reusable:
             sigma = memory["sigma"]
