@@ -11,16 +11,12 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from torchl01.vision._cifar10n import FILE, read_labels
+
 Labels = dict[str, Tensor]
 """The true labels under "y", and any that people gave under names of their own."""
 
 _CIFAR_ROWS, _CIFAR_TEST_ROWS_A_CLASS = 20_000, 500
-_CIFAR_LABELS = {
-    "y": "clean_label",
-    "aggregate": "aggre_label",
-    "single": "random_label1",
-    "worst": "worse_label",
-}
 
 
 def read_fashion(folder: Path, split: str) -> tuple[Tensor, Tensor]:
@@ -33,19 +29,6 @@ def read_fashion(folder: Path, split: str) -> tuple[Tensor, Tensor]:
     return read("images-idx3", 16).view(-1, 1, 28, 28), read("labels-idx1", 8).long()
 
 
-def _human_labels(path: Path) -> Labels:
-    """CIFAR-10N's file is a pickle of NumPy arrays. Nothing else is let out of it."""
-    rebuild = np.zeros(0).__reduce__()[0]
-    allowed: list[Any] = [rebuild, (rebuild, "numpy.core.multiarray._reconstruct")]
-    allowed += [np.ndarray, np.dtype, np.dtypes.Int64DType, np.dtypes.Int32DType]
-    with torch.serialization.safe_globals(allowed):
-        published = torch.load(path, weights_only=True)
-    return {
-        name: torch.as_tensor(published[key][:_CIFAR_ROWS]).long()
-        for name, key in _CIFAR_LABELS.items()
-    }
-
-
 def read_cifar(folder: Path, split: str) -> tuple[Tensor, Labels]:
     """The (m, 3, 32, 32) uint8 images of "train" or "test", from a folder for each class.
 
@@ -55,7 +38,8 @@ def read_cifar(folder: Path, split: str) -> tuple[Tensor, Labels]:
     classes = sorted(path for path in (folder / split).iterdir() if path.is_dir())
     files = [iter(sorted(path.glob("*.jpg"))) for path in classes]
     if split == "train":
-        labels = _human_labels(folder / "CIFAR-10_human.pt")
+        labels = {name: y[:_CIFAR_ROWS] for name, y in read_labels(folder / FILE).items()}
+        labels["y"] = labels.pop("clean")
     else:
         labels = {"y": torch.arange(len(classes)).repeat(_CIFAR_TEST_ROWS_A_CLASS)}
     images = [np.asarray(Image.open(next(files[c])).convert("RGB")) for c in labels["y"].tolist()]

@@ -9,9 +9,11 @@ from urllib.request import urlretrieve
 
 import numpy as np
 import pytest
+import torch
 from torchvision.datasets import CIFAR10, FashionMNIST
 from torchvision.datasets.utils import calculate_md5
 
+from torchl01.vision import _cifar10n
 from torchl01.vision._sources import open_source
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (4, 32, 32, 3), dtype=np.uint8)
@@ -86,6 +88,40 @@ def test_repacked_fashion_mnist_archives_are_read_in_place(tmp_path, monkeypatch
         archive.write_bytes(gzip.compress(gzip.decompress(archive.read_bytes()), mtime=1))
     source.download()
     assert source.load("train", source.classes()).labels.tolist() == LABELS
+
+
+@pytest.fixture
+def human_labels(tmp_path, monkeypatch):
+    """CIFAR-10 is in place, and the label file is published."""
+    publish_cifar10(tmp_path, monkeypatch)
+    monkeypatch.setattr("torchvision.datasets.utils._urlretrieve", urlretrieve)
+    keys = ["clean_label", "aggre_label", "random_label1", "worse_label"]
+    file = tmp_path / "published.pt"
+    torch.save({key: np.roll(LABELS, shift) for shift, key in enumerate(keys)}, file)
+    monkeypatch.setattr(_cifar10n, "URL", file.as_uri())
+    return file
+
+
+@pytest.mark.parametrize(("shift", "name"), [(1, "aggregate"), (2, "single"), (3, "worst")])
+def test_cifar10n_trains_on_peoples_labels_and_tests_on_true_ones(human_labels, shift, name):
+    source = open_source("cifar10n", str(human_labels.parent / "data"), name)
+    source.download()
+    train, test = (source.load(split, source.classes()) for split in ("train", "test"))
+    assert train.labels.tolist() == np.roll(LABELS, shift).tolist()
+    assert test.labels.tolist() == LABELS
+
+
+def test_a_missing_foreign_or_reordered_label_file_is_named(human_labels):
+    source = open_source("cifar10n", str(human_labels.parent / "data"))
+    human_labels.unlink()
+    with pytest.raises(OSError, match="cannot download CIFAR-10N.*save it as .*CIFAR-10_human.pt"):
+        source.download()
+    source.file.write_text("<html>")
+    with pytest.raises(ValueError, match="CIFAR-10_human.pt is not CIFAR-10N's label file"):
+        source.load("train", source.classes())
+    torch.save(dict.fromkeys(_cifar10n._KEYS.values(), np.roll(LABELS, 1)), source.file)
+    with pytest.raises(ValueError, match="not in the order"):
+        source.load("train", source.classes())
 
 
 def test_a_model_of_other_classes_is_refused():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset
 
+from torchl01.vision._cifar10n import LabelSet
 from torchl01.vision._images import ImageDataset, Images
 from torchl01.vision._preprocess import Preprocess
 from torchl01.vision._sources import SourceName, open_source
@@ -30,6 +31,7 @@ class DataOptions:
         noise: Share of the training labels to make wrong, the held-out ones included.
         noise_kind: Move a wrong label to the next class (pair), or to any other (uniform).
         seed: Chooses the wrong labels and the held-out images.
+        label_set: Which of cifar10n's training labels to use.
     """
 
     source: SourceName = "folder"
@@ -41,6 +43,7 @@ class DataOptions:
     noise: float = 0.0
     noise_kind: Literal["pair", "uniform"] = "pair"
     seed: int = 0
+    label_set: LabelSet = "worst"
 
     def __post_init__(self) -> None:
         if self.batch_size < 1:
@@ -59,7 +62,7 @@ class ImageData(pl.LightningDataModule):
         self.options = options
         self.classes = classes
         self.preprocess = preprocess
-        self._source = open_source(options.source, options.root)
+        self._source = open_source(options.source, options.root, options.label_set)
         self._splits: dict[str, Images | None] = {}
 
     def prepare_data(self) -> None:

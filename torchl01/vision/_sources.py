@@ -4,7 +4,8 @@ import abc
 import contextlib
 import gzip
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any, Literal
@@ -12,12 +13,14 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torchvision import datasets
+from torchvision.datasets.utils import download_url
 
 from torchl01._extras import needs_extra
+from torchl01.vision import _cifar10n
 from torchl01.vision._folders import FolderSource
 from torchl01.vision._images import Images
 
-SourceName = Literal["folder", "digits", "fashion-mnist", "cifar10"]
+SourceName = Literal["folder", "digits", "fashion-mnist", "cifar10", "cifar10n"]
 
 
 class _PublishedSource(abc.ABC):
@@ -64,6 +67,15 @@ class _Digits(_PublishedSource):
         return (pixels * 255).round().to(torch.uint8), labels
 
 
+@contextlib.contextmanager
+def _downloading(name: str, manual_steps: Callable[[], str]) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, HTTPException, RuntimeError) as error:
+        cause = " ".join(str(error).split())
+        raise OSError(f"cannot download {name} ({cause}). {manual_steps()}") from error
+
+
 class _TorchvisionSource(_PublishedSource):
     dataset: Any
 
@@ -72,13 +84,8 @@ class _TorchvisionSource(_PublishedSource):
         """Say which files go where."""
 
     def download(self) -> None:
-        try:
+        with _downloading(self.dataset.__name__, self.manual_steps):
             self.dataset(self.root, train=False, download=True)
-        except (OSError, HTTPException, RuntimeError) as error:
-            cause = " ".join(str(error).split())
-            raise OSError(
-                f"cannot download {self.dataset.__name__} ({cause}). {self.manual_steps()}"
-            ) from error
 
     def arrays(self, train: bool) -> tuple[Any, Any]:
         data = self.dataset(self.root, train=train)
@@ -118,12 +125,42 @@ class _CIFAR10(_TorchvisionSource):
         return f"Fetch {self.dataset.url} and save it as {self.root / self.dataset.filename}."
 
 
-def open_source(name: SourceName, root: str) -> FolderSource | _PublishedSource:
+class _CIFAR10N(_CIFAR10):
+    """The training images have people's labels, and the test images their true ones."""
+
+    def __init__(self, root: Path, label_set: _cifar10n.LabelSet) -> None:
+        super().__init__(root)
+        self.label_set, self.file = label_set, root / _cifar10n.FILE
+
+    def download(self) -> None:
+        super().download()
+        steps = f"Fetch {_cifar10n.URL} and save it as {self.file}."
+        with _downloading("CIFAR-10N", lambda: steps):
+            if not self.file.is_file():
+                download_url(_cifar10n.URL, self.root, _cifar10n.FILE)
+
+    def arrays(self, train: bool) -> tuple[Any, Any]:
+        pixels, truth = super().arrays(train)
+        if not train:
+            return pixels, truth
+        labels = _cifar10n.read_labels(self.file)
+        if labels["clean"].tolist() != list(truth):
+            raise ValueError(
+                f"the labels in {self.file} are not in the order of CIFAR-10's images: "
+                f"fetch {_cifar10n.URL}"
+            )
+        return pixels, labels[self.label_set]
+
+
+def open_source(
+    name: SourceName, root: str, label_set: _cifar10n.LabelSet = "worst"
+) -> FolderSource | _PublishedSource:
     """Return the source of that name, without reading or fetching anything yet."""
     sources: dict[str, Any] = {
         "folder": FolderSource,
         "digits": _Digits,
         "fashion-mnist": _FashionMNIST,
         "cifar10": _CIFAR10,
+        "cifar10n": partial(_CIFAR10N, label_set=label_set),
     }
     return sources[name](Path(root).expanduser())

@@ -1,0 +1,35 @@
+"""CIFAR-10N: the labels that people gave to CIFAR-10's training images.
+
+From Wei et al., "Learning with Noisy Labels Revisited", under CC BY-NC 4.0.
+"""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FILE = "CIFAR-10_human.pt"
+URL = f"https://raw.githubusercontent.com/UCSC-REAL/cifar-10-100n/main/data/{FILE}"
+
+LabelSet = Literal["clean", "aggregate", "single", "worst"]
+_KEYS = {
+    "clean": "clean_label",
+    "aggregate": "aggre_label",
+    "single": "random_label1",
+    "worst": "worse_label",
+}
+
+
+def read_labels(path: Path) -> dict[str, Tensor]:
+    """Each set of labels. The file is a pickle of NumPy arrays, and nothing else is let out."""
+    rebuild = np.zeros(0).__reduce__()[0]
+    allowed: list[Any] = [rebuild, (rebuild, "numpy.core.multiarray._reconstruct")]
+    allowed += [np.ndarray, np.dtype, np.dtypes.Int64DType, np.dtypes.Int32DType]
+    try:
+        with torch.serialization.safe_globals(allowed):
+            published = torch.load(path, weights_only=True)
+        return {name: torch.as_tensor(published[key]).long() for name, key in _KEYS.items()}
+    except Exception as error:  # Unpickling foreign bytes can fail with any type.
+        raise ValueError(f"{path} is not CIFAR-10N's label file: fetch it from {URL}") from error
