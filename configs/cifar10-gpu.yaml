@@ -5,6 +5,7 @@ model:
   image_size: 128
   lr: 0.0001
   weight_decay: 0.05
+  lr_schedule: cosine
 data:
   source: cifar10
   root: data

@@ -3,6 +3,7 @@
 model:
   backbone: resnet18
   image_size: 32
+  lr_schedule: cosine
 data:
   source: digits
   noise: 0.3

@@ -2,6 +2,7 @@
 model:
   backbone: resnet18
   image_size: 28
+  lr_schedule: cosine
 data:
   source: fashion-mnist
   root: data

@@ -4,6 +4,7 @@ model:
   weights: DEFAULT
   lr: 0.0001
   weight_decay: 0.05
+  lr_schedule: cosine
 data:
   source: folder
   root: images

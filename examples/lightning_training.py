@@ -27,9 +27,9 @@ backbone = nn.Sequential(
     nn.BatchNorm1d(64),
     nn.ReLU(),
 )
-model = L01Classifier(backbone, L01SVMHead(64, 10))
+model = L01Classifier(backbone, L01SVMHead(64, 10), lr_schedule="cosine")
 
-# L01Classifier would add this callback itself. Holding it gives access to the audit.
+# L01Classifier would add a callback itself. Holding one gives access to the audit.
 refit = L01RefitCallback(borrow_statistics=True)
 trainer = pl.Trainer(
     max_epochs=5, devices=1, callbacks=[refit], logger=False, enable_checkpointing=False

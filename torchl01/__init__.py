@@ -7,12 +7,14 @@ from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.solver.api import certify, solve
 from torchl01.solver.certificate import Certificate, Residuals
 from torchl01.solver.result import FitWarning, Result, Status
+from torchl01.training.loss import L01Loss
 
 __all__ = [
     "Audit",
     "Certificate",
     "FitWarning",
     "L01KernelHead",
+    "L01Loss",
     "L01MKLHead",
     "L01SVMHead",
     "L01SVMHeadCV",

@@ -75,7 +75,7 @@ def training():
     model, probe = toys.classifier(), toys.SpyHead()
     logged = fit(model, toys.loader(shuffle=True), L01RefitCallback(probe))
     outcome = {"state": model.state_dict(), "probe": probe.weight, "logged": logged}
-    return outcome | {"features": model.head.fits[-1].features}
+    return outcome | {"features": model.head.fits[-1].features, "loss": model.l01_loss.state_dict()}
 
 
 def averaged_kernel_head():

@@ -83,7 +83,9 @@ def test_a_subclass_may_build_its_own_parts_and_optimiser(tmp_path):
     ).head.is_fitted
 
 
-def test_the_learning_rate_finder_warns_of_an_unfitted_head(tmp_path):
-    tuner = Tuner(toys.trainer(default_root_dir=tmp_path))
-    with pytest.warns(UserWarning, match="no gradient"):
-        tuner.lr_find(toys.classifier(), toys.loader(), num_training=2, update_attr=False)
+def test_the_learning_rate_finder_needs_no_fitted_head_and_leaves_no_trace(tmp_path):
+    model, tuner = toys.classifier(), Tuner(toys.trainer(default_root_dir=tmp_path))
+    before = copy.deepcopy(model.l01_loss.state_dict())
+    found = tuner.lr_find(model, toys.loader(), num_training=4, update_attr=False)
+    assert len(set(found.results["loss"])) > 1
+    toys.assert_same_state(model.l01_loss.state_dict(), before)

@@ -53,6 +53,7 @@ def test_every_rank_takes_features_from_the_backbone_that_is_saved(ranks):
     first, *others = ranks["training"]
     for other in others:
         toys.assert_same_state(other["state"], first["state"])
+        toys.assert_same_state(other["loss"], first["loss"])
         assert torch.equal(other["probe"], first["probe"])
     model = toys.classifier()
     model.load_state_dict(first["state"])

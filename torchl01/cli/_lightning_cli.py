@@ -9,6 +9,7 @@ from pytorch_lightning.cli import ArgsType, LightningArgumentParser, LightningCL
 
 from torchl01.cli._config import ConfigParser, refuse_blanks
 from torchl01.lightning import L01RefitCallback
+from torchl01.lightning.classifier import INTERIM_SHARE
 from torchl01.vision._checkpoint import read_checkpoint
 from torchl01.vision._data import DataOptions, ImageData
 from torchl01.vision._sources import open_source
@@ -57,7 +58,7 @@ class ImageCLI(LightningCLI):
         parser.add_class_arguments(
             L01RefitCallback, "refit", instantiate=False, skip=set(_FIXED_REFIT_OPTIONS)
         )
-        parser.set_defaults({"refit.borrow_statistics": True})
+        parser.set_defaults({"refit.borrow_statistics": True, "refit.interim_share": INTERIM_SHARE})
         parser.add_lightning_class_args(pl.Trainer, "trainer")
 
     def _add_command_arguments(self, parser: LightningArgumentParser) -> None:

@@ -45,6 +45,8 @@ class Head(nn.Module):
     temperature: Tensor
     """0 until `calibrate` is called."""
     _verdict: Verdict | None = None
+    _audited: Verdict | None = None
+    """For a fit that made no verdict of its own, that of an audit of the same rows."""
 
     def __init__(
         self,
@@ -160,7 +162,7 @@ class Head(nn.Module):
         if verdict is None:
             with full_precision():
                 data = self._training_set(features, labels, None, group)
-                verdict = judge_rows(self._feature_map(data), data)
+                verdict = self._audited = judge_rows(self._feature_map(data), data)
         labels = inputs.as_tensor(labels, "labels").to(verdict.suspects.device)
         classes = inputs.class_indices(labels, "labels", self.num_classes, self.ignore_index)
         audit = audit_of(verdict, classes)
@@ -200,7 +202,7 @@ class Head(nn.Module):
             self._assign(before)
             self.result, self._header = last
             raise
-        self._verdict = None
+        self._verdict = self._audited = None
 
     def _assign(self, tensors: dict[str, Tensor]) -> None:
         for name, value in tensors.items():
@@ -272,7 +274,7 @@ class Head(nn.Module):
         )
 
     def loss(self, features: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
-        """The loss in [0, 1] that trains a backbone. Far on the wrong side its gradient fades.
+        """A loss in [0, 1] whose gradient fades on the wrong side. To train, prefer `L01Loss`.
 
         `reduction` is "mean" (over the rows that are not ignored), "sum" or "none".
         """
@@ -329,7 +331,7 @@ class Head(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         self._header, self.result, self.selection = saved.decode(state), None, None
-        self._verdict = None
+        self._verdict = self._audited = None
 
     def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
         """Why these tensors do not fit this head, if they do not."""

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pytorch_lightning as pl
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchl01 import Audit
@@ -17,7 +18,7 @@ from torchl01.lightning.metrics import ProbeScores
 from torchl01.lightning.refitter import Refitter
 from torchl01.lightning.report import show_to_callbacks
 from torchl01.lightning.schedule import Schedule
-from torchl01.lightning.sources import find_head
+from torchl01.lightning.sources import find_head, find_losses
 
 _FORMAT = 1
 
@@ -28,6 +29,7 @@ class L01RefitCallback(Callback):
     With no arguments it fits `pl_module.head` on `pl_module.backbone(batch[0])` and `batch[1]`
     over the training data. Given a head that is no part of the model it is a passive probe: it
     owns and saves that head, logs its accuracy, and leaves the training run as it would have been.
+    It tells any `L01Loss` of that head in the model about the epochs, the refits and the ranks.
 
     Args:
         head: The head's attribute path in the LightningModule, or a head.
@@ -42,6 +44,8 @@ class L01RefitCallback(Callback):
             here and in `every_n_steps` the head is fitted only before training.
         every_n_steps: Also refit after every n-th optimiser step, unless 0.
         max_rows: Fit on at most this many rows, over all ranks.
+        interim_share: The share of the rows that refits read before the last, which reads all.
+            They read at least 2000 rows, and 50 for each class.
         storage_dtype: The dtype in which features are kept; by default the backbone's.
         storage_device: Where features are kept and the fit is solved; by default with the model.
         cache_features: Extract the features once and keep them. Only for a frozen backbone.
@@ -63,6 +67,7 @@ class L01RefitCallback(Callback):
         every_n_epochs: int = 1,
         every_n_steps: int = 0,
         max_rows: int | None = None,
+        interim_share: float = 1.0,
         storage_dtype: str | torch.dtype | None = None,
         storage_device: str | torch.device | None = None,
         cache_features: bool = False,
@@ -75,6 +80,8 @@ class L01RefitCallback(Callback):
         _check_count("every_n_steps", every_n_steps, least=0)
         if max_rows is not None:
             _check_count("max_rows", max_rows, least=2)
+        if not 0 < interim_share <= 1:
+            raise ValueError(f"interim_share must be above 0 and at most 1, got {interim_share!r}")
         if on_bad_features not in ("warn", "raise"):
             raise ValueError(f"on_bad_features must be 'warn' or 'raise', got {on_bad_features!r}")
         self._target, self._name = head, name
@@ -84,6 +91,7 @@ class L01RefitCallback(Callback):
             batch_fn=batch_fn,
             loader=loader,
             max_rows=max_rows,
+            interim_share=interim_share,
             dtype=None if storage_dtype is None else _float_dtype(storage_dtype),
             device=None if storage_device is None else torch.device(storage_device),
             cache_features=cache_features,
@@ -98,6 +106,7 @@ class L01RefitCallback(Callback):
         self._stale = True  # whether the backbone has trained since the last refit
         self._restored = False
         self._step_before_batch = 0
+        self._epoch = -1  # the last that the losses were told of
         self._averager: Averager | None = None
         self._averaged_updates = -1  # how many steps were in the average at its last refit
         self._scores: ProbeScores | None = None
@@ -165,7 +174,9 @@ class L01RefitCallback(Callback):
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._attach(pl_module)
-        self._averager = follow_averaging(trainer, pl_module)
+        self._averager, self._epoch = follow_averaging(trainer, pl_module), -1
+        for loss in find_losses(pl_module, self.head):
+            loss.process_group = dist.group.WORLD if trainer.world_size > 1 else None
 
     def on_sanity_check_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # The user's validation step may call head.predict, which needs a fit.
@@ -186,6 +197,8 @@ class L01RefitCallback(Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         self._stale, self._step_before_batch = True, trainer.global_step
+        if self._epoch != trainer.current_epoch:  # a resumed run may skip an epoch's first hook
+            self._inform_losses(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         if self._schedule.due_after_batch(trainer, trainer.global_step > self._step_before_batch):
@@ -200,7 +213,8 @@ class L01RefitCallback(Callback):
             # This older kind of averaging has just put its weights into the model.
             callbacks = trainer.callbacks  # type: ignore[attr-defined]
             self._stale |= any(is_a(c, "StochasticWeightAveraging") for c in callbacks)
-            self._refit_if_stale(trainer)
+            self._stale |= self._refitter.sampled
+            self._refit_if_stale(trainer, last=True)
 
     # Validation, test and prediction
 
@@ -226,7 +240,7 @@ class L01RefitCallback(Callback):
     ) -> None:
         if self._scores is not None:
             with private_rng(pl_module.device), torch.no_grad():
-                features, labels, *_ = self._refitter.embed(trainer, batch)
+                features, labels, *_ = self._refitter.embed(trainer, batch, self.head)
                 self._scores.update(self.head(features), labels, dataloader_idx)
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -256,14 +270,20 @@ class L01RefitCallback(Callback):
         elif self._is_probe:
             self._scores = ProbeScores(self.head, f"{self.name}_{stage}", n_loaders, module.device)
 
-    def _refit_if_stale(self, trainer: pl.Trainer) -> None:
-        averager = self._averager
+    def _inform_losses(self, trainer: pl.Trainer) -> None:
+        self._epoch = trainer.current_epoch
+        for loss in find_losses(trainer.lightning_module, self.head):
+            loss.set_epoch(trainer.current_epoch)
+
+    def _refit_if_stale(self, trainer: pl.Trainer, last: bool = False) -> None:
+        averager, interim = self._averager, not last and self._schedule.more_will_come(trainer)
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
-            self._refitter.refit(trainer, self.head, self.name)
+            self._refitter.refit(trainer, self.head, self.name, interim)
+            self._inform_losses(trainer)  # now, since a checkpoint does not hold the head's noise
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
             with averager.swapped_in(trainer.lightning_module):
-                self._refitter.refit(trainer, self.head, self.name)
+                self._refitter.refit(trainer, self.head, self.name, interim)
             self._averaged_updates = averager.updates
         self._stale = False
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchl01.heads.base import Head
 from torchl01.lightning.loading import Pass
 from torchl01.solver.ranks import Ranks
 
@@ -20,6 +21,8 @@ class Rows:
     features: Tensor
     labels: Tensor
     indices: Tensor
+    sampled: bool
+    """Whether any rank read only a sample."""
 
 
 def split_batch(batch: Any) -> tuple[Any, Tensor]:
@@ -30,6 +33,12 @@ def split_batch(batch: Any) -> tuple[Any, Tensor]:
             "L01RefitCallback a batch_fn(pl_module, batch) that returns (features, labels)"
         )
     return batch[0], batch[1]
+
+
+def hard_labels(labels: Any, head: Head) -> Any:
+    """The likeliest classes, if the labels are (batch, classes) probabilities."""
+    soft = isinstance(labels, Tensor) and labels.shape[1:] == (head.num_classes,)
+    return labels.argmax(1) if soft and labels.is_floating_point() else labels
 
 
 def collect(
@@ -70,7 +79,7 @@ def collect(
 
     # A rank with no rows learns the dtypes from the others.
     dtypes = None if features is None else (features.dtype, labels[0].dtype)
-    peers = ranks.share((dtypes, plan.local_length or store.length))
+    peers = ranks.share((dtypes, plan.local_length or store.length, plan.sampled))
     if features is None:
         dtypes = next((peer[0] for peer in peers if peer[0]), (torch.float32, torch.long))
         features = torch.empty(0, width, dtype=dtypes[0], device=device)
@@ -79,7 +88,7 @@ def collect(
     index = torch.cat(indices).to(device)
     if not plan.shared:
         index = index.where(index < 0, index + sum(peer[1] for peer in peers[: ranks.rank]))
-    return Rows(features, torch.cat(labels), index)
+    return Rows(features, torch.cat(labels), index, any(peer[2] for peer in peers))
 
 
 def _transferred(trainer: pl.Trainer, batch: Any) -> Any:

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence, Sized
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils.data import (
@@ -21,6 +21,9 @@ from torch.utils.data import (
 from torchl01.lightning.compat import is_a
 from torchl01.solver.ranks import Ranks
 
+_SEED = 0x5DEECE66D
+"""No user's. With the seed that chose some rows to mislabel, a sample would hold just those."""
+
 
 @dataclasses.dataclass
 class Pass:
@@ -32,15 +35,30 @@ class Pass:
     max_rows: int | None = None
     local_length: int | None = None  # of a data set that no other rank has
     shared: bool = False  # whether the indices mean the same on every rank
+    sampled: bool = False  # whether a `Sample` left rows out
+
+
+class Sample(NamedTuple):
+    """A share of the rows, but no fewer than `least`."""
+
+    share: float
+    least: int
 
 
 def plan_pass(
-    loader: Iterable[Any], ranks: Ranks, *, split: bool, max_rows: int | None, limit: int | float
+    loader: Iterable[Any],
+    ranks: Ranks,
+    *,
+    split: bool,
+    max_rows: int | None,
+    limit: int | float,
+    sample: Sample | None = None,
 ) -> Pass:
     """Choose this rank's rows. Every rank must call this.
 
     `split` says that all ranks hold the same data even if no DistributedSampler shows it.
     `limit` is a number of batches a rank or a fraction of them, as the Trainer's limits are.
+    A stream ignores `sample`: its first rows may all be of one class.
     """
     with ranks.failing_together():
         drawn = _draw(loader, limit) if isinstance(loader, DataLoader) else None
@@ -52,16 +70,22 @@ def plan_pass(
         return _stream(loader, max_rows, limit)
     assert isinstance(loader, DataLoader)
 
-    if shared:
-        batches = _deal(peers, ranks.rank, ranks.size, max_rows, limit)
-    else:
-        batches = _deal([drawn], 0, 1, max_rows, limit)
+    peers, rank, size = (peers, ranks.rank, ranks.size) if shared else ([drawn], 0, 1)
+    rows, sampled = peers[0].rows, False
+    if any(peer.rows != rows for peer in peers):
+        rows = sorted(set().union(*(peer.rows for peer in peers)))
+    if sample is not None:
+        count = max(round(sample.share * len(rows)), sample.least * size // ranks.size)
+        if sampled := count < min(len(rows), max_rows or len(rows)):
+            max_rows = count
+    batches = _deal(rows, peers, rank, size, max_rows, limit)
     return Pass(
         _indexed_batches(loader, batches),
         n_batches=len(batches),
         n_rows=sum(map(len, batches)),
         local_length=len(loader.dataset) if isinstance(loader.dataset, Sized) else None,
         shared=shared,
+        sampled=sampled,
     )
 
 
@@ -114,18 +138,21 @@ def _integers(keys: Iterable[Any]) -> list[int] | None:
 
 
 def _deal(
-    peers: list[_Drawn], rank: int, size: int, max_rows: int | None, limit: int | float
+    rows: Sequence[int],
+    peers: list[_Drawn],
+    rank: int,
+    size: int,
+    max_rows: int | None,
+    limit: int | float,
 ) -> list[list[int]]:
-    """One rank's batches, out of what all the ranks drew."""
-    rows, batch_size = peers[0].rows, peers[0].batch_size
-    if any(peer.rows != rows for peer in peers):
-        rows = sorted(set().union(*(peer.rows for peer in peers)))
+    """One rank's batches, out of the `rows` that all the ranks drew."""
+    batch_size = peers[0].batch_size
     step = batch_size * size
     cap = (_count(limit, math.ceil(len(rows) / step)) or 0) * step
     cap = cap if max_rows is None else min(cap, max_rows)
     if cap < len(rows):
         # The same rows every time, for the warm start; not the first, which may be one class.
-        generator = torch.Generator().manual_seed(0)
+        generator = torch.Generator().manual_seed(_SEED)
         chosen = torch.randperm(len(rows), generator=generator, device="cpu")[:cap]
         rows = [rows[position] for position in chosen.sort().values.tolist()]
 

@@ -14,12 +14,14 @@ from torch import Tensor
 from torchl01 import Audit
 from torchl01.heads.base import Head
 from torchl01.lightning.distributed import synchronise_buffers, trainer_ranks
-from torchl01.lightning.features import Rows, collect, split_batch
+from torchl01.lightning.features import Rows, collect, hard_labels, split_batch
 from torchl01.lightning.isolation import borrowed_statistics, evaluating, private_rng
-from torchl01.lightning.loading import plan_pass
+from torchl01.lightning.loading import Sample, plan_pass
 from torchl01.lightning.report import STATUSES, log_figures, summarise
 from torchl01.lightning.sources import find_attribute, find_loader
 from torchl01.solver.ranks import Ranks
+
+_LEAST_INTERIM_ROWS, _INTERIM_ROWS_A_CLASS = 2000, 50
 
 
 @dataclasses.dataclass
@@ -37,11 +39,14 @@ class Refitter:
     on_bad_features: str
     progress: bool | None
     borrow_statistics: bool
+    interim_share: float = 1.0
+    sampled: bool = False
+    """Whether the last fit read only a sample."""
     cache: Rows | None = None
     audit: Audit | None = None
     figures: dict[str, float] = dataclasses.field(default_factory=dict)
 
-    def refit(self, trainer: pl.Trainer, head: Head, name: str) -> None:
+    def refit(self, trainer: pl.Trainer, head: Head, name: str, interim: bool) -> None:
         """Fit `head` on the model as it is now, and log the outcome. Every rank must call this."""
         started = time.perf_counter()
         bar = trainer.progress_bar_callback
@@ -51,7 +56,7 @@ class Refitter:
         progress = progress and trainer.is_global_zero
         device = self.device or trainer.lightning_module.device
         with trainer_ranks(trainer, device) as ranks:
-            rows = self.cache or self._extract(trainer, head, ranks, device, progress)
+            rows = self.cache or self._extract(trainer, head, ranks, device, progress, interim)
             try:
                 head.fit(
                     rows.features,
@@ -61,14 +66,17 @@ class Refitter:
                     progress=None if progress else False,
                 )
             except ValueError as error:
+                if rows.sampled:  # It may have missed a rare class.
+                    return self.refit(trainer, head, name, interim=False)
                 self._reject(trainer, head, name, error)
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}
             else:
                 figures, self.audit = summarise(head, rows, ranks)
+                self.sampled = rows.sampled
                 self.cache = rows if self.cache_features else None
         figures["seconds"] = time.perf_counter() - started
         self.figures = {f"{name}_{key}": float(value) for key, value in figures.items()}
-        log_figures(trainer, self.figures)
+        return log_figures(trainer, self.figures)
 
     def _reject(self, trainer: pl.Trainer, head: Head, name: str, error: ValueError) -> None:
         message = f"L01RefitCallback[{name}] could not refit at step {trainer.global_step}: {error}"
@@ -80,12 +88,20 @@ class Refitter:
         warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
 
     def _extract(
-        self, trainer: pl.Trainer, head: Head, ranks: Ranks, device: torch.device, progress: bool
+        self,
+        trainer: pl.Trainer,
+        head: Head,
+        ranks: Ranks,
+        device: torch.device,
+        progress: bool,
+        interim: bool,
     ) -> Rows:
         module = trainer.lightning_module
         limited = self.loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
         # Augmentation depends on the step alone, so that a resumed run draws the same.
         step = 0 if self.cache_features else trainer.global_step
+        least = max(_LEAST_INTERIM_ROWS, _INTERIM_ROWS_A_CLASS * head.num_classes)
+        sample = Sample(self.interim_share, least) if interim and not self.cache_features else None
         synchronise_buffers(trainer)
         with private_rng(module.device, seed=step * ranks.size + ranks.rank):
             with ranks.failing_together():
@@ -96,6 +112,7 @@ class Refitter:
                 split=trainer._accelerator_connector.use_distributed_sampler,
                 max_rows=self.max_rows,
                 limit=trainer.limit_train_batches if limited else 1.0,
+                sample=sample,
             )
             opening = self.borrow_statistics and trainer.global_step == 0
             statistics = borrowed_statistics(module) if opening else contextlib.nullcontext()
@@ -103,7 +120,7 @@ class Refitter:
                 return collect(
                     trainer,
                     plan,
-                    lambda batch: self.embed(trainer, batch),
+                    lambda batch: self.embed(trainer, batch, head),
                     ranks,
                     width=head.in_features,
                     dtype=self.dtype,
@@ -111,11 +128,13 @@ class Refitter:
                     progress=progress,
                 )
 
-    def embed(self, trainer: pl.Trainer, batch: Any) -> tuple[Tensor, ...]:
-        """The features and labels of a batch that is already on the device."""
+    def embed(self, trainer: pl.Trainer, batch: Any, head: Head) -> tuple[Tensor, ...]:
+        """The features and hard labels of a batch that is already on the device."""
         module = trainer.lightning_module
         with trainer.precision_plugin.val_step_context():
             if self.batch_fn is not None:
-                return self.batch_fn(module, batch)
-            inputs, labels = split_batch(batch)
-            return find_attribute(module, self.backbone, "backbone")(inputs), labels
+                features, labels, *indices = self.batch_fn(module, batch)
+            else:
+                (inputs, labels), indices = split_batch(batch), []
+                features = find_attribute(module, self.backbone, "backbone")(inputs)
+        return features, hard_labels(labels, head), *indices

@@ -23,6 +23,10 @@ class Schedule:
         """Whether this epoch refits before each of its validations and at its end."""
         return self.due_after(trainer.current_epoch + 1) or (self.repeats and _is_ending(trainer))
 
+    def more_will_come(self, trainer: pl.Trainer) -> bool:
+        """Whether a refit made now is sure to be followed by another."""
+        return self.repeats and not _is_ending(trainer)
+
     def due_after_batch(self, trainer: pl.Trainer, stepped: bool) -> bool:
         if stepped and self.every_n_steps and trainer.global_step % self.every_n_steps == 0:
             return True

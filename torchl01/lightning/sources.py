@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 
 from torchl01.heads.base import Head
 from torchl01.lightning.compat import is_a
+from torchl01.training.loss import L01Loss
 
 
 def find_attribute(module: pl.LightningModule, path: str, argument: str) -> Any:
@@ -26,6 +27,12 @@ def find_head(module: pl.LightningModule, head: str | Head) -> Head:
     if not isinstance(found, Head):
         raise TypeError(f"head must be a torchl01 head, got a {type(found).__name__}")
     return found
+
+
+def find_losses(module: pl.LightningModule, head: Head) -> list[L01Loss]:
+    """Those that train a backbone for `head`. `L01Classifier`'s is no submodule."""
+    parts = [*module.modules(), getattr(module, "l01_loss", None)]
+    return [part for part in parts if isinstance(part, L01Loss) and part.head is head]
 
 
 def find_loader(trainer: pl.Trainer, loader: str | Iterable[Any] | None) -> Iterable[Any]:

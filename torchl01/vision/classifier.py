@@ -44,6 +44,7 @@ class ImageClassifier(L01Classifier):
         mean: Subtracted from the red, green and blue values, which lie in [0, 1].
         std: Divides them after that.
         interpolation: How images are resized.
+        lr_schedule: Keep the learning rate, or lower it to 0 over the run.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class ImageClassifier(L01Classifier):
         mean: list[float] | None = None,
         std: list[float] | None = None,
         interpolation: Literal["nearest", "bilinear", "bicubic"] | None = None,
+        lr_schedule: Literal["constant", "cosine"] = "constant",
     ) -> None:
         if classes is None or not 2 <= len(set(classes)) == len(classes):
             raise ValueError(f"classes must be two or more different names, not {classes}")
@@ -84,6 +86,7 @@ class ImageClassifier(L01Classifier):
             freeze_backbone=freeze_backbone,
             lr=lr,
             weight_decay=weight_decay,
+            lr_schedule=lr_schedule,
         )
         self.classes = list(classes)
         self.preprocess = preprocess

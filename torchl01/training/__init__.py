@@ -1,0 +1,1 @@
+"""Training a backbone for a head, in any loop."""

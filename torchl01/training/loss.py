@@ -1,0 +1,201 @@
+"""The loss that trains a backbone for a head: cross-entropy at first, and then harder."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchl01.guide.verdict import Verdict
+from torchl01.heads.base import Head
+from torchl01.heads.linear import L01SVMHead
+from torchl01.linalg.precision import no_autocast
+from torchl01.solver.ranks import Ranks
+from torchl01.training.layer import Layer, finite_sum
+
+_FORMAT = 1
+
+_HARDEST = 2.0
+"""At 1 the loss is bounded, but Adam still learns wrong labels from its tail."""
+_LOOK_AHEAD = 3
+"""In epochs. Wrong labels must be doubted before they are learnt, not after."""
+_HEAD_START = 10
+"""In epochs, for a backbone of full skill before training. It learns wrong labels within one pass,
+which hides them from every fit but the first."""
+_ASSUMED_NOISE = 0.25
+"""The share of labels taken to be random until a fit gives an estimate."""
+_SMOOTHING, _MOST_DROPOUT = 0.2, 0.5
+_MEMORY = 200
+"""Of the running counts, in rows a class."""
+
+
+class L01Loss(nn.Module):
+    """Trains a backbone on labels that may be wrong, for `head` to be refitted on.
+
+    It is cross-entropy through a linear layer of its own, with each label weighted by p^hardness,
+    where p is the layer's probability of that label. Each epoch adds to the hardness the noise that
+    the head's last fit estimated, times the layer's skill. So it needs no length of the run.
+
+    The layer lives in buffers and learns during each call in training mode, as BatchNorm's
+    statistics do, so there is nothing to give to an optimiser.
+
+    Args:
+        head: Any torchl01 head. It does not become a submodule, and is never changed.
+        process_group: Share the layer and the counts among its ranks, which must make the same
+            calls. `L01RefitCallback` sets it to the Trainer's.
+    """
+
+    counts: Tensor
+    """For each class, running sums of its labels, of its weights and of its labels predicted."""
+    noise: Tensor
+    """The last `noise_matrix` of the head."""
+    hardened: Tensor
+    """What past epochs have added to the hardness."""
+
+    def __init__(self, head: Head, *, process_group: "dist.ProcessGroup | None" = None) -> None:
+        super().__init__()
+        if not isinstance(head, Head):
+            raise TypeError(f"head must be a torchl01 head, got a {type(head).__name__}")
+        self._head, self.process_group, self._epoch = (head,), process_group, 0
+        self.layer = Layer(head.in_features, head.num_classes)
+        clean = torch.eye(head.num_classes, dtype=torch.float32, device="cpu")
+        self.register_buffer("counts", clean.new_zeros(3, head.num_classes))
+        self.register_buffer("noise", clean.lerp(clean.mean(), _ASSUMED_NOISE))
+        self.register_buffer("hardened", clean.new_zeros(()))
+
+    @property
+    def head(self) -> Head:
+        return self._head[0]
+
+    @property
+    def hardness(self) -> Tensor:
+        """0 is cross-entropy, 1 a smooth 0/1 loss, and at 2 a doubted label has almost no pull."""
+        return (self.hardened + _LOOK_AHEAD * self._pace()).clamp_max(_HARDEST)
+
+    def _pace(self) -> Tensor:
+        """The share of wrong labels, times how far above chance the layer predicts the labels.
+
+        Its confidence would not do for that: hardening raises it, and the two would run away.
+        """
+        labels, _, hits = self.counts / self.counts[0].sum().clamp_min(1e-6)
+        skill = (hits.sum() - labels.max()) / (1 - labels.max()).clamp_min(1e-6)
+        return skill.clamp(0, 1) * (labels * (1 - self.noise.diagonal())).sum()
+
+    def _pace_before_training(self, verdict: Verdict) -> Tensor:
+        """From the head's fit alone. Skill counts twice: a weak fit takes its errors for noise."""
+        wrong, chance = -verdict.log_right.expm1(), 1 / self.head.num_classes
+        sums = [wrong.isfinite().sum(), wrong.nansum(), wrong.new_tensor(len(verdict.suspects))]
+        rows, errors, given_up = Ranks(self.process_group).sum(torch.stack(sums))
+        return (1 - given_up / rows / (1 - chance)).clamp_min(0).square() * errors / rows
+
+    @torch.no_grad()
+    def set_epoch(self, epoch: int) -> None:
+        """Call before each epoch, after any refit. A second call for an epoch adds no hardness."""
+        if (verdict := self.head._verdict or self.head._audited) is not None:
+            self.noise.copy_(verdict.noise)
+            if not self.layer.steps:
+                self.hardened.copy_(_HEAD_START * self._pace_before_training(verdict))
+        self.hardened += max(epoch - self._epoch, 0) * self._pace()
+        self._epoch = epoch
+
+    def forward(self, features: Tensor, labels: Tensor) -> Tensor:
+        """The mean loss of (..., in_features) features.
+
+        Labels are what the head's `fit` takes, or (..., num_classes) probabilities.
+        """
+        if torch.compiler.is_compiling():  # Each step has a seed of its own, and would recompile.
+            return torch.compiler.disable(self._loss)(features, labels)
+        return self._loss(features, labels)
+
+    def _loss(self, features: Tensor, labels: Tensor) -> Tensor:
+        head, layer, ranks = self.head, self.layer, Ranks(self.process_group)
+        targets = _targets(head, features, labels)
+        if self.counts.device != features.device:
+            with torch.inference_mode(False):
+                self.to(features.device)
+        learning = self.training and torch.is_grad_enabled()
+        with no_autocast():
+            rows = features.reshape(-1, head.in_features).float()
+            rows = nn.functional.pad(rows, (0, 1), value=1.0)
+            with torch.no_grad():
+                # Under a random layer, the first steps would spoil a pretrained backbone.
+                if learning and not layer.steps and isinstance(head, L01SVMHead) and head.is_fitted:
+                    layer.start_from(head.weight, rows, ranks)
+                hardness, shares = self.hardness, layer(rows).softmax(1)
+                targets = self._weighted(targets, shares, hardness, ranks if learning else None)
+            if learning:
+                rows = layer.dropped(rows, _MOST_DROPOUT * hardness.clamp_max(1), ranks)
+            logs = layer(rows).log_softmax(1)
+            if learning:
+                errors = logs.detach().exp() * targets.sum(1, keepdim=True) - targets
+                layer.descend(errors, rows.detach(), ranks)
+            return -(targets * logs).sum()
+
+    def _weighted(
+        self, targets: Tensor, shares: Tensor, hardness: Tensor, ranks: Ranks | None
+    ) -> Tensor:
+        """What each row pulls towards, over the number of rows. Given `ranks`, it is counted."""
+        sources = targets + hardness.clamp_max(1) * (targets @ self._one_way_errors().T)
+        weights = sources * shares.clamp_min(1e-12) ** hardness
+        hits = targets * torch.zeros_like(shares).scatter_(1, shares.argmax(1, keepdim=True), 1.0)
+        batch = torch.stack([targets, weights, hits]).sum(1)
+        fresh = batch if ranks is None else finite_sum(batch, ranks)
+        counts = self.counts * torch.exp(-fresh[0].mean() / _MEMORY) + fresh
+        if ranks is not None:
+            self.counts.copy_(counts)
+        # Every class keeps its share of the weight, or one that lags would be given up whole.
+        weights *= counts[0] / counts[1].clamp_min(1e-30) / batch[0].sum().clamp_min(1)
+        return weights.lerp(weights.mean(1, keepdim=True), _SMOOTHING)
+
+    def _one_way_errors(self) -> Tensor:
+        """(true, given): the rows that a label took from each class, for each row of its own.
+
+        Errors that go both ways are left out, since classes that merely overlap make them too.
+        """
+        joint = self.noise * (self.counts[0, :, None] + 1)
+        return ((joint - joint.T) / joint.diagonal()).nan_to_num(0).clamp(0, 1)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "L01Loss":
+        """Follow a model to its device, but not to a precision in which small steps are lost."""
+
+        def in_float32(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        return super()._apply(in_float32, recurse)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([_FORMAT, self.layer.steps, self._epoch], device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        version, *progress = state.long().tolist()
+        if version > _FORMAT:
+            raise ValueError(
+                f"this L01Loss has format {version}, newer than {_FORMAT}: upgrade torchl01"
+            )
+        self.layer.steps, self._epoch = progress
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A process group can be neither copied nor pickled."""
+        return {**super().__getstate__(), "process_group": None}
+
+
+def _targets(head: Head, features: Tensor, labels: Tensor) -> Tensor:
+    """(rows, classes) probabilities, all 0 for an ignored row. It does not wait for the device."""
+    rows, classes = features.shape[:-1], head.num_classes
+    if features.shape[-1:] != (head.in_features,):
+        shape = tuple(features.shape)
+        raise ValueError(f"features must have shape (..., {head.in_features}), not {shape}")
+    if labels.shape == (*rows, classes):
+        return labels.detach().reshape(-1, classes).float()
+    if labels.shape != rows:
+        raise ValueError(
+            f"labels must have shape {tuple(rows)}, or {(*rows, classes)} as probabilities, "
+            f"not {tuple(labels.shape)}"
+        )
+    indices = labels.reshape(-1, 1).long()
+    counted = indices != head.ignore_index
+    indices = indices.where(counted & (indices != -1) if classes == 2 else counted, 0)
+    targets = indices.new_zeros(len(indices), classes, dtype=torch.float32)
+    return targets.scatter_(1, indices, counted.float())
