@@ -93,6 +93,7 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
     expected = solve(x.double(), y, 8.0, kernel="rbf")
     monkeypatch.setattr(kernel_map, "_SMALL", 0)
     monkeypatch.setattr(preconditioners, "_REFACTOR_BELOW", 0)
+    monkeypatch.setattr(preconditioners, "_MOST_BORDER", 0.5)
     operator_of, gram, outside = kernel_map.KernelMap.operator, kernel_map.KernelMap.gram, []
 
     def on_a_fresh_block(features, task):
