@@ -74,7 +74,7 @@ def test_it_starts_as_smoothed_cross_entropy_even_under_an_unfitted_head():
     assert not list(loss.parameters()) and not torch.equal(loss.layer.weight, weight)
 
 
-def test_a_label_that_the_layer_contradicts_has_almost_no_pull():
+def test_a_label_that_the_layer_contradicts_has_almost_no_pull_towards_itself():
     x, y = blobs(300, 16)
     given, wrong = flipped(y, 0.1)
     loss = L01Loss(L01SVMHead(16, 3, C=1.0))
@@ -84,7 +84,39 @@ def test_a_label_that_the_layer_contradicts_has_almost_no_pull():
     loss.eval()(x.requires_grad_(), given).backward()
     plain = x.detach().requires_grad_()
     cross_entropy(loss.layer(nn.functional.pad(plain, (0, 1), value=1.0)), given).backward()
-    assert x.grad[wrong].norm() < 0.05 * plain.grad[wrong].norm()
+    towards = (x.grad * plain.grad)[wrong].sum(1) / plain.grad[wrong].square().sum(1)
+    assert towards.clamp_min(0).mean() < 0.05
+
+
+def pulls(loss, x, y):
+    """What each row pulls towards, read off the gradient. The layer's scores must be x itself."""
+    loss.layer.weight.copy_(torch.eye(3, 4))
+    loss.counts.fill_(1e6)
+    loss.hardened.fill_(1)
+    scores = x.clone().requires_grad_()
+    loss.eval()(scores, y).backward()
+    return -scores.grad * len(y)
+
+
+def test_only_errors_that_go_one_way_make_a_row_count_for_another_class():
+    x, y, loss = torch.tensor([[3.0, 0, 0]] * 2), torch.tensor([0, 1]), L01Loss(L01SVMHead(3, 3))
+    loss.noise.copy_(torch.tensor([[0.7, 0.3, 0], [0, 0.7, 0.3], [0.3, 0, 0.7]]))
+    right, wrong = pulls(loss, x, y)
+    torch.testing.assert_close(wrong, right, atol=0.03, rtol=0)
+    loss.noise.copy_((loss.noise + loss.noise.T) / 2)
+    right, wrong = pulls(loss, x, y)
+    assert wrong.argmax() == 1 and wrong.norm() < right.norm() / 2
+
+
+def test_features_that_barely_differ_as_a_new_networks_get_no_head_start():
+    x, y = blobs(300, 16)
+    y, starts = flipped(y, 0.25)[0], []
+    for features in x, 1 + x / 10:
+        loss = L01Loss(L01SVMHead(16, 3).fit(features, y))
+        loss.set_epoch(0)
+        loss(features, y)
+        starts.append(loss.hardened)
+    assert starts[0] > 0.5 and starts[1] < 0.01
 
 
 @pytest.mark.parametrize(

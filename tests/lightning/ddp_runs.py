@@ -4,6 +4,7 @@ import datetime
 import os
 import sys
 import warnings
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
 
 import torchl01
 from tests.lightning import toys
-from torchl01.lightning import L01Classifier, L01RefitCallback
+from torchl01.lightning import L01Classifier, L01RefitCallback, refitter
 
 X, TRUTH = toys.blobs()
 WRONG = [3, 25, 44]  # at least one on each rank
@@ -78,6 +79,13 @@ def training():
     return outcome | {"features": model.head.fits[-1].features, "loss": model.l01_loss.state_dict()}
 
 
+def interim_samples():
+    model = toys.classifier()
+    with mock.patch.multiple(refitter, _LEAST_INTERIM_ROWS=24, _INTERIM_ROWS_A_CLASS=1):
+        fit(model, toys.loader(shuffle=True))
+    return {"sizes": [len(fit.labels) for fit in model.head.fits], "weight": model.head.weight}
+
+
 def averaged_kernel_head():
     model = toys.classifier(torchl01.L01KernelHead(toys.WIDTH, toys.CLASSES))
     logged = fit(model, toys.loader(shuffle=True), EMAWeightAveraging(decay=0.5))
@@ -119,6 +127,7 @@ RUNS = [
     subset,
     capped,
     training,
+    interim_samples,
     averaged_kernel_head,
 ]
 

@@ -62,6 +62,12 @@ def test_every_rank_takes_features_from_the_backbone_that_is_saved(ranks):
     assert first["logged"]["val_acc"] == first["logged"]["probe_val_top1"] == 1
 
 
+def test_the_ranks_share_an_interim_sample_and_then_all_rows(ranks):
+    outcomes = ranks["interim_samples"]
+    assert torch.tensor([each["sizes"] for each in outcomes]).sum(0).tolist() == [24, toys.ROWS]
+    assert all(torch.equal(each["weight"], outcomes[0]["weight"]) for each in outcomes)
+
+
 def test_a_kernel_head_trains_under_ddp_with_weight_averaging(ranks):
     for outcome in ranks["averaged_kernel_head"]:
         assert not isinstance(outcome, str), outcome

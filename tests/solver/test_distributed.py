@@ -8,7 +8,7 @@ import torch.distributed as dist
 import torch.multiprocessing as mp
 
 from tests.data import accuracy, blobs, flipped
-from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, certify, solve
+from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, certify, solve
 from torchl01.solver.ranks import Ranks
 
 SHAPES = {"binary": (3000, 8, 2, 0.6), "wide": (900, 300, 4, 0.2), "many": (900, 20, 15, 1.0)}
@@ -23,6 +23,15 @@ def shard(labels, rank, size):
     """Uneven, sorted by class so that ranks lack classes, and empty on a third rank."""
     cut = len(labels) // 3
     return labels.argsort(stable=True).split([cut, len(labels) - cut, 0][:size])[rank]
+
+
+def loss_after_an_epoch(x, y, group):
+    """Soft enough to draw no dropout, which each rank would draw for itself."""
+    loss = L01Loss(L01SVMHead(8, 2), process_group=group)
+    loss.noise.copy_(torch.eye(2))
+    for _ in range(3):
+        loss(x, y)
+    return loss.state_dict()
 
 
 def work(rank, size, folder):
@@ -42,6 +51,8 @@ def work(rank, size, folder):
         Ranks.gather = gather if kind is L01KernelHead else None
         head = kind(8, 2, class_weight="balanced").fit(x[rows], y[rows], process_group=group)
         out[kind.__name__] = (head.state_dict(), rows[head.result.dropped])
+    even = torch.arange(len(y)).chunk(size)[rank]
+    out["loss"] = loss_after_an_epoch(x[even], y[even], group)
     broken = x[rows] * (torch.nan if rank == 1 else 1)
     with pytest.raises(ValueError, match="row 0 holds NaN"):
         solve(broken, y[rows], process_group=group)
@@ -82,3 +93,11 @@ def test_a_head_is_as_accurate_as_in_one_process(ranks, kind):
     assert accuracy(spread, *test) == pytest.approx(accuracy(alone, *test), abs=0.005)
     missed = torch.nonzero(spread.decision_function(x) * (2 * y - 1) < 1 - 1e-3)[:, 0]
     assert torch.equal(torch.cat(dropped).sort().values, missed)
+
+
+def test_the_training_loss_learns_what_it_would_from_all_rows_in_one_process(ranks):
+    alone = loss_after_an_epoch(*noisy("binary"), None)
+    for rank in ranks:
+        torch.testing.assert_close(rank["loss"], ranks[0]["loss"], atol=0, rtol=0)
+    for name in "layer.weight", "counts":
+        torch.testing.assert_close(ranks[0]["loss"][name], alone[name])

@@ -20,12 +20,15 @@ _HARDEST = 2.0
 """At 1 the loss is bounded, but Adam still learns wrong labels from its tail."""
 _LOOK_AHEAD = 3
 """In epochs. Wrong labels must be doubted before they are learnt, not after."""
-_HEAD_START = 10
+_HEAD_START = 12
 """In epochs, for a backbone of full skill before training. It learns wrong labels within one pass,
 which hides them from every fit but the first."""
 _ASSUMED_NOISE = 0.25
 """The share of labels taken to be random until a fit gives an estimate."""
 _SMOOTHING, _MOST_DROPOUT = 0.2, 0.5
+_SHARPENING = 1.5
+"""Smoothing and dropout soften the layer's probabilities, so Bayes' rule takes them to this power,
+or to the hardness if that is more. Sharper from the start, it would confirm the layer's errors."""
 _MEMORY = 200
 """Of the running counts, in rows a class."""
 
@@ -119,9 +122,8 @@ class L01Loss(nn.Module):
             rows = features.reshape(-1, head.in_features).float()
             rows = nn.functional.pad(rows, (0, 1), value=1.0)
             with torch.no_grad():
-                # Under a random layer, the first steps would spoil a pretrained backbone.
-                if learning and not layer.steps and isinstance(head, L01SVMHead) and head.is_fitted:
-                    layer.start_from(head.weight, rows, ranks)
+                if learning and not layer.steps:
+                    self._begin(rows, ranks)
                 hardness, shares = self.hardness, layer(rows).softmax(1)
                 targets = self._weighted(targets, shares, hardness, ranks if learning else None)
             if learning:
@@ -132,12 +134,23 @@ class L01Loss(nn.Module):
                 layer.descend(errors, rows.detach(), ranks)
             return -(targets * logs).sum()
 
+    def _begin(self, rows: Tensor, ranks: Ranks) -> None:
+        """A first fit cannot tell a new network from a weak pretrained one, but the features can.
+
+        A new network's are nearly the same for every row, and it must give nothing up yet.
+        """
+        totals, energy = finite_sum(rows.sum(0), ranks), rows[:, :-1].square().sum()
+        shared = totals[:-1].square().sum() / totals[-1] / finite_sum(energy, ranks)
+        self.hardened *= (1 - shared.nan_to_num(1)).square()
+        # Under a random layer, the first steps would spoil a pretrained backbone.
+        if isinstance(head := self.head, L01SVMHead) and head.is_fitted:
+            self.layer.start_from(head.weight, rows, ranks)
+
     def _weighted(
         self, targets: Tensor, shares: Tensor, hardness: Tensor, ranks: Ranks | None
     ) -> Tensor:
         """What each row pulls towards, over the number of rows. Given `ranks`, it is counted."""
-        sources = targets + hardness.clamp_max(1) * (targets @ self._one_way_errors().T)
-        weights = sources * shares.clamp_min(1e-12) ** hardness
+        weights = self._believed(targets, shares.clamp_min(1e-10), hardness)
         hits = targets * torch.zeros_like(shares).scatter_(1, shares.argmax(1, keepdim=True), 1.0)
         batch = torch.stack([targets, weights, hits]).sum(1)
         fresh = batch if ranks is None else finite_sum(batch, ranks)
@@ -148,13 +161,26 @@ class L01Loss(nn.Module):
         weights *= counts[0] / counts[1].clamp_min(1e-30) / batch[0].sum().clamp_min(1)
         return weights.lerp(weights.mean(1, keepdim=True), _SMOOTHING)
 
+    def _believed(self, targets: Tensor, shares: Tensor, hardness: Tensor) -> Tensor:
+        """Each label, shared by Bayes' rule among the classes it may stand for, times p^hardness.
+
+        The parts of a soft label are judged one by one, as the labels of mixed images need.
+        """
+        sources = hardness.clamp_max(1) * self._one_way_errors()
+        odds = shares ** hardness.clamp_min(_SHARPENING)
+        sources.diagonal().fill_(1)
+        totals = odds @ sources
+        doubted = targets * ((odds * shares) @ sources / totals) ** hardness
+        return odds * ((doubted / totals) @ sources.T)
+
     def _one_way_errors(self) -> Tensor:
-        """(true, given): the rows that a label took from each class, for each row of its own.
+        """(true, given): a label's chance in each class, less the reverse, over that in its own.
 
         Errors that go both ways are left out, since classes that merely overlap make them too.
         """
-        joint = self.noise * (self.counts[0, :, None] + 1)
-        return ((joint - joint.T) / joint.diagonal()).nan_to_num(0).clamp(0, 1)
+        sizes = self.counts[0] + 1
+        net = torch.addcmul(self.noise, self.noise.T, sizes / sizes[:, None], value=-1)
+        return net.div_(self.noise.diagonal().clamp_min(1e-6)).clamp_(0, 1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "L01Loss":
         """Follow a model to its device, but not to a precision in which small steps are lost."""
