@@ -15,10 +15,10 @@ import torch
 
 from benchmarks import runs
 from benchmarks.measure import spread, table, timed
-from benchmarks.runs import CROSS_ENTROPY, GCE, HEAD, Setup
+from benchmarks.runs import CANDIDATES, CROSS_ENTROPY, GCE, HEAD, TUNED, Setup
 from torchl01 import L01SVMHead
 
-METHODS = (HEAD, CROSS_ENTROPY, GCE)
+METHODS = (HEAD, CROSS_ENTROPY, GCE, TUNED)
 _SCRATCH = Setup("cifar", "four_convolutions", 10_000, 12, 64, 2e-3, "bf16-mixed")
 
 
@@ -29,12 +29,13 @@ class Table(NamedTuple):
     methods: tuple[str, ...] = METHODS
 
     def cells(self) -> list[tuple[str, str, int]]:
-        """On clean labels the rival is cross-entropy."""
+        """On clean labels plain GCE is no rival."""
         pairs = [(labels, method) for labels in self.labels for method in self.methods]
         return [(*p, seed) for p in pairs if p != ("clean", GCE) for seed in range(self.seeds)]
 
 
 TABLES = {
+    "tuning": Table(replace(_SCRATCH, held_out=True), ("worst",), 1, tuple(CANDIDATES)),
     "scratch": Table(_SCRATCH, ("clean", "single", "worst", "30% pair"), 2),
     "long": Table(replace(_SCRATCH, epochs=36), ("worst",), 2, (HEAD,)),
     "pretrained": Table(
