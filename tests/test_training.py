@@ -74,7 +74,7 @@ def test_it_starts_as_smoothed_cross_entropy_even_under_an_unfitted_head():
     assert not list(loss.parameters()) and not torch.equal(loss.layer.weight, weight)
 
 
-def test_a_label_that_the_layer_contradicts_has_almost_no_pull_towards_itself():
+def test_a_label_that_the_layer_contradicts_has_almost_no_pull():
     x, y = blobs(300, 16)
     given, wrong = flipped(y, 0.1)
     loss = L01Loss(L01SVMHead(16, 3, C=1.0))
@@ -84,8 +84,7 @@ def test_a_label_that_the_layer_contradicts_has_almost_no_pull_towards_itself():
     loss.eval()(x.requires_grad_(), given).backward()
     plain = x.detach().requires_grad_()
     cross_entropy(loss.layer(nn.functional.pad(plain, (0, 1), value=1.0)), given).backward()
-    towards = (x.grad * plain.grad)[wrong].sum(1) / plain.grad[wrong].square().sum(1)
-    assert towards.clamp_min(0).mean() < 0.05
+    assert x.grad[wrong].norm() < 0.05 * plain.grad[wrong].norm()
 
 
 def pulls(loss, x, y):

@@ -176,10 +176,11 @@ class L01Loss(nn.Module):
     def _one_way_errors(self) -> Tensor:
         """(true, given): a label's chance in each class, less the reverse, over that in its own.
 
-        Errors that go both ways are left out, since classes that merely overlap make them too.
+        Errors that go both ways are left out: equally many, as classes that merely overlap make,
+        or at equal rates, as random labels do.
         """
         sizes = self.counts[0] + 1
-        net = torch.addcmul(self.noise, self.noise.T, sizes / sizes[:, None], value=-1)
+        net = self.noise - self.noise.T * (sizes / sizes[:, None]).clamp_min_(1)
         return net.div_(self.noise.diagonal().clamp_min(1e-6)).clamp_(0, 1)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "L01Loss":
