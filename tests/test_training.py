@@ -174,10 +174,9 @@ def test_half_precision_and_autocast_do_not_reach_it(device):
         assert loss.bfloat16()(x, y) == expected
 
 
-def test_a_step_reads_no_value_back_from_the_device(monkeypatch):
+def test_a_step_reads_no_value_back_from_the_device():
     """Meta tensors have no values, so anything that waited for one would raise."""
     loss, x, y = warmed()
-    monkeypatch.setattr(torch, "Generator", lambda _, make=torch.Generator: make())
     features = x.to("meta").requires_grad_()
     loss.layer.steps = 0
     for _ in range(2):

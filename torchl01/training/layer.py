@@ -20,6 +20,13 @@ def finite_sum(values: Tensor, ranks: Ranks) -> Tensor:
     return ranks.sum(values.where(values.isfinite().all(), 0.0))
 
 
+def _generator(device: torch.device) -> torch.Generator:
+    try:
+        return torch.Generator(device)
+    except RuntimeError:  # Some backends have none of their own.
+        return torch.Generator("cpu")
+
+
 class Layer(nn.Module):
     """Its rows are float32 features with a last column of ones."""
 
@@ -50,9 +57,10 @@ class Layer(nn.Module):
 
     def dropped(self, rows: Tensor, rate: Tensor, ranks: Ranks) -> Tensor:
         """Dropout that depends on the step alone, so that a resumed run draws the same."""
-        generator = torch.Generator(rows.device).manual_seed(self.steps * ranks.size + ranks.rank)
+        generator = _generator(rows.device).manual_seed(self.steps * ranks.size + ranks.rank)
+        draws = torch.empty_like(rows, device=generator.device).uniform_(generator=generator)
         kept = (1 - rate).clamp_min(self.least_kept)
-        mask = (torch.empty_like(rows).uniform_(generator=generator) < kept) / kept
+        mask = (draws.to(rows.device, non_blocking=True) < kept) / kept
         mask[:, -1] = 1
         return rows * mask
 
