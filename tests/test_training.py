@@ -107,6 +107,16 @@ def test_only_errors_that_go_one_way_make_a_row_count_for_another_class():
     assert wrong.argmax() == 1 and wrong.norm() < right.norm() / 2
 
 
+def test_a_refit_that_sees_less_noise_does_not_soften_it():
+    loss, x, _ = warmed()
+    loss.hardened.zero_()
+    before = loss.hardness
+    loss.head.fit(x, loss.head.predict(x))
+    loss.set_epoch(2)
+    assert loss.noise.diagonal().min() > 0.95
+    assert 0.3 < before == pytest.approx(loss.hardness)
+
+
 def test_features_that_barely_differ_as_a_new_networks_get_no_head_start():
     x, y = blobs(300, 16)
     y, starts = flipped(y, 0.25)[0], []

@@ -96,7 +96,10 @@ class L01Loss(nn.Module):
     def set_epoch(self, epoch: int) -> None:
         """Call before each epoch, after any refit. A second call for an epoch adds no hardness."""
         if (verdict := self.head._verdict or self.head._audited) is not None:
+            pace = self._pace()
             self.noise.copy_(verdict.noise)
+            # Wrong labels that have been learnt hide from a refit, so none may soften the loss.
+            self.hardened += _LOOK_AHEAD * (pace - self._pace()).clamp_min(0)
             if not self.layer.steps:
                 self.hardened.copy_(_HEAD_START * self._pace_before_training(verdict))
         self.hardened += max(epoch - self._epoch, 0) * self._pace()
@@ -171,7 +174,9 @@ class L01Loss(nn.Module):
         sources.diagonal().fill_(1)
         totals = odds @ sources
         doubted = targets * ((odds * shares) @ sources / totals) ** hardness
-        return odds * ((doubted / totals) @ sources.T)
+        # A row that counts for another class confirms the layer's view, right or wrong. So as the
+        # loss hardens past 1, it counts only as far as that error is common.
+        return odds * ((doubted / totals) @ sources.T ** hardness.clamp_min(1))
 
     def _one_way_errors(self) -> Tensor:
         """(true, given): a label's chance in each class, less the reverse, over that in its own.
