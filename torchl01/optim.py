@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
-from torchl01.linalg.precision import full_precision
+from torchl01.heads import stepping
+from torchl01.heads.linear import L01SVMHead
 from torchl01.solver.certificate import Residuals
 from torchl01.solver.result import Status, warn_if_unusable
 
 __all__ = ["L01ADMM"]
 
-_FORMAT = 2
+_FORMAT = 3
 
 
 class L01ADMM(torch.optim.Optimizer):
@@ -23,7 +23,7 @@ class L01ADMM(torch.optim.Optimizer):
     """
 
     def __init__(self, head: L01SVMHead) -> None:
-        if not isinstance(head, L01SVMHead) or isinstance(head, L01SVMHeadCV) or head._sigma:
+        if not stepping.can_step(head):
             raise TypeError("L01ADMM takes an L01SVMHead with method='path', not its parameters")
         super().__init__([head.weight, head.bias], {})
         self.head = head
@@ -49,42 +49,20 @@ class L01ADMM(torch.optim.Optimizer):
 
     def step(self, features: Any, labels: Any, sample_weight: Any = None) -> float:  # type: ignore[override]
         """Take one iteration, write its point to the head, and return its objective."""
-        head = self.head
-        with full_precision():
-            data = head._training_set(features, labels, sample_weight, None)
-            fitting = head._fitting(data)
-            mark = [
-                *data.x.shape,
-                fitting.features.scale,
-                float(data.labels.double().cumsum(0).sum()),
-            ]
-            if self._saved is not None:
-                if any(
-                    abs(a - b) > 1e-5 * abs(a)
-                    for a, b in zip(mark, self._saved["data"], strict=True)
-                ):
-                    raise ValueError(
-                        "step needs the same rows every time, not mini-batches or new features: "
-                        "call reset() to begin a fit on other rows"
-                    )
-                if self.done:
-                    return self._saved["objective"]
-                fitting.restore(self._saved["fitting"])
-            result = fitting.step()
-            head._adopt(result, data)
-        self.param_groups[0]["params"] = [head.weight, head.bias]
-        self._saved = {
-            "format": _FORMAT,
-            "data": mark,
-            "fitting": fitting.snapshot(),
-            "done": fitting.done,
-            "status": result.status.value,
-            "residuals": list(result.residuals),
-            "objective": result.objective,
-        }
-        if fitting.done:
-            warn_if_unusable(result)
-        return result.objective
+        last = self._progress.get("bookmark")
+        if step := stepping.step(self.head, (features, labels, sample_weight), last):
+            self.param_groups[0]["params"] = [self.head.weight, self.head.bias]
+            self._saved = {
+                "format": _FORMAT,
+                "bookmark": step.bookmark,
+                "done": step.done,
+                "status": step.result.status.value,
+                "residuals": list(step.result.residuals),
+                "objective": step.result.objective,
+            }
+            if step.done:
+                warn_if_unusable(step.result)
+        return self._progress["objective"]
 
     def reset(self) -> None:
         """Forget the fit in progress, so that the next step begins a new one."""
@@ -96,13 +74,24 @@ class L01ADMM(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "solver" not in state_dict:
             raise ValueError("this state dict has no 'solver' entry: it was not saved by L01ADMM")
-        saved = state_dict["solver"]
-        if saved is not None and saved["format"] > _FORMAT:
-            raise ValueError(
-                f"this state has format {saved['format']}, newer than {_FORMAT}: upgrade torchl01"
-            )
+        saved = _current(copy.deepcopy(state_dict["solver"]))
         super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
-        self._saved = copy.deepcopy(saved)
+        self._saved = saved
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "head": self.head, "_saved": self._saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._saved = _current(self._saved)
+
+
+def _current(saved: dict[str, Any] | None) -> dict[str, Any] | None:
+    if saved is None or saved["format"] == _FORMAT:
+        return saved
+    if saved["format"] > _FORMAT:
+        raise ValueError(
+            f"this state has format {saved['format']}, newer than {_FORMAT}: upgrade torchl01"
+        )
+    summary = {name: saved[name] for name in ("done", "status", "residuals", "objective")}
+    return {"format": _FORMAT, "bookmark": stepping.upgraded(saved), **summary}

@@ -4,7 +4,7 @@ import torch
 
 from tests.data import CERTIFYING_HEADS, DEVICES, HEADS, accuracy, blobs, flipped
 from torchl01 import FitWarning, L01SVMHead, certify
-from torchl01.solver.task import Task
+from torchl01.solver import report
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -132,7 +132,7 @@ def test_an_interrupted_fit_leaves_the_last_one_whole(kind, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Task, "report", interrupted)
+    monkeypatch.setattr(report, "result", interrupted)
     with pytest.raises(KeyboardInterrupt):
         head.fit(3 * x, y.roll(1))
     torch.testing.assert_close(head.state_dict(), before, atol=0, rtol=0)

@@ -9,8 +9,8 @@ from torchl01.kernels import Gaussian
 from torchl01.solver import paper
 from torchl01.solver.inputs import training_set
 from torchl01.solver.linear.feature_map import LinearMap
+from torchl01.solver.problem import Problem
 from torchl01.solver.ranks import Ranks
-from torchl01.solver.task import Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl01.FitWarning")
 KERNELS = [None, Gaussian(), [Gaussian(), Gaussian(0.5)]]
@@ -125,6 +125,6 @@ def test_what_the_papers_do_not_cover_is_refused():
 @pytest.mark.parametrize("spread", [{"ranks": SimpleNamespace(size=2)}, {"own": slice(0, 20)}])
 def test_rows_of_several_ranks_are_refused(spread):
     data = training_set(*blobs(2), ranks=Ranks())
-    task = Task(replace(data, **spread), LinearMap(data.x, data.ranks), 1.0, 1e-3)
+    problem = Problem(replace(data, **spread), LinearMap(data.x, data.ranks), 1.0, 1e-3)
     with pytest.raises(ValueError, match="process group"):
-        paper.solve(task, 1.0, None)
+        paper.solve(problem, 1.0, None)

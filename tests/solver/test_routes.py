@@ -8,9 +8,11 @@ import torch
 from tests.data import DEVICES, blobs, flipped
 from tests.reference import kkt_error
 from torchl01 import L01SVMHead, solve
-from torchl01.solver import loop, preconditioners, start
+from torchl01.solver import fit
 from torchl01.solver.kernel import feature_map as kernel_map
 from torchl01.solver.linear import feature_map, operator
+from torchl01.solver.methods import preconditioners
+from torchl01.solver.phases import guided
 
 ROUTES = {
     "bordered": {(preconditioners, "_REFACTOR_BELOW"): 0},
@@ -40,13 +42,13 @@ def test_every_route_reaches_a_true_optimum_on_the_inputs_device(monkeypatch, ro
 @pytest.mark.parametrize("device", DEVICES)
 def test_many_rows_are_sampled_then_screened_and_all_certified(monkeypatch, device):
     x, y = blobs(300_000, 20, 2, spread=0.25)
-    scans, select = [], loop.select
+    scans, scan = [], fit.scan
 
     def spy(problem, state, *args):
         scans.append((state.quota is not None, state.screen is not None))
-        return select(problem, state, *args)
+        return scan(problem, state, *args)
 
-    monkeypatch.setattr(loop, "select", spy)
+    monkeypatch.setattr(fit, "scan", spy)
     features, labels = x.to(device), y.to(device)
     with torch.device("meta"):
         result = solve(features, labels)
@@ -61,7 +63,7 @@ def test_a_guided_fit_on_screened_rows_ends_where_one_on_all_does(monkeypatch, c
     x, y = blobs(4000, 6, classes, spread=spread)
     expected = L01SVMHead(6, classes).fit(x, y)
     monkeypatch.setattr(feature_map.LinearMap, "capacity", lambda *_: 60)
-    monkeypatch.setattr(start, "_TALL", 1)
+    monkeypatch.setattr(guided, "_TALL", 1)
     head = L01SVMHead(6, classes).fit(x, y)
     assert all(math.isnan(line["objective"]) for line in head.result.history)
     assert head.result.status == "certified"
@@ -96,9 +98,9 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
     monkeypatch.setattr(preconditioners, "_MOST_BORDER", 0.5)
     operator_of, gram, outside = kernel_map.KernelMap.operator, kernel_map.KernelMap.gram, []
 
-    def on_a_fresh_block(features, task):
+    def on_a_fresh_block(features, working):
         features.block = None
-        return operator_of(features, task)
+        return operator_of(features, working)
 
     def checked(features, left, right, dtype):
         outside.append(not features.block.covers(torch.cat([left, right])))

@@ -88,7 +88,7 @@ def calibrate(
             counts = expected_counts()
             prior = _pseudo_counts(counts)
             smoothed = plausible(counts + prior) if noisy else prior / prior[0].sum()
-        slope, curvatures = torch.zeros_like(scales), scales.new_zeros(2, models, models)
+        slopes, curvatures = scales.new_zeros(2, models), scales.new_zeros(2, models, models)
         for part in parts:
             weights, scores = rows.weights[part], rows.scores[..., part]
             shares = softmax(rows.logits(scales, part))
@@ -98,19 +98,20 @@ def calibrate(
                 noise = noise.sub_(own).clamp_min_(prior.min()) / (smoothed.sum(1)[:, None] - own)
             joint = noise.mul_(shares)
             likelihood = joint.sum(0)
-            logs[part] = likelihood.log()
             joint /= likelihood
             if noisy:
                 posterior[:, part] = joint
-            for sign, odds, curvature in zip((-1, 1), (shares, joint), curvatures, strict=True):
-                mean = (scores * odds).sum(1)
-                centred = scores - mean[:, None]
-                slope += sign * (mean @ weights)
-                curvature += (centred * (odds * weights)).flatten(1) @ centred.flatten(1).T
+            logs[part] = likelihood.log()
+            odds = torch.stack([shares, joint])[:, None]
+            means = (scores * odds).sum(2)
+            centred = scores - means[:, :, None]
+            slopes += means @ weights
+            curvatures += (centred * (odds * weights)).flatten(2) @ centred.flatten(2).mT
         last, score = score, float(ranks.sum(logs @ rows.weights) / total)
         if step == rounds or abs(score - last) < _SETTLED:
             break
-        scales = _newton_step(scales, ranks.sum(slope), *ranks.sum(curvatures)).clamp_min(least)
+        slope = ranks.sum(slopes[1] - slopes[0])
+        scales = _newton_step(scales, slope, *ranks.sum(curvatures)).clamp_min(least)
     counts = expected_counts() if noisy else counts
     smoothed = plausible(counts + _pseudo_counts(counts))
     return Calibration(scales, counts, smoothed, posterior, logs, score)
@@ -124,12 +125,13 @@ def _newton_step(scales: Tensor, slope: Tensor, complete: Tensor, missing: Tenso
     """
     share = (_MOST_MISSING * complete.trace() / missing.trace()).nan_to_num().clamp_max(1)
     hessian = complete - share * missing
-    hessian = hessian if torch.linalg.eigvalsh(hessian)[0] > 0 else complete
+    hessian = hessian.where(torch.linalg.cholesky_ex(hessian).info == 0, complete)
     slope = slope + _PRIOR_ROWS * (1 / scales - 1 / _USUAL_SCALE)
-    hessian = hessian + torch.diag(_PRIOR_ROWS / scales.square() + 1e-4 * hessian.diagonal())
-    step, floor = torch.linalg.solve(hessian, slope), -_DEEPEST_CUT * scales
-    # A scale on its way to 0 stops short, and the other takes its step knowing that.
-    held = step < floor
-    if held.any():
-        step = torch.where(held, floor, (slope - hessian @ (floor * held)) / hessian.diagonal())
+    hessian.diagonal().mul_(1 + 1e-4).add_(_PRIOR_ROWS / scales.square())
+    step, floor = torch.linalg.solve_ex(hessian, slope).result, -_DEEPEST_CUT * scales
+    if len(scales) > 1:
+        # A scale on its way to 0 stops short, and the other takes its step knowing that.
+        held = step < floor
+        others = (slope - hessian @ (floor * held)) / hessian.diagonal()
+        step = floor.where(held, others).where(held.any(), step)
     return scales + step.clamp(floor, scales.sum().expand_as(scales))

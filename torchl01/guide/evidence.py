@@ -3,6 +3,9 @@
 import torch
 
 from torchl01.guide.models import Folds
+from torchl01.linalg.products import chunks
+
+_OCTAVES = 30
 
 
 def likeliest_cost(folds: Folds) -> float:
@@ -19,10 +22,10 @@ def likeliest_cost(folds: Folds) -> float:
     hessian = (weights * spectrum.values[clear]).double()
     surprise = (gradient @ spectrum.vectors[clear].T).square() / hessian
 
-    def misfit(C: float) -> float:
-        growth = 1 + C * hessian
-        return float((growth.log() + surprise / growth).sum())
-
+    costs = 2.0 ** torch.arange(-_OCTAVES, _OCTAVES, dtype=hessian.dtype, device=hessian.device)
+    misfits = []
+    for part in chunks(len(costs), hessian.numel(), 1 << 19):
+        growth = 1 + costs[part, None, None] * hessian
+        misfits.append((growth.log() + surprise / growth).sum((1, 2)))
     # Below the least of these, even the first component is shrunk to nothing.
-    least = 1 / float(hessian.max())
-    return min((2.0**power for power in range(-30, 30) if 2.0**power >= least), key=misfit)
+    return float(costs[torch.cat(misfits).where(costs * hessian.max() >= 1, torch.inf).argmin()])

@@ -12,7 +12,7 @@ from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.linear.rows import Rows
 from torchl01.solver.problem import FeatureMap
-from torchl01.solver.working_set import stratified
+from torchl01.solver.sampling import stratified
 
 _LANDMARKS_A_COLUMN, _LEAST_LANDMARKS, _MOST_LANDMARKS = 3, 768, 4096
 """With fewer landmarks than columns, a kernel's features would be poorer than the linear ones."""

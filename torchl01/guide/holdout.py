@@ -1,6 +1,8 @@
 """Which rows the guide trains on, and which it is scored on."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torchl01.guide.models import Folds
 from torchl01.guide.view import View
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.ranks import Ranks
-from torchl01.solver.working_set import stratified
+from torchl01.solver.sampling import stratified
 
 _LEAST_ROWS_A_CLASS = 10
 """Held out, where classes are many."""
@@ -68,15 +70,18 @@ class Holdout:
     def ranks(self) -> Ranks:
         return self.folds.view.ranks
 
+    @cached_property
+    def _listed(self) -> list[int]:
+        return self.rows.tolist()
+
     def scored(self, models: Tensor) -> Scored:
         """The held-out rows under (folds, classes, ...) or (folds, models, classes, ...) models."""
         models = models if models.ndim == 4 else models[:, None]
         found = models.new_empty(*models.shape[1:3], len(self.rows))
-        edges = torch.searchsorted(
-            self.rows, torch.arange(len(self.sample.labels) + 1, device=found.device)
-        )
         for part, scores in self.folds.view.sweep(models):
-            span = slice(int(edges[part.start]), int(edges[part.stop]))
+            span = slice(
+                bisect_left(self._listed, part.start), bisect_left(self._listed, part.stop)
+            )
             found[..., span] = scores[
                 self.numbers[span], ..., self.rows[span] - part.start
             ].permute(1, 2, 0)

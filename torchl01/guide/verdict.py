@@ -17,6 +17,8 @@ from torchl01.linalg.products import chunks, scatter_add
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.problem import FeatureMap
 
+_AUDIT_SEARCH_ROUNDS = 4
+"""A rough search ranks the labels as well as a fine one."""
 _ROUNDS = 4
 """Of EM from the count of disagreements. At its end, people's errors near a boundary would all be
 put down to overlapping classes, which no data can tell them from."""
@@ -109,8 +111,8 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
 
 
 def judge_rows(features: FeatureMap, data: TrainingSet) -> Verdict:
-    """Fit a guide only to hear it. A rough search ranks the labels as well as a fine one."""
-    return judge(fit_guide(view_of(features, data), data, Plan(rounds=_ROUNDS)), data)
+    """Fit a guide only to hear it."""
+    return judge(fit_guide(view_of(features, data), data, Plan(rounds=_AUDIT_SEARCH_ROUNDS)), data)
 
 
 def _as_given(data: TrainingSet, log_right: Tensor, suggested: Tensor, counts: Tensor) -> Verdict:

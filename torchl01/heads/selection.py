@@ -11,16 +11,18 @@ from torch import Tensor
 from torchl01.guide.holdout import fold_numbers
 from torchl01.guide.search import Guide, Plan
 from torchl01.linalg.products import chunks
+from torchl01.solver import report
+from torchl01.solver.fit import Fit
 from torchl01.solver.inputs import TrainingSet, check_positive
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result
-from torchl01.solver.task import Task
 
 Steps = tuple[int, int] | None
 
 _EDGE = 0.08
 _ENOUGH_HELD_OUT = 6000
-_TOLERANCE = 2e-4
+_GUIDE_HELD_OUT, _TOLERANCE = 1500, 5e-4
+"""Four times the rows and a finer fit cost twice as much, and gain nothing on deep features."""
 
 
 class Search(NamedTuple):
@@ -34,7 +36,7 @@ class Search(NamedTuple):
 
     def plan(self, max_iter: int | None) -> Plan:
         limit = min(max_iter or Plan.max_iter, Plan.max_iter)
-        return Plan(self.costs, self.folds, _ENOUGH_HELD_OUT, _TOLERANCE, limit)
+        return Plan(self.costs, self.folds, _GUIDE_HELD_OUT, _TOLERANCE, limit)
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,9 @@ def check_costs(costs: Sequence[float] | None) -> tuple[float, ...] | None:
     return tuple(sorted({check_positive(cost, "C") for cost in costs}))
 
 
-def _hits(task: Task, result: Result, data: TrainingSet, rows: Tensor) -> Tensor:
+def _hits(problem: Problem, result: Result, data: TrainingSet, rows: Tensor) -> Tensor:
     """Whether each of the rows is right, with a soft edge for less noise."""
-    problem, model = task.problem, task.load(result.weight, result.bias)
+    model = report.load(problem, result.weight, result.bias)
     margins = model.new_empty(len(rows))
     for part in chunks(len(rows), max(data.x.shape[1], len(model))):
         scores = problem.features.predict(model, data.x[rows[part]])
@@ -76,7 +78,7 @@ def select(
     feature_map: Callable[[TrainingSet], FeatureMap],
     search: Search,
     tol: float,
-    max_iter: int,
+    max_iter: int | None,
     progress: bool | None,
 ) -> tuple[Result, Selection]:
     """Score each C by its accuracy on folds of one process's rows, and fit the best on all."""
@@ -85,8 +87,8 @@ def select(
     weights = torch.ones_like(numbers).double() if data.weights is None else data.weights
     right, total = dict.fromkeys(search.costs, 0.0), 1e-300
 
-    def task(data: TrainingSet, features: FeatureMap, C: float) -> Task:
-        return Task(data, features, C / features.scale**2, tol)
+    def fit(data: TrainingSet, features: FeatureMap, C: float) -> Fit:
+        return Fit.begin(Problem.at_unit_scale(data, features, C, tol), max_iter)
 
     for number in range(
         min(search.folds, math.ceil(_ENOUGH_HELD_OUT * search.folds / len(numbers)))
@@ -96,9 +98,9 @@ def select(
         features = feature_map(fold)
         total += float(weights[held].sum())
         for C in search.costs:
-            posed = task(fold, features, C)
-            hits = _hits(posed, posed.solve(max_iter, progress=progress), data, held)
+            trial = fit(fold, features, C)
+            hits = _hits(trial.problem, trial.run(progress), data, held)
             right[C] += float(weights[held] @ hits)
     C = max(right, key=lambda C: right[C])
     selection = Selection(C, None, {(C, None): score / total for C, score in right.items()})
-    return task(data, feature_map(data), C).solve(max_iter, progress=progress), selection
+    return fit(data, feature_map(data), C).run(progress), selection

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchl01.guide.models import softmax
 from torchl01.guide.search import Guide
 from torchl01.heads.loss import SHARPNESS
+from torchl01.solver import report
 from torchl01.solver.inputs import TrainingSet
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
-from torchl01.solver.task import Task
 
 _LEAST_PULL = 0.05
 
@@ -32,7 +32,7 @@ def _pulls(guide: Guide, data: TrainingSet) -> tuple[Tensor, Tensor]:
 
 def guide_result(guide: Guide, data: TrainingSet, features: FeatureMap, tol: float) -> Result:
     """At the scale where the head's loss is the probability of a wrong class."""
-    task = Task(data, features, guide.C / features.scale**2, tol)
+    problem = Problem.at_unit_scale(data, features, guide.C, tol)
     weight, bias = guide.view.to_input_units(guide.model / SHARPNESS, data.num_classes)
     keys, multipliers = _pulls(guide, data)
     working = data.ranks.count(len(keys), keys.device)
@@ -43,4 +43,4 @@ def guide_result(guide: Guide, data: TrainingSet, features: FeatureMap, tol: flo
         for step, value in enumerate(guide.values, 1)
     ]
     model = features.load(weight, bias)
-    return task.report(model, keys, multipliers, history, Status.EARLY_STOPPED)
+    return report.result(problem, model, keys, multipliers, history, Status.EARLY_STOPPED)

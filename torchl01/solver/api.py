@@ -7,8 +7,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchl01.linalg.precision import full_precision
-from torchl01.solver import paper
+from torchl01.solver import paper, report
 from torchl01.solver.certificate import Certificate
+from torchl01.solver.fit import Fit
 from torchl01.solver.inputs import (
     ClassWeight,
     TrainingSet,
@@ -19,10 +20,9 @@ from torchl01.solver.inputs import (
 )
 from torchl01.solver.kernel.assembly import MEMORY_MB, gathered, kernel_map, localised
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result, warn_if_unusable
-from torchl01.solver.task import Task
 
 Method = Literal["path", "paper"]
 
@@ -109,14 +109,14 @@ def solve(
             x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index
         )
         data = data if kernel is None else gathered(data)
-        task = Task(data, _feature_map(data, kernel, memory_mb), C, tol)
+        problem = Problem(data, _feature_map(data, kernel, memory_mb), C, tol)
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
         start = None if warm_start is None else _point(data, kernel, *warm_start)
         if sigma is None:
-            result = task.solve(max_iter, start, progress)
+            result = Fit.begin(problem, max_iter, start).run(progress)
         else:
-            result = paper.solve(task, sigma, max_iter)
+            result = paper.solve(problem, sigma, max_iter)
     warn_if_unusable(result, paper=sigma is not None)
     return localised(result, data)
 
@@ -161,11 +161,12 @@ def certify(
             )
             if (mixture < 0).any() or abs(float(mixture.sum()) - 1) > tol:
                 raise ValueError("kernel_weights must be >= 0 and sum to 1")
-        task = Task(data, features, C, tol)
+        problem = Problem(data, features, C, tol)
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.given_rows, *classes)
         values = values if data.index is None else values[data.index]
         if classes:
             values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
         keys = torch.nonzero(values)[:, 0]
-        return task.check(*_point(data, kernel, weight, bias), keys, values[keys] * task.units)
+        point = _point(data, kernel, weight, bias)
+        return report.check(problem, *point, keys, values[keys] * problem.units)

@@ -105,5 +105,5 @@ def check(
     )
     squared_norm = problem.squared_norm(model)
     certified = squared_norm > 0 and all(value <= problem.tol for value in residuals)
-    objective = squared_norm / 2 + problem.C * cost
+    objective = squared_norm / 2 + problem.stated_C * cost
     return Certificate(certified, residuals, objective, working.rows, dropped.nonzero()[:, 0])

@@ -1,111 +1,35 @@
-"""The problem that the loop solves, and what it asks of a feature map.
+"""The objective at unit scale, and what the solver asks of a feature map.
 
 A model is a float64 tensor with one row for each score column. Its last entry is the intercept;
 the feature map gives the others their meaning.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, scatter_sum
-from torchl01.solver.margins import Constraints, Margin
-from torchl01.solver.ranks import Ranks
+from torchl01.solver.inputs import TrainingSet
+from torchl01.solver.margins import BinaryMargin, Constraints, JointMargin, Margin
+from torchl01.solver.methods.base import Geometry, WorkingSet
+from torchl01.solver.methods.descent import Descent
+
+_LARGEST_COST = 1e12
+"""Beyond this or its inverse the answer no longer depends on C, and σ would outrun float64."""
 
 
-class Direction(NamedTuple):
-    """A change to the model, with all that a line search needs to know of it."""
-
-    change: Tensor
-    margins: Tensor
-    """The change in the working set's margins."""
-    slope: Tensor
-    """<w, change>"""
-    curvature: Tensor
-    """‖change‖²"""
-
-
-class Descent(NamedTuple):
-    """Where the steps on one working set ended."""
-
-    model: Tensor
-    z: Tensor
-    residual: float
-    """The last one measured."""
-    steps: int
-    converged: bool
-
-
-class Operator(Protocol):
-    """The matrix of a working set, A_T in Wang et al., on this rank's rows."""
-
-    def margins(self, model: Tensor) -> Tensor:
-        """Each constraint's margin."""
-
-    def adjoint(self, multipliers: Tensor) -> Tensor:
-        """The model Σ_j a_j·code_j·[φ(x_j) 1]."""
-
-
-@dataclass
-class Subproblem:
-    """min ½‖w‖² + ½ Σ_j stiffness_j·(z_j)₊² on one working set, where z falls as margins rise."""
-
-    problem: "Problem"
-    model: Tensor
-    keys: Tensor
-    constraints: Constraints
-    z: Tensor
-    shifts: Tensor
-    stiffness: Tensor
-    sigma: float
-    guess: Tensor
-    """The constraints that are expected to end up active."""
-    doubt: float
-    """How far outside its margin the guess reaches."""
-    finishing: bool
-    """Whether it must be solved in full; on the path a few steps do."""
-    exact: bool
-    """Whether products need float64."""
-    memory: dict[str, Any]
-    """Holds a factorisation from one iteration to the next."""
-    gradient_steps: int
-    """How many to take on the path, if Newton's are too dear."""
-
-
-class System(Protocol):
-    """A way to find descent directions for a `Subproblem`."""
-
-    newton: bool
-    """Whether directions are Newton steps, of which a few suffice."""
-    pivots: bool
-    """Whether to take whole steps for as long as they bring the active set nearer to rest."""
-
-    def residual(self, model: Tensor, multipliers: Tensor) -> float:
-        """The relative size of the gradient, given multipliers = stiffness·z₊."""
-
-    def direction(self, model: Tensor, z: Tensor) -> Direction:
-        """A descent direction at the point last given to `residual`."""
-
-
-class FeatureMap(Protocol):
+class FeatureMap(Geometry, Protocol):
     """How rows become scores."""
 
-    size: int
-    """The number of entries in a model's row, the intercept not counted."""
     scale: float
     """A model's norm is `scale` times that of the weight that it exports."""
     mixture: Any
     """The kernels' shares; None for the linear map."""
     kernel: Any
     """The kernel or list of them; None for the linear map."""
-
-    @property
-    def principal(self) -> Callable[[Tensor, int], tuple[Tensor, Tensor]] | None:
-        """If the map can give them: some rows' leading principal components, and their ‖rest‖²."""
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         """The model as a weight and a bias in the units of the input."""
@@ -122,62 +46,59 @@ class FeatureMap(Protocol):
     def predict(self, model: Tensor, x: Tensor) -> Tensor:
         """The scores of rows that are not training rows."""
 
-    def inner(self, left: Tensor, right: Tensor) -> Tensor:
-        """<w, w'> for two models."""
-
-    def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
-        """<φ(x_i), φ(x_j)> for two lists of rows."""
-
     def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
         """‖w - Σ_j a_j·code_j·φ(x_j)‖ / ‖w‖"""
 
     def capacity(self, width: int, iteration: int) -> int:
         """How many constraints a working set may hold before the path takes a sample."""
 
-    def system(self, task: Subproblem) -> System:
-        """The cheapest way to solve `task`."""
-
-    def minimise(self, task: Subproblem, descend: Callable[[Subproblem], Descent]) -> Descent:
-        """Solve `task` by `descend`, and with it anything that the map itself has to learn."""
+    def minimise(self, working: WorkingSet) -> Descent:
+        """Solve a working set by the cheapest method."""
 
 
 @dataclass
 class Problem:
     """min ½‖w‖² + C·Σ_i weights_i·[row i misses a margin]"""
 
+    data: TrainingSet
     features: FeatureMap
-    labels: Tensor
-    """0 .. classes - 1. Each class has a row on some rank."""
-    classes: int
-    margin: Margin
-    C: float
-    weights: Tensor | None
-    """Float64, positive and of mean 1; None for all ones."""
-    ranks: Ranks
+    given_C: float
+    """For the features in their own units, and for a row whose given weight is 1."""
     tol: float
 
-    @property
-    def device(self) -> torch.device:
-        return self.labels.device
+    def __post_init__(self) -> None:
+        data, mean = self.data, self.data.mean_weight
+        self.labels, self.ranks, self.classes = data.labels, data.ranks, len(data.present)
+        self.device = self.labels.device
+        self.margin: Margin = BinaryMargin() if data.num_classes == 2 else JointMargin(self.classes)
+        self.weights = None if data.weights is None else data.weights / mean
+        self.units = self.features.scale**2
+        """An objective or a multiplier here, over the user's."""
+        self.stated_C = self.given_C * self.units * mean
+        self.C = min(max(self.stated_C, 1 / _LARGEST_COST), _LARGEST_COST)
+
+    @classmethod
+    def at_unit_scale(
+        cls, data: TrainingSet, features: FeatureMap, C: float, tol: float
+    ) -> "Problem":
+        """With C as a head means it."""
+        return cls(data, features, C / features.scale**2, tol)
 
     @cached_property
     def class_sizes(self) -> Tensor:
-        return self.ranks.sum(torch.bincount(self.labels, minlength=self.classes))
-
-    @cached_property
-    def class_weights(self) -> Tensor:
-        if self.weights is None:
-            return self.class_sizes.double()
-        return self.ranks.sum(scatter_sum(self.labels, self.weights, self.classes))
+        return self.ranks.sum(scatter_sum(self.labels, torch.ones_like(self.labels), self.classes))
 
     @cached_property
     def total_rows(self) -> int:
-        return int(self.class_sizes.sum())
+        return self.ranks.count(len(self.labels), self.device)
 
     @property
     def work(self) -> int:
         """The multiply-adds in one scan of all rows."""
         return self.total_rows * self.features.size * self.margin.width
+
+    def capacity(self, iteration: int = 0) -> int:
+        return self.features.capacity(self.margin.width, iteration)
 
     def squared_norm(self, model: Tensor) -> float:
         return max(float(self.features.inner(model, model)), 0.0)
@@ -195,7 +116,10 @@ class Problem:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def constant_model(self) -> tuple[Tensor, float]:
-        """The best model with w = 0, which predicts the heaviest class, and its objective."""
+        """The best model with w = 0, the heaviest class, and its objective in the user's units."""
+        totals = self.class_sizes.double()
+        if self.weights is not None:
+            totals = self.ranks.sum(scatter_sum(self.labels, self.weights, self.classes))
         model = self.zero_model()
-        model[:, -1] = self.margin.indicator(self.class_weights.argmax()[None])[0]
-        return model, self.C * float(self.class_weights.sum() - self.class_weights.max())
+        model[:, -1] = self.margin.indicator(totals.argmax()[None])[0]
+        return model, self.stated_C * float(totals.sum() - totals.max()) / self.units

@@ -32,6 +32,18 @@ class Ranks:
         local = values.max().clamp_min(0) if values.numel() else values.new_zeros(())
         return float(local if self.size == 1 else self._reduce(local, dist.ReduceOp.MAX))
 
+    def reduce(self, sums: Tensor, maxima: list[Tensor]) -> tuple[list[float], list[float]]:
+        """`sum` of one vector and `largest` of several tensors, by one collective and one wait."""
+        tops = [each.max() if each.numel() else each.new_zeros(()) for each in maxima]
+        mine = torch.cat([sums.double(), torch.stack(tops).double().clamp_min_(0)])
+        if self.size > 1:
+            table = mine.new_zeros(self.size, len(mine))
+            table[self.rank] = mine
+            table = self.sum(table)
+            mine = torch.cat([table[:, : len(sums)].sum(0), table[:, len(sums) :].amax(0)])
+        values = mine.tolist()
+        return values[: len(sums)], values[len(sums) :]
+
     def count(self, number: int, device: torch.device) -> int:
         return number if self.size == 1 else int(self.sum(torch.tensor(number, device=device)))
 

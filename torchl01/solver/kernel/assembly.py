@@ -11,6 +11,7 @@ from torchl01.linalg.moments import working_dtype
 from torchl01.solver.inputs import TrainingSet, check_positive
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.kernel.matrix import Evaluate, KernelMatrix
+from torchl01.solver.kernel.mixture import MixtureMap
 from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result
 
@@ -44,7 +45,7 @@ def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
         evaluators = [_of_features(each, data.x) for each in kernels]
         fitted, cache = kernels if several else kernels[0], budget // (2 * len(kernels))
     matrices = [KernelMatrix(each, data.x, working_dtype(data.x), cache) for each in evaluators]
-    return KernelMap(data.x, matrices, budget, fitted)
+    return (MixtureMap if len(matrices) > 1 else KernelMap)(data.x, matrices, budget, fitted)
 
 
 def gathered(data: TrainingSet) -> TrainingSet:

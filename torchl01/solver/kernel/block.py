@@ -8,7 +8,7 @@ from torch import Tensor
 from torchl01.linalg.bordered import positions
 from torchl01.linalg.factor import leading_eigenpairs
 from torchl01.linalg.products import project
-from torchl01.solver.conjugate import Spectrum
+from torchl01.linalg.spectrum import Spectrum
 from torchl01.solver.margins import Constraints
 
 _LANDMARKS = 512
@@ -105,6 +105,9 @@ class KernelOperator:
     def __init__(self, block: Block, constraints: Constraints, size: int) -> None:
         self.block, self.constraints, self.size = block, constraints, size
         self.places = torch.searchsorted(block.rows, constraints.rows)
+
+    def subset(self, index: Tensor) -> "KernelOperator":
+        return KernelOperator(self.block, self.constraints.subset(index), self.size)
 
     def margins(self, model: Tensor) -> Tensor:
         return self.constraints.margins(self.block.scores(model)[self.places] + model[:, -1])

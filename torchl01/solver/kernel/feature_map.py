@@ -1,27 +1,30 @@
 """The kernel feature map: a model's rows are [c b], for f = Σ_l d_l·K_l·c + b."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks
-from torchl01.solver.dual import DualSystem
 from torchl01.solver.kernel.block import Block, KernelOperator
-from torchl01.solver.kernel.gradient import KernelGradientSystem
 from torchl01.solver.kernel.matrix import KernelMatrix
-from torchl01.solver.kernel.mixture import mixture_gap, reweight
 from torchl01.solver.margins import Constraints
-from torchl01.solver.problem import Descent, Subproblem, System
+from torchl01.solver.methods.base import Principal, WorkingSet
+from torchl01.solver.methods.descent import Descent, descend
+from torchl01.solver.methods.gram import Gram
+from torchl01.solver.methods.kernel_gradient import KernelGradient
 
 _SMALL = 700
 """A block of up to this many rows is float64."""
 _LARGEST_DIRECT = 1_100
+_ROOMY, _CROWDED = 1.5, 5
+"""A block may have this many times the rows that it needs, and the model the working set's."""
+_FIRST_ROWS, _ROW_GROWTH, _RIVALS_A_ROW = 1000, 1.6, 4
+_ROWS_A_MEAN = 20
 
 
-def _support(*models: Tensor) -> Tensor:
+def support(*models: Tensor) -> Tensor:
     return torch.cat(models)[:, :-1].any(0).nonzero()[:, 0]
 
 
@@ -44,7 +47,7 @@ class KernelMap:
         self._require_room(min(self.size, 100))
 
     @property
-    def principal(self) -> Callable[[Tensor, int], tuple[Tensor, Tensor]] | None:
+    def principal(self) -> Principal | None:
         block = self.block
         return None if block is None or block.components is None else block.principal
 
@@ -58,7 +61,7 @@ class KernelMap:
         """Of each class's first rows only, so that the model stays sparse."""
         order = labels.argsort(stable=True)
         rank = order.argsort() - (sizes.cumsum(0) - sizes)[labels]
-        count = min(max(self._largest_block // (4 * len(sizes)), 1), 20)
+        count = min(max(self._largest_block // (4 * len(sizes)), 1), _ROWS_A_MEAN)
         rows = (rank < count).nonzero()[:, 0]
         model = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
         model[labels[rows], rows] = 1 / sizes.clamp_max(count)[labels[rows]].double()
@@ -67,7 +70,7 @@ class KernelMap:
     def _by_kernel(
         self, model: Tensor, rows: Tensor | slice, dtype: torch.dtype, index: int
     ) -> Tensor:
-        basis = _support(model)
+        basis = support(model)
         coefficients = (model[:, basis].T / self.scale**2).to(dtype).contiguous()
         return self.matrices[index].product(rows, basis, coefficients)
 
@@ -86,7 +89,7 @@ class KernelMap:
         return scores
 
     def predict(self, model: Tensor, x: Tensor) -> Tensor:
-        basis, scores = _support(model), model[:, -1].expand(len(x), -1)
+        basis, scores = support(model), model[:, -1].expand(len(x), -1)
         kernels = self.kernel if isinstance(self.kernel, list) else [self.kernel]
         vectors, weight = (
             self.x[basis].to(self.dtype),
@@ -100,21 +103,10 @@ class KernelMap:
         return scores
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
-        rows, block = _support(left, right), self.block
+        rows, block = support(left, right), self.block
         if block is not None and block.covers(rows):
             return (left[:, block.rows].T * block.mix(self.mixture).scores(right)).sum()
         return (left[:, rows].T * (self.scores(right, rows, exact=True) - right[:, -1])).sum()
-
-    def squared_norms(self, model: Tensor) -> Tensor:
-        """cᵀK_l·c for each kernel l."""
-        rows, block = _support(model), self.block
-        if block is not None and block.covers(rows):
-            rows, scores = block.rows, [block.scores(model, part) for part in block.parts]
-        else:
-            scores = [
-                self._by_kernel(model, rows, torch.float64, i) for i in range(len(self.matrices))
-            ]
-        return (torch.stack(scores) * model[:, rows].T).sum((1, 2))
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         if self.block is None or not self.block.covers(torch.cat([left, right])):
@@ -127,22 +119,17 @@ class KernelMap:
         return strip.gather(1, right.expand(len(left), -1)).to(dtype)
 
     def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
-        """Conditions (22f) and, for several kernels, (22d), (22e) and (22g) of Shi and Zhu."""
         gap = model.clone()
         gap[:, working.rows] -= working.spread(multipliers).T
-        error = math.sqrt(
-            abs(float(self.inner(gap, gap))) / (float(self.inner(model, model).abs()) or 1.0)
-        )
-        if len(self.matrices) == 1:
-            return error
-        return max(error, mixture_gap(self.mixture, self.squared_norms(model)))
+        squared = abs(float(self.inner(gap, gap)))
+        return math.sqrt(squared / (abs(float(self.inner(model, model))) or 1.0))
 
     def capacity(self, width: int, iteration: int) -> int:
         """The first steps, whose working set is every row, run on a sample that then grows fast."""
-        rows = 1000 * 1.6 ** min(iteration, 50)
+        rows = _FIRST_ROWS * _ROW_GROWTH ** min(iteration, 50)
         if self.size > self._largest_block:
             rows = min(rows, self._largest_block / 2)
-        return int(rows * min(width, 4))
+        return int(rows * min(width, _RIVALS_A_ROW))
 
     def _require_room(self, rows: int) -> None:
         if rows > math.sqrt(2) * self._largest_block:
@@ -152,42 +139,39 @@ class KernelMap:
                 f"memory_mb to {needed}, fit on fewer rows, widen the kernel or lower C"
             )
 
-    def _expected_rows(self, task: Subproblem) -> int:
+    def _expected_rows(self, working: WorkingSet) -> int:
         """If most of a sample is still working once the band is narrow, so would most rows be."""
-        if task.finishing or task.sigma < 2 * task.problem.C or not task.guess.any():
+        if working.rules.in_full or working.rules.band > 1 or not working.guessed:
             return 0
-        active = task.constraints.subset(task.guess.nonzero()[:, 0])
-        rows = int(task.stiffness[task.guess].mean() / task.sigma * len(active.rows))
+        active = working.constraints.subset(working.guess.nonzero()[:, 0])
+        rows = int(working.stiffness[working.guess].mean() / working.sigma * len(active.rows))
         return min(rows, self.size) if rows > self.size / 2 else 0
 
-    def operator(self, task: Subproblem) -> KernelOperator:
+    def operator(self, working: WorkingSet) -> KernelOperator:
         """On a block of the working set's rows and the model's, reused while it fits them."""
-        rows = torch.cat([task.constraints.rows, _support(task.model)]).unique()
-        dtype = torch.float64 if task.exact or len(rows) <= _SMALL else self.dtype
+        rows = torch.cat([working.constraints.rows, support(working.model)]).unique()
+        dtype = torch.float64 if working.rules.exact or len(rows) <= _SMALL else self.dtype
         self._require_room(len(rows))
-        self._require_room(self._expected_rows(task))
+        self._require_room(self._expected_rows(working))
         block = self.block
         if (
             block is None
             or block.dtype != dtype
-            or len(block.rows) > max(1.5 * len(rows), _SMALL)
+            or len(block.rows) > max(_ROOMY * len(rows), _SMALL)
             or not block.covers(rows)
         ):
             self.block = block = None
-            if self.size <= min(max(1.5 * len(rows), _SMALL), self._largest_block):
+            if self.size <= min(max(_ROOMY * len(rows), _SMALL), self._largest_block):
                 rows = torch.arange(self.size, device=rows.device)
             parts = [matrix.block(rows, dtype).div_(self.scale**2) for matrix in self.matrices]
             self.block = block = Block(rows, parts)
-        return KernelOperator(block.mix(self.mixture), task.constraints, self.size)
+        return KernelOperator(block.mix(self.mixture), working.constraints, self.size)
 
-    def system(self, task: Subproblem) -> System:
-        """Gradient steps leave coefficients on rows no longer working; a dual step clears them."""
-        operator = self.operator(task)
-        active, rows = int(task.guess.sum()), len(operator.block.rows)
-        crowded = rows > min(self._largest_block, 5 * len(task.constraints.rows))
-        if task.finishing or active <= _LARGEST_DIRECT or crowded:
-            return DualSystem(task, operator, operator.block.dtype, pivots=True)
-        return KernelGradientSystem(task, operator)
-
-    def minimise(self, task: Subproblem, descend: Callable[[Subproblem], Descent]) -> Descent:
-        return descend(task) if len(self.matrices) == 1 else reweight(self, task, descend)
+    def minimise(self, working: WorkingSet) -> Descent:
+        """Gradient steps leave coefficients on rows no longer working; a Gram step clears them."""
+        operator = self.operator(working)
+        block = operator.block
+        most = min(self._largest_block, _CROWDED * len(working.constraints.rows))
+        if working.rules.in_full or working.guessed <= _LARGEST_DIRECT or len(block.rows) > most:
+            return descend(Gram(working, operator, block.dtype, pivots=True))
+        return descend(KernelGradient(working, operator, block.spectrum, block.rows, block.scores))

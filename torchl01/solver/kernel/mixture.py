@@ -4,67 +4,85 @@ The working-set problem's value J(d) is convex, with ∂J/∂d_l = -½·cᵀK_l�
 (22e) and (22g) say that the kernels in use share the largest cᵀK_l·c. No K_l is inverted.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.simplex import minimise_on_simplex
-from torchl01.solver.dual import DualSystem
-from torchl01.solver.problem import Descent, Subproblem
+from torchl01.solver.kernel.feature_map import KernelMap, support
+from torchl01.solver.margins import Constraints
+from torchl01.solver.methods.base import WorkingSet
+from torchl01.solver.methods.descent import Descent
+from torchl01.solver.methods.gram import Gram
 
-if TYPE_CHECKING:
-    from torchl01.solver.kernel.feature_map import KernelMap
+_FULL_STEPS, _LENGTHS = 8, (1.0, 0.5, 0.15, 0.03)
+_BALANCED = 0.3
+"""The share of the tolerance that the weights' conditions may use."""
+_LEVEL = 1e-4
+"""Values of J so close differ by the solves' own error, and the conditions decide."""
 
 
-def mixture_gap(mixture: Tensor, norms: Tensor) -> float:
-    """How far the worst kernel in use is below the largest cᵀK_l·c, as a share of that."""
-    return float((norms.max() - norms[mixture > 0].min()) / norms.max().clamp_min(1e-300))
+class MixtureMap(KernelMap):
+    """Several kernels, whose weights each working set learns along with the model."""
 
+    def _squared_norms(self, model: Tensor) -> Tensor:
+        """cᵀK_l·c for each kernel l."""
+        rows, block = support(model), self.block
+        if block is not None and block.covers(rows):
+            rows, scores = block.rows, [block.scores(model, part) for part in block.parts]
+        else:
+            scores = [
+                self._by_kernel(model, rows, torch.float64, i) for i in range(len(self.matrices))
+            ]
+        return (torch.stack(scores) * model[:, rows].T).sum((1, 2))
 
-def reweight(
-    features: "KernelMap", task: Subproblem, descend: Callable[[Subproblem], Descent]
-) -> Descent:
-    """Solve `task` for the model and the mixture together."""
+    def _gap(self, model: Tensor) -> float:
+        """How far the worst kernel in use is below the largest cᵀK_l·c, as a share of that."""
+        norms = self._squared_norms(model)
+        return float((norms.max() - norms[self.mixture > 0].min()) / norms.max().clamp_min(1e-300))
 
-    def value(descent: Descent) -> float:
-        penalty = task.stiffness @ descent.z.clamp_min(0).square()
-        return float(features.inner(descent.model, descent.model) + penalty) / 2
+    def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
+        """Conditions (22d) to (22g) of Shi and Zhu."""
+        return max(super().stationarity(model, working, multipliers), self._gap(model))
 
-    def gap(descent: Descent) -> float:
-        return mixture_gap(features.mixture, features.squared_norms(descent.model))
+    def minimise(self, working: WorkingSet) -> Descent:
+        best = super().minimise(working)
+        for _ in range(_FULL_STEPS if working.rules.in_full else 1):
+            balanced = self._gap(best.model) <= _BALANCED * working.tol
+            if balanced or (better := self._reweighted(working, best)) is None:
+                break
+            best = better
+        return best._replace(residual=max(best.residual, self._gap(best.model)))
 
-    best = descend(task)
-    for _ in range(8 if task.finishing else 1):
-        if gap(best) <= 0.3 * task.problem.tol:
-            break
-        mixture, lowest, before = features.mixture, value(best), gap(best)
+    def _reweighted(self, working: WorkingSet, best: Descent) -> Descent | None:
+        """One Newton step on the weights, and the model for them; or None if none gains."""
+
+        def value(descent: Descent) -> float:
+            penalty = working.stiffness @ descent.z.clamp_min(0).square()
+            return float(self.inner(descent.model, descent.model) + penalty) / 2
+
+        mixture, lowest, gap = self.mixture, value(best), self._gap(best.model)
         active = (best.z > 0).nonzero()[:, 0]
-        operator = features.operator(replace(task, model=best.model))
-        system = DualSystem(task, operator, operator.block.dtype, pivots=False)
+        working = replace(working, model=best.model, guess=best.z > 0, guessed=len(active))
+        operator = self.operator(working)
+        gram = Gram(working, operator, operator.block.dtype, pivots=False)
         margins = operator.margins_by_kernel(best.model)
         responses = torch.stack(
-            [system.solve(active, row, 1e-3 * float(row.abs().max())) for row in margins[:, active]]
+            [gram.solve(active, row, 1e-3 * float(row.abs().max())) for row in margins[:, active]]
         )
         hessian = margins[:, active] @ responses.T
-        hessian = (hessian + hessian.T) / 2
-        norms = features.squared_norms(best.model)
+        hessian, norms = (hessian + hessian.T) / 2, self._squared_norms(best.model)
         ridge = 1e-6 * norms.max() + 2 * torch.linalg.eigvalsh(hessian)[0].clamp_max(0).abs()
         hessian.diagonal().add_(ridge)
         target = minimise_on_simplex(hessian, -norms / 2, mixture)
-        for length in (1.0, 0.5, 0.15, 0.03):
-            features.mixture = torch.lerp(mixture, target, length)
-            task.memory.clear()
-            z = best.z - (features.mixture - mixture) @ margins
-            trial = descend(replace(task, model=best.model, z=z, guess=best.z > 0))
-            if value(trial) < lowest or (
-                value(trial) < lowest * (1 + 1e-4) and gap(trial) < before
-            ):
-                best = trial
-                break
-        else:
-            features.mixture = mixture
-            break
-    return best._replace(residual=max(best.residual, gap(best)))
+        for length in _LENGTHS:
+            self.mixture = torch.lerp(mixture, target, length)
+            working.factor.clear()
+            z = best.z - (self.mixture - mixture) @ margins
+            trial = super().minimise(replace(working, z=z))
+            level = value(trial) < lowest * (1 + _LEVEL)
+            if value(trial) < lowest or (level and self._gap(trial.model) < gap):
+                return trial
+        self.mixture = mixture
+        return None

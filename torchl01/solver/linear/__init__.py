@@ -1,1 +1,1 @@
-"""The linear feature map, and the ways to solve its working-set problem."""
+"""The linear feature map."""

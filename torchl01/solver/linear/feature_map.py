@@ -1,22 +1,25 @@
 """The linear feature map: a model's rows are [w b] for the centred, scaled features."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, project, scatter_add
-from torchl01.solver.dual import DualSystem
 from torchl01.solver.linear.operator import DenseOperator, fastest_operator
-from torchl01.solver.linear.primal import GradientSystem, NewtonSystem
 from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
-from torchl01.solver.problem import Descent, Operator, Subproblem, System
+from torchl01.solver.methods.base import Method, Operator, WorkingSet
+from torchl01.solver.methods.descent import Descent, descend
+from torchl01.solver.methods.gradient import Gradient
+from torchl01.solver.methods.gram import Gram
+from torchl01.solver.methods.newton import Newton
 from torchl01.solver.ranks import Ranks
 
 _LARGEST_HESSIAN = 4_000
 _ALWAYS_EXACT = 200_000
+"""Entries of the active rows, up to which float64 costs no more than its calls."""
+_LEAST_CAPACITY, _CAPACITY_A_WEIGHT = 20_000, 4
 
 
 class LinearMap:
@@ -59,7 +62,7 @@ class LinearMap:
         return gap / (float(model[:, :-1].norm()) or 1.0)
 
     def capacity(self, width: int, iteration: int) -> int:
-        return max(20_000, 4 * width * self.size)
+        return max(_LEAST_CAPACITY, _CAPACITY_A_WEIGHT * width * self.size)
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         block = self.rows.block(left, dtype)
@@ -71,29 +74,30 @@ class LinearMap:
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         return (left[:, :-1] * right[:, :-1]).sum()
 
-    def minimise(self, task: Subproblem, descend: Callable[[Subproblem], Descent]) -> Descent:
-        return descend(task)
+    def minimise(self, working: WorkingSet) -> Descent:
+        return descend(self._method(working))
 
-    def system(self, task: Subproblem) -> System:
-        """Choose by estimated cost, in float64 multiply-adds."""
-        active = self.ranks.count(int(task.guess.sum()), task.z.device)
-        unknowns = task.constraints.width * (self.size + 1)
-        primal = active * self.size**2 + unknowns**3 / 5 + 100 * unknowns**2
-        dual = active**2 * self.size + active**3 / 3 + 100 * active**2 + 3e7
+    def _method(self, working: WorkingSet) -> Method:
+        """By estimated cost, in float64 multiply-adds: arithmetic, memory traffic, then calls."""
+        rows, constraints, active = self.rows, working.constraints, working.guessed
+        unknowns = constraints.width * (self.size + 1)
+        newton = active * self.size**2 + unknowns**3 / 5 + 100 * unknowns**2
+        gram = active**2 * self.size + active**3 / 3 + 100 * active**2 + 3e7
         gradient = 30 * active * self.size + 4e7
         if self.ranks.size > 1:
-            dual += 20 * gradient
+            gram += 20 * gradient
         if unknowns > _LARGEST_HESSIAN:
-            primal = torch.inf
-        if not task.finishing and gradient < min(primal, dual):
-            return GradientSystem(task, self.rows, fastest_operator(self.rows, task.constraints))
-        exact = task.exact or primal <= dual or active * self.size < _ALWAYS_EXACT
-        if exact:
-            operator: Operator = DenseOperator(self.rows, task.constraints, torch.float64)
-        else:
-            operator = fastest_operator(self.rows, task.constraints)
-        if primal <= dual:
-            return NewtonSystem(task, self.rows, operator)
-        return DualSystem(
-            task, operator, torch.float64 if exact else self.rows.dtype, task.finishing
+            newton = torch.inf
+        if not working.rules.in_full and gradient < min(newton, gram):
+            return Gradient(working, fastest_operator(rows, constraints), rows.spectrum)
+        exact = working.rules.exact or newton <= gram or active * self.size < _ALWAYS_EXACT
+        operator: Operator = (
+            DenseOperator(rows, constraints, torch.float64)
+            if exact
+            else fastest_operator(rows, constraints)
+        )
+        if newton <= gram:
+            return Newton(working, operator, rows.block)
+        return Gram(
+            working, operator, torch.float64 if exact else rows.dtype, working.rules.in_full
         )

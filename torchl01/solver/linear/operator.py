@@ -7,9 +7,11 @@ from torchl01.linalg.products import chunks, combine, project, scatter_sum
 from torchl01.linalg.sampled import SampledProduct
 from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
-from torchl01.solver.problem import Operator
+from torchl01.solver.methods.base import Operator
 
 _LEAST_CACHE_BYTES = 32 << 20
+_SAMPLED_SCORES, _CLASSES_A_SCORE = 3, 8
+"""A dense product costs what so many sampled scores a row do, and one more for so many classes."""
 
 
 def _cache_rows(rows: Rows, dtype: torch.dtype) -> int:
@@ -28,6 +30,9 @@ class DenseOperator:
         cached = _cache_rows(rows, dtype)
         self.parts = chunks(len(constraints.rows), rows.x.shape[1])
         self.cache = [self._copy(part) if part.stop <= cached else None for part in self.parts]
+
+    def subset(self, index: Tensor) -> Operator:
+        return DenseOperator(self.rows, self.constraints.subset(index), self.dtype)
 
     def _copy(self, part: slice) -> Tensor:
         return self.rows.block(self.constraints.rows[part], self.dtype)
@@ -57,10 +62,13 @@ class DenseOperator:
 
 
 class SampledOperator:
-    """Only the scores that some constraint names. For many classes on the CPU."""
+    """Only the scores that some constraint names. For many classes on the CPU.
+
+    It saves a quarter of a fit of 77 classes, and nothing with ten.
+    """
 
     def __init__(self, rows: Rows, constraints: Constraints) -> None:
-        self.rows, self.width = rows, constraints.width
+        self.rows, self.constraints, self.width = rows, constraints, constraints.width
         used = constraints.slots.new_zeros(len(constraints.rows) * self.width, dtype=torch.bool)
         terms = constraints.entries.T.contiguous()
         used[terms] = True
@@ -73,6 +81,9 @@ class SampledOperator:
         else:
             block = rows.block(constraints.rows)
             self.product = SampledProduct(block, slots, self.columns, self.width)
+
+    def subset(self, index: Tensor) -> Operator:
+        return fastest_operator(self.rows, self.constraints.subset(index))
 
     def margins(self, model: Tensor) -> Tensor:
         rows = self.rows
@@ -98,6 +109,8 @@ def fastest_operator(rows: Rows, constraints: Constraints) -> Operator:
     fits = count <= _cache_rows(rows, rows.dtype)
     if count and constraints.width > 1 and rows.x.device.type == "cpu" and (fits or rows.in_place):
         scores_per_row = 1 + len(constraints) / count
-        if scores_per_row <= 3 + constraints.width / 8 + (0 if fits else 1):
+        if scores_per_row <= _SAMPLED_SCORES + constraints.width / _CLASSES_A_SCORE + (
+            0 if fits else 1
+        ):
             return SampledOperator(rows, constraints)
     return DenseOperator(rows, constraints, rows.dtype)

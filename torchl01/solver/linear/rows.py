@@ -8,7 +8,7 @@ from torch import Tensor
 from torchl01.linalg.factor import leading_eigenpairs
 from torchl01.linalg.moments import moments, reach, working_dtype
 from torchl01.linalg.products import chunks, combine, project
-from torchl01.solver.conjugate import Spectrum
+from torchl01.linalg.spectrum import Spectrum
 from torchl01.solver.ranks import Ranks
 
 _SPECTRUM_RANK = 128

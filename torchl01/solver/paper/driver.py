@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchl01.kernels import Linear
+from torchl01.solver import report
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.paper import kernel, linear, mkl
 from torchl01.solver.paper.iterate import Iterate
+from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result, Status
-from torchl01.solver.task import Task
 
 
 def _check_scope(data: TrainingSet) -> None:
@@ -43,27 +44,27 @@ def _matrices(features: KernelMap, device: torch.device) -> Iterator[Tensor]:
     return (matrix.evaluate(rows, rows, torch.float64) for matrix in features.matrices)
 
 
-def _algorithm(task: Task, sigma: float) -> tuple[Iterator[Iterate], int]:
-    """The iterates of the paper that fits the task's kernel, and that paper's limit."""
-    features, y = task.problem.features, task.data.labels.double() * 2 - 1
+def _algorithm(problem: Problem, sigma: float) -> tuple[Iterator[Iterate], int]:
+    """The iterates of the paper that fits the problem's kernel, and that paper's limit."""
+    features, y = problem.features, problem.data.labels.double() * 2 - 1
     if not isinstance(features, KernelMap):
-        return linear.iterates(task.data.x, y, task.C, sigma), linear.MAX_ITER
+        return linear.iterates(problem.data.x, y, problem.given_C, sigma), linear.MAX_ITER
     matrices = _matrices(features, y.device)
     if isinstance(features.kernel, list):
-        return mkl.iterates(matrices, len(features.kernel), y, task.C, sigma), mkl.MAX_ITER
+        return mkl.iterates(matrices, len(features.kernel), y, problem.given_C, sigma), mkl.MAX_ITER
     # The appended 1 cancels in a Gaussian, and is the offset of a polynomial or a sigmoid.
     shift = float(isinstance(features.kernel, Linear))
-    return kernel.iterates(next(matrices), y, task.C, sigma, shift), kernel.MAX_ITER
+    return kernel.iterates(next(matrices), y, problem.given_C, sigma, shift), kernel.MAX_ITER
 
 
-def _record(task: Task, point: Iterate, iteration: int, sigma: float) -> dict[str, Any]:
-    """A line of the history. `Task.report` takes the objective and σ in the path's units."""
-    dropped = int((1 - point.margins > task.problem.tol).sum())
+def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> dict[str, Any]:
+    """A line of the history. `report.result` takes the objective and σ in the path's units."""
+    dropped = int((1 - point.margins > problem.tol).sum())
     return {
         "iteration": iteration,
         "phase": "paper",
-        "sigma": sigma * task.units,
-        "objective": (float(point.squared_norm) / 2 + task.C * dropped) * task.units,
+        "sigma": sigma * problem.units,
+        "objective": (float(point.squared_norm) / 2 + problem.given_C * dropped) * problem.units,
         "working_set": int(point.working.sum()),
         "steps": 1,
         "misclassified": int((point.margins <= 0).sum()),
@@ -72,37 +73,39 @@ def _record(task: Task, point: Iterate, iteration: int, sigma: float) -> dict[st
     }
 
 
-def _report(task: Task, point: Iterate, history: list[dict[str, Any]], status: Status) -> Result:
-    features = task.problem.features
+def _report(
+    problem: Problem, point: Iterate, history: list[dict[str, Any]], status: Status
+) -> Result:
+    features = problem.features
     if point.mixture is not None:
         features.mixture = point.mixture
     free_intercept = features.kernel is None or point.mixture is not None
     model = features.load(point.weight[None], point.bias[None])
     keys = torch.arange(len(point.multipliers), device=model.device)
-    multipliers = -point.multipliers * task.units
-    result = task.report(model, keys, multipliers, history, status, free_intercept)
+    multipliers = -point.multipliers * problem.units
+    result = report.result(problem, model, keys, multipliers, history, status, free_intercept)
     if free_intercept:
         return result
     # Proposition 1 of Liu et al.: a bias that comes from the kernel is part of ‖w‖².
     return replace(result, objective=result.objective + float(result.bias) ** 2 / 2)
 
 
-def solve(task: Task, sigma: float, max_iter: int | None) -> Result:
+def solve(problem: Problem, sigma: float, max_iter: int | None) -> Result:
     """The iterate that meets the paper's stop rule or, failing that, the one of lowest objective.
 
     A run that leaves the range of float64 ends there, as if it had reached its limit.
     """
-    _check_scope(task.data)
-    points, limit = _algorithm(task, sigma)
+    _check_scope(problem.data)
+    points, limit = _algorithm(problem, sigma)
     best, lowest = next(points), math.inf
     history: list[dict[str, Any]] = []
     for iteration, point in enumerate(islice(points, max_iter or limit), 1):
-        line = _record(task, point, iteration, sigma)
+        line = _record(problem, point, iteration, sigma)
         history.append(line)
         if not math.isfinite(float(point.squared_norm) + sum(point.criteria.values())):
             break
-        if max(point.criteria.values()) < task.problem.tol:
-            return _report(task, point, history, Status.EARLY_STOPPED)
+        if max(point.criteria.values()) < problem.tol:
+            return _report(problem, point, history, Status.EARLY_STOPPED)
         if line["objective"] < lowest:
             best, lowest = point, line["objective"]
-    return _report(task, best, history, Status.MAX_ITER)
+    return _report(problem, best, history, Status.MAX_ITER)

@@ -4,32 +4,35 @@ The Hessian is I + Σ_j stiffness_j·(code_j·code_jᵀ) ⊗ (φ_j·φ_jᵀ). Th
 φ_j·φ_jᵀ by the covariance, whose one eigendecomposition then serves every working set and every σ.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchl01.linalg.products import scatter_sum
-from torchl01.solver.problem import Subproblem
+from torchl01.linalg.spectrum import Spectrum
+from torchl01.solver.methods.base import Direction, Method, Operator, WorkingSet
 
 _LAPLACIAN_CLASSES = 128
+_IDLE_SHARE = 0.1
+"""Of its stiffness, what a constraint counts for that is watched but not active."""
 
 
-class Spectrum(NamedTuple):
-    """The leading part of the features' covariance."""
+class Gradient(Method):
+    """For large working sets on the path, at two products with their rows for each step."""
 
-    values: Tensor
-    vectors: Tensor
-    duals: Tensor
-    """Rows whose dot product with a weight is its inner product with each eigenvector."""
-    tail: float
-    """The value that stands for all the other eigenvalues."""
+    newton = False
+
+    def __init__(self, working: WorkingSet, operator: Operator, spectrum: Spectrum) -> None:
+        super().__init__(working, operator)
+        self.conjugator = Conjugator(working, spectrum)
+
+    def direction(self, model: Tensor, z: Tensor) -> Direction:
+        return self._along(model, self.conjugator(self.gradient, self.gradient))
 
 
-def _class_loads(task: Subproblem) -> tuple[Tensor, Tensor | None]:
+def _class_loads(working: WorkingSet) -> tuple[Tensor, Tensor | None]:
     """Eigenvalues and eigenvectors of Σ_j stiffness_j·code_j·code_jᵀ, or just its diagonal."""
-    width, columns, ranks = task.constraints.width, task.constraints.columns, task.problem.ranks
-    stiffness = task.stiffness * torch.where(task.z > 0, 1.0, 0.1)
+    width, columns, ranks = working.constraints.width, working.constraints.columns, working.ranks
+    stiffness = working.stiffness * torch.where(working.z > 0, 1.0, _IDLE_SHARE)
     if not 1 < width <= _LAPLACIAN_CLASSES:
         terms = stiffness.repeat_interleave(columns.shape[1])
         return ranks.sum(scatter_sum(columns.flatten(), terms, width)), None
@@ -43,9 +46,9 @@ def _class_loads(task: Subproblem) -> tuple[Tensor, Tensor | None]:
 class Conjugator:
     """Turns successive gradients into preconditioned Polak-Ribière directions."""
 
-    def __init__(self, task: Subproblem, spectrum: Spectrum) -> None:
+    def __init__(self, working: WorkingSet, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
-        load, rotation = _class_loads(task)
+        load, rotation = _class_loads(working)
         self.rotation = None if rotation is None else rotation.to(spectrum.values)
         load = load.to(spectrum.values)[:, None]
         self.tail = 1 / (1 + load * spectrum.tail)

@@ -1,0 +1,67 @@
+"""A fit in buffers, where no gradient optimiser reaches it, and its state dict."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchl01.heads import saved
+from torchl01.solver import inputs
+
+
+class Stored(nn.Module):
+    _kind: str
+    bias: Tensor
+    temperature: Tensor
+    """0 until `calibrate` is called."""
+
+    def __init__(self, in_features: int, num_classes: int, ignore_index: int) -> None:
+        super().__init__()
+        self.in_features = inputs.check_count(in_features, "in_features")
+        self.num_classes = inputs.check_count(num_classes, "num_classes", least=2)
+        self.ignore_index, self._header = ignore_index, saved.Header()
+        self.register_buffer("bias", torch.zeros(num_classes))
+        self.register_buffer("temperature", torch.zeros(()))
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._header.fitted
+
+    def _resized(self) -> list[str]:
+        """The buffers whose shape a fit decides."""
+        return []
+
+    def _assign(self, tensors: dict[str, Tensor]) -> None:
+        for name, value in tensors.items():
+            owner, _, leaf = name.rpartition(".")
+            setattr(self.get_submodule(owner), leaf, value)
+
+    def get_extra_state(self) -> Tensor:
+        return saved.encode(self._kind, self._header)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._header = saved.decode(state)
+
+    def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
+        """Why these tensors do not fit this head, if they do not."""
+        for name, buffer in self.named_buffers():
+            if name not in self._resized() and state[name].shape != buffer.shape:
+                return f"its {name} has shape {tuple(state[name].shape)}, not {tuple(buffer.shape)}"
+        return None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        own = {
+            key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
+        }
+        if own:
+            names = [name for name, _ in self.named_buffers(recurse=False)]
+            if fault := saved.fault(own, self._kind, names) or self._shape_fault(own):
+                raise RuntimeError(
+                    f"cannot load this state dict into {type(self).__name__}: {fault}"
+                )
+            self._assign({name: self.bias.new_zeros(own[name].shape) for name in self._resized()})
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        shape = f"in_features={self.in_features}, num_classes={self.num_classes}"
+        return f"{shape}, fitted={self.is_fitted}"

@@ -1,0 +1,14 @@
+"""The leading part of a covariance."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Spectrum(NamedTuple):
+    values: Tensor
+    vectors: Tensor
+    duals: Tensor
+    """Rows whose dot product with a weight is its inner product with each eigenvector."""
+    tail: float
+    """The value that stands for all the other eigenvalues."""

@@ -1,0 +1,120 @@
+"""A fit whose kept rows are given. It is convex, and its path only finds the active set."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchl01.solver.methods.base import Rules
+from torchl01.solver.methods.descent import SOLVED, Descent
+from torchl01.solver.phases.base import Done, Phase, band_at
+from torchl01.solver.phases.finish import STIFFNESS, Finish
+from torchl01.solver.phases.path import (
+    LAST_BAND,
+    RIVALS,
+    gradient_steps,
+    grow_sample,
+    slack_for,
+    stiffen,
+)
+from torchl01.solver.phases.start import Start, cold_model
+from torchl01.solver.problem import Problem
+from torchl01.solver.sampling import opening_quota, quota_of, sample
+from torchl01.solver.scan import Scan
+from torchl01.solver.state import State
+
+_GROWTH, _SOLVED_GROWTH = 2.3, 4.0
+"""σ need only wait for steps that are rough."""
+_RIVALS, _STEPS_FOR_MANY_CLASSES = 100, 8
+"""The path is too short to meet the rivals a dozen at a time, and needs more from each stop."""
+_SLACK = 0.2
+_NEAR, _LEAST_STIFFNESS, _MOST_STEPS = 0.1, 40, 10
+_TALL = 10
+"""With this many working sets' worth of rows, a scan of them all costs more than a step."""
+
+
+def begin(
+    problem: Problem, kept: Tensor, model: Tensor | None, leads: Tensor
+) -> tuple[State, Phase]:
+    """For a fit that keeps just these rows, which `model` parts by these `leads`."""
+    keys, phase, quota, screen = problem.labels.new_zeros(0), GuidedPath(), None, None
+    if model is None:
+        quota = opening_quota(problem, min(problem.classes - 1, RIVALS))
+    elif problem.total_rows > _TALL * problem.capacity():
+        # The sample is for the boundaries that the model leaves more room than the others.
+        spread = sample(problem, quota_of(problem, problem.capacity() // 4))[0]
+        screen = torch.cat([_tightest(problem, -leads, kept), spread[kept[spread]]]).unique()
+    else:
+        quota = opening_quota(problem, min(problem.classes - 1, 2))
+    first = cold_model(problem) if model is None else model
+    sigma = _opening_sigma(problem, kept, screen)
+    state = State(first, sigma, keys, keys.double(), kept, True, quota, screen)
+    return state, Start(phase) if model is None else phase
+
+
+@dataclass
+class GuidedPath(Phase):
+    name = "path"
+    steps: int = 0
+
+    def rules(self, problem: Problem, state: State) -> Rules:
+        early = (_STEPS_FOR_MANY_CLASSES,) if problem.classes > RIVALS + 1 else ()
+        band, steps = band_at(state.sigma, problem.C), gradient_steps(problem, state, *early)
+        return Rules(band, slack_for(problem, _SLACK), _RIVALS, steps)
+
+    def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
+        """The finish begins once the kept rows are near their margins. Sooner, it flies off."""
+        stiffness = state.sigma / found.typical_multiplier
+        near = found.gap < _NEAR and stiffness >= _LEAST_STIFFNESS
+        # An early step may shrink w to nothing, beside which any σ looks stiff.
+        overdue = stiffness >= STIFFNESS and self.steps >= _MOST_STEPS
+        if state.quota is not None or not (near or overdue):
+            return None
+        return (Finish if state.screen is None else ScreenedFinish).begin(state, found)
+
+    def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
+        self.steps += 1
+        stiffen(state, found, descent, _SOLVED_GROWTH if descent.converged else _GROWTH)
+        # The working set of the given model is far smaller than the next, so it shows no room.
+        if len(state.history) > 1:
+            grow_sample(problem, state, found, late=band_at(state.sigma, problem.C) <= LAST_BAND)
+        return self
+
+
+@dataclass
+class ScreenedFinish(Finish):
+    """Solves for the screened rows alone. If other kept rows then miss their margins, they join.
+
+    It is for very many rows, and saves over a third of a fit on a million.
+    """
+
+    def _solved(self, problem: Problem, state: State, found: Scan) -> Phase:
+        assert state.kept is not None and state.screen is not None
+        worst = problem.shortfalls(state.model)
+        worst[state.screen] = found.worst.to(worst)
+        violation = problem.ranks.largest(worst.where(state.kept, 0))
+        if violation <= SOLVED * problem.tol:
+            state.screen = None
+            return Done(violation)
+        state.screen = torch.cat([state.screen, _tightest(problem, worst, state.kept)]).unique()
+        if violation <= _NEAR:
+            return self
+        state.forget_multipliers()
+        state.sigma = _opening_sigma(problem, state.kept, state.screen)
+        return GuidedPath()
+
+
+def _opening_sigma(problem: Problem, kept: Tensor, screen: Tensor | None) -> float:
+    """At first each row in view pulls against every rival."""
+    sigma = 2 * problem.C / problem.classes
+    if screen is None:
+        return sigma
+    everyone = int(problem.ranks.sum(kept.count_nonzero()))
+    return sigma * everyone / problem.ranks.count(len(screen), problem.device)
+
+
+def _tightest(problem: Problem, shortfalls: Tensor, kept: Tensor) -> Tensor:
+    """This rank's share of the kept rows of largest shortfall: as many as a working set holds."""
+    count = min(problem.capacity() // problem.ranks.size, len(kept))
+    rows = shortfalls.where(kept, -torch.inf).topk(count, sorted=False).indices
+    return rows[kept[rows]]
