@@ -117,7 +117,7 @@ def imbalance(args: argparse.Namespace) -> None:
         runs = []
         for seed in range(args.seeds):
             split = data.fashion(args.features, seed, [1000, 20] * 5)
-            fits = [methods.softmax(split, C, class_weight) for C in (1, 10, 100)]
+            fits = [methods.softmax(split, C, class_weight, steps=100) for C in (1, 10, 100)]
             fits += [method(split, class_weight=class_weight) for method in HEADS.values()]
             runs.append([fit().accuracy(split, balanced=True) for fit in fits])
         means = torch.tensor(runs).mean(0).tolist()

@@ -17,7 +17,7 @@ from sklearn.model_selection import cross_val_predict
 from benchmarks import data
 from benchmarks.data import Split
 from benchmarks.measure import table, timed
-from benchmarks.rivals import Softmax
+from benchmarks.softmax import Softmax
 from torchl01 import audit_labels
 
 Verdict = tuple[np.ndarray, np.ndarray]

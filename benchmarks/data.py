@@ -92,3 +92,15 @@ def tall(seed: int, rows: int, columns: int = 28) -> Split:
         return x, (x[:, :5].sum(1) + 0.5 * x[:, 5] * x[:, 6] + noise > 0).long()
 
     return _scaled(*rows_of(rows), *rows_of(100_000))
+
+
+def gaussians(seed: int, rows: int, columns: int, classes: int) -> Split:
+    """Classes whose centres are about 4.5 deviations apart, with 10% of the labels flipped."""
+    generator = torch.Generator().manual_seed(seed)
+    centres = torch.randn(classes, columns, generator=generator) * (10 / columns) ** 0.5
+
+    def rows_of(count: int) -> tuple[Tensor, Tensor]:
+        y = torch.arange(count) % classes
+        return torch.randn(count, columns, generator=generator).add_(centres[y]), y
+
+    return _scaled(*rows_of(rows), *rows_of(10_000)).noisy("pair", 0.1, seed)

@@ -13,6 +13,7 @@ from sklearn.svm import SVC, LinearSVC
 from torch import Tensor
 
 from benchmarks.data import Split
+from benchmarks.softmax import Softmax
 from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV
 
 
@@ -104,37 +105,7 @@ def svc(data: Split) -> Fit:
     return fit
 
 
-def softmax_weights(
-    data: Split, C: float, class_weight: str | None = None
-) -> tuple[Tensor, Tensor]:
-    """LogisticRegression's objective by up to 100 steps of torch's L-BFGS."""
-    x, rows = data.x, torch.arange(len(data.y))
-    shares = torch.full((len(x), 1), 1 / len(x))
-    if class_weight == "balanced":
-        shares = 1 / (data.classes * torch.bincount(data.y))[data.y, None]
-    # The intercept is the weight of a column of 0.3, which matches the features' scale.
-    model = torch.zeros(data.classes, x.shape[1] + 1)
-    optimizer = torch.optim.LBFGS(
-        [model], max_iter=100, history_size=10, tolerance_change=1e-7, line_search_fn="strong_wolfe"
-    )
-
-    def objective() -> Tensor:
-        weight, ridge = model[:, :-1].contiguous(), 1 / (C * len(x))
-        logs = torch.addmm(0.3 * model[:, -1], x, weight.T).log_softmax(1)
-        value = ridge * weight.square().sum() / 2 - logs[rows, data.y] @ shares[:, 0]
-        errors = logs.exp_()
-        errors[rows, data.y] -= 1
-        errors *= shares
-        model.grad = torch.cat([errors.T @ x + ridge * weight, 0.3 * errors.sum(0)[:, None]], 1)
-        return value
-
-    optimizer.step(objective)
-    return model[:, :-1], 0.3 * model[:, -1]
-
-
-def softmax(data: Split, C: float, class_weight: str | None = None) -> Fit:
-    def fit() -> Model:
-        weight, bias = softmax_weights(data, C, class_weight)
-        return Model(lambda x: (x @ weight.T + bias).argmax(1))
-
-    return fit
+def softmax(data: Split, C: float, class_weight: str | None = None, steps: int = 20) -> Fit:
+    balanced = len(data.y) / (data.classes * torch.bincount(data.y))
+    weights = balanced[data.y] if class_weight == "balanced" else None
+    return lambda: Model(Softmax(C, steps=steps).fit(data.x, data.y, weights).predict)

@@ -1,75 +1,17 @@
 """The rivals in accuracy. Each yields its test predictions at every setting in a grid."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
-import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
 from torch import Tensor
 
 from benchmarks.data import Split
+from benchmarks.softmax import Softmax
 
 Grid = Iterator[tuple[str, Tensor]]
 Rival = Callable[[Split], Grid]
 
 COSTS = (0.3, 1, 3, 10, 30, 100)
-
-
-class Softmax(ClassifierMixin, BaseEstimator):
-    """Logistic regression on unit-scale rows, by L-BFGS with the covariance divided out.
-
-    With `q` above 0 the loss is generalised cross-entropy (Zhang and Sabuncu).
-    """
-
-    def __init__(self, C: float = 1.0, q: float = 0.0, steps: int = 20) -> None:
-        self.C, self.q, self.steps = C, q, steps
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, start: Any = None) -> "Softmax":
-        x, y = torch.as_tensor(X), torch.as_tensor(y).long()
-        shares = torch.ones(len(x)) if sample_weight is None else torch.as_tensor(sample_weight)
-        shares = (shares / len(x)).float()
-        self.classes_ = np.arange(int(y.max()) + 1)
-        sample = x[:: max(len(x) // 2048, 1)]
-        with torch.random.fork_rng():
-            torch.manual_seed(0)
-            _, spreads, axes = torch.svd_lowrank(sample, min(96, *sample.shape), niter=1)
-        load = self.C * len(x) / len(self.classes_)
-        shrink = (1 + load * spreads.square() / len(sample)).rsqrt()
-
-        def root(matrix: Tensor, power: int = 1) -> Tensor:
-            """Times (I + load·covariance)^(-power/2), which is symmetric."""
-            weight = matrix[:, :-1]
-            weight = weight + (weight @ axes * (shrink**power - 1)) @ axes.T
-            return torch.cat([weight, matrix[:, -1:] * (1 + load) ** (-power / 2)], 1)
-
-        free = torch.zeros(len(self.classes_), x.shape[1] + 1) if start is None else root(start, -1)
-        optimizer = torch.optim.LBFGS(
-            [free], max_iter=self.steps, history_size=10, line_search_fn="strong_wolfe"
-        )
-
-        def objective() -> Tensor:
-            model = root(free)
-            weight = model[:, :-1]
-            logs = torch.addmm(model[:, -1], x, weight.T).log_softmax(1)
-            own = logs.gather(1, y[:, None])[:, 0]
-            pulls = (self.q * own).exp()
-            losses = (1 - pulls) / self.q if self.q else -own
-            errors = logs.exp_().scatter_add_(1, y[:, None], -torch.ones(len(x), 1))
-            errors *= (pulls * shares * (self.C * len(x)))[:, None]
-            free.grad = root(torch.cat([errors.T @ x + weight, errors.sum(0)[:, None]], 1))
-            return weight.square().sum() / 2 + self.C * len(x) * (losses @ shares)
-
-        optimizer.step(objective)
-        self.model_ = root(free)
-        return self
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        scores = torch.addmm(self.model_[:, -1], torch.as_tensor(X), self.model_[:, :-1].T)
-        return scores.softmax(1).numpy()
-
-    def predict(self, X: Any) -> np.ndarray:
-        return self.predict_proba(X).argmax(1)
 
 
 def _along_costs(data: Split, q: float) -> Iterator[Softmax]:

@@ -4,13 +4,20 @@ import argparse
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import mean, median
+
+import torch
 
 from benchmarks import data, methods
 from benchmarks.data import Split
-from benchmarks.measure import COLUMNS, isolated, table
+from benchmarks.measure import COLUMNS, isolated, table, timed
 from benchmarks.methods import Fit
+from torchl01 import L01SVMHead
 
 Method = Callable[[Split], Fit]
+HEADS = {"L01SVMHead": methods.head, "L01SVMHeadCV": methods.head_cv}
+_STEPS = (3, 5, 8, 12, 20, 40)
+_UNIT_STEPS = 20
 
 
 def best_cost(method: Callable[..., Fit], split: Split, costs: Sequence[float]) -> float:
@@ -28,7 +35,7 @@ def peers(split: Split, dual: bool) -> dict[str, Method]:
     soft = best_cost(methods.softmax, split, (3, 10, 30))
     hinge = best_cost(partial(methods.liblinear, solver=1 if dual else 2), split, (0.3, 1, 3))
     return {
-        f"torch L-BFGS softmax, C={soft}": partial(methods.softmax, C=soft),
+        f"softmax, C={soft}": partial(methods.softmax, C=soft),
         f"multi-core LIBLINEAR, C={hinge}": partial(
             methods.liblinear, C=hinge, solver=1 if dual else 2
         ),
@@ -63,31 +70,97 @@ def tall(features: Path, seeds: int) -> None:
     compare("11,000,000 x 28, 2 classes", partial(data.tall, rows=11_000_000), ours, seeds)
 
 
+def _race(name: str, draw: Callable[[int], Split], seeds: int, C: float | None = None) -> list[str]:
+    """The methods take turns in one process, so that a slow minute slows them all."""
+    C = C or best_cost(methods.softmax, draw(0), (3, 10, 30))
+    rivals = {steps: partial(methods.softmax, C=C, steps=steps) for steps in _STEPS}
+    runs: dict[str | int, list[tuple[float, float]]] = {key: [] for key in HEADS | rivals}
+    for split in map(draw, range(seeds)):
+        for key, method in (HEADS | rivals).items():
+            model, seconds, _ = timed(method(split))
+            runs[key].append((seconds, model.accuracy(split)))
+            if model.status == "max_iter":
+                print(f"({name}: {key} was not certified)")
+    times = {key: median(seconds for seconds, _ in each) for key, each in runs.items()}
+    scores = {key: mean(score for _, score in each) for key, each in runs.items()}
+    unit, cells = times[_UNIT_STEPS], []
+    for head in HEADS:
+        level = [times[steps] for steps in _STEPS if scores[steps] >= scores[head]]
+        cells.append(f"{times[head]:.2f} s, {times[head] / unit:.1f} units, {scores[head]:.1f}%")
+        cells.append(f"{level[0]:.2f} s" if level else "never")
+    return [name, f"{unit:.2f} s, {scores[_UNIT_STEPS]:.1f}%", *cells]
+
+
+def _races(seeds: int, tasks: dict[str, Callable[[int], Split]], C: float | None = None) -> None:
+    columns = [cell for head in HEADS for cell in (head, "softmax to that accuracy")]
+    rows = (_race(name, draw, seeds, C) for name, draw in tasks.items())
+    table("Time to an accuracy", ("task", "softmax, one unit", *columns), rows)
+
+
+def features_(features: Path, seeds: int) -> None:
+    def drawn(name: str, labels: str, rows: int) -> Callable[[int], Split]:
+        return lambda seed: data.draw(features, name, labels, seed, rows)[0]
+
+    tasks = {
+        "CIFAR-10, clean, 20,000 x 1280": drawn("cifar", "clean", 20_000),
+        "CIFAR-10, single": drawn("cifar", "single", 20_000),
+        "Fashion, 60,000 x 1280": drawn("fashion", "clean", 60_000),
+        "Banking77, 10,000 x 384": drawn("banking", "clean", 10_000),
+    }
+    _races(seeds, tasks)
+
+
 def classes(features: Path, seeds: int) -> None:
     draw = partial(data.composed, features, rows=20_000, parts=2)
-    C = best_cost(methods.softmax, draw(0), (3, 10, 30))
-    named = {
-        "L01SVMHead": methods.head,
-        "L01SVMHeadCV": methods.head_cv,
-        f"torch L-BFGS softmax, C={C}": partial(methods.softmax, C=C),
-    }
-    compare("20,000 x 512, 100 classes", draw, named, seeds)
+    _races(seeds, {"100 classes, 20,000 x 512": draw})
 
 
 def thousand(features: Path, seeds: int) -> None:
+    """With the C that is best for 100 classes."""
     draw = partial(data.composed, features, rows=50_000, parts=3)
-    ours = {"L01SVMHeadCV": methods.head_cv, "L01SVMHead": methods.head}
-    compare("50,000 x 512, 1000 classes", draw, ours, seeds)
+    _races(seeds, {"1000 classes, 50,000 x 512": draw}, C=10)
+
+
+def growth(features: Path, seeds: int) -> None:
+    def row(shape: tuple[int, ...]) -> list[str]:
+        draw = partial(data.gaussians, rows=shape[0], columns=shape[1], classes=shape[2])
+        cells = [cell for each in HEADS.values() for cell in isolated(draw, each, seeds)[:2]]
+        return ["{} x {}, {} classes".format(*shape), *cells]
+
+    shapes = (10_000, 128, 10), (100_000, 128, 10), (10_000, 1280, 10), (10_000, 128, 100)
+    columns = [f"{head}, {unit}" for head in HEADS for unit in ("s", "MB")]
+    table("Ten times the work", ("rows", *columns), map(row, [(300, 10, 2), *shapes]))
+
+
+def warm(features: Path, seeds: int) -> None:
+    """A refit after each row has moved by a twentieth of its length."""
+
+    def row(C: float | None) -> list[str]:
+        times = []
+        for seed in range(seeds):
+            split = data.fashion(features, seed, 10_000)
+            drift = torch.randn(split.x.shape, generator=torch.Generator().manual_seed(seed))
+            moved = split.x + drift / (20 * split.x.shape[1] ** 0.5)
+            fit = partial(
+                L01SVMHead(moved.shape[1], 10, C).fit(split.x, split.y).fit, moved, split.y
+            )
+            times.append([timed(partial(fit, warm_start=each))[1] for each in (True, False)])
+        return [str(C), *(f"{median(each):.2f}" for each in zip(*times, strict=True))]
+
+    table("Fashion, 10,000 x 1280", ("C", "warm, s", "cold, s"), map(row, (None, 4.0)))
 
 
 def main() -> None:
-    tables = {each.__name__: each for each in (fashion, heads, tall, classes, thousand)}
+    tables = {
+        each.__name__.rstrip("_"): each
+        for each in (features_, classes, thousand, fashion, heads, tall, growth, warm)
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--features", type=Path, help="the folder that extract_features wrote")
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
-    if args.features is None and args.table != "tall":
+    if args.features is None and args.table not in ("tall", "growth"):
         parser.error("this table needs --features")
     tables[args.table](args.features, args.seeds)
 

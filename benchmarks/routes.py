@@ -1,0 +1,82 @@
+"""What each special route of the solver gains: fits with it, and with it switched off."""
+
+import argparse
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import torch
+
+from benchmarks import data
+from benchmarks.data import Split
+from benchmarks.measure import table, timed
+from torchl01 import L01SVMHead
+
+_PRECONDITIONERS = "solver.methods.preconditioners"
+OFF = {
+    "further rounds": {"solver.phases.start.rounds_for": lambda *_: 0},
+    "sampling": {"solver.sampling.if_worthwhile": lambda *_: None},
+    "screening on the path": {"solver.phases.path._SCREEN_WORK": math.inf},
+    "screening by the guide": {"solver.phases.guided._TALL": math.inf},
+    "bordering": {f"{_PRECONDITIONERS}._REFACTOR_BELOW": math.inf},
+    "deflation": {f"{_PRECONDITIONERS}._DEFLATED_UNKNOWNS": 0},
+    "tiles": {f"{_PRECONDITIONERS}.GramMatrix._tiled": lambda *_: torch.clone},
+    "sampled operator": {"solver.linear.operator._SAMPLED_SCORES": -math.inf},
+    "oneDNN": {"linalg.products._LEAST_WORK": math.inf},
+}
+Task = tuple[Callable[[], Split], float | None, tuple[str, ...]]
+
+
+def tasks(features: Path) -> dict[str, Task]:
+    """Each with its C, and the routes that it takes."""
+    fashion, tall = partial(data.fashion, features, 0), partial(data.tall, 0, 1_000_000)
+    return {
+        "2000 x 20, C = 4": (partial(data.tall, 0, 2000, 20), 4.0, ("further rounds",)),
+        "1,000,000 x 28": (tall, None, ("screening by the guide",)),
+        "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling", "screening on the path")),
+        "Fashion": (fashion, None, ("sampling", "bordering", "sampled operator", "oneDNN")),
+        "Fashion, C = 4": (fashion, 4.0, ("sampling", "screening on the path")),
+        "Banking77": (
+            lambda: data.draw(features, "banking", "clean", 0)[0],
+            None,
+            ("bordering", "sampled operator"),
+        ),
+        "100 classes": (partial(data.composed, features, 0, 20_000, 2), None, ("deflation",)),
+        "1000 classes, which takes minutes": (
+            partial(data.composed, features, 0, 6000, 3),
+            None,
+            ("tiles",),
+        ),
+    }
+
+
+def _fit(split: Split, C: float | None, patches: dict[str, object]) -> str:
+    head = L01SVMHead(split.x.shape[1], split.classes, C)
+    with contextlib.ExitStack() as stack:
+        for name, value in patches.items():
+            stack.enter_context(mock.patch(f"torchl01.{name}", value))
+        seconds = timed(partial(head.fit, split.x, split.y, progress=False))[1]
+    return f"{seconds:.2f} s, objective {head.result.objective:.5g}, {head.result.status}"
+
+
+def _rows(features: Path, only: str) -> Iterator[list[str]]:
+    for name, (draw, C, routes) in tasks(features).items():
+        if only in name:
+            split = draw()
+            usual = _fit(split, C, {})
+            yield from ([route, name, usual, _fit(split, C, OFF[route])] for route in routes)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.routes", description=__doc__)
+    parser.add_argument("--features", type=Path, required=True)
+    parser.add_argument("--only", default="", help="a part of the names of the tasks to run")
+    args = parser.parse_args()
+    table("One fit each", ("route", "task", "with", "without"), _rows(args.features, args.only))
+
+
+if __name__ == "__main__":
+    main()
