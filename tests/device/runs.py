@@ -1,0 +1,91 @@
+"""What is run on a device that is not the CPU. Each run returns what test_device.py compares."""
+
+import sys
+import traceback
+
+import torch
+
+from tests.data import HEADS, blobs, flipped
+from tests.device import simulated
+from tests.lightning import toys
+from torchl01 import L01SVMHead, audit_labels
+from torchl01.lightning import L01RefitCallback
+from torchl01.optim import L01ADMM
+
+BUDGETED = {"300 x 10": (300, 10, 2, 0.5), "overlapping": (5000, 256, 10, 0.2)}
+BUDGETED["apart"] = (5000, 256, 10, 1.0)
+
+
+def noisy(device, *shape):
+    x, y = blobs(*shape)
+    return x.to(device), flipped(y, 0.1)[0].to(device)
+
+
+def head_on(device, kind, classes, **options):
+    x, y = noisy(device, 120, 6, classes, 1.0)
+    head = kind(6, classes, **options).to(device).fit(x, y)
+    assert {head.result.weight.device, head.result.dropped.device} == {x.device}
+    assert head.calibrate(x, y).predict_proba(x).device == x.device
+    return {"status": head.result.status.value, "labels": head.predict(x).cpu()}
+
+
+def small_runs(device):
+    for kind in HEADS:
+        yield kind.__name__, lambda kind=kind: head_on(device, kind, 3)
+    yield "given C", lambda: head_on(device, L01SVMHead, 2, C=1.0)
+    yield "optimizer", lambda: stepped(device)
+    yield "audit", lambda: audited(device)
+
+
+def stepped(device):
+    x, y = noisy(device, 120, 6, 3, 1.0)
+    optimizer = L01ADMM(L01SVMHead(6, 3).to(device))
+    while not optimizer.done:
+        optimizer.step(x, y)
+    return {"status": optimizer.status.value, "labels": optimizer.head.predict(x).cpu()}
+
+
+def audited(device):
+    audit = audit_labels(*noisy(device, 120, 6, 3, 1.0))
+    return {"status": None, "labels": audit.error_probability.cpu() > 0.5}
+
+
+def trained(options):
+    model, probe = toys.classifier(), L01RefitCallback(L01SVMHead(toys.WIDTH, toys.CLASSES))
+    trainer = toys.trainer(probe, **options)
+    trainer.fit(model, toys.loader(shuffle=True), toys.held_out())
+    scores = [float(trainer.callback_metrics[name]) for name in ("val_acc", "probe_val_top1")]
+    return {"scores": scores, "devices": [fit.features.device.type for fit in model.head.fits]}
+
+
+def counted(device, shape):
+    x, y = noisy(device, *shape)
+    with simulated.counting() as counts:
+        head = L01SVMHead(*shape[1:3]).to(device).fit(x, y)
+    return {
+        "status": head.result.status.value,
+        "launches": counts.launches.total(),
+        "waits": counts.syncs.total(),
+        "float64": counts.float64_share,
+        "flops": counts.flops.total(),
+    }
+
+
+def main(name, file):
+    if name == simulated.NAME:
+        device, options = simulated.install(), simulated.trainer_options() | {"accelerator": "auto"}
+        runs = {key: lambda shape=shape: counted(device, shape) for key, shape in BUDGETED.items()}
+    else:
+        device, options, runs = torch.device(name), {"accelerator": name, "devices": 1}, {}
+    runs |= dict(small_runs(device)) | {"trained": lambda: trained(options)}
+    outcomes = {}
+    for key, run in runs.items():
+        try:
+            outcomes[key] = run()
+        except Exception:
+            outcomes[key] = traceback.format_exc()
+    torch.save(outcomes, file)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,60 @@
+"""The heads and the callback off the CPU: on a simulated device, and on CUDA where there is one."""
+
+import functools
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.data import NO_CUDA
+from tests.device import runs, simulated
+
+ON_EACH = pytest.mark.parametrize("device", [simulated.NAME, pytest.param("cuda", marks=NO_CUDA)])
+ON_THE_CPU = dict(runs.small_runs("cpu"))
+
+
+@functools.cache
+def outcomes(device):
+    """From a process of their own, since the simulated device cannot be uninstalled."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", runs.__name__, device, f"{folder}/outcomes.pt"]
+        subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=250)
+        return torch.load(command[-1])
+
+
+def outcome(device, name):
+    found = outcomes(device)[name]
+    assert not isinstance(found, str), found
+    return found
+
+
+@ON_EACH
+@pytest.mark.parametrize("name", ON_THE_CPU)
+def test_it_ends_as_on_the_cpu(device, name):
+    found, expected = outcome(device, name), ON_THE_CPU[name]()
+    assert found["status"] == expected["status"]
+    assert (found["labels"] != expected["labels"]).sum() <= 2
+
+
+@ON_EACH
+def test_a_classifier_and_a_probe_are_refitted_on_the_device(device):
+    assert outcome(device, "trained") == {"scores": [1, 1], "devices": [device] * 3}
+
+
+# Rounding changes a fit's route, so these leave a fifth to a third above what was counted.
+@pytest.mark.parametrize(
+    ("name", "launches", "waits", "flops"),
+    [
+        ("300 x 10", 10_500, 470, 1e7),
+        ("overlapping", 21_000, 650, 1.5e10),
+        ("apart", 64_000, 4_500, 2.5e11),
+    ],
+)
+def test_a_default_fit_keeps_to_its_budget(name, launches, waits, flops):
+    found = outcome(simulated.NAME, name)
+    assert found["status"] == "certified"
+    assert found["launches"] <= launches and found["waits"] <= waits, found
+    assert found["float64"] < 0.2 and found["flops"] <= flops, found
