@@ -27,8 +27,6 @@ _LEAST_GAIN = 1e-3
 """In mean log-likelihood: less does not show in accuracy."""
 _OPENING_STEPS = 4
 """Enough to rank the classes, and too few to memorise."""
-_SEARCH_TOLERANCE = 2e-3
-"""Rough fits rank the candidates as well as fine ones do."""
 _ROWS_A_WEIGHT, _LEAST_FIT_ROWS = 1000, 50_000
 """With so many rows for each weight, more would not show in accuracy."""
 
@@ -42,12 +40,10 @@ class Plan:
     folds: int = 4
     held_out: int = 1000
     """The search reads `folds` times this many rows, and adds folds until it holds them out."""
-    tolerance: float = _SEARCH_TOLERANCE
-    """Of the last fit, on all rows."""
+    tolerance: float = 2e-3
     max_iter: int = 30
     rounds: int = ROUNDS
-    """The most for the calibration that scores a candidate. With half as many, a search on fewer
-    rows than columns cannot sharpen its scores enough, and a kernel head keeps wrong labels."""
+    """The most for the calibration that scores a candidate."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +90,7 @@ class _Search:
         self.prior = self.folds.prior_model()
 
     def _fit(self, C: float, noise: Tensor | None, start: Tensor, limit: int) -> _Candidate:
-        found = fit_softmax(self.folds, C, noise, start, _SEARCH_TOLERANCE, limit)[0] - self.prior
+        found = fit_softmax(self.folds, C, noise, start, self.plan.tolerance, limit)[0] - self.prior
         scored = self.holdout.scored(found)
         calibration = calibrate(scored, noise is not None, found.new_ones(1), self.plan.rounds)
         return _Candidate(C, noise, found, calibration)
