@@ -16,8 +16,8 @@ from torchl01.training.layer import Layer, finite_sum
 
 _FORMAT = 1
 
-_HARDEST = 2.0
-"""At 1 the loss is bounded, but Adam still learns wrong labels from its tail."""
+_HARDEST = 3.0
+"""At 1 the loss is bounded, but Adam learns wrong labels from its tail, in a long run even at 2."""
 _LOOK_AHEAD = 3
 """In epochs. Wrong labels must be doubted before they are learnt, not after."""
 _HEAD_START = 12
@@ -73,7 +73,7 @@ class L01Loss(nn.Module):
 
     @property
     def hardness(self) -> Tensor:
-        """0 is cross-entropy, 1 a smooth 0/1 loss, and at 2 a doubted label has almost no pull."""
+        """0 is cross-entropy, 1 a smooth 0/1 loss, and from 2 a doubted label barely pulls."""
         return (self.hardened + _LOOK_AHEAD * self._pace()).clamp_max(_HARDEST)
 
     def _pace(self) -> Tensor:
