@@ -34,7 +34,7 @@ def test_lbfgs_solves_an_ill_conditioned_quadratic():
     hessian, target = root @ root.T + torch.diag(torch.logspace(0, 5, 30)), root[0]
 
     def evaluate(point):
-        return float(point @ hessian @ point / 2 - target @ point), hessian @ point - target
+        return point @ hessian @ point / 2 - target @ point, hessian @ point - target
 
     point, values = minimise(evaluate, lambda g: g / hessian.diagonal(), 0 * target, 1e-14, 200)
     torch.testing.assert_close(point, torch.linalg.solve(hessian, target), atol=1e-6, rtol=0)
@@ -100,7 +100,7 @@ def test_calibration_recovers_the_scale_and_the_noise_that_made_the_labels():
     noise = torch.tensor([[0.7, 0.3, 0.0], [0.0, 1.0, 0.0], [0.1, 0.1, 0.8]])
     labels = torch.multinomial((2.5 * scores.T).softmax(1) @ noise, 1, generator=generator)[:, 0]
     rows = Scored(scores[None], torch.zeros(3), labels, torch.ones(20_000), Ranks())
-    found = calibrate(rows, True, torch.ones(1), rounds=50)
+    found = calibrate(rows, True, [1.0], rounds=50)
     assert found.scales.item() == pytest.approx(2.5, rel=0.15)
-    shares = found.counts / found.counts.sum(1, keepdim=True)
+    shares = found.smoothed / found.smoothed.sum(1, keepdim=True)
     torch.testing.assert_close(shares, noise, atol=0.025, rtol=0)

@@ -1,8 +1,15 @@
-"""The likelihood of unseen rows' labels, at the best scale for each model and the best noise."""
+"""The likelihood of unseen rows' labels, at the best scale for each model and the best noise.
 
+A round is one pass over the scores on the device, then work on a few numbers on the host.
+"""
+
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +17,8 @@ from torchl01.guide.models import plausible, softmax
 from torchl01.linalg.products import chunks, scatter_add
 from torchl01.solver.ranks import Ranks
 
-ROUNDS, _SETTLED = 12, 5e-5
+_ROUNDS, _SETTLED, _SETTLED_IN_ALL = 12, 3e-4, 0.3
+"""A round that gains less log-likelihood for each row, or in all, would not change a choice."""
 _PRIOR_ROWS, _USUAL_SCALE = 0.2, 2.0
 _MOST_MISSING, _DEEPEST_CUT = 0.8, 0.7
 """Damping: the likelihood of noisy labels is not concave."""
@@ -29,17 +37,18 @@ class Scored:
     weights: Tensor
     ranks: Ranks
 
-    def logits(self, scales: Tensor, part: slice) -> Tensor:
-        return (self.scores[..., part] * scales[:, None, None]).sum(0).add_(self.log_prior[:, None])
+    def logits(self, scales: np.ndarray, part: slice) -> Tensor:
+        logits = self.log_prior[:, None]
+        for scores, scale in zip(self.scores[..., part], scales.tolist(), strict=True):
+            logits = torch.add(logits, scores, alpha=scale)
+        return logits
 
 
 @dataclass(frozen=True)
 class Calibration:
-    scales: Tensor
-    counts: Tensor
-    """(true, given): the expected weight of rows."""
+    scales: np.ndarray
     smoothed: Tensor
-    """The same with the prior's pseudo-rows."""
+    """(true, given): the expected weight of rows, with the prior's pseudo-rows."""
     posterior: Tensor
     """(classes, rows): P(true class | given label)."""
     log_likelihoods: Tensor
@@ -47,91 +56,105 @@ class Calibration:
     """The weighted mean of those."""
 
 
-def _pseudo_counts(counts: Tensor) -> Tensor:
-    """A prior of uniform noise at the counted rate, the weaker the more the errors cluster."""
-    classes, sizes = len(counts), counts.sum(1, keepdim=True)
-    same = torch.eye(classes, dtype=counts.dtype, device=counts.device)
-    rate = (1 - counts.trace() / sizes.sum()).nan_to_num().clamp(_LEAST_NOISE, 1 - 1 / classes)
-    uniform = same * (1 - rate) + (1 - same) * (rate / (classes - 1))
+def _pseudo_counts(sizes: np.ndarray, right: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """A prior of uniform noise at the counted rate, the weaker the more the errors cluster.
+
+    It takes each class's count, right labels, and sum of squared counts of wrong ones, and gives
+    the pseudo-rows of a right label and of each wrong one.
+    """
+    classes, others = len(sizes), len(sizes) - 1
+    rate = min(max(1 - right.sum() / max(sizes.sum(), 1e-30), _LEAST_NOISE), others / classes)
     # Under a Dirichlet prior worth α rows, a cell's variance is 1 + size/α times its mean.
-    expected = (sizes * uniform).clamp_min(1e-6)
-    dispersion = ((counts - expected).square() / expected * (1 - same)).sum() / (1 - same).sum()
-    worth = sizes.mean() / (dispersion - 1).clamp_min(1e-6)
-    return uniform * worth.clamp(1, 4 * classes)
+    expected = np.maximum(sizes * (rate / others), 1e-6)
+    dispersion = (squares / expected - 2 * (sizes - right) + others * expected).mean() / others
+    worth = min(max(sizes.mean() / max(dispersion - 1, 1e-6), 1), 4 * classes)
+    return worth * np.array([1 - rate, rate / others])
+
+
+def _noise(rows: Scored, posterior: Tensor, *others: Tensor) -> tuple[Tensor, float, np.ndarray]:
+    """The smoothed counts, a wrong label's pseudo-rows, and by the same wait `others`, summed."""
+    classes = len(posterior)
+    counts = posterior.new_zeros(classes, classes)
+    for part in chunks(len(rows.labels), classes, 1 << 20):
+        scatter_add(counts, rows.labels[part], (posterior[:, part] * rows.weights[part]).T)
+    counts = rows.ranks.sum(counts).T
+    wrong = counts.square().fill_diagonal_(0).sum(1)
+    sums = [rows.ranks.sum(each.flatten()) for each in others]
+    numbers = np.array(torch.cat([counts.sum(1), counts.diagonal(), wrong, *sums]).tolist())
+    same, different = _pseudo_counts(*numbers[: 3 * classes].reshape(3, -1)).tolist()
+    counts.add_(different).diagonal().add_(same - different)
+    return plausible(counts), different, numbers[3 * classes :]
 
 
 def calibrate(
-    rows: Scored, noisy: bool, scales: Tensor, rounds: int = ROUNDS, least: float = 0.0
+    rows: Scored, noisy: bool, start: Sequence[float], rounds: int | None = None, least: float = 0.0
 ) -> Calibration:
-    """Maximise the likelihood from `scales` on, by Newton steps on them and EM on the noise.
+    """Maximise the likelihood, by Newton steps on the scales from `start` and EM on the noise.
 
     A row's own count is taken out of the noise that explains it, and a pseudo-row for each class
     leans to uniform noise. So the likelihood is not flattered by the matrix's many entries.
+    It takes so many `rounds`, or stops when the likelihood has settled.
     """
     models, classes, count = rows.scores.shape
-    ranks, parts = rows.ranks, chunks(count, models * classes, 1 << 20)
-    total = ranks.sum(rows.weights.sum()).clamp_min(1e-30)
-    posterior, logs = rows.scores.new_empty(classes, count), rows.scores.new_empty(count)
+    scales, parts = np.array(start), chunks(count, models * classes, 1 << 20) or [slice(0, 0)]
+    posterior, logs = rows.scores.new_zeros(classes, count), rows.scores.new_empty(count)
     for part in parts:
-        best = rows.logits(scales, part).max(0, keepdim=True).indices
-        posterior[:, part].zero_().scatter_(0, best if noisy else rows.labels[None, part], 1.0)
+        best = rows.logits(scales, part).max(0).indices if noisy else rows.labels[part]
+        posterior[:, part].scatter_(0, best[None], 1.0)
+    smoothed, floor, (total,) = _noise(rows, posterior, rows.weights.sum())
+    if not noisy:
+        smoothed.fill_(_LEAST_NOISE / (classes - 1)).fill_diagonal_(1 - _LEAST_NOISE)
 
-    def expected_counts() -> Tensor:
-        counts = scales.new_zeros(classes, classes)
-        for part in parts:
-            scatter_add(counts, rows.labels[part], (posterior[:, part] * rows.weights[part]).T)
-        return ranks.sum(counts).T
+    def update(part: slice) -> Tensor:
+        """Return the log-likelihood, and the scores' means and covariances without and with it."""
+        weights, scores = rows.weights[part], rows.scores[..., part]
+        shares = softmax(rows.logits(scales, part))
+        noise = smoothed.gather(1, rows.labels[part].expand(classes, -1))
+        if noisy:
+            own = posterior[:, part] * weights
+            noise.sub_(own).clamp_min_(floor).div_(smoothed.sum(1, keepdim=True) - own)
+        likelihood = noise.mul_(shares).sum(0)
+        joint = torch.div(noise, likelihood, out=posterior[:, part] if noisy else noise)
+        torch.log(likelihood, out=logs[part])
+        odds = torch.stack([shares, joint])[:, None]
+        means = (scores * odds).sum(2)
+        centred = scores - means[:, :, None]
+        spreads = (centred * odds.mul_(weights)).flatten(2) @ centred.flatten(2).mT
+        firsts = torch.cat([logs[None, part], means.flatten(0, 1)]) @ weights
+        return torch.cat([firsts, spreads.flatten()])
 
-    score = -math.inf
-    for step in range(rounds + 1):
-        if noisy or not step:
-            counts = expected_counts()
-            prior = _pseudo_counts(counts)
-            smoothed = plausible(counts + prior) if noisy else prior / prior[0].sum()
-        slopes, curvatures = scales.new_zeros(2, models), scales.new_zeros(2, models, models)
-        for part in parts:
-            weights, scores = rows.weights[part], rows.scores[..., part]
-            shares = softmax(rows.logits(scales, part))
-            noise = smoothed.gather(1, rows.labels[part].expand(classes, -1))
-            if noisy:
-                own = posterior[:, part] * weights
-                noise = noise.sub_(own).clamp_min_(prior.min()) / (smoothed.sum(1)[:, None] - own)
-            joint = noise.mul_(shares)
-            likelihood = joint.sum(0)
-            joint /= likelihood
-            if noisy:
-                posterior[:, part] = joint
-            logs[part] = likelihood.log()
-            odds = torch.stack([shares, joint])[:, None]
-            means = (scores * odds).sum(2)
-            centred = scores - means[:, :, None]
-            slopes += means @ weights
-            curvatures += (centred * (odds * weights)).flatten(2) @ centred.flatten(2).mT
-        last, score = score, float(ranks.sum(logs @ rows.weights) / total)
-        if step == rounds or abs(score - last) < _SETTLED:
+    total = max(float(total), 1e-30)
+    score, settled = -math.inf, 0 if rounds else max(_SETTLED, _SETTLED_IN_ALL / total)
+    for step in itertools.count():
+        sums = functools.reduce(torch.add, map(update, parts))
+        if noisy:
+            smoothed, floor, numbers = _noise(rows, posterior, sums)
+        else:
+            numbers = np.array(rows.ranks.sum(sums).tolist())
+        last, score = score, float(numbers[0]) / total
+        if step == (rounds or _ROUNDS) or abs(score - last) < settled:
             break
-        slope = ranks.sum(slopes[1] - slopes[0])
-        scales = _newton_step(scales, slope, *ranks.sum(curvatures)).clamp_min(least)
-    counts = expected_counts() if noisy else counts
-    smoothed = plausible(counts + _pseudo_counts(counts))
-    return Calibration(scales, counts, smoothed, posterior, logs, score)
+        before, after = numbers[1 : 1 + 2 * models].reshape(2, -1)
+        spreads = numbers[1 + 2 * models :].reshape(2, models, models)
+        scales = np.maximum(_newton_step(scales, after - before, *spreads), least)
+    return Calibration(scales, smoothed, posterior, logs, score)
 
 
-def _newton_step(scales: Tensor, slope: Tensor, complete: Tensor, missing: Tensor) -> Tensor:
+def _newton_step(
+    scales: np.ndarray, slope: np.ndarray, complete: np.ndarray, missing: np.ndarray
+) -> np.ndarray:
     """A step towards the likeliest scales, given the information with and without true classes.
 
     A faint gamma prior holds them positive where nothing is learnt, and finite where no held-out
     row is wrong.
     """
-    share = (_MOST_MISSING * complete.trace() / missing.trace()).nan_to_num().clamp_max(1)
+    share = min(_MOST_MISSING * complete.trace() / max(missing.trace(), 1e-30), 1)
     hessian = complete - share * missing
-    hessian = hessian.where(torch.linalg.cholesky_ex(hessian).info == 0, complete)
+    hessian = hessian if np.linalg.det(hessian) > 0 else complete
     slope = slope + _PRIOR_ROWS * (1 / scales - 1 / _USUAL_SCALE)
-    hessian.diagonal().mul_(1 + 1e-4).add_(_PRIOR_ROWS / scales.square())
-    step, floor = torch.linalg.solve_ex(hessian, slope).result, -_DEEPEST_CUT * scales
-    if len(scales) > 1:
+    hessian = hessian + np.diag(1e-4 * hessian.diagonal() + _PRIOR_ROWS / scales**2)
+    step, floor = np.linalg.solve(hessian, slope), -_DEEPEST_CUT * scales
+    if (held := step < floor).any():
         # A scale on its way to 0 stops short, and the other takes its step knowing that.
-        held = step < floor
-        others = (slope - hessian @ (floor * held)) / hessian.diagonal()
-        step = floor.where(held, others).where(held.any(), step)
-    return scales + step.clamp(floor, scales.sum().expand_as(scales))
+        step = np.where(held, floor, (slope - hessian @ (floor * held)) / hessian.diagonal())
+    return scales + step.clip(floor, scales.sum())

@@ -1,8 +1,6 @@
 """Which rows the guide trains on, and which it is scored on."""
 
-from bisect import bisect_left
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,9 +11,6 @@ from torchl01.guide.view import View
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.ranks import Ranks
 from torchl01.solver.sampling import stratified
-
-_LEAST_ROWS_A_CLASS = 10
-"""Held out, where classes are many."""
 
 
 def fold_numbers(labels: Tensor, folds: int) -> Tensor:
@@ -34,7 +29,13 @@ class Sample:
     weights: Tensor
     """Of mean 1."""
     rows: Tensor | None
-    """Their places among all rows; None if they are all."""
+    """Their places among the rows that they were taken from; None if they are all."""
+
+    def subset(self, rows: Tensor) -> "Sample":
+        if len(rows) == len(self.labels):
+            return self
+        view, labels, weights = self.view.subset(rows), self.labels[rows], self.weights[rows]
+        return Sample(view, labels, self.classes, weights, rows)
 
     def whole(self) -> Folds:
         return Folds(self.view, self.labels, self.classes, self.weights[None])
@@ -61,8 +62,10 @@ def draw(view: View, data: TrainingSet, count: int) -> Sample:
 class Holdout:
     sample: Sample
     folds: Folds
+    """Of the sample's rows that some fold trains on."""
     rows: Tensor
     """The held-out rows' places in the sample."""
+    held: Sample
     numbers: Tensor
     """The fold that holds each of those out."""
 
@@ -70,41 +73,31 @@ class Holdout:
     def ranks(self) -> Ranks:
         return self.folds.view.ranks
 
-    @cached_property
-    def _listed(self) -> list[int]:
-        return self.rows.tolist()
-
     def scored(self, models: Tensor) -> Scored:
         """The held-out rows under (folds, classes, ...) or (folds, models, classes, ...) models."""
-        models = models if models.ndim == 4 else models[:, None]
-        found = models.new_empty(*models.shape[1:3], len(self.rows))
-        for part, scores in self.folds.view.sweep(models):
-            span = slice(
-                bisect_left(self._listed, part.start), bisect_left(self._listed, part.stop)
-            )
-            found[..., span] = scores[
-                self.numbers[span], ..., self.rows[span] - part.start
-            ].permute(1, 2, 0)
-        sample = self.sample
+        models, held = models if models.ndim == 4 else models[:, None], self.held
+        found = models.new_empty(1, *models.shape[1:3], len(self.rows))
+        for part, scores in held.view.sweep(models):
+            torch.gather(scores, 0, self.numbers[part].expand_as(scores[:1]), out=found[..., part])
         prior = self.folds.log_prior.mean(0)
-        return Scored(found, prior, sample.labels[self.rows], sample.weights[self.rows], self.ranks)
+        return Scored(found[0], prior, held.labels, held.weights, self.ranks)
 
     def lead(self, gains: Tensor) -> float:
         """The weighted mean of the held-out rows' gains, less one standard error of it."""
-        shares = self.sample.weights[self.rows]
-        shares = shares / self.ranks.sum(shares.sum()).clamp_min(1e-30)
+        weights = self.held.weights
+        shares = weights / self.ranks.sum(weights.sum()).clamp_min(1e-30)
         mean = self.ranks.sum(shares @ gains)
         return float(mean - self.ranks.sum((shares * (gains - mean)).square().sum()).sqrt())
 
 
 def hold_out(view: View, data: TrainingSet, parts: int, enough: int) -> Holdout:
     """Cut a sample into stratified `parts`, and hold out each in turn until there are `enough`."""
-    enough = max(enough, _LEAST_ROWS_A_CLASS * len(data.present))
     sample = draw(view, data, parts * enough)
     numbers = fold_numbers(sample.labels, parts)
     rows = data.ranks.count(len(numbers), numbers.device)
     used = min(parts, max(round(enough * parts / rows), 1))
     trains = numbers != torch.arange(used, device=numbers.device)[:, None]
-    held = (~trains).any(0).nonzero()[:, 0]
-    folds = Folds(sample.view, sample.labels, sample.classes, trains * sample.weights)
-    return Holdout(sample, folds, held, numbers[held])
+    held, trained = (each.any(0).nonzero()[:, 0] for each in (~trains, trains))
+    some = sample.subset(trained)
+    folds = Folds(some.view, some.labels, some.classes, trains[:, trained] * some.weights)
+    return Holdout(sample, folds, held, sample.subset(held), numbers[held])

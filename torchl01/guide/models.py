@@ -1,7 +1,7 @@
 """The guide's two linear models, each fitted for several folds at once."""
 
+import functools
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,14 +13,13 @@ from torchl01.linalg.products import scatter_add
 _LEAST_CURVATURE = 1e-4
 """As a share of a class's weight."""
 _DISCRIMINANT_STEPS = 4
-_LEAST_LOG = -60.0
+_LEAST_SHARE = 1e-26
 """Probabilities stop here, short of the denormal numbers that slow every product."""
 
 
 def softmax(scores: Tensor) -> Tensor:
     """Over the classes, which are the last axis but one."""
-    shares = (scores - scores.amax(-2, keepdim=True)).clamp_min_(_LEAST_LOG).exp_()
-    return shares.div_(shares.sum(-2, keepdim=True))
+    return scores.softmax(-2).clamp_min_(_LEAST_SHARE)
 
 
 def _joint(shares: Tensor, noise: Tensor, labels: Tensor) -> Tensor:
@@ -46,21 +45,21 @@ class Folds:
     weights: Tensor
     """(folds, rows); 0 where a row is held out."""
 
-    @cached_property
+    @functools.cached_property
     def class_weights(self) -> Tensor:
         totals = self.weights.new_zeros(self.classes, len(self.weights))
         totals = self.view.ranks.sum(scatter_add(totals, self.labels, self.weights.T))
         return totals.T.clamp_min(1e-6)
 
-    @cached_property
+    @functools.cached_property
     def log_prior(self) -> Tensor:
         return (self.class_weights / self.class_weights.sum(1, keepdim=True)).log()
 
-    @cached_property
+    @functools.cached_property
     def class_means(self) -> Tensor:
         """(folds, classes, columns)"""
         sweep = self.view.sweep(self.prior_model())
-        for part, _ in sweep:
+        for part in sweep.parts():
             sweep.add(self.indicators(part) * self.weights[:, None, part])
         return sweep.total()[..., :-1] / self.class_weights[..., None]
 
@@ -111,41 +110,46 @@ def fit_softmax(
     # A class's curvature, Σ p·(1 - p), is about half its errors' sum. The first sweep measures it.
     view, loads = folds.view, torch.zeros_like(folds.class_weights)
 
-    def evaluate(model: Tensor) -> tuple[float, Tensor]:
-        measuring = model is start
-        sweep, loss = view.sweep(model), model.new_zeros((), dtype=torch.float64)
+    def evaluate(model: Tensor) -> tuple[Tensor, Tensor]:
+        sweep, terms = view.sweep(model), []
         for part, scores in sweep:
             weights = folds.weights[:, None, part]
-            if noise is None:
-                logs, own = scores.log_softmax(1), folds.indicators(part)
-                loss -= ((logs * own).sum(1, keepdim=True) * weights).sum()
-                errors = logs.clamp_min_(_LEAST_LOG).exp_().sub_(own)
-            else:
-                shares = softmax(scores)
-                joint = _joint(shares, noise, folds.labels[part])
-                likelihood = joint.sum(1, keepdim=True)
-                loss -= (likelihood.log() * weights).sum()
-                errors = shares.addcdiv_(joint, likelihood, value=-1)
+            logs, errors = _errors(scores, noise, folds.labels[part])
+            terms.append(torch.dot(logs.flatten(), weights.flatten()))
             sweep.add(errors.mul_(weights))
-            if measuring:
+            if model is start:
                 loads.add_(errors.abs_().sum(2), alpha=0.5)
-        if measuring:
-            loads.copy_(view.ranks.sum(loads).maximum(_LEAST_CURVATURE * folds.class_weights))
         gradient, weight = sweep.total(), model[..., :-1]
         gradient[..., :-1].add_(weight, alpha=1 / C)
-        return float(view.ranks.sum(loss) + weight.square().sum() / (2 * C)), gradient
+        fit = view.ranks.sum(functools.reduce(torch.add, terms))
+        return weight.square().sum().div_(2 * C).sub_(fit), gradient
 
+    first = evaluate(start)
+    loads = view.ranks.sum(loads).maximum(_LEAST_CURVATURE * folds.class_weights)[..., None]
     # That curvature sits on the class's boundary, about halfway from the centre to its mean.
-    centres = folds.class_means / 2
+    divide, centres = view.preconditioner(1 / C, loads), folds.class_means / 2
 
     def precondition(gradient: Tensor) -> Tensor:
-        gradient = gradient.clone()
-        gradient[..., :-1].addcmul_(gradient[..., -1:], centres, value=-1)
-        step = view.precondition(gradient, 1 / C, loads)
-        step[..., -1] -= (step[..., :-1] * centres).sum(-1)
-        return step
+        weight = divide(gradient[..., :-1].addcmul(gradient[..., -1:], centres, value=-1))
+        bias = (gradient[..., -1:] / loads).sub_((weight * centres).sum(-1, keepdim=True))
+        return torch.cat([weight, bias], -1)
 
-    return minimise(evaluate, precondition, start, tolerance, limit)
+    def remembering(model: Tensor) -> tuple[Tensor, Tensor]:
+        return first if model is start else evaluate(model)
+
+    return minimise(remembering, precondition, start, tolerance, limit)
+
+
+def _errors(scores: Tensor, noise: Tensor | None, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Each label's log-likelihood, and the negative of its gradient by the scores."""
+    shares = softmax(scores)
+    if noise is None:
+        own = labels.expand(len(scores), 1, -1)
+        logs = scores.log_softmax(1).gather(1, own)
+        return logs, shares.scatter_(1, own, logs.expm1())
+    joint = _joint(shares, noise, labels)
+    likelihood = joint.sum(1, keepdim=True)
+    return likelihood.log(), shares.addcdiv_(joint, likelihood, value=-1)
 
 
 def fit_discriminant(folds: Folds, C: float, noise: Tensor | None, model: Tensor) -> Tensor:
@@ -176,16 +180,17 @@ def fit_discriminant(folds: Folds, C: float, noise: Tensor | None, model: Tensor
 
     # Ridge regression on each class, by conjugate gradient, spans the discriminant directions.
     means = sums / priors
-    axes, images = torch.zeros_like(means), torch.zeros_like(means)
-    direction, last = torch.zeros_like(means), torch.ones_like(priors)
+    axes, images, direction = means.new_zeros(3, *means.shape)
+    divide, last = view.preconditioner(ridge, total.new_ones(())), torch.ones_like(priors)
     for _ in range(_DISCRIMINANT_STEPS):
-        scaled = view.precondition(means - images, ridge, total.new_ones(()))
-        energy = inner(means - images, scaled)
-        direction = scaled + energy / last * direction
+        residual = means - images
+        scaled = torch.cat([divide(residual[..., :-1]), residual[..., -1:]], -1)
+        energy = inner(residual, scaled).clamp_min_(1e-30)
+        direction, last = scaled.addcmul_(energy / last, direction), energy
         image = covariance(direction)
-        length = energy / inner(direction, image).clamp_min(1e-30)
-        axes, images = axes + length * direction, images + length * image
-        last = energy.clamp_min(1e-30)
+        length = energy / inner(direction, image).clamp_min_(1e-30)
+        axes.addcmul_(length, direction)
+        images.addcmul_(length, image)
 
     # The discriminant within that span. `centres` are the classes' mean scores.
     centres, priors = (means @ axes.mT).double(), priors.double()

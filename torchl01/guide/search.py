@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchl01.guide.calibration import ROUNDS, Calibration, calibrate
+from torchl01.guide.calibration import Calibration, calibrate
 from torchl01.guide.evidence import likeliest_cost
 from torchl01.guide.holdout import Holdout, draw, hold_out
 from torchl01.guide.models import (
@@ -22,9 +22,13 @@ from torchl01.solver.inputs import TrainingSet
 
 _RATIO = 2.5
 """Between neighbouring values of C."""
-_MOST_COSTS = 16
+_MOST_COSTS, _MOST_HELD_OUT = 16, 10_000
 _LEAST_GAIN = 1e-3
 """In mean log-likelihood: less does not show in accuracy."""
+_TOLERANCE = 3e-3
+"""Of a softmax's objective. A finer one costs up to twice the sweeps, and gains no accuracy."""
+_PLAIN_STEPS = 8
+"""A plain softmax that can match the noisy one is near it. Further steps would fit wrong labels."""
 _OPENING_STEPS = 4
 """Enough to rank the classes, and too few to memorise."""
 _ROWS_A_WEIGHT, _LEAST_FIT_ROWS = 1000, 50_000
@@ -40,10 +44,12 @@ class Plan:
     folds: int = 4
     held_out: int = 1000
     """The search reads `folds` times this many rows, and adds folds until it holds them out."""
-    tolerance: float = 2e-3
+    held_a_class: int = 10
+    """If that makes more."""
     max_iter: int = 30
-    rounds: int = ROUNDS
-    """The most for the calibration that scores a candidate."""
+
+    def enough(self, classes: int) -> int:
+        return max(self.held_out, min(self.held_a_class * classes, _MOST_HELD_OUT))
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,8 @@ class _Candidate:
     models: Tensor
     """One for each fold, less the prior."""
     calibration: Calibration
+    size: float
+    """The norm of the held-out rows' calibrated scores."""
 
     @property
     def score(self) -> float:
@@ -89,23 +97,29 @@ class _Search:
         self.holdout, self.plan, self.folds = holdout, plan, holdout.folds
         self.prior = self.folds.prior_model()
 
-    def _fit(self, C: float, noise: Tensor | None, start: Tensor, limit: int) -> _Candidate:
-        found = fit_softmax(self.folds, C, noise, start, self.plan.tolerance, limit)[0] - self.prior
+    def _fit(
+        self, C: float, noise: Tensor | None, last: _Candidate | None, steps: int
+    ) -> _Candidate:
+        start, limit = self.prior + (last.models if last else 0), min(steps, self.plan.max_iter)
+        found = fit_softmax(self.folds, C, noise, start, _TOLERANCE, limit)[0] - self.prior
         scored = self.holdout.scored(found)
-        calibration = calibrate(scored, noise is not None, found.new_ones(1), self.plan.rounds)
-        return _Candidate(C, noise, found, calibration)
+        spread = float(scored.ranks.sum(scored.scores.square().sum())) ** 0.5
+        # Calibrated scores are about as large at any C.
+        scale = last.size / spread if last and noise is not None and last.size * spread else 1.0
+        calibration = calibrate(scored, noise is not None, [scale])
+        return _Candidate(C, noise, found, calibration, spread * calibration.scales.item())
 
     def noisy(self, C: float, last: _Candidate) -> _Candidate:
-        noise = count_noise(self.folds, self.prior + last.calibration.scales * last.models)
-        return self._fit(C, noise, self.prior + last.models, self.plan.max_iter)
+        noise = count_noise(self.folds, self.prior + last.calibration.scales.item() * last.models)
+        return self._fit(C, noise, last, self.plan.max_iter)
 
     def plain(self, last: _Candidate) -> _Candidate:
-        return self._fit(last.C, None, self.prior + last.models, self.plan.max_iter)
+        return self._fit(last.C, None, last, _PLAIN_STEPS)
 
     def walk(self) -> list[_Candidate]:
         """Candidates in ascending order of C, with the best inside the range if it may be."""
         costs = self.plan.costs or [likeliest_cost(self.folds) / _RATIO]
-        tried = [self._fit(costs[0], None, self.prior, _OPENING_STEPS)]
+        tried = [self._fit(costs[0], None, None, _OPENING_STEPS)]
         for C in costs:
             tried.append(self.noisy(C, tried[-1]))
         del tried[0]
@@ -129,7 +143,7 @@ def _with_discriminant(folds: Folds, C: float, noise: Tensor | None, models: Ten
 
 
 def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
-    holdout = hold_out(view, data, plan.folds, plan.held_out)
+    holdout = hold_out(view, data, plan.folds, plan.enough(len(data.present)))
     search = _Search(holdout, plan)
     tried = search.walk()
     place = max(range(len(tried)), key=lambda place: tried[place].score)
@@ -145,17 +159,19 @@ def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
 
     pairs = _with_discriminant(holdout.folds, chosen.C, chosen.noise, chosen.models)
     held = holdout.scored(pairs)
-    scales = calibrate(held, noisy, chosen.calibration.scales * pairs.new_tensor([0.7, 0.1])).scales
+    blended = calibrate(held, noisy, chosen.calibration.scales * [0.7, 0.1])
+    scales = torch.from_numpy(blended.scales).to(pairs, non_blocking=True)
 
     def blend(pairs: Tensor) -> Tensor:
         return (pairs.mean(0) * scales[:, None, None]).sum(0) + prior[0]
 
     weights = (len(data.present) - 1) * view.size
     whole = draw(view, data, max(_LEAST_FIT_ROWS, _ROWS_A_WEIGHT * weights)).whole()
+    whole.class_means = holdout.folds.class_means.mean(0, keepdim=True)  # Spares a sweep.
     prior = whole.prior_model()
     noise = count_noise(whole, blend(pairs)[None]) if noisy else None
     start = chosen.models.mean(0) + prior
-    model, values = fit_softmax(whole, chosen.C, noise, start, plan.tolerance, plan.max_iter)
+    model, values = fit_softmax(whole, chosen.C, noise, start, _TOLERANCE, plan.max_iter)
     model = blend(_with_discriminant(whole, chosen.C, noise, model - prior))
     return Guide(
         view,

@@ -17,8 +17,6 @@ from torchl01.linalg.products import chunks, scatter_add
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.problem import FeatureMap
 
-_AUDIT_SEARCH_ROUNDS = 4
-"""A rough search ranks the labels as well as a fine one."""
 _ROUNDS = 4
 """Of EM from the count of disagreements. At its end, people's errors near a boundary would all be
 put down to overlapping classes, which no data can tell them from."""
@@ -56,12 +54,12 @@ def _own_effect(guide: Guide, seen: Tensor, unseen: Tensor, labels: Tensor) -> T
         gram += terms @ terms.T
     gram = guide.view.ranks.sum(gram)
     # No term can be negative, so each subset of them is tried.
-    used = torch.cartesian_prod(*[gram.new_tensor([0, 1])] * 3)
+    used = torch.cartesian_prod(*[torch.arange(2, device=gram.device)] * 3)
     ridge = torch.diag(1e-6 * gram.diagonal()[:3] + 1e-6)
     matrices = gram[:3, :3] * used[:, None] * used[..., None] + ridge
-    fits = torch.linalg.solve(matrices, (gram[:3, 3] * used)[..., None])[..., 0]
+    fits = torch.linalg.solve_ex(matrices, (gram[:3, 3] * used)[..., None]).result[..., 0]
     explained = (fits @ gram[:3, 3]).masked_fill((fits < 0).any(1), -1)
-    return fits[explained.argmax(), :2].to(seen)
+    return fits[explained.argmax()[None], :2][0].to(seen)
 
 
 def judge(guide: Guide, data: TrainingSet) -> Verdict:
@@ -80,9 +78,9 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
     logits[:, held] = (logits[:, held] + unseen) / 2
     scored = Scored(logits[None], guide.log_prior, sample.labels, sample.weights, data.ranks)
     # What is left of a label in its scores would soften them, so they may only be sharpened.
-    fitted = calibrate(scored, True, logits.new_ones(1), _ROUNDS, least=1.0)
+    fitted = calibrate(scored, True, [1.0], _ROUNDS, least=1.0)
 
-    log_right, counts = logits.new_empty(len(data.labels)), torch.zeros_like(fitted.counts)
+    log_right, counts = logits.new_empty(len(data.labels)), torch.zeros_like(fitted.smoothed)
     suggested = torch.empty_like(data.labels, dtype=torch.int32)
 
     def record(rows: Tensor | slice, logits: Tensor, joint: Tensor) -> None:
@@ -97,7 +95,7 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
         noise = fitted.smoothed / fitted.smoothed.sum(1, keepdim=True)
         for part, scores in guide.view.sweep(model):
             labels = data.labels[part]
-            scores = unsee(scores, labels).mul_(fitted.scales).add_(guide.log_prior[:, None])
+            scores = unsee(scores, labels).mul_(fitted.scales.item()).add_(guide.log_prior[:, None])
             joint = softmax(scores).mul_(noise.index_select(1, labels))
             record(part, scores, joint)
             scatter_add(counts, labels, (joint / joint.sum(0)).T)
@@ -112,7 +110,7 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
 
 def judge_rows(features: FeatureMap, data: TrainingSet) -> Verdict:
     """Fit a guide only to hear it."""
-    return judge(fit_guide(view_of(features, data), data, Plan(rounds=_AUDIT_SEARCH_ROUNDS)), data)
+    return judge(fit_guide(view_of(features, data), data, Plan()), data)
 
 
 def _as_given(data: TrainingSet, log_right: Tensor, suggested: Tensor, counts: Tensor) -> Verdict:

@@ -5,7 +5,7 @@ rows), because a softmax over a short last axis is several times slower.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -29,6 +29,7 @@ class View:
         self.x, self.ranks, self.dtype = rows.x, rows.ranks, rows.dtype
         self.mean, self.size = rows.mean, rows.x.shape[1]
         self.gain = (torch.ones_like(rows.mean) if gain is None else gain) / rows.scale
+        self.rounded = self.mean.to(self.dtype), self.gain.to(self.dtype)
         self.shrink: Tensor | None = None
         if gain is not None or rows.has_far_rows:
             lengths = distances(self.x, self.mean, rows.scale if gain is None else 1 / self.gain)
@@ -45,9 +46,8 @@ class View:
             self.spectrum = covariance_spectrum(sample, self.ranks)
 
     def _centred(self, part: slice) -> Tensor:
-        return (self.x[part].to(self.dtype) - self.mean.to(self.dtype)).mul_(
-            self.gain.to(self.dtype)
-        )
+        mean, gain = self.rounded
+        return (self.x[part].to(self.dtype) - mean).mul_(gain)
 
     def subset(self, rows: Tensor) -> "View":
         """A copy of some rows, seen in the same way."""
@@ -74,19 +74,17 @@ class View:
         weight = model[..., :-1].double() * self.gain
         return weight, model[..., -1].double() - weight @ self.mean
 
-    def precondition(self, gradient: Tensor, ridge: float, loads: Tensor) -> Tensor:
-        """Divide each class's row by ridge + load·covariance, and its intercept by the load."""
-        spectrum, weight, loads = self.spectrum, gradient[..., :-1], loads[..., None]
+    def preconditioner(self, ridge: float, loads: Tensor) -> Callable[[Tensor], Tensor]:
+        """It divides each class's weights by ridge + load·covariance. Loads are (..., 1)."""
+        values, vectors, _, rest = self.spectrum
         # Eigenvalues below rounding are noise, and dividing by them would magnify it.
-        ridges = (loads * (spectrum.values.max() * torch.finfo(self.dtype).eps)).add_(ridge)
-        tail = 1 / (ridges + loads * spectrum.tail)
-        components = weight @ spectrum.vectors.T
-        leading = components / (ridges + loads * spectrum.values)
-        if len(spectrum.values) == self.size:
-            weight = leading @ spectrum.vectors
-        else:
-            weight = (leading - components * tail) @ spectrum.vectors + weight * tail
-        return torch.cat([weight, gradient[..., -1:] / loads], -1)
+        ridges = (loads * (values[-1] * torch.finfo(self.dtype).eps)).add_(ridge)
+        leading = ridges.addcmul(loads, values).reciprocal_()
+        if len(values) == self.size:
+            return lambda weight: (weight @ vectors.T).mul_(leading) @ vectors
+        tail = ridges.add_(loads, alpha=rest).reciprocal_()
+        leading -= tail
+        return lambda weight: ((weight @ vectors.T).mul_(leading) @ vectors).addcmul_(weight, tail)
 
 
 class Sweep:
@@ -94,40 +92,44 @@ class Sweep:
 
     def __init__(self, view: View, model: Tensor, shrinks: Tensor | None) -> None:
         self.view, self.shape, self.shrinks = view, model.shape, shrinks
-        flat = model.flatten(0, -2)
-        self.weight, self.bias = flat[:, :-1].contiguous(), flat[:, -1]
-        self.offset = torch.zeros_like(self.bias)
+        flat, (mean, gain) = model.flatten(0, -2), view.rounded
+        self.bias = self.at_origin = flat[:, -1]
+        self.weight = flat[:, :-1] * gain if view.near_origin else flat[:, :-1].contiguous()
         if view.near_origin:
-            self.weight = self.weight * view.gain.to(flat)
-            self.offset = self.weight @ view.mean.to(flat)
-        self.products, self.totals = torch.zeros_like(self.weight), flat.new_zeros(2, len(flat))
+            self.at_origin = self.bias.addmv(self.weight, mean, alpha=-1)
+        self.sums: list[Tensor] = []
 
-    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+    def parts(self) -> Iterator[slice]:
+        """Pass over the rows without scoring them."""
         view = self.view
         copied = 0 if view.in_place else view.size // 8
-        for part in chunks(len(view.x), max(copied, len(self.weight)), _SCORES_A_BLOCK):
+        # A rank without rows still makes its empty sums.
+        parts = chunks(len(view.x), max(copied, len(self.weight)), _SCORES_A_BLOCK)
+        for part in parts or [slice(0, 0)]:
             self.block = view.x[part].to(view.dtype) if view.near_origin else view._centred(part)
             self.shrink = None if self.shrinks is None else self.shrinks[part]
-            scores = project_across(self.block, self.weight)
-            if self.shrink is None:
-                scores += (self.bias - self.offset)[:, None]
-            else:
-                scores.sub_(self.offset[:, None]).mul_(self.shrink).add_(self.bias[:, None])
-            yield part, scores.view(*self.shape[:-1], -1)
+            yield part
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor]]:
+        for part in self.parts():
+            scores = project_across(self.block, self.weight).add_(self.at_origin[:, None])
+            if self.shrink is not None:
+                scores = self.bias[:, None].lerp(scores, self.shrink)
+            yield part, scores.view(*self.shape[:-1], len(self.block))
 
     def add(self, coefficients: Tensor) -> None:
         """Add the rows last yielded, times coefficients shaped like their scores."""
         flat = coefficients.flatten(0, -2)
-        self.totals[0] += flat.sum(1)
+        totals = [flat.sum(1)]
         if self.shrink is not None:
             flat = flat * self.shrink
-            self.totals[1] += flat.sum(1)
-        self.products += combine(self.block, flat.T)
+            totals.append(flat.sum(1))
+        sums = [combine(self.block, flat.T), *totals]
+        self.sums = list(map(Tensor.add_, self.sums, sums)) or sums
 
     def total(self) -> Tensor:
         """All that was added on any rank, shaped like the model."""
-        view, weight = self.view, self.products
+        view, (weight, *totals), (mean, gain) = self.view, self.sums, self.view.rounded
         if view.near_origin:
-            centres = self.totals[0 if self.shrinks is None else 1, :, None] * view.mean.to(weight)
-            weight = (weight - centres) * view.gain.to(weight)
-        return view.ranks.sum(torch.cat([weight, self.totals[0, :, None]], 1)).view(self.shape)
+            weight.addr_(totals[-1], mean, alpha=-1).mul_(gain)
+        return view.ranks.sum(torch.cat([weight, totals[0][:, None]], 1)).view(self.shape)

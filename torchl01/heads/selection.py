@@ -21,8 +21,8 @@ Steps = tuple[int, int] | None
 
 _EDGE = 0.08
 _ENOUGH_HELD_OUT = 6000
-_TOLERANCE = 2e-4
-"""With this and the rows eased, a search takes half the time but loses a point on many classes."""
+_GUIDE_HELD_OUT, _HELD_A_CLASS = 3000, 40
+"""Fewer lose a quarter of a point in ten classes, and half a point or more in a hundred."""
 
 
 class Search(NamedTuple):
@@ -36,7 +36,7 @@ class Search(NamedTuple):
 
     def plan(self, max_iter: int | None) -> Plan:
         limit = min(max_iter or Plan.max_iter, Plan.max_iter)
-        return Plan(self.costs, self.folds, _ENOUGH_HELD_OUT, _TOLERANCE, limit)
+        return Plan(self.costs, self.folds, _GUIDE_HELD_OUT, _HELD_A_CLASS, limit)
 
 
 @dataclass(frozen=True)

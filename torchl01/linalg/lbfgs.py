@@ -1,7 +1,12 @@
-"""L-BFGS with a preconditioner, which `torch.optim.LBFGS` does not take."""
+"""L-BFGS with a preconditioner, which `torch.optim.LBFGS` does not take.
+
+It has the compact form of Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices
+and their use in limited memory methods", so that a step waits for the device once.
+"""
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,12 +14,60 @@ _MEMORY = 6
 _SUFFICIENT_DECREASE, _BACKTRACK, _MOST_BACKTRACKS = 1e-4, 0.3, 12
 
 
-def _dot(left: Tensor, right: Tensor) -> float:
-    return float(torch.dot(left.flatten(), right.flatten()))
+class _History:
+    """Moves s, changes y of the gradient g, and the preconditioner H.
+
+    The device holds the rows [s, Hy, Hg], which span the next direction, and the host their inner
+    products. One slot is always free, for the step on trial.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.slots = _MEMORY + 1
+        self.basis = like.new_zeros(2 * self.slots + 1, like.numel())
+        self.used: list[int] = []
+        self.free = 0
+        self.by_change = np.zeros((len(self.basis), self.slots))
+
+    def try_out(self, value: Tensor, gradient: Tensor, scaled: Tensor, last: list[Tensor]) -> float:
+        """Record a point, given the `last` accepted g and Hg, and return its value."""
+        torch.sub(scaled, last[1], out=self.basis[self.slots + self.free].view_as(scaled))
+        self.basis[-1].view_as(scaled).copy_(scaled)
+        products = torch.stack([gradient, gradient - last[0]]).view(2, -1) @ self.basis.T
+        numbers = torch.cat([value[None], products.flatten()]).tolist()
+        self.by_gradient, self.by_change[:, self.free] = np.reshape(numbers[1:], (2, -1))
+        return numbers[0]
+
+    def accept(self) -> None:
+        if min(self.by_change[[self.free, self.slots + self.free], self.free]) > 0:
+            self.used = [*self.used[1 - _MEMORY :], self.free]
+            self.free = (self.free + 1) % self.slots
+
+    def direction(self) -> np.ndarray:
+        """The inverse Hessian's estimate times g, as a combination of the rows."""
+        shares = np.zeros(len(self.basis))
+        shares[-1] = 1
+        if self.used:
+            moves = np.array(self.used)
+            changes = moves + self.slots
+            curvatures, energies = (
+                np.triu(self.by_change[rows[:, None], moves]) for rows in (moves, changes)
+            )
+            energies += np.triu(energies, 1).T
+            shares[-1] = stretch = curvatures[-1, -1] / energies[-1, -1]
+            inverse = np.linalg.inv(curvatures)
+            pulls = inverse @ self.by_gradient[moves]
+            rest = energies @ pulls - self.by_gradient[changes]
+            shares[moves] = (curvatures.diagonal() * pulls + stretch * rest) @ inverse
+            shares[changes] = -stretch * pulls
+        return shares
+
+    def move(self, shares: np.ndarray) -> Tensor:
+        on_device = torch.from_numpy(shares).to(self.basis, non_blocking=True)
+        return self.basis[self.free].copy_(on_device @ self.basis)
 
 
 def minimise(
-    evaluate: Callable[[Tensor], tuple[float, Tensor]],
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
     precondition: Callable[[Tensor], Tensor],
     point: Tensor,
     tolerance: float,
@@ -25,36 +78,26 @@ def minimise(
     `evaluate` gives the value and the gradient, and `precondition` multiplies by an estimate of the
     inverse Hessian. The values on the way are returned too.
     """
-    value, gradient = evaluate(point)
-    scaled, stretch, values = precondition(gradient), 1.0, [value]
-    pairs: list[tuple[Tensor, Tensor, Tensor, float]] = []
+    history, (loss, gradient) = _History(point), evaluate(point)
+    last = [gradient, precondition(gradient)]
+    values = [history.try_out(loss, gradient, last[1], last)]
     for _ in range(limit):
-        # The two-loop recursion. Pairs keep their preconditioned change, which saves a product.
-        rest, direction, shares = gradient.clone(), scaled.clone(), []
-        for move, change, scaled_change, curvature in reversed(pairs):
-            shares.append(_dot(move, rest) / curvature)
-            rest.sub_(change, alpha=shares[-1])
-            direction.sub_(scaled_change, alpha=shares[-1])
-        direction *= stretch
-        for (move, change, _, curvature), share in zip(pairs, reversed(shares), strict=True):
-            direction.add_(move, alpha=share - _dot(change, direction) / curvature)
-        slope, length = _dot(gradient, direction), 1.0
-        if not slope > (tolerance * abs(value) if len(pairs) > 1 else 0):
+        shares = history.direction()
+        slope = shares @ history.by_gradient
+        if not slope > (tolerance * abs(values[-1]) if len(history.used) > 1 else 0):
             break
+        move = history.move(-shares).view_as(point)
         for _ in range(_MOST_BACKTRACKS):
-            move = direction * -length
-            new_value, new_gradient = evaluate(point + move)
-            if new_value <= value - _SUFFICIENT_DECREASE * length * slope:
+            loss, gradient = evaluate(trial := point + move)
+            scaled = precondition(gradient)
+            value = history.try_out(loss, gradient, scaled, last)
+            if value <= values[-1] - _SUFFICIENT_DECREASE * slope:
                 break
-            length *= _BACKTRACK
+            move *= _BACKTRACK
+            slope *= _BACKTRACK
         else:
             break
-        new_scaled = precondition(new_gradient)
-        change, scaled_change = new_gradient - gradient, new_scaled - scaled
-        curvature, energy = _dot(move, change), _dot(change, scaled_change)
-        if curvature > 0 and energy > 0:
-            pairs = [*pairs[1 - _MEMORY :], (move, change, scaled_change, curvature)]
-            stretch = curvature / energy
-        point, value, gradient, scaled = point + move, new_value, new_gradient, new_scaled
+        history.accept()
+        point, last = trial, [gradient, scaled]
         values.append(value)
     return point, values
