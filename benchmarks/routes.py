@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-import torch
-
 from benchmarks import data
 from benchmarks.data import Split
 from benchmarks.measure import table, timed
@@ -19,12 +17,10 @@ _PRECONDITIONERS = "solver.methods.preconditioners"
 OFF = {
     "further rounds": {"solver.phases.start.rounds_for": lambda *_: 0},
     "sampling": {"solver.sampling.if_worthwhile": lambda *_: None},
-    "screening on the path": {"solver.phases.path._SCREEN_WORK": math.inf},
-    "screening by the guide": {"solver.phases.guided._TALL": math.inf},
+    "screening": {"solver.phases.guided._TALL": math.inf},
     "bordering": {f"{_PRECONDITIONERS}._REFACTOR_BELOW": math.inf},
-    "deflation": {f"{_PRECONDITIONERS}._DEFLATED_UNKNOWNS": 0},
-    "tiles": {f"{_PRECONDITIONERS}.GramMatrix._tiled": lambda *_: torch.clone},
-    "sampled operator": {"solver.linear.operator._SAMPLED_SCORES": -math.inf},
+    "deflation": {f"{_PRECONDITIONERS}._MOST_CLASSES": 0},
+    "sampled operator": {"solver.linear.operator._CLASSES_A_SCORE": -1e-9},
     "oneDNN": {"linalg.products._LEAST_WORK": math.inf},
 }
 Task = tuple[Callable[[], Split], float | None, tuple[str, ...]]
@@ -34,21 +30,21 @@ def tasks(features: Path) -> dict[str, Task]:
     """Each with its C, and the routes that it takes."""
     fashion, tall = partial(data.fashion, features, 0), partial(data.tall, 0, 1_000_000)
     return {
-        "2000 x 20, C = 4": (partial(data.tall, 0, 2000, 20), 4.0, ("further rounds",)),
-        "1,000,000 x 28": (tall, None, ("screening by the guide",)),
-        "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling", "screening on the path")),
-        "Fashion": (fashion, None, ("sampling", "bordering", "sampled operator", "oneDNN")),
-        "Fashion, C = 4": (fashion, 4.0, ("sampling", "screening on the path")),
+        "500 x 100, C = 30": (partial(data.gaussians, 0, 500, 100, 2), 30.0, ("further rounds",)),
+        "200 x 20, C = 300": (partial(data.gaussians, 0, 200, 20, 2), 300.0, ("further rounds",)),
+        "1,000,000 x 28": (tall, None, ("screening",)),
+        "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling",)),
+        "5000 x 256": (partial(data.gaussians, 0, 5000, 256, 10), None, ("bordering",)),
+        "Fashion": (fashion, None, ("sampling", "deflation", "sampled operator", "oneDNN")),
         "Banking77": (
             lambda: data.draw(features, "banking", "clean", 0)[0],
             None,
-            ("bordering", "sampled operator"),
+            ("deflation", "sampled operator", "oneDNN"),
         ),
-        "100 classes": (partial(data.composed, features, 0, 20_000, 2), None, ("deflation",)),
-        "1000 classes, which takes minutes": (
-            partial(data.composed, features, 0, 6000, 3),
+        "100 classes": (
+            partial(data.composed, features, 0, 20_000, 2),
             None,
-            ("tiles",),
+            ("deflation", "sampled operator"),
         ),
     }
 

@@ -2,6 +2,7 @@
 
 import sys
 import traceback
+from unittest import mock
 
 import torch
 
@@ -11,9 +12,10 @@ from tests.lightning import toys
 from torchl01 import L01SVMHead, audit_labels
 from torchl01.lightning import L01RefitCallback
 from torchl01.optim import L01ADMM
+from torchl01.solver.methods import preconditioners
 
 BUDGETED = {"300 x 10": (300, 10, 2, 0.5), "overlapping": (5000, 256, 10, 0.2)}
-BUDGETED["apart"] = (5000, 256, 10, 1.0)
+BUDGETED |= {"apart": (5000, 256, 10, 1.0), "far apart": (5000, 256, 10, 2.0)}
 
 
 def noisy(device, *shape):
@@ -24,6 +26,8 @@ def noisy(device, *shape):
 def head_on(device, kind, classes, **options):
     x, y = noisy(device, 120, 6, classes, 1.0)
     head = kind(6, classes, **options).to(device).fit(x, y)
+    if kind is L01SVMHead:
+        head.fit(x * 1.01, y, warm_start=True)
     assert {head.result.weight.device, head.result.dropped.device} == {x.device}
     assert head.calibrate(x, y).predict_proba(x).device == x.device
     return {"status": head.result.status.value, "labels": head.predict(x).cpu()}
@@ -33,8 +37,16 @@ def small_runs(device):
     for kind in HEADS:
         yield kind.__name__, lambda kind=kind: head_on(device, kind, 3)
     yield "given C", lambda: head_on(device, L01SVMHead, 2, C=1.0)
+    yield "deflated", lambda: deflated(device)
     yield "optimizer", lambda: stepped(device)
     yield "audit", lambda: audited(device)
+
+
+def deflated(device):
+    with mock.patch.multiple(preconditioners, _LARGEST_FACTOR=0, _DEFLATED_UNKNOWNS=30):
+        x, y = noisy(device, 150, 200, 3, 0.3)
+        head = L01SVMHead(200, 3).to(device).fit(x, y)
+    return {"status": head.result.status.value, "labels": head.predict(x).cpu()}
 
 
 def stepped(device):

@@ -48,9 +48,10 @@ def test_a_classifier_and_a_probe_are_refitted_on_the_device(device):
 @pytest.mark.parametrize(
     ("name", "launches", "waits", "flops"),
     [
-        ("300 x 10", 10_500, 470, 1e7),
-        ("overlapping", 21_000, 650, 1.5e10),
-        ("apart", 64_000, 4_500, 2.5e11),
+        ("300 x 10", 6_500, 390, 1e7),
+        ("overlapping", 12_500, 470, 1.3e10),
+        ("apart", 16_000, 680, 1.6e10),
+        ("far apart", 17_000, 600, 1.5e10),
     ],
 )
 def test_a_default_fit_keeps_to_its_budget(name, launches, waits, flops):

@@ -108,15 +108,18 @@ def test_cached_features_are_extracted_once(cache, passes):
     toys.assert_fitted_on(model.head, model.backbone)
 
 
-@pytest.mark.parametrize("warm_start", [True, False])
-def test_storage_and_warm_start_options_reach_the_fit(warm_start):
+@pytest.mark.parametrize(
+    ("C", "warm_start", "warm"), [(2.0, True, True), (2.0, False, False), (None, True, False)]
+)
+def test_storage_and_warm_start_options_reach_the_fit(C, warm_start, warm):
     model = toys.classifier()
+    model.head.C = C
     callback = L01RefitCallback(
         storage_dtype="float16", storage_device="cpu", warm_start=warm_start
     )
     toys.trainer(callback, max_epochs=1).fit(model, toys.loader())
     fit = model.head.fits[-1]
-    assert fit.features.dtype == torch.float16 and fit.options["warm_start"] is warm_start
+    assert fit.features.dtype == torch.float16 and fit.options["warm_start"] is warm
     assert fit.features.untyped_storage().nbytes() == toys.ROWS * toys.WIDTH * 2
 
 

@@ -20,7 +20,15 @@ ROUTES = {
         (preconditioners, "_DEFLATE_ABOVE"): 0,
         (preconditioners, "_DEFLATED_UNKNOWNS"): 60,
     },
-    "tiled": {(preconditioners, "_LARGEST_FACTOR"): 0, (preconditioners, "_DEFLATED_UNKNOWNS"): 0},
+    "intercepts deflated": {
+        (preconditioners, "_DEFLATE_ABOVE"): 0,
+        (preconditioners, "_DEFLATED_UNKNOWNS"): 0,
+    },
+    "no preconditioner": {
+        (preconditioners, "_LARGEST_FACTOR"): 0,
+        (preconditioners, "_MOST_CLASSES"): 0,
+    },
+    "sampled operator": {(operator, "_CLASSES_A_SCORE"): 0.1},
     "streamed": {(operator, "_LEAST_CACHE_BYTES"): 0},
 }
 
@@ -40,19 +48,19 @@ def test_every_route_reaches_a_true_optimum_on_the_inputs_device(monkeypatch, ro
 
 
 @pytest.mark.parametrize("device", DEVICES)
-def test_many_rows_are_sampled_then_screened_and_all_certified(monkeypatch, device):
+def test_many_rows_are_sampled_at_first_and_all_certified(monkeypatch, device):
     x, y = blobs(300_000, 20, 2, spread=0.25)
     scans, scan = [], fit.scan
 
     def spy(problem, state, *args):
-        scans.append((state.quota is not None, state.screen is not None))
+        scans.append(state.quota is not None)
         return scan(problem, state, *args)
 
     monkeypatch.setattr(fit, "scan", spy)
     features, labels = x.to(device), y.to(device)
     with torch.device("meta"):
         result = solve(features, labels)
-    assert set(scans) == {(True, False), (False, True), (False, False)}
+    assert scans[0] and not scans[-1]
     assert math.isnan(result.history[0]["objective"])
     assert result.status == "certified"
     assert kkt_error(x, y, result.weight.cpu(), result.bias.cpu()) < 2e-3
@@ -91,7 +99,7 @@ def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(monkeypatch, devi
 
 
 def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch):
-    x, y = blobs(300, 6, 2, spread=0.6)
+    x, y = blobs(300, 6, 2, spread=0.6, seed=2)
     expected = solve(x.double(), y, 8.0, kernel="rbf")
     monkeypatch.setattr(kernel_map, "_SMALL", 0)
     monkeypatch.setattr(preconditioners, "_REFACTOR_BELOW", 0)

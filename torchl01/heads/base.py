@@ -98,7 +98,8 @@ class Head(Scorer):
             features: A tensor or array of any real dtype.
             labels: Class indices; for two classes also booleans or -1/+1.
             sample_weight: Multiplies each row's cost. Weight 0 leaves the row out.
-            warm_start: Start from the current fit, if there is one and C is a number.
+            warm_start: Start from the current fit, if it is linear and still serves. With the
+                default C, that also keeps its judgement of the labels.
             process_group: Fit on the rows of all its ranks, each of which passes its own.
             progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
         """

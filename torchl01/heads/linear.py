@@ -10,6 +10,7 @@ from torchl01.guide.search import fit_guide
 from torchl01.guide.verdict import judge
 from torchl01.heads import selection
 from torchl01.heads.base import Head, Outcome
+from torchl01.heads.fitting import Begun, begin_warm, mark_of
 from torchl01.heads.uncertified import guide_result
 from torchl01.solver.api import Method
 from torchl01.solver.inputs import ClassWeight, TrainingSet, check_count
@@ -33,6 +34,8 @@ class L01SVMHead(Head):
     """
 
     _kind = "linear"
+    _mark: list[float] | None = None
+    """Of the last fit's labels."""
     weight: Tensor
 
     def __init__(
@@ -64,6 +67,19 @@ class L01SVMHead(Head):
         return (
             (weight[1] - weight[0], bias[1] - bias[0]) if self.num_classes == 2 else (weight, bias)
         )
+
+    def _begin(self, data: TrainingSet, features: FeatureMap, warm_start: bool = False) -> Begun:
+        if warm_start and self.C is None:
+            verdict, last = self._verdict, self.result
+            same = all(data.ranks.share(verdict is not None and self._mark == mark_of(data)))
+            if same and last and (fit := begin_warm(data, features, last, self.tol, self.max_iter)):
+                return Begun(fit, verdict=verdict)
+        return super()._begin(data, features, warm_start)
+
+    def _adopt(self, result: Result, data: TrainingSet) -> None:
+        mark = mark_of(data) if self.C is None else None
+        super()._adopt(result, data)
+        self._mark = mark
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}

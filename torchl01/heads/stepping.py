@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.linalg.precision import full_precision
 from torchl01.solver import saved
-from torchl01.solver.fit import MAX_ITER, Fit
+from torchl01.solver.fit import Fit
 from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result
+from torchl01.solver.saved import Saved
 
-Saved = dict[str, Any]
 _SAME = 1e-5
 
 
@@ -47,7 +47,7 @@ def step(head: L01SVMHead, rows: tuple[Any, Any, Any], bookmark: Saved | None) -
         else:
             data = data if weights is None else replace(data, weights=weights.to(data.x.device))
             problem = Problem(data, features, bookmark["C"], head.tol)
-            fit = saved.restore(bookmark["fit"], problem, head.max_iter or MAX_ITER)
+            fit = saved.restore(bookmark["fit"], problem, head.max_iter)
         following = {"rows": mark, "weights": weights, "C": None, "fit": None}
         if isinstance(fit, Fit):
             fit.step()

@@ -61,7 +61,8 @@ class Refitter:
                 head.fit(
                     rows.features,
                     rows.labels,
-                    warm_start=self.warm_start,
+                    # The guide's verdict is in no checkpoint, and each refit needs a fresh one.
+                    warm_start=self.warm_start and head.C is not None,
                     process_group=ranks.group,
                     progress=None if progress else False,
                 )

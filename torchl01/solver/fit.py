@@ -16,7 +16,7 @@ from torchl01.solver.result import Result, Status
 from torchl01.solver.scan import Scan, scan
 from torchl01.solver.state import Best, State
 
-MAX_ITER = 500
+_MAX_ITER = 500
 _PROGRESS_DELAY = 3.0
 _SPARE_MARGIN = 0.1
 """Of the tolerance, so that kept rows reach the margin in full even after rounding."""
@@ -31,19 +31,20 @@ class Fit:
     problem: Problem
     state: State
     phase: Phase
-    max_iter: int
+    max_iter: int | None
 
     @classmethod
     def begin(
         cls, problem: Problem, max_iter: int | None, warm: tuple[Tensor, Tensor] | None = None
     ) -> "Fit":
         """One that minimises the objective. `warm` is a weight and bias shaped as a `Result`'s."""
-        max_iter, model = max_iter or MAX_ITER, warm and report.load(problem, *warm)
-        return cls(problem, *start.begin(problem, max_iter, model), max_iter)
+        model = warm and report.load(problem, *warm)
+        return cls(problem, *start.begin(problem, max_iter or _MAX_ITER, model), max_iter)
 
     @property
     def done(self) -> bool:
-        return isinstance(self.phase, Done) or len(self.state.history) >= self.max_iter
+        limit = self.max_iter or _MAX_ITER
+        return isinstance(self.phase, Done) or len(self.state.history) >= limit
 
     def step(self) -> None:
         """One iteration: the working set (23), w and b by (26) and (31), multipliers by (32)."""
@@ -65,7 +66,7 @@ class Fit:
                 "phase": self.phase.name,
                 "sigma": state.sigma,
                 "objective": objective,
-                "working_set": int(problem.ranks.sum((descent.z > 0).sum())),
+                "working_set": problem.ranks.count(len(descent.active), problem.device),
                 "steps": descent.steps,
                 "stationarity": descent.residual,
                 "feasibility": found.gap,

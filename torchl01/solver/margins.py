@@ -1,6 +1,7 @@
 """What a margin is: y·f(x) for two classes, f_y(x) - f_c(x) for each rival c among many."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -25,7 +26,7 @@ class Constraints:
     def __len__(self) -> int:
         return len(self.slots)
 
-    @property
+    @cached_property
     def entries(self) -> Tensor:
         """Each term's position in the flattened (rows, width) scores."""
         return self.slots[:, None] * self.width + self.columns
@@ -98,7 +99,7 @@ class JointMargin:
         owners = keys // self.width
         rows, slots = torch.unique_consecutive(owners, return_inverse=True)
         columns = torch.stack([labels[owners], keys - owners * self.width], 1)
-        signs = torch.tensor([1.0, -1.0], dtype=torch.float64, device=keys.device)
+        signs = torch.arange(1, -2, -2, dtype=torch.float64, device=keys.device)
         return Constraints(rows, slots, columns, signs.expand(len(keys), 2), self.width)
 
     def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchl01.linalg import precision
@@ -24,6 +25,16 @@ def load(problem: Problem, weight: Tensor, bias: Tensor) -> Tensor:
     if data.num_classes == 2:
         return features.load(weight[None], bias[None])
     return features.load(weight[data.present], bias[data.present])
+
+
+def multipliers_of(problem: Problem, result: Result) -> tuple[Tensor, Tensor]:
+    """The keys and multipliers of a result for these same labels."""
+    data, width = problem.data, problem.margin.width
+    places, values = (each.to(problem.device) for each in result._multipliers[:2])
+    rows = places // data.num_classes if width > 1 else places
+    rows = rows if data.index is None else torch.searchsorted(data.index, rows)
+    rivals = torch.searchsorted(data.present, places % data.num_classes) if width > 1 else 0
+    return rows * width + rivals, values.double() * problem.units
 
 
 def _export(problem: Problem, model: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,10 +42,12 @@ def save(fit: Fit) -> Saved:
     }
 
 
-def restore(saved: Saved, problem: Problem, max_iter: int) -> Fit:
+def restore(saved: Saved, problem: Problem, max_iter: int | None) -> Fit:
     saved = tree_map_only(torch.Tensor, lambda tensor: tensor.to(problem.device), saved)
     best = saved["best"] and Best(**saved["best"])
     state = State(**saved["point"], best=best, factor=saved["cache"])
+    if not state.guided:
+        state.screen = None  # Earlier releases screened these fits too.
     return Fit(problem, state, _phase(saved["phase"]), max_iter)
 
 

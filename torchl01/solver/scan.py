@@ -15,6 +15,8 @@ from torchl01.solver.sampling import sample
 from torchl01.solver.state import State
 
 _BINS_PER_UNIT = 256
+_MOST_LIKELY, _FEW_LIKELY = 1.4, 20
+"""A guess at the active set holds at most this multiple of the last one, and a few more."""
 
 
 @dataclass
@@ -29,13 +31,15 @@ class Scan:
     """Of the working set."""
     active: int
     """How many of its constraints have z > 0."""
-    gap: float
-    """The farthest that one is from complementarity: |u| if it has a multiplier, else u₊."""
     squared_norm: float
     margin: float
     """The t in (0, 2] for which model / t has the lowest objective; NaN if rows were left out."""
     objective: float
     """That objective."""
+
+    @property
+    def gap(self) -> float:
+        return self.working.gap
 
     @property
     def typical_multiplier(self) -> float:
@@ -55,7 +59,7 @@ def scan(problem: Problem, state: State, rules: Rules) -> Scan:
     stiffness = torch.full_like(z, state.sigma)
     if weights is not None and state.kept is None:
         stiffness *= weights[places]
-    guess = (z > -rules.doubt) | (shifts > 0) if rules.in_full else z > 0
+    guess = _likely(z, rules.doubt, len(state.keys)) | (shifts > 0) if rules.in_full else z > 0
 
     squared_norm = problem.features.inner(state.model, state.model).clamp_min(0)
     scale = () if rows is not None else _best_scale(problem, squared_norm, worst)
@@ -63,6 +67,7 @@ def scan(problem: Problem, state: State, rules: Rules) -> Scan:
     counts = torch.stack([torch.ones_like(guess), z > 0, guess]).sum(1)
     totals, largest = problem.ranks.reduce(counts, [gaps, squared_norm, *scale])
     size, active, guessed = map(int, totals)
+    gap, squared, margin, objective = largest if scale else [*largest, math.nan, math.nan]
     working = WorkingSet(
         features=problem.features,
         margin=problem.margin,
@@ -79,10 +84,10 @@ def scan(problem: Problem, state: State, rules: Rules) -> Scan:
         stiffness=stiffness,
         guess=guess,
         guessed=guessed,
+        gap=gap,
         factor=state.factor,
     )
-    gap, squared, margin, objective = largest if scale else [*largest, math.nan, math.nan]
-    return Scan(working, worst, size, active, gap, squared, margin, objective)
+    return Scan(working, worst, size, active, squared, margin, objective)
 
 
 def _select(
@@ -122,6 +127,14 @@ def _worst_rivals(z: Tensor, rules: Rules, by_prox: bool) -> tuple[Tensor, Tenso
     watched = z > -rules.slack
     slots, places = (watched & in_band(z, rules.band)[:, None] if by_prox else watched).nonzero().T
     return slots, places if rivals is None else rivals[slots, places], z[slots, places]
+
+
+def _likely(z: Tensor, doubt: float, known: int) -> Tensor:
+    """Those within `doubt` of being active; only the nearest, if they swamp the `known` ones."""
+    most = int(_MOST_LIKELY * known) + _FEW_LIKELY
+    if doubt and known and most < len(z):
+        return z > z.topk(most, sorted=False).values.min().clamp(-doubt, 0)
+    return z > -doubt
 
 
 def _look_up(keys: Tensor, values: Tensor, wanted: Tensor) -> Tensor:

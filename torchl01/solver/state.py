@@ -30,7 +30,7 @@ class State:
     quota: int | None = None
     """While the path runs on a sample, how many rows each class puts in it."""
     screen: Tensor | None = None
-    """The only rows to scan, between two scans of them all."""
+    """In a guided fit, the only rows to scan between two scans of them all."""
     best: Best | None = None
     factor: dict[str, Any] = field(default_factory=dict)
     """The last factorisation. Without it the next iteration is only slower."""

@@ -5,6 +5,7 @@ The working-set problem's value J(d) is convex, with ∂J/∂d_l = -½·cᵀK_l�
 """
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -53,7 +54,7 @@ class MixtureMap(KernelMap):
             if balanced or (better := self._reweighted(working, best)) is None:
                 break
             best = better
-        return best._replace(residual=max(best.residual, self._gap(best.model)))
+        return replace(best, residual=max(best.residual, self._gap(best.model)))
 
     def _reweighted(self, working: WorkingSet, best: Descent) -> Descent | None:
         """One Newton step on the weights, and the model for them; or None if none gains."""
@@ -63,14 +64,13 @@ class MixtureMap(KernelMap):
             return float(self.inner(descent.model, descent.model) + penalty) / 2
 
         mixture, lowest, gap = self.mixture, value(best), self._gap(best.model)
-        active = (best.z > 0).nonzero()[:, 0]
+        active = best.active
         working = replace(working, model=best.model, guess=best.z > 0, guessed=len(active))
         operator = self.operator(working)
         gram = Gram(working, operator, operator.block.dtype, pivots=False)
         margins = operator.margins_by_kernel(best.model)
-        responses = torch.stack(
-            [gram.solve(active, row, 1e-3 * float(row.abs().max())) for row in margins[:, active]]
-        )
+        solve = partial(gram.solve, active, operator.subset(active))
+        responses = torch.stack([solve(m, 1e-3 * float(m.abs().max())) for m in margins[:, active]])
         hessian = margins[:, active] @ responses.T
         hessian, norms = (hessian + hessian.T) / 2, self._squared_norms(best.model)
         ridge = 1e-6 * norms.max() + 2 * torch.linalg.eigvalsh(hessian)[0].clamp_max(0).abs()

@@ -17,6 +17,9 @@ from torchl01.solver.methods.newton import Newton
 from torchl01.solver.ranks import Ranks
 
 _LARGEST_HESSIAN = 4_000
+_FULL_SOLVE = 8
+"""It takes about so many Newton steps, each with a new factor, while one Gram factor serves all its
+pivots. But pivoting fails where the constraints outnumber the unknowns."""
 _ALWAYS_EXACT = 200_000
 """Entries of the active rows, up to which float64 costs no more than its calls."""
 _LEAST_CAPACITY, _CAPACITY_A_WEIGHT = 20_000, 4
@@ -86,6 +89,8 @@ class LinearMap:
         gradient = 30 * active * self.size + 4e7
         if self.ranks.size > 1:
             gram += 20 * gradient
+        if working.rules.in_full and active < max(constraints.width - 1, 1) * (self.size + 1):
+            newton *= _FULL_SOLVE
         if unknowns > _LARGEST_HESSIAN:
             newton = torch.inf
         if not working.rules.in_full and gradient < min(newton, gram):

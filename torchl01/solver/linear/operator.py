@@ -1,5 +1,7 @@
 """The matrix of a working set, A_T in Wang et al., as a pair of products."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -10,8 +12,9 @@ from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
 
 _LEAST_CACHE_BYTES = 32 << 20
-_SAMPLED_SCORES, _CLASSES_A_SCORE = 3, 8
-"""A dense product costs what so many sampled scores a row do, and one more for so many classes."""
+_CLASSES_A_SCORE, _SCORES_A_COPY = 16, 4
+"""For each row, a sampled score costs what so many classes do in a dense product, and a copy of the
+row what so many scores do."""
 
 
 def _cache_rows(rows: Rows, dtype: torch.dtype) -> int:
@@ -28,11 +31,14 @@ class DenseOperator:
         self.entries = constraints.entries.T.contiguous()
         self.signs = constraints.signs.T.to(dtype).contiguous()
         cached = _cache_rows(rows, dtype)
-        self.parts = chunks(len(constraints.rows), rows.x.shape[1])
+        self.parts = chunks(len(constraints.rows), rows.x.shape[1]) or [slice(0, 0)]
         self.cache = [self._copy(part) if part.stop <= cached else None for part in self.parts]
 
     def subset(self, index: Tensor) -> Operator:
-        return DenseOperator(self.rows, self.constraints.subset(index), self.dtype)
+        some = self.constraints.subset(index)
+        if self.dtype == self.rows.dtype:
+            return fastest_operator(self.rows, some)
+        return DenseOperator(self.rows, some, self.dtype)
 
     def _copy(self, part: slice) -> Tensor:
         return self.rows.block(self.constraints.rows[part], self.dtype)
@@ -42,10 +48,10 @@ class DenseOperator:
         return self._copy(self.parts[index]) if block is None else block
 
     def margins(self, model: Tensor) -> Tensor:
-        weight, bias = model[:, :-1].to(self.dtype), model[:, -1].to(self.dtype)
-        scores = weight.new_empty(len(self.constraints.rows), len(weight))
+        model = model.to(self.dtype)
+        scores = model.new_empty(len(self.constraints.rows), len(model))
         for index, part in enumerate(self.parts):
-            torch.add(project(self._block(index), weight), bias, out=scores[part])
+            torch.add(project(self._block(index), model[:, :-1]), model[:, -1], out=scores[part])
         terms = scores.flatten().index_select(0, self.entries.flatten())
         return (terms.view_as(self.signs) * self.signs).sum(0).double()
 
@@ -54,11 +60,9 @@ class DenseOperator:
         terms = (multipliers.to(self.dtype) * self.signs).flatten()
         size = len(self.constraints.rows) * width
         coefficients = scatter_sum(self.entries.flatten(), terms, size).view(-1, width)
-        total = multipliers.new_zeros(width, self.rows.x.shape[1] + 1)
-        for index, part in enumerate(self.parts):
-            total[:, :-1] += combine(self._block(index), coefficients[part])
-        total[:, -1] = coefficients.sum(0, dtype=torch.float64)
-        return total
+        sums = (combine(self._block(i), coefficients[part]) for i, part in enumerate(self.parts))
+        bias = coefficients.sum(0, dtype=torch.float64)
+        return torch.cat([functools.reduce(Tensor.add_, sums), bias[:, None]], 1)
 
 
 class SampledOperator:
@@ -108,9 +112,7 @@ def fastest_operator(rows: Rows, constraints: Constraints) -> Operator:
     count = len(constraints.rows)
     fits = count <= _cache_rows(rows, rows.dtype)
     if count and constraints.width > 1 and rows.x.device.type == "cpu" and (fits or rows.in_place):
-        scores_per_row = 1 + len(constraints) / count
-        if scores_per_row <= _SAMPLED_SCORES + constraints.width / _CLASSES_A_SCORE + (
-            0 if fits else 1
-        ):
+        dense = constraints.width / _CLASSES_A_SCORE + (0 if fits else _SCORES_A_COPY)
+        if 1 + len(constraints) / count <= dense:
             return SampledOperator(rows, constraints)
     return DenseOperator(rows, constraints, rows.dtype)

@@ -64,7 +64,7 @@ class Rows:
 
     def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         """Some rows' first `rank` principal components, and the squared norm that those leave."""
-        vectors = self.spectrum.vectors[-rank:]
+        vectors = self.spectrum.vectors.flip(0)[:rank]
         leading, norms = (
             self.mean.new_empty(len(rows), len(vectors)),
             self.mean.new_empty(len(rows)),

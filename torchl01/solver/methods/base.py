@@ -86,6 +86,8 @@ class WorkingSet:
     """The constraints that are expected to end up active."""
     guessed: int
     """Their number on all ranks."""
+    gap: float
+    """The farthest that one is from complementarity: |u| if it has a multiplier, else u₊."""
     factor: dict[str, Any]
     """Holds a factorisation from one iteration to the next."""
 
@@ -109,6 +111,8 @@ class Method:
     """Whether directions are Newton steps, of which a few suffice."""
     pivots = False
     """Whether to take whole steps for as long as they bring the active set nearer to rest."""
+    whole = False
+    """Whether the last step was a whole one."""
 
     def __init__(self, working: WorkingSet, operator: Operator) -> None:
         self.working, self.operator, self.ranks = working, operator, working.ranks

@@ -1,7 +1,8 @@
 """The w and b updates, (26) and (31) of Wang et al., taken together and with a line search."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,10 +16,11 @@ _FULL_STEPS, _ROUGH_STEPS, _ROUGH_GAIN = 30, 2, 0.2
 _PATIENCE = 3
 """Block pivoting gives way to the line search after so many steps that bring it no nearer."""
 _LEAST_LENGTH = 1e-4
-_SEARCHES, _ROUGH_SEARCHES, _SEARCHED = 8, 2, 1e-2
+_SEARCHES, _SEARCHED = 8, 1e-2
 
 
-class Descent(NamedTuple):
+@dataclass
+class Descent:
     """Where the steps on one working set ended."""
 
     model: Tensor
@@ -27,6 +29,10 @@ class Descent(NamedTuple):
     """The last one measured."""
     steps: int
     converged: bool
+
+    @cached_property
+    def active(self) -> Tensor:
+        return (self.z > 0).nonzero()[:, 0]
 
 
 def descend(method: Method) -> Descent:
@@ -43,7 +49,9 @@ def _by_gradient(method: Method) -> Descent:
         if step == steps - 1:
             residual = method.residual(model)
         direction = method.direction(model, z)
-        model, z = _moved(model, z, direction, _line_search(working, direction, z, False))
+        length = _Line(working, direction, z).rough_minimum()
+        model = model.addcmul(length, direction.change)
+        z = z.addcmul(length, direction.margins, value=-1)
     return Descent(model, z, residual, steps, residual <= SOLVED * working.tol)
 
 
@@ -51,13 +59,13 @@ def _by_newton(method: Method) -> Descent:
     working = method.working
     model, z, in_full = working.model, working.z, working.rules.in_full
     limit, target = _FULL_STEPS if in_full else _ROUGH_STEPS, SOLVED * working.tol
-    fewest, patience, whole = math.inf, _PATIENCE if method.pivots else 0, False
+    fewest, patience = math.inf, _PATIENCE if method.pivots else 0
     for step in range(limit):
         method.measure(model, working.stiffness * z.clamp_min(0))
         residual = method.residual(model)
         # Only a whole Gram-side step leaves no trace of rows that have left the active set.
         settled = step > 0 and residual <= target
-        if settled and (whole or not method.pivots):
+        if settled and (method.whole or not method.pivots):
             return Descent(model, z, residual, step, True)
         if not step and not in_full:
             target = max(target, _ROUGH_GAIN * residual)
@@ -66,28 +74,38 @@ def _by_newton(method: Method) -> Descent:
             changes = int(working.ranks.sum(((z > 0) != (z > direction.margins)).sum()))
             patience -= changes >= max(fewest, 1)
             fewest = min(fewest, changes)
-        whole = bool(patience) or settled
-        length = z.new_ones(()) if whole else _line_search(working, direction, z, True)
+        method.whole = whole = bool(patience) or settled
+        length = 1.0 if whole else _Line(working, direction, z).minimum()
         if method.pivots and not whole and length < _LEAST_LENGTH:
             return Descent(model, z, residual, step, False)
-        model, z = _moved(model, z, direction, length)
+        model, z = model.add(direction.change, alpha=length), z.sub(direction.margins, alpha=length)
     return Descent(model, z, residual, limit, False)
 
 
-def _moved(model: Tensor, z: Tensor, direction: Direction, length: Tensor) -> tuple[Tensor, Tensor]:
-    return model.addcmul(length, direction.change), z.addcmul(length, direction.margins, value=-1)
+class _Line:
+    """The objective along a direction. Its derivative is piecewise linear in the length."""
 
+    def __init__(self, working: WorkingSet, direction: Direction, z: Tensor) -> None:
+        self.ranks, self.z, self.moves = working.ranks, z, direction.margins
+        self.terms = torch.stack([z, self.moves]).mul_(working.stiffness * self.moves)
+        self.of_norm = torch.stack([-direction.slope, direction.curvature])
 
-def _line_search(working: WorkingSet, direction: Direction, z: Tensor, newton: bool) -> Tensor:
-    """Minimise along the direction, by Newton's method on the piecewise linear derivative."""
-    moves = direction.margins
-    terms = torch.stack([z, moves]).mul_(working.stiffness * moves)
-    of_norm = torch.stack([-direction.slope, direction.curvature + 1e-300])
-    length = z.new_ones(())
-    for search in range(_SEARCHES if newton else _ROUGH_SEARCHES):
-        reached = z.addcmul(length, moves, value=-1) if newton or search else z
-        slope, curvature = working.ranks.sum(terms @ reached.clamp_min(0).sign_()).add_(of_norm)
-        previous, length = length, (slope / curvature).clamp_min_(0)
-        if newton and abs(length - previous) <= _SEARCHED * length:
-            break
-    return length
+    def piece(self, reached: Tensor) -> Tensor:
+        """The derivative's negated intercept and its slope, where z has `reached` these values."""
+        active = torch.gt(reached, 0, out=torch.empty_like(reached))
+        return self.ranks.sum(self.terms @ active).add_(self.of_norm)
+
+    def rough_minimum(self) -> Tensor:
+        """Two steps of Newton's method, without a wait for the device."""
+        length = torch.div(*self.piece(self.z)).clamp_min_(0)
+        length = torch.div(*self.piece(self.z.addcmul(length, self.moves, value=-1)))
+        return length.clamp_min_(0).nan_to_num_(0, 0)
+
+    def minimum(self) -> float:
+        length = 1.0
+        for _ in range(_SEARCHES):
+            fall, curvature = self.piece(self.z.sub(self.moves, alpha=length)).tolist()
+            previous, length = length, max(fall / curvature, 0.0) if curvature > 0 else 0.0
+            if abs(length - previous) <= _SEARCHED * length:
+                break
+        return length

@@ -12,6 +12,8 @@ from torchl01.linalg.spectrum import Spectrum
 from torchl01.solver.methods.base import Direction, Method, Operator, WorkingSet
 
 _LAPLACIAN_CLASSES = 128
+_LEAST_LOAD = 0.1
+"""Of the mean. The intercept of a class with few constraints in view would fly past the others."""
 _IDLE_SHARE = 0.1
 """Of its stiffness, what a constraint counts for that is watched but not active."""
 
@@ -51,29 +53,27 @@ class Conjugator:
         load, rotation = _class_loads(working)
         self.rotation = None if rotation is None else rotation.to(spectrum.values)
         load = load.to(spectrum.values)[:, None]
-        self.tail = 1 / (1 + load * spectrum.tail)
-        self.leading = 1 / (1 + load * spectrum.values) - self.tail
-        self.intercept = torch.where(load > 1e-6 * load.max(), 1 / load, 0.0)
+        tail = (load * spectrum.tail).add_(1).reciprocal_()
+        self.leading = (load * spectrum.values).add_(1).reciprocal_().sub_(tail)
+        intercept = load.clamp_min(_LEAST_LOAD * load.mean()).reciprocal_().nan_to_num_(0, 0)
+        self.diagonal = torch.cat([tail.expand(-1, spectrum.vectors.shape[1]), intercept], 1)
         self.last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def _precondition(self, gradient: Tensor) -> Tensor:
-        # Float32 holds the gradient at any σ once it is scaled to unit size.
-        size = gradient.abs().max().clamp_min(1e-300)
-        turned = (gradient / size).to(self.tail)
+        turned = gradient.to(self.diagonal)
         turned = turned if self.rotation is None else self.rotation.T @ turned
-        weight = turned[:, :-1]
-        leading = weight @ self.spectrum.duals.T * self.leading
-        weight = torch.addmm(weight * self.tail, leading, self.spectrum.vectors)
-        turned = torch.cat([weight, turned[:, -1:] * self.intercept], 1)
-        return (turned if self.rotation is None else self.rotation @ turned).double() * size
+        leading = (turned[:, :-1] @ self.spectrum.duals.T).mul_(self.leading)
+        turned = turned * self.diagonal
+        turned[:, :-1].addmm_(leading, self.spectrum.vectors)
+        return (turned if self.rotation is None else self.rotation @ turned).double()
 
     def __call__(self, gradient: Tensor, dual: Tensor) -> Tensor:
         """The next direction. A dot product with `dual` is the inner product with `gradient`."""
-        scaled = self._precondition(gradient)
-        energy, change = (scaled * dual).sum(), -scaled
+        change = self._precondition(gradient).neg_()
+        energy = change.flatten() @ dual.flatten()
         if self.last is not None:
             last_dual, last_energy, last_change = self.last
-            beta = (energy - (scaled * last_dual).sum()) / last_energy.abs().clamp_min(1e-300)
-            change.addcmul_(beta.clamp(0, 1e6), last_change)
+            beta = (energy - change.flatten() @ last_dual.flatten()) / last_energy
+            change.addcmul_(beta.clamp_(0, 1e6).nan_to_num_(), last_change)
         self.last = (dual, energy, change)
         return change

@@ -16,17 +16,19 @@ from torchl01.solver.methods.preconditioners import GramMatrix
 
 _EXACT_RHO = 1e3
 """A larger ρ frees the intercept more, and only float64 has the digits for it."""
-_FINEST, _ROUGHEST = 0.15, 0.05
+_FINEST, _ROUGHEST = 0.15, 0.15
 """A solve's tolerance, as a share of the fit's, and as a share of the distance still to go."""
 _DOUBT_GAPS, _MOST_GAPS = 5, 4
 """That distance is at least so many doubts at first, and never counts as more first gaps."""
 _MOST_STEPS = 300
+_MOST_NEW, _FEW_NEW = 0.07, 50
+"""A pivot admits this share of the guessed constraints, or a few."""
 
 
 class Gram(Method):
     """For few constraints, or a full solve with many weights.
 
-    Conjugate gradient on the multipliers, preconditioned by a factorisation of this rank's Q.
+    Conjugate gradient on the multipliers, with one of `preconditioners.py`.
     """
 
     def __init__(
@@ -37,20 +39,34 @@ class Gram(Method):
         self.rho = (_EXACT_RHO if dtype == torch.float64 else 1.0) * max(1.0, 1 / working.sigma)
         self.matrix = GramMatrix(working, self.rho, dtype)
         self.multipliers = working.stiffness * working.shifts
+        self.softness = 1 / working.stiffness
         self.guess = working.guess if pivots else None
-        self.first_gap = max(self._gap(working.z), _DOUBT_GAPS * working.rules.doubt)
+        self.first_gap = max(working.gap, _DOUBT_GAPS * working.rules.doubt)
 
     def _gap(self, z: Tensor) -> float:
         return self.ranks.largest((z.clamp_min(0) - self.working.shifts).abs())
+
+    def _admitted(self, z: Tensor) -> Tensor:
+        """The active constraints, with only the worst of those that are new.
+
+        Violations come in crowds, and mending a few mends most. Pinning them all would overshoot.
+        """
+        active = z > 0
+        if not self.whole:
+            return active
+        new = z.masked_fill(self.multipliers != 0, 0)
+        count = min(max(int(_MOST_NEW * self.working.guessed / self.ranks.size), _FEW_NEW), len(z))
+        least = new.topk(count, sorted=False).values.min() if count else 0
+        return active & ((new == 0) | (new >= least))
 
     def _combination(self, operator: Operator, multipliers: Tensor) -> Tensor:
         change = self.ranks.sum(operator.adjoint(multipliers))
         change[:, -1] *= self.rho
         return change
 
-    def solve(self, index: Tensor, right: Tensor, tolerance: float) -> Tensor:
+    def solve(self, index: Tensor, active: Operator, right: Tensor, tolerance: float) -> Tensor:
         """Solve on the constraints `index`, until no residual exceeds `tolerance`."""
-        softness, active = 1 / self.working.stiffness[index], self.operator.subset(index)
+        softness = self.softness[index]
 
         def apply(values: Tensor) -> Tensor:
             return active.margins(self._combination(active, values)).addcmul_(softness, values)
@@ -65,28 +81,28 @@ class Gram(Method):
         )
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
-        guess, self.guess = self.guess, None
-        active = z > 0 if guess is None else guess
-        index = active.nonzero()[:, 0]
-        softness = 1 / self.working.stiffness[index]
+        working, guess, self.guess = self.working, self.guess, None
+        index = (self._admitted(z) if guess is None else guess).nonzero()[:, 0]
+        active, softness = self.operator.subset(index), self.softness[index]
 
-        def change_to(multipliers: Tensor) -> tuple[Tensor, Tensor]:
-            change = self._combination(self.operator, multipliers)
-            change[:, :-1] -= model[:, :-1]
-            return change, self.operator.margins(change)
+        def point(multipliers: Tensor) -> Tensor:
+            found = self._combination(active, multipliers)
+            found[:, -1] += model[:, -1]
+            return found
 
-        start = self.multipliers * active
-        right = (z - change_to(start)[1])[index] - softness * start[index]
+        # Each z is measured from the scan's, so that a solve mends the errors of those before it.
+        values = self.multipliers[index]
+        right = working.z[index] - active.margins(point(values) - working.model)
         # Solve only as finely as the active set is known, but always well below the first gap.
         gap = self._gap(z) if guess is None else self.first_gap
-        floor = _FINEST * self.working.tol
+        floor = _FINEST * working.tol
         tolerance = max(floor, _ROUGHEST * min(gap, _MOST_GAPS * self.first_gap))
-        self.multipliers = start.index_copy(
-            0, index, start[index] + self.solve(index, right, tolerance)
-        )
-        change, margins = change_to(self.multipliers)
-        # Read the new z off the multipliers: σ would magnify the rounding of a product.
-        margins[index] = z[index] - softness * self.multipliers[index]
+        values += self.solve(index, active, right.addcmul_(softness, values, value=-1), tolerance)
+        self.multipliers = torch.zeros_like(z).index_copy_(0, index, values)
+        target = point(values)
+        reached = working.z - self.operator.margins(target - working.model)
         # A violation within the solve's own error would only flip in and out of the active set.
-        margins = torch.where(~active & (z > margins) & (z - margins <= floor), z, margins)
-        return self._along(model, change, margins)
+        reached = reached.where(reached > floor, reached.clamp_max(0))
+        # Read the active z off the multipliers: σ would magnify the rounding of a product.
+        reached.index_copy_(0, index, softness * values)
+        return self._along(model, target - model, z - reached)

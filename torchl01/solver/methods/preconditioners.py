@@ -4,25 +4,25 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchl01.linalg import bordered, panels
-from torchl01.linalg.factor import IndefiniteError, cholesky
-from torchl01.linalg.products import chunks, scatter_add, scatter_sum
+from torchl01.linalg import bordered
+from torchl01.linalg.factor import IndefiniteError, cholesky, solve_factored
+from torchl01.linalg.products import chunks
 from torchl01.solver.methods.base import Principal, WorkingSet
 from torchl01.solver.methods.hessian import hessian
 
 Solver = Callable[[Tensor], Tensor]
 
-_DEFLATE_ABOVE = 3_000
-"""Deflation is about as fast as a factor of this size, in far less memory. Where many classes leave
-it less than its full rank it needs more steps, and a factor of twice the size is still faster."""
-_DEFLATED_UNKNOWNS, _LEAST_RANK, _FULL_RANK = 1_800, 6, 110
+_DEFLATE_ABOVE = 2_000
+"""Deflation is about as fast as a factor of this size, and far faster than a larger one."""
+_DEFLATED_UNKNOWNS, _MOST_RANK, _MOST_CLASSES = 700, 110, 4_000
+"""Every pivot factorises these unknowns anew, which soon costs more than their steps save. Many
+classes leave room for their intercepts alone, which still saves two thirds of the steps."""
 _ROOMY = 0.4
-"""Deflation fails as the constraints near the unknowns in number."""
+"""Deflation fails as the constraints near the model's weights in number."""
 _LARGEST_FACTOR = 12_000
 _REFACTOR_BELOW = 400
-_LEAST_TILE, _LARGEST_TILE = 64, 256
 _STALE_SIGMA = 5
 _MOST_BORDER = 0.25
 """A border of this share of the constraints costs what a new factor does."""
@@ -38,27 +38,23 @@ class GramMatrix:
 
     def preconditioner(self, index: Tensor) -> Solver:
         """For the constraints `index` of the working set."""
-        working, keys = self.working, self.working.keys[index]
-        room = _DEFLATED_UNKNOWNS // working.margin.width - 1
-        # Every pivot factorises anew, so all the room is taken only where less would be too little.
-        rank = min(max(2 * room // 3, _LEAST_RANK), _FULL_RANK)
+        working, width = self.working, self.working.margin.width
+        rank = min(max(_DEFLATED_UNKNOWNS // width - 1, 0), _MOST_RANK)
         count = working.ranks.count(len(index), index.device)
-        roomy = count < _ROOMY * working.margin.width * working.features.size
-        even = _DEFLATE_ABOVE if rank == _FULL_RANK else 2 * _DEFLATE_ABOVE
-        many = count > (even if roomy else _LARGEST_FACTOR)
-        if many and room >= _LEAST_RANK and working.features.principal is not None:
+        roomy = count < _ROOMY * width * working.features.size
+        many = count > (_DEFLATE_ABOVE if roomy else _LARGEST_FACTOR)
+        if many and width <= _MOST_CLASSES and working.features.principal is not None:
             return self._deflated(index, working.features.principal, rank)
-        return self._local(keys) if len(keys) else torch.clone
-
-    def _local(self, keys: Tensor) -> Solver:
-        """From this rank's rows alone. It may retry, so it must hold no collective."""
+        if not 0 < len(index) <= _LARGEST_FACTOR:
+            return torch.clone
         try:
-            return self._tiled(keys) if len(keys) > _LARGEST_FACTOR else self._factored(keys)
+            return self._factored(working.keys[index])
         except IndefiniteError:
+            # One rank alone may retry, since a factor holds no collective.
             if self.dtype == torch.float64:
                 raise
             self.dtype = torch.float64
-            return self._local(keys)
+            return self._factored(working.keys[index])
 
     def _entries(self, left: Tensor, right: Tensor, sigma: float) -> Tensor:
         """The block for two lists of constraint keys, at the penalty `sigma`."""
@@ -110,40 +106,24 @@ class GramMatrix:
         leading, rest = principal(active.rows, rank)
         inverse = 1 / (active.columns.shape[1] * rest[active.slots] + 1 / working.stiffness[index])
         matrix = hessian(lambda slots: leading[slots], active, inverse, ranks, 1 / self.rho)
-        factor = panels.factor_panels(lambda rows, columns: matrix[rows, columns], len(matrix))
-        rows = torch.cat([leading, torch.ones_like(rest)[:, None]], 1)[active.slots]
-        terms = list(zip(active.columns.T.contiguous(), active.signs.T.contiguous(), strict=True))
+        factor, rows = cholesky(matrix), nn.functional.pad(leading, (0, 1), value=1.0)
+        rows = rows[active.slots].mul_(active.signs[:, :1])
+        own, *rivals = columns = active.columns.T.contiguous()
+        # Each score column adds up its terms as a bag, so that many classes cost no more.
+        bags, terms = columns.flatten().sort(stable=True)
+        owners, signs = terms % max(len(index), 1), torch.where(terms < len(index), 1, -1)
+        starts = torch.searchsorted(bags, torch.arange(active.width, device=index.device))
 
         def solve(vector: Tensor) -> Tensor:
             scaled = vector * inverse
-            total = rows.new_zeros(active.width, rows.shape[1])
-            for columns, signs in terms:
-                scatter_add(total, columns, rows * (scaled * signs)[:, None])
-            half = panels.forward(factor, ranks.sum(total).view(1, -1))
-            model = panels.backward(factor, half[0]).view_as(total)
-            margins = sum(signs * (model.index_select(0, c) * rows).sum(1) for c, signs in terms)
-            return scaled - inverse * margins
-
-        return solve
-
-    def _tiled(self, keys: Tensor) -> Solver:
-        """Block Jacobi over constraints of like classes, by one batched Cholesky.
-
-        The last resort, where a factor is too large and the classes too many to deflate.
-        """
-        working, width = self.working, self.working.constraints.width
-        order = (working.labels[keys // width] * width + keys % width).argsort(stable=True)
-        size = min(max(len(keys) // max(width, 2), _LEAST_TILE), _LARGEST_TILE)
-        parts = chunks(len(keys), 1, size)
-        blocks = torch.eye(size, dtype=self.dtype, device=keys.device).repeat(len(parts), 1, 1)
-        for block, part in zip(blocks, parts, strict=True):
-            tile = keys[order[part]]
-            block[: len(tile), : len(tile)] = self._entries(tile, tile, working.sigma)
-        inverses = torch.cholesky_inverse(cholesky(blocks))
-        places = order.argsort()
-
-        def solve(vector: Tensor) -> Tensor:
-            tiled = scatter_sum(places, vector.to(self.dtype), len(parts) * size)
-            return (tiled.view(-1, 1, size) @ inverses).flatten()[places].double()
+            shares = scaled.index_select(0, owners).mul_(signs)
+            total = nn.functional.embedding_bag(
+                owners, rows, starts, mode="sum", per_sample_weights=shares
+            )
+            model = solve_factored(factor, ranks.sum(total).view(-1, 1)).view_as(total)
+            seen = model.index_select(0, own)
+            for rival in rivals:
+                seen -= model.index_select(0, rival)
+            return scaled.addcmul_(inverse, seen.mul_(rows).sum(1), value=-1)
 
         return solve

@@ -40,6 +40,8 @@ class Finish(Phase):
     def rules(self, problem: Problem, state: State) -> Rules:
         # Large multipliers mean that other rows' margins swing widely with the working set.
         slack = min(max(_SWING * math.sqrt(state.sigma / STIFFNESS), _LEAST_SLACK), _MOST_SLACK)
+        # A miss costs another solve, and only with a kernel does a watched row cost much.
+        slack *= 2 if problem.features.kernel is None else 1
         exact = self.steps >= _SLOW_STEPS or _rounding_shows(problem, state)
         doubt = 0.0 if self.steps else _DOUBT
         return Rules(band_at(state.sigma, problem.C), slack, doubt=doubt, exact=exact)

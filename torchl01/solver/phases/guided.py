@@ -29,6 +29,9 @@ _RIVALS, _STEPS_FOR_MANY_CLASSES = 100, 8
 """The path is too short to meet the rivals a dozen at a time, and needs more from each stop."""
 _SLACK = 0.2
 _NEAR, _LEAST_STIFFNESS, _MOST_STEPS = 0.1, 40, 10
+_STEADY, _FEW = 0.7, 50
+"""The finish waits until a step keeps this share of the active constraints, but for a few."""
+_WARM_STIFFNESS = 20
 _TALL = 10
 """With this many working sets' worth of rows, a scan of them all costs more than a step."""
 
@@ -52,10 +55,20 @@ def begin(
     return state, Start(phase) if model is None else phase
 
 
+def resume(
+    kept: Tensor, model: Tensor, keys: Tensor, multipliers: Tensor, typical: float
+) -> tuple[State, Phase]:
+    """From the solution for rows that have since moved a little: late on the path."""
+    sigma = _WARM_STIFFNESS * typical
+    return State(model, sigma, keys, multipliers / sigma, kept, True), GuidedPath()
+
+
 @dataclass
 class GuidedPath(Phase):
     name = "path"
     steps: int = 0
+    active: int = 0
+    """How many constraints were active at the last scan."""
 
     def rules(self, problem: Problem, state: State) -> Rules:
         early = (_STEPS_FOR_MANY_CLASSES,) if problem.classes > RIVALS + 1 else ()
@@ -66,6 +79,8 @@ class GuidedPath(Phase):
         """The finish begins once the kept rows are near their margins. Sooner, it flies off."""
         stiffness = state.sigma / found.typical_multiplier
         near = found.gap < _NEAR and stiffness >= _LEAST_STIFFNESS
+        # Where margins crowd together, all are near long before the active ones stand out.
+        near &= found.active >= _STEADY * self.active - _FEW
         # An early step may shrink w to nothing, beside which any σ looks stiff.
         overdue = stiffness >= STIFFNESS and self.steps >= _MOST_STEPS
         if state.quota is not None or not (near or overdue):
@@ -73,7 +88,7 @@ class GuidedPath(Phase):
         return (Finish if state.screen is None else ScreenedFinish).begin(state, found)
 
     def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
-        self.steps += 1
+        self.steps, self.active = self.steps + 1, found.active
         stiffen(state, found, descent, _SOLVED_GROWTH if descent.converged else _GROWTH)
         # The working set of the given model is far smaller than the next, so it shows no room.
         if len(state.history) > 1:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from torchl01.solver.methods.base import Rules
 from torchl01.solver.methods.descent import Descent
 from torchl01.solver.phases.base import Phase, band_at, sigma_for
@@ -32,7 +30,6 @@ _ROUNDS = ((2.0, 1.0), (1.8, 1.0), (2.2, 0.2), (1.6, 0.2), (1.2, 1.0))
 _ROUND_GROWTH, _ROUND_ITERATIONS, _RESERVED_ITERATIONS = 1.6, 15, 50
 
 _SAMPLE_GROWTH, _LATE_SAMPLE_GROWTH = 3.0, 1.5
-_SCREEN_WORK, _SCREEN_STEPS, _SCREEN_REACH, _SCREEN_SHARE = 5e6, 4, 0.4, 0.25
 
 
 @dataclass
@@ -56,8 +53,7 @@ class Path(Phase):
     def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
         band = found.working.rules.band
         at_rest = band < _NARROW_BAND and self.steps > 1 and found.gap < _AT_REST * band
-        partial = state.quota is not None or state.screen is not None
-        if partial or (band >= LAST_BAND and not at_rest):
+        if state.quota is not None or (band >= LAST_BAND and not at_rest):
             return None
         assert state.best is not None
         if self.rounds and problem.ranks.sum((found.worst > found.gap).sum()):
@@ -74,32 +70,15 @@ class Path(Phase):
     def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
         self.steps += 1
         growth = self.growth
-        large = state.history[-1]["working_set"] > _SETTLED_ACTIVE
+        large = problem.ranks.count(len(descent.active), problem.device) > _SETTLED_ACTIVE
         if large and found.working.rules.band < _SETTLED_BAND:
             last, self.norm = self.norm, problem.squared_norm(state.model)
             if abs(self.norm - last) < _SETTLED_CHANGE * last:
                 growth = max(growth, _SETTLED_GROWTH)
         stiffen(state, found, descent, growth)
         band = band_at(state.sigma, problem.C * self.discount)
-        state.screen = self._screen(problem, state, found, band)
         grow_sample(problem, state, found, late=band <= LAST_BAND)
         return self
-
-    def _screen(self, problem: Problem, state: State, found: Scan, band: float) -> Tensor | None:
-        """The rows near the band, if they are few among many, to scan alone for some steps.
-
-        It saves a fifth of a fit on a million short rows, and nothing on wide ones.
-        """
-        if state.screen is not None:
-            return state.screen if self.steps % _SCREEN_STEPS and band >= LAST_BAND else None
-        narrow = LAST_BAND <= band < _NARROW_BAND
-        if state.quota is not None or not narrow or problem.work <= _SCREEN_WORK:
-            return None
-        reach = max(band, _SCREEN_REACH)
-        near = (found.worst > -reach) & (found.worst < band + reach)
-        rows = near.index_fill_(0, found.working.constraints.rows, True).nonzero()[:, 0]
-        few = problem.ranks.count(len(rows), problem.device) < _SCREEN_SHARE * problem.total_rows
-        return rows if few else None
 
 
 def rounds_for(problem: Problem, max_iter: int) -> int:
@@ -125,7 +104,7 @@ def gradient_steps(problem: Problem, state: State, early: int = _GRADIENT_STEPS)
 
 def stiffen(state: State, found: Scan, descent: Descent, growth: float) -> None:
     """Update the multipliers as in (32) of Wang et al., and raise σ."""
-    active = (descent.z > 0).nonzero()[:, 0]
+    active = descent.active
     state.keys, state.shifts = found.working.keys[active], descent.z[active] / growth
     state.sigma *= growth
 

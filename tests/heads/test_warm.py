@@ -1,0 +1,48 @@
+"""A default head's warm start keeps its rows while labels stay and features barely move."""
+
+import pytest
+import torch
+
+from tests.data import blobs, flipped
+from tests.reference import kkt_error
+from torchl01 import L01SVMHead
+
+
+def fitted(classes=3):
+    """With an ignored row, and for many classes an absent one."""
+    x, y = blobs(300, 20, classes, spread=0.5)
+    y = flipped(y, 0.15)[0] + (classes > 2)
+    y[5] = -100
+    drift = torch.randn(x.shape, generator=torch.Generator().manual_seed(3))
+    return L01SVMHead(20, classes + (classes > 2)).fit(x, y), x, y, drift
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_after_a_small_drift_it_is_the_svm_of_the_same_rows_in_fewer_iterations(classes):
+    head, x, y, drift = fitted(classes)
+    cold, noise, moved = head.result, head.noise_matrix, x + 0.02 * drift
+    warm = head.fit(moved, y, warm_start=True).result
+    assert warm.status == "certified" and warm.n_iter <= cold.n_iter / 2
+    assert set(warm.dropped.tolist()) <= set(cold.dropped.tolist())
+    assert torch.equal(head.noise_matrix, noise)
+    used, present = y >= 0, slice(1, None) if classes > 2 else ...
+    labels = y[used] - int(classes > 2)
+    assert kkt_error(moved[used], labels, warm.weight[present], warm.bias[present]) < 2e-3
+
+
+@pytest.mark.parametrize("change", ["features", "a label", "weights", "rows", "reloaded"])
+def test_otherwise_it_is_a_cold_fit(change):
+    head, x, y, drift = fitted()
+    weights = torch.linspace(1, 2, 300) if change == "weights" else None
+    if change == "features":
+        x = x + drift
+    elif change == "a label":
+        row = head.result.dropped[0]
+        y[row] = y[row] % 3 + 1
+    elif change == "rows":
+        x, y = x[:-1], y[:-1]
+    elif change == "reloaded":
+        head.load_state_dict(head.state_dict())
+    cold = L01SVMHead(20, 4).fit(x, y, weights)
+    assert torch.equal(head.fit(x, y, weights, warm_start=True).weight, cold.weight)
+    assert torch.equal(head.noise_matrix, cold.noise_matrix)
