@@ -30,8 +30,8 @@ def tasks(features: Path) -> dict[str, Task]:
     """Each with its C, and the routes that it takes."""
     fashion, tall = partial(data.fashion, features, 0), partial(data.tall, 0, 1_000_000)
     return {
-        "500 x 100, C = 30": (partial(data.gaussians, 0, 500, 100, 2), 30.0, ("further rounds",)),
-        "200 x 20, C = 300": (partial(data.gaussians, 0, 200, 20, 2), 300.0, ("further rounds",)),
+        "300 x 28, C = 100": (partial(data.tall, 0, 300), 100.0, ("further rounds",)),
+        "1000 x 28, C = 1000": (partial(data.tall, 0, 1000), 1000.0, ("further rounds",)),
         "1,000,000 x 28": (tall, None, ("screening",)),
         "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling",)),
         "5000 x 256": (partial(data.gaussians, 0, 5000, 256, 10), None, ("bordering",)),
@@ -62,6 +62,7 @@ def _rows(features: Path, only: str) -> Iterator[list[str]]:
     for name, (draw, C, routes) in tasks(features).items():
         if only in name:
             split = draw()
+            _fit(split, C, {})  # The first fit of a shape compiles its products.
             usual = _fit(split, C, {})
             yield from ([route, name, usual, _fit(split, C, OFF[route])] for route in routes)
 

@@ -123,3 +123,15 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
     assert any(outside)
     assert result.status == "certified"
     assert result.objective == pytest.approx(expected.objective, rel=0.05)
+
+
+def test_a_guided_path_that_stalls_solves_in_full_and_ends_at_the_same_point(monkeypatch):
+    x, y = blobs(6000, 40, 10, spread=0.4)
+    monkeypatch.setattr(guided, "_STALLED", math.inf)
+    expected = L01SVMHead(40, 10).fit(x, y)
+    monkeypatch.setattr(guided, "_STALLED", 0.0)
+    head = L01SVMHead(40, 10).fit(x, y)
+    assert head.result.status == expected.result.status == "certified"
+    path = [line for line in head.result.history if line["phase"] == "path"]
+    assert path[-1]["stationarity"] < 1e-3
+    assert (head.weight - expected.weight).norm() < 0.01 * expected.weight.norm()

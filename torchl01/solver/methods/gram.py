@@ -50,9 +50,10 @@ class Gram(Method):
         """The active constraints, with only the worst of those that are new.
 
         Violations come in crowds, and mending a few mends most. Pinning them all would overshoot.
+        But a rough solve has no later pivot in which to admit the rest.
         """
         active = z > 0
-        if not self.whole:
+        if not (self.whole and self.working.rules.in_full):
             return active
         new = z.masked_fill(self.multipliers != 0, 0)
         count = min(max(int(_MOST_NEW * self.working.guessed / self.ranks.size), _FEW_NEW), len(z))

@@ -19,7 +19,7 @@ _DEFLATE_ABOVE = 2_000
 _DEFLATED_UNKNOWNS, _MOST_RANK, _MOST_CLASSES = 700, 110, 4_000
 """Every pivot factorises these unknowns anew, which soon costs more than their steps save. Many
 classes leave room for their intercepts alone, which still saves two thirds of the steps."""
-_ROOMY = 0.4
+_ROOMY = 0.85
 """Deflation fails as the constraints near the model's weights in number."""
 _LARGEST_FACTOR = 12_000
 _REFACTOR_BELOW = 400

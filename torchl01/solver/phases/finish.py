@@ -32,8 +32,8 @@ class Finish(Phase):
     """How far that left w from the combination of rows that its multipliers give."""
 
     @classmethod
-    def begin(cls, state: State, found: Scan) -> "Finish":
-        sigma = STIFFNESS * found.typical_multiplier
+    def begin(cls, state: State, found: Scan, stiffness: float = STIFFNESS) -> "Finish":
+        sigma = stiffness * found.typical_multiplier
         state.shifts, state.sigma = state.shifts * (state.sigma / sigma), sigma
         return cls()
 

@@ -14,6 +14,7 @@ from torchl01.solver.phases.path import (
     RIVALS,
     gradient_steps,
     grow_sample,
+    is_narrow,
     slack_for,
     stiffen,
 )
@@ -31,6 +32,11 @@ _SLACK = 0.2
 _NEAR, _LEAST_STIFFNESS, _MOST_STEPS = 0.1, 40, 10
 _STEADY, _FEW = 0.7, 50
 """The finish waits until a step keeps this share of the active constraints, but for a few."""
+_STALLED, _FEW_WEIGHTS, _STALLED_SLACK = 3.0, 4000, 0.5
+_CROWDED, _CROWDED_STIFFNESS = 0.72, 50
+"""With active constraints for this share of the weights, Newton's steps stall on a leap in σ."""
+_STALLED, _FEW_WEIGHTS, _STALLED_SLACK = 3.0, 4000, 0.5
+"""Past this residual, rough steps leave useless multipliers. Few weights can afford full solves."""
 _WARM_STIFFNESS = 20
 _TALL = 10
 """With this many working sets' worth of rows, a scan of them all costs more than a step."""
@@ -68,11 +74,16 @@ class GuidedPath(Phase):
     name = "path"
     steps: int = 0
     active: int = 0
-    """How many constraints were active at the last scan."""
+    """How many constraints were active before the last steps, if those were gradient steps."""
+    stalled: bool = False
+    """Whether rough steps have fallen behind σ, so that each working set is solved in full."""
 
     def rules(self, problem: Problem, state: State) -> Rules:
+        band = band_at(state.sigma, problem.C)
+        if self.stalled:
+            return Rules(band, slack_for(problem, _STALLED_SLACK), _RIVALS)
         early = (_STEPS_FOR_MANY_CLASSES,) if problem.classes > RIVALS + 1 else ()
-        band, steps = band_at(state.sigma, problem.C), gradient_steps(problem, state, *early)
+        steps = gradient_steps(problem, state, *early)
         return Rules(band, slack_for(problem, _SLACK), _RIVALS, steps)
 
     def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
@@ -85,10 +96,15 @@ class GuidedPath(Phase):
         overdue = stiffness >= STIFFNESS and self.steps >= _MOST_STEPS
         if state.quota is not None or not (near or overdue):
             return None
-        return (Finish if state.screen is None else ScreenedFinish).begin(state, found)
+        crowded = self.stalled or found.active > _CROWDED * state.model.numel() + _FEW
+        kind = Finish if state.screen is None else ScreenedFinish
+        return kind.begin(state, found, _CROWDED_STIFFNESS if crowded else STIFFNESS)
 
     def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
-        self.steps, self.active = self.steps + 1, found.active
+        self.steps += 1
+        self.active = found.active if descent.steps == found.working.rules.gradient_steps else 0
+        late = state.quota is None and is_narrow(problem, state)
+        self.stalled |= late and descent.residual > _STALLED and state.model.numel() <= _FEW_WEIGHTS
         stiffen(state, found, descent, _SOLVED_GROWTH if descent.converged else _GROWTH)
         # The working set of the given model is far smaller than the next, so it shows no room.
         if len(state.history) > 1:
@@ -100,7 +116,7 @@ class GuidedPath(Phase):
 class ScreenedFinish(Finish):
     """Solves for the screened rows alone. If other kept rows then miss their margins, they join.
 
-    It is for very many rows, and saves over a third of a fit on a million.
+    It is for very many rows, and saves a third of a fit on a million.
     """
 
     def _solved(self, problem: Problem, state: State, found: Scan) -> Phase:

@@ -97,9 +97,13 @@ def slack_for(problem: Problem, usual: float) -> float:
     return _FULL_SLACK if small else usual
 
 
+def is_narrow(problem: Problem, state: State) -> bool:
+    return state.sigma > 4 * problem.C
+
+
 def gradient_steps(problem: Problem, state: State, early: int = _GRADIENT_STEPS) -> int:
     """In a narrow band steps are cheap, and a sharper working set saves the finish its pivots."""
-    return _LATE_GRADIENT_STEPS if state.sigma > 4 * problem.C else early
+    return _LATE_GRADIENT_STEPS if is_narrow(problem, state) else early
 
 
 def stiffen(state: State, found: Scan, descent: Descent, growth: float) -> None:
