@@ -20,6 +20,7 @@ _LARGEST_HESSIAN = 4_000
 _FULL_SOLVE = 8
 """It takes about so many Newton steps, each with a new factor, while one Gram factor serves all its
 pivots. But pivoting fails where the constraints outnumber the unknowns."""
+_GRAM_CALLS = 3e7
 _ALWAYS_EXACT = 200_000
 """Entries of the active rows, up to which float64 costs no more than its calls."""
 _LEAST_CAPACITY, _CAPACITY_A_WEIGHT = 20_000, 4
@@ -85,12 +86,12 @@ class LinearMap:
         rows, constraints, active = self.rows, working.constraints, working.guessed
         unknowns = constraints.width * (self.size + 1)
         newton = active * self.size**2 + unknowns**3 / 5 + 100 * unknowns**2
-        gram = active**2 * self.size + active**3 / 3 + 100 * active**2 + 3e7
+        gram = active**2 * self.size + active**3 / 3 + 100 * active**2 + _GRAM_CALLS
         gradient = 30 * active * self.size + 4e7
         if self.ranks.size > 1:
             gram += 20 * gradient
         if working.rules.in_full and active < max(constraints.width - 1, 1) * (self.size + 1):
-            newton *= _FULL_SOLVE
+            newton, gram = _FULL_SOLVE * newton, gram + _FULL_SOLVE * _GRAM_CALLS
         if unknowns > _LARGEST_HESSIAN:
             newton = torch.inf
         if not working.rules.in_full and gradient < min(newton, gram):
