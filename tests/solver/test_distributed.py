@@ -1,6 +1,7 @@
 """Fits over gloo processes on loopback. One launch for each world size runs every case."""
 
 import datetime
+from unittest import mock
 
 import pytest
 import torch
@@ -9,9 +10,11 @@ import torch.multiprocessing as mp
 
 from tests.data import accuracy, blobs, flipped
 from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, certify, solve
+from torchl01.solver.methods import preconditioners
 from torchl01.solver.ranks import Ranks
 
 SHAPES = {"binary": (3000, 8, 2, 0.6), "wide": (900, 300, 4, 0.2), "many": (900, 20, 15, 1.0)}
+SHAPES["deflated"] = (400, 300, 4, 0.2)
 
 
 def noisy(name):
@@ -43,7 +46,8 @@ def work(rank, size, folder):
     for name in SHAPES:
         x, y = noisy(name)
         rows = shard(y, rank, size)
-        result = solve(x[rows], y[rows], 0.05 if name == "wide" else 1.0, process_group=group)
+        with mock.patch.multiple(preconditioners, _DEFLATE_ABOVE=0 if name == "deflated" else 2000):
+            result = solve(x[rows], y[rows], 0.05 if x.shape[1] > 99 else 1.0, process_group=group)
         out[name] = (result.status.value, result.weight, result.bias, result.multipliers)
     x, y = noisy("binary")
     rows = shard(y, rank, size)
@@ -51,6 +55,16 @@ def work(rank, size, folder):
         Ranks.gather = gather if kind is L01KernelHead else None
         head = kind(8, 2, class_weight="balanced").fit(x[rows], y[rows], process_group=group)
         out[kind.__name__] = (head.state_dict(), rows[head.result.dropped])
+    head = L01SVMHead(8, 2).fit(x[rows], y[rows], process_group=group)
+    cold, warm = (
+        head.result,
+        head.fit(x[rows] * 1.02, y[rows], warm_start=True, process_group=group),
+    )
+    out["warm"] = (
+        warm.result.status.value,
+        warm.result.n_iter / cold.n_iter,
+        warm.result.weight * 1.02 - cold.weight,
+    )
     even = torch.arange(len(y)).chunk(size)[rank]
     out["loss"] = loss_after_an_epoch(x[even], y[even], group)
     broken = x[rows] * (torch.nan if rank == 1 else 1)
@@ -93,6 +107,11 @@ def test_a_head_is_as_accurate_as_in_one_process(ranks, kind):
     assert accuracy(spread, *test) == pytest.approx(accuracy(alone, *test), abs=0.005)
     missed = torch.nonzero(spread.decision_function(x) * (2 * y - 1) < 1 - 1e-3)[:, 0]
     assert torch.equal(torch.cat(dropped).sort().values, missed)
+
+
+def test_a_warm_refit_on_rescaled_rows_soon_gives_the_rescaled_weights(ranks):
+    for status, iterations, difference in (rank["warm"] for rank in ranks):
+        assert status == "certified" and iterations <= 0.5 and difference.abs().max() < 0.01
 
 
 def test_the_training_loss_learns_what_it_would_from_all_rows_in_one_process(ranks):

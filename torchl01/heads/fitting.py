@@ -75,9 +75,8 @@ def mark_of(data: TrainingSet) -> list[float]:
     device = data.labels.device
     sums = torch.zeros(2, dtype=torch.float64, device=device)
     for part in chunks(len(data.labels), 1, 1 << 18):
-        mixer = (
-            data.given(torch.arange(part.start, part.stop, device=device)).add(1).double().sin_()
-        )
+        rows = data.given(torch.arange(part.start, part.stop, device=device))
+        mixer = rows.add(1).double().sin_()
         sums[0] += mixer @ data.present[data.labels[part]].double()
         sums[1] += mixer.sum() if data.weights is None else mixer @ data.weights[part]
     return [data.given_rows, *sums.tolist()]

@@ -73,7 +73,7 @@ class GramMatrix:
     def _factored(self, keys: Tensor) -> Solver:
         """A Cholesky factor. The remembered one is bordered while that is cheaper.
 
-        That halves a fit whose finish has 5000 constraints.
+        That saves a quarter of a fit whose finish has 2000 constraints.
         """
         memory, sigma = self.working.factor, self.working.sigma
         reusable = (
@@ -98,7 +98,7 @@ class GramMatrix:
     def _deflated(self, index: Tensor, principal: Principal, rank: int) -> Solver:
         """Exact on the leading principal components and diagonal on the rest, by Woodbury.
 
-        It is for more constraints than a factor suits, and halves a fit of 100 classes.
+        It is for more constraints than a factor suits, and more than halves a fit of 100 classes.
         """
         working, ranks = self.working, self.working.ranks
         working.factor.clear()

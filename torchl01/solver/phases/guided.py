@@ -32,7 +32,6 @@ _SLACK = 0.2
 _NEAR, _LEAST_STIFFNESS, _MOST_STEPS = 0.1, 40, 10
 _STEADY, _FEW = 0.7, 50
 """The finish waits until a step keeps this share of the active constraints, but for a few."""
-_STALLED, _FEW_WEIGHTS, _STALLED_SLACK = 3.0, 4000, 0.5
 _CROWDED, _CROWDED_STIFFNESS = 0.72, 50
 """With active constraints for this share of the weights, Newton's steps stall on a leap in σ."""
 _STALLED, _FEW_WEIGHTS, _STALLED_SLACK = 3.0, 4000, 0.5

@@ -82,7 +82,10 @@ class Path(Phase):
 
 
 def rounds_for(problem: Problem, max_iter: int) -> int:
-    """Further rounds are for small problems, and must leave iterations for the finish."""
+    """Further rounds are for small problems, and must leave iterations for the finish.
+
+    They save no time: for up to three times as much, they lower the objective by some percent.
+    """
     if problem.margin.width == 1 and problem.features.kernel is None:
         rounds = len(_ROUNDS) if problem.work <= _LITTLE_WORK else 0
     else:
