@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchl01.guide.calibration import Calibration, calibrate
 from torchl01.guide.evidence import likeliest_cost
-from torchl01.guide.holdout import Holdout, draw, hold_out
+from torchl01.guide.holdout import Holdout, Sample, draw, hold_out
 from torchl01.guide.models import (
     Folds,
     count_noise,
@@ -65,7 +65,10 @@ class Guide:
     """The objective on the way through the last fit."""
     noise: Tensor | None
     """(1, true, given): what the last fit assumed."""
-    holdout: Holdout
+    sample: Sample
+    """The rows that the search read."""
+    held_rows: Tensor
+    """The places among those of the ones that it held out."""
     held_logits: Tensor
     """(classes, held-out rows), from the folds' models, less the log prior."""
 
@@ -181,6 +184,7 @@ def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
         {each.C: each.score for each in tried},
         values,
         noise,
-        holdout,
+        holdout.sample,
+        holdout.rows,
         (held.scores * scales[:, None, None]).sum(0),
     )

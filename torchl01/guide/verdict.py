@@ -63,7 +63,7 @@ def _own_effect(guide: Guide, seen: Tensor, unseen: Tensor, labels: Tensor) -> T
 
 
 def judge(guide: Guide, data: TrainingSet) -> Verdict:
-    sample, held, classes = guide.holdout.sample, guide.holdout.rows, len(data.present)
+    sample, held, classes = guide.sample, guide.held_rows, len(data.present)
     model = guide.model.clone()
     model[:, -1] -= guide.log_prior
     model -= model.mean(0)
