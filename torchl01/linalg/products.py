@@ -39,7 +39,7 @@ def scatter_sum(index: Tensor, values: Tensor, size: int) -> Tensor:
 def _blas_is_slow() -> bool:
     """Whether this is MKL on an AMD processor, where oneDNN's products are 2 to 4 times faster.
 
-    They save two fifths of a fit on 60,000 x 1280.
+    They save a third of a fit on 60,000 x 1280.
     The vendor decides and not a timing, so that every run on a machine rounds the same way.
     """
     if not (torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")):

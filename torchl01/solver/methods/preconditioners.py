@@ -73,7 +73,7 @@ class GramMatrix:
     def _factored(self, keys: Tensor) -> Solver:
         """A Cholesky factor. The remembered one is bordered while that is cheaper.
 
-        That saves a quarter of a fit whose finish has 2000 constraints.
+        That saves a third of a fit whose finish has 2000 constraints.
         """
         memory, sigma = self.working.factor, self.working.sigma
         reusable = (
