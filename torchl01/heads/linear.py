@@ -77,7 +77,7 @@ class L01SVMHead(Head):
         return super()._begin(data, features, warm_start)
 
     def _adopt(self, result: Result, data: TrainingSet) -> None:
-        mark = mark_of(data) if self.C is None else None
+        mark = mark_of(data) if self.C is None and self._search is None else None
         super()._adopt(result, data)
         self._mark = mark
 
