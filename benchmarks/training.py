@@ -68,6 +68,9 @@ def score(name: str, source: Path, cache: Path | None, cell: tuple[str, str, int
 
 def accuracies(args: argparse.Namespace) -> None:
     chosen, work = TABLES[args.table], partial(score, args.table, args.source, args.cache)
+    chosen = chosen._replace(
+        seeds=args.seeds or chosen.seeds, labels=tuple(args.labels or chosen.labels)
+    )
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
         found = dict(zip(chosen.cells(), pool.map(work, chosen.cells()), strict=True))
 
@@ -111,6 +114,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.training", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--source", type=Path, required=True, help="folder of the public files")
+    parser.add_argument("--seeds", type=int, help="in the place of the table's own number")
+    parser.add_argument("--labels", nargs="+", help="only these rows of the table")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, for accuracy")
     parser.add_argument("--cache", type=Path, help="folder of finished runs, to go on from")
     args = parser.parse_args()
