@@ -5,6 +5,7 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -49,7 +50,10 @@ def main() -> None:
     columns = ("set", "objective", "support vectors", "certified")
     table("C = 1, columns scaled to [-1, 1]", columns, tabular(args.data))
     warnings.simplefilter("ignore", FitWarning)
-    table("Small problems", ("shape", "optimum reached", "mean gap, %", "worst gap, %"), small())
+    columns = ("shape", "optimum reached", "mean gap, %", "worst gap, %")
+    table("Small problems", columns, small())
+    with mock.patch("torchl01.solver.phases.start.rounds_for", return_value=0):
+        table("The same without further rounds of the path", columns, small())
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from benchmarks import data, methods
 from benchmarks.data import Split
 from benchmarks.measure import COLUMNS, isolated, table, timed
 from benchmarks.methods import Fit
-from torchl01 import L01SVMHead
+from torchl01 import L01SVMHead, L01SVMHeadCV
 
 Method = Callable[[Split], Fit]
 HEADS = {"L01SVMHead": methods.head, "L01SVMHeadCV": methods.head_cv}
@@ -135,19 +135,22 @@ def growth(features: Path, seeds: int) -> None:
 def warm(features: Path, seeds: int) -> None:
     """A refit after each row has moved by a twentieth of its length."""
 
-    def row(C: float | None) -> list[str]:
+    def row(name: str, head: Callable[[int, int], L01SVMHead]) -> list[str]:
         times = []
         for seed in range(seeds):
             split = data.fashion(features, seed, 10_000)
             drift = torch.randn(split.x.shape, generator=torch.Generator().manual_seed(seed))
             moved = split.x + drift / (20 * split.x.shape[1] ** 0.5)
-            fit = partial(
-                L01SVMHead(moved.shape[1], 10, C).fit(split.x, split.y).fit, moved, split.y
-            )
+            fit = partial(head(moved.shape[1], 10).fit(split.x, split.y).fit, moved, split.y)
             times.append([timed(partial(fit, warm_start=each))[1] for each in (True, False)])
-        return [str(C), *(f"{median(each):.2f}" for each in zip(*times, strict=True))]
+        return [name, *(f"{median(each):.2f}" for each in zip(*times, strict=True))]
 
-    table("Fashion, 10,000 x 1280", ("C", "warm, s", "cold, s"), map(row, (None, 4.0)))
+    heads = {
+        "L01SVMHead": L01SVMHead,
+        "L01SVMHeadCV": L01SVMHeadCV,
+        "L01SVMHead, C = 4": partial(L01SVMHead, C=4.0),
+    }
+    table("Fashion, 10,000 x 1280", ("head", "warm, s", "cold, s"), map(row, heads, heads.values()))
 
 
 def main() -> None:

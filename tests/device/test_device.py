@@ -49,8 +49,8 @@ def test_a_classifier_and_a_probe_are_refitted_on_the_device(device):
     ("name", "launches", "waits", "flops"),
     [
         ("300 x 10", 6_500, 390, 1e7),
-        ("overlapping", 12_500, 470, 1.3e10),
-        ("apart", 16_000, 680, 1.6e10),
+        ("overlapping", 12_500, 410, 1.3e10),
+        ("apart", 15_500, 570, 1.6e10),
         ("far apart", 17_000, 600, 1.5e10),
     ],
 )

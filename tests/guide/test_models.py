@@ -36,7 +36,8 @@ def test_lbfgs_solves_an_ill_conditioned_quadratic():
     def evaluate(point):
         return point @ hessian @ point / 2 - target @ point, hessian @ point - target
 
-    point, values = minimise(evaluate, lambda g: g / hessian.diagonal(), 0 * target, 1e-14, 200)
+    start, diagonal = 0 * target, hessian.diagonal()
+    point, values = minimise(evaluate, lambda g: g / diagonal, start, evaluate(start), 1e-14, 200)
     torch.testing.assert_close(point, torch.linalg.solve(hessian, target), atol=1e-6, rtol=0)
     assert values == sorted(values, reverse=True)
 
@@ -46,7 +47,7 @@ def test_without_noise_each_fold_is_logistic_regression_on_its_rows():
     weights = torch.rand(2, 400, generator=torch.Generator().manual_seed(1)).double()
     weights[0, :100] = 0
     folds = folds_of(x, y, weights)
-    models = fit_softmax(folds, 5.0, None, folds.prior_model(), 1e-12, 200)[0]
+    models = fit_softmax(folds, 5.0, None, folds.prior_model(), 200, 1e-12)[0]
     for model, shares in zip(models, weights, strict=True):
         reference = LogisticRegression(C=5, tol=1e-10, max_iter=2000).fit(x, y, shares)
         found = folds.view.scores(model).T.softmax(1)
@@ -59,7 +60,7 @@ def test_with_noise_the_fit_is_stationary_for_the_corrected_likelihood():
     x, y = unit_rows()
     y, noise = flipped(y, 0.3)[0], (0.7 * torch.eye(4) + 0.3 * torch.eye(4).roll(1, 1)).double()
     folds = folds_of(x, y)
-    model, values = fit_softmax(folds, 5.0, noise[None], folds.prior_model(), 1e-13, 300)
+    model, values = fit_softmax(folds, 5.0, noise[None], folds.prior_model(), 300, 1e-13)
     model = model[0].requires_grad_()
     shares = (x @ model[:, :-1].T + model[:, -1]).softmax(1) @ noise
     objective = model[:, :-1].square().sum() / 10 - shares[range(400), y].log().sum()

@@ -5,16 +5,16 @@ import torch
 
 from tests.data import blobs, flipped
 from tests.reference import kkt_error
-from torchl01 import L01SVMHead
+from torchl01 import L01SVMHead, L01SVMHeadCV
 
 
-def fitted(classes=3):
+def fitted(classes=3, kind=L01SVMHead):
     """With an ignored row, and for many classes an absent one."""
     x, y = blobs(300, 20, classes, spread=0.5)
     y = flipped(y, 0.15)[0] + (classes > 2)
     y[5] = -100
     drift = torch.randn(x.shape, generator=torch.Generator().manual_seed(3))
-    return L01SVMHead(20, classes + (classes > 2)).fit(x, y), x, y, drift
+    return kind(20, classes + (classes > 2)).fit(x, y), x, y, drift
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -30,9 +30,20 @@ def test_after_a_small_drift_it_is_the_svm_of_the_same_rows_in_fewer_iterations(
     assert kkt_error(moved[used], labels, warm.weight[present], warm.bias[present]) < 2e-3
 
 
+@pytest.mark.parametrize("classes", [2, 3])
+def test_the_cv_head_keeps_its_choices_and_fits_the_moved_rows(classes):
+    head, x, y, drift = fitted(classes, L01SVMHeadCV)
+    chosen, moved = head.selection, x + 0.02 * drift
+    cold = L01SVMHeadCV(20, head.num_classes).fit(moved, y)
+    assert head.fit(moved, y, warm_start=True).selection is chosen
+    assert (head.predict(moved) == cold.predict(moved)).float().mean() > 0.98
+    assert (head.weight - cold.weight).norm() < 0.15 * cold.weight.norm()
+
+
+@pytest.mark.parametrize("kind", [L01SVMHead, L01SVMHeadCV])
 @pytest.mark.parametrize("change", ["features", "a label", "weights", "rows", "reloaded"])
-def test_otherwise_it_is_a_cold_fit(change):
-    head, x, y, drift = fitted()
+def test_otherwise_it_is_a_cold_fit(change, kind):
+    head, x, y, drift = fitted(kind=kind)
     weights = torch.linspace(1, 2, 300) if change == "weights" else None
     if change == "features":
         x = x + drift
@@ -43,6 +54,6 @@ def test_otherwise_it_is_a_cold_fit(change):
         x, y = x[:-1], y[:-1]
     elif change == "reloaded":
         head.load_state_dict(head.state_dict())
-    cold = L01SVMHead(20, 4).fit(x, y, weights)
+    cold = kind(20, 4).fit(x, y, weights)
     assert torch.equal(head.fit(x, y, weights, warm_start=True).weight, cold.weight)
     assert torch.equal(head.noise_matrix, cold.noise_matrix)

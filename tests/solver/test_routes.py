@@ -113,7 +113,7 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
     def checked(features, left, right, dtype):
         outside.append(not features.block.covers(torch.cat([left, right])))
         found = gram(features, left, right, dtype)
-        truth = features.kernel(features.x[left], features.x[right]) / features.scale**2
+        truth = features.kernel(x[left].double(), x[right].double()) / features.scale**2
         torch.testing.assert_close(found, truth)
         return found
 

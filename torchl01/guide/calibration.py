@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchl01.guide.models import plausible, softmax
-from torchl01.linalg.products import chunks, scatter_add
+from torchl01.linalg.products import chunks, scatter_add, some_chunks
 from torchl01.solver.ranks import Ranks
 
 _ROUNDS, _SETTLED, _SETTLED_IN_ALL = 12, 3e-4, 0.3
@@ -96,7 +96,7 @@ def calibrate(
     It takes so many `rounds`, or stops when the likelihood has settled.
     """
     models, classes, count = rows.scores.shape
-    scales, parts = np.array(start), chunks(count, models * classes, 1 << 20) or [slice(0, 0)]
+    scales, parts = np.array(start), some_chunks(count, models * classes, 1 << 20)
     posterior, logs = rows.scores.new_zeros(classes, count), rows.scores.new_empty(count)
     for part in parts:
         best = rows.logits(scales, part).max(0).indices if noisy else rows.labels[part]

@@ -10,6 +10,8 @@ from torchl01.guide.view import View
 from torchl01.linalg.lbfgs import minimise
 from torchl01.linalg.products import scatter_add
 
+_TOLERANCE = 3e-3
+"""Of a softmax's objective. A finer one costs more sweeps than it gains in accuracy."""
 _LEAST_CURVATURE = 1e-4
 """As a share of a class's weight."""
 _DISCRIMINANT_STEPS = 4
@@ -101,7 +103,12 @@ def count_noise(folds: Folds, model: Tensor) -> Tensor:
 
 
 def fit_softmax(
-    folds: Folds, C: float, noise: Tensor | None, start: Tensor, tolerance: float, limit: int
+    folds: Folds,
+    C: float,
+    noise: Tensor | None,
+    start: Tensor,
+    limit: int,
+    tolerance: float = _TOLERANCE,
 ) -> tuple[Tensor, list[float]]:
     """Minimise ½‖W‖²/C - Σ log Σ_c softmax(scores)_c·noise[c, label].
 
@@ -125,6 +132,8 @@ def fit_softmax(
         return weight.square().sum().div_(2 * C).sub_(fit), gradient
 
     first = evaluate(start)
+    if not limit:
+        return start, [float(first[0])]
     loads = view.ranks.sum(loads).maximum(_LEAST_CURVATURE * folds.class_weights)[..., None]
     # That curvature sits on the class's boundary, about halfway from the centre to its mean.
     divide, centres = view.preconditioner(1 / C, loads), folds.class_means / 2
@@ -134,10 +143,7 @@ def fit_softmax(
         bias = (gradient[..., -1:] / loads).sub_((weight * centres).sum(-1, keepdim=True))
         return torch.cat([weight, bias], -1)
 
-    def remembering(model: Tensor) -> tuple[Tensor, Tensor]:
-        return first if model is start else evaluate(model)
-
-    return minimise(remembering, precondition, start, tolerance, limit)
+    return minimise(evaluate, precondition, start, first, tolerance, limit)
 
 
 def _errors(scores: Tensor, noise: Tensor | None, labels: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,15 +8,9 @@ from torch import Tensor
 
 from torchl01.guide.calibration import Calibration, calibrate
 from torchl01.guide.evidence import likeliest_cost
-from torchl01.guide.holdout import Holdout, Sample, draw, hold_out
-from torchl01.guide.models import (
-    Folds,
-    count_noise,
-    fit_discriminant,
-    fit_softmax,
-    posterior,
-    softmax,
-)
+from torchl01.guide.final import Blend, all_rows, fit_blend, mixed, with_discriminant
+from torchl01.guide.holdout import Holdout, Sample, hold_out
+from torchl01.guide.models import count_noise, fit_softmax
 from torchl01.guide.view import View
 from torchl01.solver.inputs import TrainingSet
 
@@ -25,14 +19,10 @@ _RATIO = 2.5
 _MOST_COSTS, _MOST_HELD_OUT = 16, 10_000
 _LEAST_GAIN = 1e-3
 """In mean log-likelihood: less does not show in accuracy."""
-_TOLERANCE = 3e-3
-"""Of a softmax's objective. A finer one costs up to twice the sweeps, and gains no accuracy."""
 _PLAIN_STEPS = 8
 """A plain softmax that can match the noisy one is near it. Further steps would fit wrong labels."""
 _OPENING_STEPS = 4
 """Enough to rank the classes, and too few to memorise."""
-_ROWS_A_WEIGHT, _LEAST_FIT_ROWS = 1000, 50_000
-"""With so many rows for each weight, more would not show in accuracy."""
 
 
 @dataclass(frozen=True)
@@ -53,29 +43,17 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Guide:
-    view: View
-    model: Tensor
-    """(classes, columns + 1). Its scores are logits of the true class."""
-    log_prior: Tensor
-    C: float
+class Guide(Blend):
+    """With what its search saw."""
+
     scores: dict[float, float]
     """The held-out mean log-likelihood of each C that was tried."""
-    values: list[float]
-    """The objective on the way through the last fit."""
-    noise: Tensor | None
-    """(1, true, given): what the last fit assumed."""
     sample: Sample
     """The rows that the search read."""
     held_rows: Tensor
     """The places among those of the ones that it held out."""
     held_logits: Tensor
     """(classes, held-out rows), from the folds' models, less the log prior."""
-
-    def beliefs(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """(classes, rows): P(true class) before and after seeing the label."""
-        shares = softmax(logits)
-        return shares, posterior(shares, None if self.noise is None else self.noise[0], labels)
 
 
 @dataclass(frozen=True)
@@ -104,7 +82,7 @@ class _Search:
         self, C: float, noise: Tensor | None, last: _Candidate | None, steps: int
     ) -> _Candidate:
         start, limit = self.prior + (last.models if last else 0), min(steps, self.plan.max_iter)
-        found = fit_softmax(self.folds, C, noise, start, _TOLERANCE, limit)[0] - self.prior
+        found = fit_softmax(self.folds, C, noise, start, limit)[0] - self.prior
         scored = self.holdout.scored(found)
         spread = float(scored.ranks.sum(scored.scores.square().sum())) ** 0.5
         # Calibrated scores are about as large at any C.
@@ -139,12 +117,6 @@ class _Search:
         return sorted(tried, key=lambda each: each.C)
 
 
-def _with_discriminant(folds: Folds, C: float, noise: Tensor | None, models: Tensor) -> Tensor:
-    """(folds, 2, classes, columns + 1): softmax models less the prior, and their discriminants."""
-    discriminants = fit_discriminant(folds, C, noise, models + folds.prior_model())
-    return torch.stack([models, discriminants], 1)
-
-
 def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
     holdout = hold_out(view, data, plan.folds, plan.enough(len(data.present)))
     search = _Search(holdout, plan)
@@ -160,31 +132,19 @@ def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
         chosen = plain
     noisy = chosen is not plain
 
-    pairs = _with_discriminant(holdout.folds, chosen.C, chosen.noise, chosen.models)
+    pairs = with_discriminant(holdout.folds, chosen.C, chosen.noise, chosen.models)
     held = holdout.scored(pairs)
     blended = calibrate(held, noisy, chosen.calibration.scales * [0.7, 0.1])
     scales = torch.from_numpy(blended.scales).to(pairs, non_blocking=True)
 
-    def blend(pairs: Tensor) -> Tensor:
-        return (pairs.mean(0) * scales[:, None, None]).sum(0) + prior[0]
-
-    weights = (len(data.present) - 1) * view.size
-    whole = draw(view, data, max(_LEAST_FIT_ROWS, _ROWS_A_WEIGHT * weights)).whole()
+    whole = all_rows(view, data)
     whole.class_means = holdout.folds.class_means.mean(0, keepdim=True)  # Spares a sweep.
-    prior = whole.prior_model()
-    noise = count_noise(whole, blend(pairs)[None]) if noisy else None
-    start = chosen.models.mean(0) + prior
-    model, values = fit_softmax(whole, chosen.C, noise, start, _TOLERANCE, plan.max_iter)
-    model = blend(_with_discriminant(whole, chosen.C, noise, model - prior))
+    noise = count_noise(whole, mixed(whole, pairs, scales)[None]) if noisy else None
+    start = chosen.models.mean(0) + whole.prior_model()
     return Guide(
-        view,
-        data.ranks.from_first(model - model.mean(0)),
-        whole.log_prior[0],
-        chosen.C,
-        {each.C: each.score for each in tried},
-        values,
-        noise,
-        holdout.sample,
-        holdout.rows,
-        (held.scores * scales[:, None, None]).sum(0),
+        **vars(fit_blend(view, whole, chosen.C, noise, scales, start, plan.max_iter)),
+        scores={each.C: each.score for each in tried},
+        sample=holdout.sample,
+        held_rows=holdout.rows,
+        held_logits=(held.scores * scales[:, None, None]).sum(0),
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.moments import distances, reach
-from torchl01.linalg.products import chunks, combine, project_across
+from torchl01.linalg.products import combine, project_across, some_chunks
 from torchl01.solver.linear.rows import Rows, covariance_spectrum
 
 _LARGEST_OFFSET = 8.0
@@ -65,7 +65,7 @@ class View:
             found[..., part] = scores
         return found
 
-    def to_input_units(self, model: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+    def to_input_units(self, model: Tensor, classes: int | None = None) -> tuple[Tensor, Tensor]:
         """The float64 weight and bias that give the model's scores on any row that is not far.
 
         For a head of two `classes` they give the single score f.
@@ -73,6 +73,11 @@ class View:
         model = model.diff(dim=0) if classes == 2 else model
         weight = model[..., :-1].double() * self.gain
         return weight, model[..., -1].double() - weight @ self.mean
+
+    def from_input_units(self, weight: Tensor, bias: Tensor) -> Tensor:
+        weight, bias = weight.to(self.mean), bias.to(self.mean)
+        intercept = (bias + weight @ self.mean)[..., None]
+        return torch.cat([weight / self.gain, intercept], -1).to(self.dtype)
 
     def preconditioner(self, ridge: float, loads: Tensor) -> Callable[[Tensor], Tensor]:
         """It divides each class's weights by ridge + load·covariance. Loads are (..., 1)."""
@@ -103,9 +108,7 @@ class Sweep:
         """Pass over the rows without scoring them."""
         view = self.view
         copied = 0 if view.in_place else view.size // 8
-        # A rank without rows still makes its empty sums.
-        parts = chunks(len(view.x), max(copied, len(self.weight)), _SCORES_A_BLOCK)
-        for part in parts or [slice(0, 0)]:
+        for part in some_chunks(len(view.x), max(copied, len(self.weight)), _SCORES_A_BLOCK):
             self.block = view.x[part].to(view.dtype) if view.near_origin else view._centred(part)
             self.shrink = None if self.shrinks is None else self.shrinks[part]
             yield part

@@ -7,12 +7,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchl01.guide.final import Recipe
 from torchl01.guide.search import Plan
 from torchl01.guide.verdict import Verdict, judge_rows
 from torchl01.heads import saved
 from torchl01.heads.audit import Audit, audit_of, rank_suspects
 from torchl01.heads.cautions import warn_if_drowned, warn_if_memorised
-from torchl01.heads.fitting import Begun, begin_guided
+from torchl01.heads.fitting import Begun, begin_guided, mark_of
 from torchl01.heads.scoring import Scorer
 from torchl01.heads.selection import Search, Selection, select
 from torchl01.linalg.precision import full_precision
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     result: Result
     selection: Selection | None = None
     verdict: Verdict | None = None
+    recipe: Recipe | None = None
 
 
 class Head(Scorer):
@@ -40,6 +42,9 @@ class Head(Scorer):
     _verdict: Verdict | None = None
     _audited: Verdict | None = None
     """For a fit that made no verdict of its own, that of an audit of the same rows."""
+    _mark: list[float] | None = None
+    """Of the labels that `_verdict` is on."""
+    _recipe: Recipe | None = None
 
     def __init__(
         self,
@@ -106,8 +111,10 @@ class Head(Scorer):
         with full_precision():
             data = self._training_set(features, labels, sample_weight, process_group)
             found = self._solve(data, warm_start and self.is_fitted, progress)
+            mark = found.verdict and mark_of(data)
             self._adopt(found.result, data)
-            self.selection, self._verdict = found.selection, found.verdict
+            _, self.selection, self._verdict, self._recipe = found
+            self._mark = mark
             warn_if_unusable(found.result, paper=self._sigma is not None)
             if self._sees_raw_distances():
                 warn_if_drowned(data)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchl01.guide.features import view_of
+from torchl01.guide.final import refit_blend
 from torchl01.guide.search import fit_guide
 from torchl01.guide.verdict import judge
 from torchl01.heads import selection
@@ -34,8 +35,6 @@ class L01SVMHead(Head):
     """
 
     _kind = "linear"
-    _mark: list[float] | None = None
-    """Of the last fit's labels."""
     weight: Tensor
 
     def __init__(
@@ -68,18 +67,16 @@ class L01SVMHead(Head):
             (weight[1] - weight[0], bias[1] - bias[0]) if self.num_classes == 2 else (weight, bias)
         )
 
-    def _begin(self, data: TrainingSet, features: FeatureMap, warm_start: bool = False) -> Begun:
-        if warm_start and self.C is None:
-            verdict, last = self._verdict, self.result
-            same = all(data.ranks.share(verdict is not None and self._mark == mark_of(data)))
-            if same and last and (fit := begin_warm(data, features, last, self.tol, self.max_iter)):
-                return Begun(fit, verdict=verdict)
-        return super()._begin(data, features, warm_start)
+    def _has_judged(self, data: TrainingSet) -> bool:
+        """Whether the last fit gave a verdict on these labels and weights, on every rank."""
+        return all(data.ranks.share(self._verdict is not None and self._mark == mark_of(data)))
 
-    def _adopt(self, result: Result, data: TrainingSet) -> None:
-        mark = mark_of(data) if self.C is None and self._search is None else None
-        super()._adopt(result, data)
-        self._mark = mark
+    def _begin(self, data: TrainingSet, features: FeatureMap, warm_start: bool = False) -> Begun:
+        if warm_start and self.C is None and self._has_judged(data):
+            assert self.result is not None
+            if fit := begin_warm(data, features, self.result, self.tol, self.max_iter):
+                return Begun(fit, verdict=self._verdict)
+        return super()._begin(data, features, warm_start)
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}
@@ -135,9 +132,13 @@ class L01SVMHeadCV(L01SVMHead):
 
     def _solve(self, data: TrainingSet, warm_start: bool, progress: bool | None) -> Outcome:
         assert self._search is not None
-        features = self._feature_map(data)
-        guide = fit_guide(view_of(features, data), data, self._search.plan(self.max_iter))
+        features, plan = self._feature_map(data), self._search.plan(self.max_iter)
+        view, recipe = view_of(features, data), self._recipe
+        same = warm_start and self._has_judged(data)
+        if same and recipe and (blend := refit_blend(view, data, recipe, plan.max_iter)):
+            result = guide_result(blend, data, features, self.tol)
+            return Outcome(result, self.selection, self._verdict, recipe)
+        guide = fit_guide(view, data, plan)
         result = guide_result(guide, data, features, self.tol)
-        return Outcome(
-            result, selection.selection_of(guide, (1, result.n_iter)), judge(guide, data)
-        )
+        chosen = selection.selection_of(guide, (1, result.n_iter))
+        return Outcome(result, chosen, judge(guide, data), guide.recipe)

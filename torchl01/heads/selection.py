@@ -22,7 +22,7 @@ Steps = tuple[int, int] | None
 _EDGE = 0.08
 _ENOUGH_HELD_OUT = 6000
 _GUIDE_HELD_OUT, _HELD_A_CLASS = 3000, 40
-"""Fewer lose a quarter of a point in ten classes, and half a point or more in a hundred."""
+"""With fewer, the choice of C and of the blend is noisy enough to cost accuracy."""
 
 
 class Search(NamedTuple):
@@ -64,11 +64,19 @@ def check_costs(costs: Sequence[float] | None) -> tuple[float, ...] | None:
 
 
 def _hits(problem: Problem, result: Result, data: TrainingSet, rows: Tensor) -> Tensor:
-    """Whether each of the rows is right, with a soft edge for less noise."""
-    model = report.load(problem, result.weight, result.bias)
-    margins = model.new_empty(len(rows))
-    for part in chunks(len(rows), max(data.x.shape[1], len(model))):
-        scores = problem.features.predict(model, data.x[rows[part]])
+    """Whether a kernel fit has each of the rows right, with a soft edge for less noise."""
+    fold, features = problem.data, problem.features
+    weight, bias = features.export(report.load(problem, result.weight, result.bias))
+    basis, dtype = weight.any(0).nonzero()[:, 0], result.weight.dtype
+    vectors, weight = fold.x[basis].to(dtype), weight[:, basis].to(dtype)
+    kernels = result.kernel if isinstance(result.kernel, list) else [result.kernel]
+    margins = bias.new_empty(len(rows))
+    for part in chunks(len(rows), max(len(basis), len(weight))):
+        x = data.x[rows[part]].to(dtype)
+        scores = bias.expand(len(x), -1)
+        for kernel, share in zip(kernels, features.mixture.tolist(), strict=True):
+            if share and len(basis):
+                scores = scores + share * kernel(x, vectors) @ weight.T
         margins[part] = 1 - problem.margin.shortfall(scores, data.labels[rows[part]]).amax(1)
     return torch.sigmoid(margins / (_EDGE * margins.abs().mean() + 1e-300))
 

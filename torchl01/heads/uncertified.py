@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchl01.guide.final import Blend
 from torchl01.guide.models import softmax
-from torchl01.guide.search import Guide
 from torchl01.heads.loss import SHARPNESS
 from torchl01.solver import report
 from torchl01.solver.inputs import TrainingSet
@@ -16,7 +16,7 @@ from torchl01.solver.result import Result, Status
 _LEAST_PULL = 0.05
 
 
-def _pulls(guide: Guide, data: TrainingSet) -> tuple[Tensor, Tensor]:
+def _pulls(guide: Blend, data: TrainingSet) -> tuple[Tensor, Tensor]:
     """A softmax's multipliers, for the rows that it gets right but feels a rival of."""
     keys, pulls = [data.labels[:0]], [guide.model.new_zeros(0)]
     for part, scores in guide.view.sweep(guide.model):
@@ -30,7 +30,7 @@ def _pulls(guide: Guide, data: TrainingSet) -> tuple[Tensor, Tensor]:
     return torch.cat(keys), torch.cat(pulls).double() * (guide.C / SHARPNESS)
 
 
-def guide_result(guide: Guide, data: TrainingSet, features: FeatureMap, tol: float) -> Result:
+def guide_result(guide: Blend, data: TrainingSet, features: FeatureMap, tol: float) -> Result:
     """At the scale where the head's loss is the probability of a wrong class."""
     problem = Problem.at_unit_scale(data, features, guide.C, tol)
     weight, bias = guide.view.to_input_units(guide.model / SHARPNESS, data.num_classes)

@@ -70,15 +70,16 @@ def minimise(
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
     precondition: Callable[[Tensor], Tensor],
     point: Tensor,
+    first: tuple[Tensor, Tensor],
     tolerance: float,
     limit: int,
 ) -> tuple[Tensor, list[float]]:
     """Descend until a step promises to gain under `tolerance` of the value, or for `limit` steps.
 
-    `evaluate` gives the value and the gradient, and `precondition` multiplies by an estimate of the
-    inverse Hessian. The values on the way are returned too.
+    `evaluate` gives the value and the gradient, which at `point` are `first`. `precondition`
+    multiplies by an estimate of the inverse Hessian. The values on the way are returned too.
     """
-    history, (loss, gradient) = _History(point), evaluate(point)
+    history, (loss, gradient) = _History(point), first
     last = [gradient, precondition(gradient)]
     values = [history.try_out(loss, gradient, last[1], last)]
     for _ in range(limit):

@@ -23,6 +23,11 @@ def chunks(count: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def some_chunks(count: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
+    """`chunks`, but at least one, so that a process without rows still makes its empty sums."""
+    return chunks(count, width, elements) or [slice(0, 0)]
+
+
 def scatter_add(bins: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """Add `values` to `bins[index]` in place, by the operation that is deterministic there."""
     if values.device.type == "cpu":

@@ -69,7 +69,7 @@ class Fit:
                 "working_set": problem.ranks.count(len(descent.active), problem.device),
                 "steps": descent.steps,
                 "stationarity": descent.residual,
-                "feasibility": found.gap,
+                "feasibility": found.working.gap,
             }
         )
         self.phase = self.phase.advance(problem, state, found, descent)

@@ -43,9 +43,6 @@ class FeatureMap(Geometry, Protocol):
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         """The (rows, width) scores; computed in float64 if `exact`."""
 
-    def predict(self, model: Tensor, x: Tensor) -> Tensor:
-        """The scores of rows that are not training rows."""
-
     def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
         """‖w - Σ_j a_j·code_j·φ(x_j)‖ / ‖w‖"""
 

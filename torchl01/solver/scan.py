@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.bordered import positions
-from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.linalg.products import scatter_sum, some_chunks
 from torchl01.solver.methods.base import Rules, WorkingSet
 from torchl01.solver.problem import Problem
 from torchl01.solver.prox import in_band
@@ -36,10 +36,6 @@ class Scan:
     """The t in (0, 2] for which model / t has the lowest objective; NaN if rows were left out."""
     objective: float
     """That objective."""
-
-    @property
-    def gap(self) -> float:
-        return self.working.gap
 
     @property
     def typical_multiplier(self) -> float:
@@ -97,7 +93,7 @@ def _select(
     width = problem.margin.width
     owners = state.keys // width
     places = owners if rows is None else torch.searchsorted(rows, owners)
-    parts = chunks(len(problem.labels if rows is None else rows), width, 1 << 19) or [slice(0, 0)]
+    parts = some_chunks(len(problem.labels if rows is None else rows), width, 1 << 19)
     edges = [0, len(places)]
     if len(parts) > 1:
         edges[1:] = torch.searchsorted(places, places.new_tensor([p.stop for p in parts])).tolist()

@@ -45,7 +45,7 @@ def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
         evaluators = [_of_features(each, data.x) for each in kernels]
         fitted, cache = kernels if several else kernels[0], budget // (2 * len(kernels))
     matrices = [KernelMatrix(each, data.x, working_dtype(data.x), cache) for each in evaluators]
-    return (MixtureMap if len(matrices) > 1 else KernelMap)(data.x, matrices, budget, fitted)
+    return (MixtureMap if len(matrices) > 1 else KernelMap)(matrices, budget, fitted)
 
 
 def gathered(data: TrainingSet) -> TrainingSet:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks
 from torchl01.solver.kernel.block import Block, KernelOperator
 from torchl01.solver.kernel.matrix import KernelMatrix
 from torchl01.solver.margins import Constraints
@@ -33,8 +32,7 @@ class KernelMap:
 
     mixture: Any
 
-    def __init__(self, x: Tensor, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
-        self.x = x
+    def __init__(self, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
         self.matrices, self.budget, self.kernel = matrices, budget, kernel
         self.size, self.dtype = matrices[0].size, matrices[0].dtype
         self.scale = math.sqrt(max(matrix.spread() for matrix in matrices)) or 1.0
@@ -86,20 +84,6 @@ class KernelMap:
         for index, share in enumerate(self.mixture.tolist()):
             if share:
                 scores = scores + share * self._by_kernel(model, rows, dtype, index)
-        return scores
-
-    def predict(self, model: Tensor, x: Tensor) -> Tensor:
-        basis, scores = support(model), model[:, -1].expand(len(x), -1)
-        kernels = self.kernel if isinstance(self.kernel, list) else [self.kernel]
-        vectors, weight = (
-            self.x[basis].to(self.dtype),
-            self.export(model)[0][:, basis].to(self.dtype),
-        )
-        for kernel, share in zip(kernels, self.mixture.tolist(), strict=True):
-            for part in chunks(len(basis), len(x)) if share else []:
-                scores = (
-                    scores + share * kernel(x.to(self.dtype), vectors[part]) @ weight[:, part].T
-                )
         return scores
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:

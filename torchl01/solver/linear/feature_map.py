@@ -38,11 +38,6 @@ class LinearMap:
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
         return self.rows.scores(model, rows, exact)
 
-    def predict(self, model: Tensor, x: Tensor) -> Tensor:
-        dtype = self.rows.dtype
-        centred = (x.to(dtype) - self.rows.mean.to(dtype)) / self.scale
-        return project(centred, model[:, :-1].to(dtype)) + model[:, -1]
-
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return self.rows.to_input_units(model)
 

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks, combine, project, scatter_sum
+from torchl01.linalg.products import combine, project, scatter_sum, some_chunks
 from torchl01.linalg.sampled import SampledProduct
 from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
@@ -31,7 +31,7 @@ class DenseOperator:
         self.entries = constraints.entries.T.contiguous()
         self.signs = constraints.signs.T.to(dtype).contiguous()
         cached = _cache_rows(rows, dtype)
-        self.parts = chunks(len(constraints.rows), rows.x.shape[1]) or [slice(0, 0)]
+        self.parts = some_chunks(len(constraints.rows), rows.x.shape[1])
         self.cache = [self._copy(part) if part.stop <= cached else None for part in self.parts]
 
     def subset(self, index: Tensor) -> Operator:

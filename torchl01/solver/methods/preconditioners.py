@@ -18,7 +18,7 @@ _DEFLATE_ABOVE = 2_000
 """Deflation is about as fast as a factor of this size, and far faster than a larger one."""
 _DEFLATED_UNKNOWNS, _MOST_RANK, _MOST_CLASSES = 700, 110, 4_000
 """Every pivot factorises these unknowns anew, which soon costs more than their steps save. Many
-classes leave room for their intercepts alone, which still saves two thirds of the steps."""
+classes leave room for their intercepts alone, which still saves most of the steps."""
 _ROOMY = 0.85
 """Deflation fails as the constraints near the model's weights in number."""
 _LARGEST_FACTOR = 12_000
@@ -64,11 +64,10 @@ class GramMatrix:
             block[:, part] *= working.margin.overlap(left, right[part], working.labels)
         keys, order = right.sort()
         places, same = bordered.positions(keys, left)
-        same = same.nonzero()[:, 0]
-        own, current = bordered.positions(working.keys, left[same])
+        own, current = bordered.positions(working.keys, left)
         share = torch.where(current, working.stiffness[own] / working.sigma, 1.0)
-        block[same, order[places[same]]] += (1 / (sigma * share)).to(block.dtype)
-        return block
+        ridge = (same / (sigma * share)).to(block.dtype)
+        return block.scatter_add_(1, order[places, None], ridge[:, None])
 
     def _factored(self, keys: Tensor) -> Solver:
         """A Cholesky factor. The remembered one is bordered while that is cheaper.

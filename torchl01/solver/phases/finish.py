@@ -47,7 +47,7 @@ class Finish(Phase):
         return Rules(band_at(state.sigma, problem.C), slack, doubt=doubt, exact=exact)
 
     def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
-        if found.gap <= SOLVED * problem.tol and self.residual <= _STATIONARY * problem.tol:
+        if found.working.gap <= SOLVED * problem.tol and self.residual <= _STATIONARY * problem.tol:
             return self._solved(problem, state, found)
         return None
 
@@ -62,7 +62,7 @@ class Finish(Phase):
             shifts = descent.z.clamp_min(0)
             moved = problem.ranks.largest((shifts - working.shifts).abs())
             # Multipliers that keep moving while the margins wait for them need a larger σ.
-            if moved > max(self.moved / 2, SOLVED * problem.tol, found.gap / 2):
+            if moved > max(self.moved / 2, SOLVED * problem.tol, working.gap / 2):
                 change = _CHANGE
             self.moved, self.residual = moved, descent.residual
         else:

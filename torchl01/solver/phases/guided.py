@@ -88,7 +88,7 @@ class GuidedPath(Phase):
     def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
         """The finish begins once the kept rows are near their margins. Sooner, it flies off."""
         stiffness = state.sigma / found.typical_multiplier
-        near = found.gap < _NEAR and stiffness >= _LEAST_STIFFNESS
+        near = found.working.gap < _NEAR and stiffness >= _LEAST_STIFFNESS
         # Where margins crowd together, all are near long before the active ones stand out.
         near &= found.active >= _STEADY * self.active - _FEW
         # An early step may shrink w to nothing, beside which any σ looks stiff.

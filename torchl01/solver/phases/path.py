@@ -51,12 +51,12 @@ class Path(Phase):
         return Rules(band, slack, RIVALS, gradient_steps(problem, state))
 
     def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
-        band = found.working.rules.band
-        at_rest = band < _NARROW_BAND and self.steps > 1 and found.gap < _AT_REST * band
+        band, gap = found.working.rules.band, found.working.gap
+        at_rest = band < _NARROW_BAND and self.steps > 1 and gap < _AT_REST * band
         if state.quota is not None or (band >= LAST_BAND and not at_rest):
             return None
         assert state.best is not None
-        if self.rounds and problem.ranks.sum((found.worst > found.gap).sum()):
+        if self.rounds and problem.ranks.sum((found.worst > gap).sum()):
             opening, discount = _ROUNDS[-self.rounds]
             return_to_best(problem, state)
             state.sigma = sigma_for(opening, problem.C * discount)
@@ -84,7 +84,7 @@ class Path(Phase):
 def rounds_for(problem: Problem, max_iter: int) -> int:
     """Further rounds are for small problems, and must leave iterations for the finish.
 
-    They save no time: for up to three times as much, they lower the objective by some percent.
+    They cost up to three times the time, and close a third of the gap to the global optimum.
     """
     if problem.margin.width == 1 and problem.features.kernel is None:
         rounds = len(_ROUNDS) if problem.work <= _LITTLE_WORK else 0
