@@ -2,6 +2,7 @@
 
 from torchl01.auditing import audit_labels
 from torchl01.heads.audit import Audit
+from torchl01.heads.averaging import follow_averaged_models as _follow_averaged_models
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.solver.api import certify, solve
@@ -25,3 +26,5 @@ __all__ = [
     "certify",
     "solve",
 ]
+
+_follow_averaged_models()

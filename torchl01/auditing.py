@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01 import limits
+from torchl01.arrays import as_tensor
 from torchl01.guide.verdict import judge_rows
 from torchl01.heads.audit import Audit, audit_of
 from torchl01.linalg.precision import full_precision
-from torchl01.solver.inputs import as_tensor, training_set
+from torchl01.solver.inputs import training_set
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.ranks import Ranks
 
@@ -25,6 +27,7 @@ def audit_labels(features: Any, labels: Any, *, ignore_index: int | None = -100)
         ignore_index: One more value that stands for no label.
     """
     x = as_tensor(features, "features")
+    limits.check_sizes(*x.shape[:2])
     names, classes = _encode(labels, ignore_index)
     if len(names) > max(len(classes) // 2, 2):
         raise ValueError(
@@ -59,6 +62,8 @@ def _encode(labels: Any, ignored: int | None) -> tuple[Tensor | np.ndarray, Tens
     """The distinct labels, and each row's place among them, or -1 for no label."""
     if isinstance(labels, str | bytes) or not hasattr(labels, "__len__"):
         raise ValueError(f"labels must hold one label for each row, not {type(labels).__name__}")
+    if tuple(getattr(labels, "shape", ()))[1:] == (1,):
+        labels = labels[:, 0] if isinstance(labels, Tensor) else np.asarray(labels)[:, 0]
     if len(shape := tuple(getattr(labels, "shape", (0,)))) != 1:
         raise ValueError(f"labels must have shape (rows,), not {shape}")
     values = labels.tolist() if hasattr(labels, "tolist") else labels

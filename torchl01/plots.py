@@ -9,8 +9,9 @@ import torch
 from numpy.typing import NDArray
 
 from torchl01._extras import needs_extra
+from torchl01.arrays import as_tensor
 from torchl01.heads.base import Head
-from torchl01.solver.inputs import as_tensor, class_indices
+from torchl01.solver.inputs import class_indices
 from torchl01.solver.result import Result
 
 with needs_extra("plot"):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
+from torchl01 import limits
 from torchl01._extras import needs_extra
 from torchl01.heads.base import Head
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
@@ -22,8 +23,6 @@ with needs_extra("sklearn"):
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["L01SVC"]
-
-_DTYPES = [np.float64, np.float32]
 
 
 class L01SVC(ClassifierMixin, BaseEstimator):
@@ -93,11 +92,13 @@ class L01SVC(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "L01SVC":
         """Fit on dense rows. `sample_weight` multiplies a row's cost; 0 leaves the row out."""
-        rows, targets = validate_data(self, X, y, dtype=_DTYPES)
+        rows, targets = validate_data(self, X, y)
         check_classification_targets(targets)
         classes, labels = np.unique(targets, return_inverse=True)
         if len(classes) < 2:
             raise ValueError("y must hold at least two classes, but has only one class")
+        span = float(classes[-1]) - float(classes[0]) if classes.dtype.kind in "iuf" else 0
+        limits.check_not_regression("y", len(rows), rows.shape[1], len(classes), span)
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=np.float64)
             if sample_weight.ndim == 0:
@@ -120,7 +121,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> NDArray[Any]:
         """(rows, classes) scores; for two classes one score a row, positive for `classes_[1]`."""
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        rows = validate_data(self, X, reset=False)
         with torch.no_grad():
             return self.head_.decision_function(rows).numpy()
 

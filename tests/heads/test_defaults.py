@@ -173,7 +173,7 @@ def test_a_huge_column_does_not_drown_the_others(kind, size):
 def test_a_fit_that_must_take_a_huge_column_at_face_value_says_so(head):
     with pytest.warns(FitWarning) as caught:
         head.fit(*with_huge_column(1e4, 0))
-    assert any("far larger than those" in str(each.message) for each in caught)
+    assert any("far larger than others" in str(each.message) for each in caught)
     with warnings.catch_warnings():
         warnings.simplefilter("error", FitWarning)
         head.fit(*with_huge_column(1.0, 0))

@@ -108,7 +108,7 @@ def test_bad_input_is_named_and_the_last_fit_stands(kind):
         (x[:, :5], y, r"features must have shape \(rows, 6\)"),
         (x[0], y, "features must have shape"),
         (x, y[1:], r"labels must have shape \(90,\)"),
-        (x, y[:, None], "labels must have shape"),
+        (x, torch.eye(3)[y], r"labels must have shape.*argmax\(1\)"),
         (x, y * 0, "only one class"),
         (x[:0], y[:0], "no rows"),
         (x, with_entry(y, 4, 3), "labels is out of range at row 4"),

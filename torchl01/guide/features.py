@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchl01 import limits
 from torchl01.guide.columns import Columns
 from torchl01.guide.view import View
 from torchl01.linalg.factor import cholesky
@@ -17,11 +18,21 @@ from torchl01.solver.sampling import stratified
 _LANDMARKS_A_COLUMN, _LEAST_LANDMARKS, _MOST_LANDMARKS = 3, 768, 4096
 """With fewer landmarks than columns, a kernel's features would be poorer than the linear ones."""
 _JITTER = 1e-5
+_BYTES_A_PAIR = 64
+"""Of classes, for the matrices of noise and the discriminant's float64 eigenproblem."""
 
 
 def view_of(features: FeatureMap, data: TrainingSet) -> View:
+    classes = len(data.present)
+    with data.ranks.failing_together():
+        limits.require_memory(
+            _BYTES_A_PAIR * classes**2 + 4 * data.num_classes**2,
+            data.x.device,
+            f"judging the labels of {data.num_classes:,} classes",
+            "number the classes without gaps, or give a head a number for C",
+        )
     if isinstance(features, LinearMap):
-        return View(features.rows, Columns(features.rows, data.labels, len(data.present)).gains())
+        return View(features.rows, Columns(features.rows, data.labels, classes).gains())
     assert isinstance(features, KernelMap)
     return View(Rows(_nystrom(features, data), data.ranks))
 

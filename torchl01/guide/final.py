@@ -70,7 +70,7 @@ def fit_blend(
     found, values = fit_softmax(rows, C, noise, start, max_iter)
     model = mixed(rows, with_discriminant(rows, C, noise, found - rows.prior_model()), scales)
     model = view.ranks.from_first(model - model.mean(0))
-    recipe = {"C": C, "noise": noise, "scales": scales, "value": values[-1]}
+    recipe: Recipe = {"C": C, "noise": noise, "scales": scales, "value": values[-1]}
     recipe["softmax"] = view.to_input_units(found)
     return Blend(view, model, rows.log_prior[0], C, noise, values, recipe)
 

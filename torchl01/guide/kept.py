@@ -56,7 +56,11 @@ def kept_rows(guide: Guide, data: TrainingSet, extra: Tensor | None) -> Kept | N
         means = by_class(leads.clamp(0, 4 * _CLEAR)) / by_class((leads > 0).to(leads)).clamp_min(1)
         widest = float((means.max() / 2).clamp_max(_CLEAR))
         gaps = torch.where(means > 0, means / 2, widest).clamp(_THINNEST * widest, widest)
-        rows = leads > gaps.index_select(0, labels).minimum(gaps.index_select(0, rivals))
+        gaps = gaps.index_select(0, labels).minimum(gaps.index_select(0, rivals))
+        if (lengths := guide.view.lengths) is not None:
+            # A short row leads by little, and without such rows the intercepts would drift.
+            gaps *= lengths.clamp(_THINNEST, 1)
+        rows = leads > gaps
         if guide.view.shrink is not None:
             # A far row's constraint is a wall: it alone could fix the sign of a weight.
             rows &= guide.view.shrink == 1

@@ -30,11 +30,15 @@ class View:
         self.mean, self.size = rows.mean, rows.x.shape[1]
         self.gain = (torch.ones_like(rows.mean) if gain is None else gain) / rows.scale
         self.rounded = self.mean.to(self.dtype), self.gain.to(self.dtype)
+        self.evened = gain is not None
         self.shrink: Tensor | None = None
+        self.lengths: Tensor | None = None
+        """Of the rows at unit scale, if some are far."""
         if gain is not None or rows.has_far_rows:
             lengths = distances(self.x, self.mean, rows.scale if gain is None else 1 / self.gain)
             shrink = (reach(lengths, self.ranks.sum) / lengths).clamp_max_(1).to(self.dtype)
-            self.shrink = shrink if self.ranks.sum((shrink < 1).sum()) else None
+            if self.ranks.sum((shrink < 1).sum()):
+                self.shrink, self.lengths = shrink, lengths.to(self.dtype)
         # Centring after a product loses digits in proportion to the offset.
         offset = float((self.mean * self.gain).norm())
         self.near_origin = rows.near_origin and offset <= _LARGEST_OFFSET
@@ -53,7 +57,8 @@ class View:
         """A copy of some rows, seen in the same way."""
         view = copy.copy(self)
         view.x = self.x.index_select(0, rows)
-        view.shrink = None if self.shrink is None else self.shrink[rows]
+        if self.shrink is not None and self.lengths is not None:
+            view.shrink, view.lengths = self.shrink[rows], self.lengths[rows]
         return view
 
     def sweep(self, model: Tensor, shrunk: bool = True) -> "Sweep":

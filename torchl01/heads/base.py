@@ -1,5 +1,6 @@
 """What every head shares: it hands rows to the solver, and adopts the result."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchl01.arrays import as_tensor
 from torchl01.guide.final import Recipe
 from torchl01.guide.search import Plan
 from torchl01.guide.verdict import Verdict, judge_rows
@@ -14,6 +16,7 @@ from torchl01.heads import saved
 from torchl01.heads.audit import Audit, audit_of, rank_suspects
 from torchl01.heads.cautions import warn_if_drowned, warn_if_memorised
 from torchl01.heads.fitting import Begun, begin_guided, mark_of
+from torchl01.heads.rounding import as_stored
 from torchl01.heads.scoring import Scorer
 from torchl01.heads.selection import Search, Selection, select
 from torchl01.linalg.precision import full_precision
@@ -24,7 +27,7 @@ from torchl01.solver.inputs import ClassWeight, TrainingSet
 from torchl01.solver.kernel.assembly import localised
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.ranks import Ranks
-from torchl01.solver.result import Result, warn_if_unusable
+from torchl01.solver.result import FitWarning, Result, Status, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -45,6 +48,8 @@ class Head(Scorer):
     _mark: list[float] | None = None
     """Of the labels that `_verdict` is on."""
     _recipe: Recipe | None = None
+    _stamp: int | None = None
+    """Of the weights that `result` describes."""
 
     def __init__(
         self,
@@ -65,8 +70,33 @@ class Head(Scorer):
         self.max_iter = None if max_iter is None else inputs.check_count(max_iter, "max_iter")
         self._sigma = check_method(method, sigma)
         self._search: Search | None = None
-        self.result: Result | None = None
+        self.result = None
         self.selection: Selection | None = None
+
+    @property
+    def result(self) -> Result | None:
+        """That of the last `fit`. It is not certified once the weights are cast or changed."""
+        result = vars(self)["result"]
+        certified = result is not None and result.status == Status.CERTIFIED
+        if certified and self._stamp not in (None, self._stamp_now()):
+            return replace(result, status=Status.EARLY_STOPPED)
+        return result
+
+    @result.setter
+    def result(self, result: Result | None) -> None:
+        vars(self)["result"] = result
+
+    def _stamp_now(self) -> int:
+        """A sum of the weights' bits, which is the same on any device."""
+        values = torch.cat([each.flatten() for each in self._weights()])
+        return 0 if values.is_meta else int(values.cpu().double().view(torch.int64).sum())
+
+    def _notes(self) -> tuple[saved.Header, Result | None, int | None]:
+        """What goes with the buffers when a fit moves to another head."""
+        return self._header, vars(self)["result"], self._stamp
+
+    def _set_notes(self, notes: tuple[saved.Header, Result | None, int | None]) -> None:
+        self._header, self.result, self._stamp = notes
 
     @property
     def noise_matrix(self) -> Tensor | None:
@@ -110,8 +140,9 @@ class Head(Scorer):
         """
         with full_precision():
             data = self._training_set(features, labels, sample_weight, process_group)
-            found = self._solve(data, warm_start and self.is_fitted, progress)
-            mark = found.verdict and mark_of(data)
+            with data.ranks.leaving_nobody_waiting():
+                found = self._solve(data, warm_start and self.is_fitted, progress)
+            mark = None if found.verdict is None else mark_of(data)
             self._adopt(found.result, data)
             _, self.selection, self._verdict, self._recipe = found
             self._mark = mark
@@ -151,7 +182,7 @@ class Head(Scorer):
             with full_precision():
                 data = self._training_set(features, labels, None, group)
                 verdict = self._audited = judge_rows(self._feature_map(data), data)
-        labels = inputs.as_tensor(labels, "labels").to(verdict.suspects.device)
+        labels = as_tensor(labels, "labels").to(verdict.suspects.device)
         classes = inputs.class_indices(labels, "labels", self.num_classes, self.ignore_index)
         audit = audit_of(verdict, classes)
         given, suggested = self._as_given(audit.given), self._as_given(audit.suggested)
@@ -181,16 +212,21 @@ class Head(Scorer):
             raise ValueError(
                 f"the fit overflows the head's {self.bias.dtype}: rescale the features"
             )
-        last = self.result, self._header
+        last = self._notes()
         try:
             self._assign(tensors)
-            self.result = localised(result, data)
-            self._header = saved.Header(True, data.signed, data.label_dtype)
+            result, caution = as_stored(
+                result, data, self._scores_beside, self.bias.dtype, self.tol
+            )
+            header = saved.Header(True, data.signed, data.label_dtype)
+            self._set_notes((header, localised(result, data), self._stamp_now()))
         except BaseException:
             self._assign(before)
-            self.result, self._header = last
+            self._set_notes(last)
             raise
         self._verdict = self._audited = None
+        if caution:
+            warnings.warn(caution, FitWarning, stacklevel=3)
 
     def _by_class(self, tensor: Tensor) -> Tensor:
         """A `Result`'s weight or bias with a row for each class: f becomes (-f/2, f/2)."""
@@ -208,7 +244,7 @@ class Head(Scorer):
         warn_if_memorised(scores, classes, self._verdict)
         index = rows
         if indices is not None:
-            indices = inputs.as_tensor(indices, "indices").to(rows.device).flatten()
+            indices = as_tensor(indices, "indices").to(rows.device).flatten()
             if len(indices) != len(scores):
                 raise ValueError(f"indices must have {len(scores)} entries, not {len(indices)}")
             index = indices[rows]

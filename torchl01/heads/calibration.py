@@ -5,12 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from torchl01.solver.report import ABSENT
+
 
 def fit_temperature(scores: Tensor, labels: Tensor) -> float:
     """The T in [1e-3, 1e3] of least cross-entropy, by bisection: that is convex in 1/T.
 
     The targets are smoothed by one pseudo-row, so that T stays finite when no row is misclassified.
+    Rows labelled -1 do not count, nor do classes that the fit never saw, nor their rows.
     """
+    seen = (scores > scores.amax(1, keepdim=True) - ABSENT / 2).any(0)
+    counted = (labels >= 0) & seen[labels]
+    if not counted.any():
+        raise ValueError("calibrate needs at least one labelled row, of a class that fit saw")
+    scores, labels = scores[counted][:, seen], (seen.cumsum(0) - 1)[labels[counted]]
     smoothing = 1 / (len(scores) + 1)
     target = (1 - smoothing) * scores.gather(1, labels[:, None])[:, 0] + smoothing * scores.mean(1)
     low, high = math.log(1e-3), math.log(1e3)

@@ -20,10 +20,20 @@ def warn_if_drowned(data: TrainingSet) -> None:
     """For a fit that takes the columns' relative sizes at face value."""
     if Columns.of(data).drown_the_signal():
         message = (
-            "a few columns are far larger than those that tell the classes apart, and this fit "
+            "a few columns are far larger than others that tell the classes apart, and this fit "
             "sees little else: standardise the columns"
         )
         warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def warn_if_mixed_units(columns: Columns) -> None:
+    """For a fit whose guide evens out the columns, while its margin cannot."""
+    if columns.in_mixed_units():
+        message = (
+            "the columns are in very different units, which makes a certified fit slow and "
+            "inaccurate: standardise them, or use L01SVMHeadCV"
+        )
+        warnings.warn(message, FitWarning, stacklevel=6)
 
 
 def warn_if_memorised(scores: Tensor, labels: Tensor, verdict: Verdict | None) -> None:

@@ -3,23 +3,32 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchl01.guide.columns import Columns
 from torchl01.guide.features import view_of
 from torchl01.guide.kept import kept_rows, without_repeats
 from torchl01.guide.remainder import missed_scores
 from torchl01.guide.search import Plan, fit_guide
 from torchl01.guide.verdict import Verdict, judge
+from torchl01.heads.cautions import warn_if_mixed_units
 from torchl01.heads.selection import Selection, selection_of
+from torchl01.linalg.moments import distances, moments, reach
 from torchl01.linalg.products import chunks
 from torchl01.solver import report
 from torchl01.solver.fit import Fit
 from torchl01.solver.inputs import TrainingSet
+from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.phases import guided
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
 
 _WORTH = 5.0
 """A guided fit's C, in kept rows' shares of the guide's ‖w‖². It paces the path, and no more."""
+_LOPSIDED_ITERATIONS = 40
+"""With columns in very different units, a certificate comes by then or hardly ever."""
+_REMOTE = 10
+"""In units of the distance at which a row counts as far."""
 _LEAST_WARM_MARGIN = 0.4
 """Once a kept row has moved further from its margin of 1, the guide may think otherwise of it."""
 
@@ -34,7 +43,10 @@ class Begun(NamedTuple):
 def begin_guided(
     data: TrainingSet, features: FeatureMap, plan: Plan, tol: float, max_iter: int | None
 ) -> Begun:
-    guide, linear = fit_guide(view_of(features, data), data, plan), features.kernel is None
+    view, linear = view_of(features, data), features.kernel is None
+    if isinstance(features, LinearMap) and view.evened:
+        warn_if_mixed_units(Columns(features.rows, data.labels, len(data.present)))
+    guide = fit_guide(view, data, plan)
     opinion = selection_of(guide, None), judge(guide, data)
     kept = kept_rows(guide, data, None if linear else missed_scores(guide, features, data))
     if kept is None:
@@ -43,11 +55,22 @@ def begin_guided(
     weight, bias = guide.view.to_input_units(kept.model, data.num_classes)
     model = features.load(weight, bias) if linear else None
     squared_norm = float((weight if model is None else model[:, :-1]).square().sum())
-    rows = kept.rows if linear else without_repeats(kept.rows, data)
+    rows = kept.rows if linear else without_repeats(kept.rows & ~_remote(data), data)
     C = _WORTH * squared_norm / int(data.ranks.sum(rows.count_nonzero())) / data.mean_weight
     problem = Problem.at_unit_scale(data, features, C, tol)
     state, phase = guided.begin(problem, rows, model, kept.leads)
+    if isinstance(features, LinearMap) and features.rows.lopsided:
+        max_iter = max_iter or _LOPSIDED_ITERATIONS
     return Begun(Fit(problem, state, phase, max_iter), *opinion)
+
+
+def _remote(data: TrainingSet) -> Tensor:
+    """Rows so far out that rounding decides their kernel values, and so their margins."""
+    mean, scale, far = moments(data.x)
+    if not (far and scale):
+        return torch.zeros_like(data.labels, dtype=torch.bool)
+    lengths = distances(data.x, mean, scale)
+    return lengths > _REMOTE * reach(lengths)
 
 
 def begin_warm(

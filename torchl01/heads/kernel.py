@@ -22,7 +22,6 @@ from torchl01.kernels import (
     weighs_all_columns,
     with_gains,
 )
-from torchl01.linalg.precision import no_autocast
 from torchl01.linalg.products import chunks
 from torchl01.solver.api import Method
 from torchl01.solver.inputs import ClassWeight, TrainingSet, check_positive
@@ -104,6 +103,9 @@ class _ExpansionHead(Head):
             "bias": self._by_class(result.bias),
         }
 
+    def _weights(self) -> tuple[Tensor, ...]:
+        return self.dual_weight, self.bias
+
     def _resized(self) -> list[str]:
         return [
             name
@@ -120,9 +122,7 @@ class _ExpansionHead(Head):
         return super()._shape_fault(state)
 
     def _scores(self, features: Tensor) -> Tensor:
-        # Distances from a matrix product lose everything in half precision.
-        dtype = torch.promote_types(features.dtype, torch.float32)
-        rows = features.reshape(-1, self.in_features).to(dtype)
+        rows, dtype = features.reshape(-1, self.in_features), features.dtype
         vectors, weight = self.support_vectors.to(dtype), self.dual_weight.to(dtype)
 
         def expand(part: Tensor) -> Tensor:
@@ -131,14 +131,11 @@ class _ExpansionHead(Head):
                 scores = scores + share * (kernel(part, vectors) @ weight.T)
             return scores
 
-        with no_autocast():
-            if torch.compiler.is_compiling() or not len(rows):
-                scores = expand(rows)
-            else:
-                scores = torch.cat(
-                    [expand(rows[p]) for p in chunks(len(rows), len(vectors), 1 << 23)]
-                )
-        return scores.view(*features.shape[:-1], self.num_classes).to(features.dtype)
+        if torch.compiler.is_compiling() or not len(rows):
+            scores = expand(rows)
+        else:
+            scores = torch.cat([expand(rows[p]) for p in chunks(len(rows), len(vectors), 1 << 23)])
+        return scores.view(*features.shape[:-1], self.num_classes)
 
 
 def _settings_of(kernel: nn.Module, prefix: str) -> dict[str, Tensor]:
@@ -270,4 +267,5 @@ class L01MKLHead(_ExpansionHead):
 
 def _note_kernels_in_use(head: L01MKLHead, *_: Any) -> None:
     """Kept as a plain list, so that a compiled or exported forward skips the others too."""
-    head._in_use = head.kernel_weights.nonzero()[:, 0].tolist()
+    if not head.kernel_weights.is_meta:
+        head._in_use = head.kernel_weights.nonzero()[:, 0].tolist()

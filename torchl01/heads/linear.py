@@ -81,6 +81,9 @@ class L01SVMHead(Head):
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}
 
+    def _weights(self) -> tuple[Tensor, ...]:
+        return self.weight, self.bias
+
     def _scores(self, features: Tensor) -> Tensor:
         return nn.functional.linear(features, self.weight.to(features), self.bias.to(features))
 

@@ -1,28 +1,46 @@
 """What a stored fit says of rows: scores, labels, probabilities and a loss."""
 
+import warnings
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchl01.arrays import as_tensor, without_unit_axes
 from torchl01.heads.calibration import fit_temperature, probabilities
 from torchl01.heads.loss import bounded_loss
 from torchl01.heads.stored import Stored
-from torchl01.linalg.precision import full_precision, no_autocast
-from torchl01.linalg.products import chunks
+from torchl01.linalg.precision import (
+    exact_products,
+    full_precision,
+    has_float64,
+    no_autocast,
+    products_are_lowered,
+)
+from torchl01.linalg.products import some_chunks
 from torchl01.solver import inputs
+from torchl01.solver.result import FitWarning
 
 SomeScorer = TypeVar("SomeScorer", bound="Scorer")
 
 
 class Scorer(Stored):
     def _scores(self, features: Tensor) -> Tensor:
+        """In the features' dtype, which is float32 or float64."""
         raise NotImplementedError
 
     def forward(self, features: Tensor) -> Tensor:
         """Differentiable (..., num_classes) scores. They are all 0 before the first fit."""
+        return self._rounded(self._unrounded(self._features(features)))
+
+    def _rounded(self, scores: Tensor) -> Tensor:
+        return scores if scores.dtype == torch.float64 else scores.to(self.bias.dtype)
+
+    def _features(self, features: Any) -> Tensor:
         if not isinstance(features, Tensor):
-            features = inputs.as_tensor(features, "features", self.bias.device)
+            features = as_tensor(features, "features", self.bias.device)
+        if features.ndim > 2 and features.shape[-1] != self.in_features:
+            features = without_unit_axes(features, 2)
         if features.ndim == 0 or features.shape[-1] != self.in_features:
             shape = tuple(features.shape)
             raise ValueError(f"features must have shape (..., {self.in_features}), not {shape}")
@@ -30,8 +48,27 @@ class Scorer(Stored):
             raise ValueError(
                 f"features are on device {features.device}, the head on {self.bias.device}"
             )
-        dtype = torch.float64 if features.dtype == torch.float64 else self.bias.dtype
-        return self._scores(features.to(dtype))
+        return features
+
+    def _unrounded(self, features: Tensor) -> Tensor:
+        """Never below float32: an offset in the features cancels against the bias."""
+        wide = torch.float64 in (features.dtype, self.bias.dtype)
+        dtype = torch.float64 if wide else torch.float32
+        with no_autocast():
+            if not torch.compiler.is_compiling():
+                with exact_products:
+                    return self._scores(features.to(dtype))
+            # A compiled graph cannot switch TF32 off, but float64 is free of it.
+            lowered = products_are_lowered() and not torch.compiler.is_exporting()
+            if lowered and features.device.type != "mps":
+                return self._scores(features.double()).to(dtype)
+            return self._scores(features.to(dtype))
+
+    def _scores_beside(self, rows: Tensor) -> Tensor:
+        """For rows on any device, on that device."""
+        device = self.bias.device
+        moved = rows.to(device) if has_float64(device) else rows.float().to(device)
+        return self._unrounded(moved).to(rows.device)
 
     def _require_fit(self) -> None:
         if not self.is_fitted:
@@ -39,21 +76,18 @@ class Scorer(Stored):
 
     def _checked_scores(self, features: Any) -> Tensor:
         self._require_fit()
-        features = inputs.as_tensor(
-            features, "features", None if isinstance(features, Tensor) else self.bias.device
+        features = self._features(
+            as_tensor(features, "features") if isinstance(features, Tensor) else features
         )
-        with no_autocast():
-            if features.ndim != 2 or not len(features):
-                scores = self(features)
-            else:
-                scores = torch.cat([self(features[p]) for p in chunks(*features.shape)])
+        parts = some_chunks(*features.shape) if features.ndim == 2 else [slice(None)]
+        scores = torch.cat([self._unrounded(features[part]) for part in parts])
         inputs.check_finite(scores.reshape(-1, self.num_classes), "features")
         return scores
 
     def decision_function(self, features: Any) -> Tensor:
         """The scores; for two classes the single f(x), positive for the second class."""
         scores = self._checked_scores(features)
-        return scores[..., 1] - scores[..., 0] if self.num_classes == 2 else scores
+        return self._rounded(scores[..., 1] - scores[..., 0] if self.num_classes == 2 else scores)
 
     @torch.no_grad()
     def predict(self, features: Any) -> Tensor:
@@ -64,32 +98,44 @@ class Scorer(Stored):
         return (2 * classes - 1 if self._header.signed else classes).to(self._header.label_dtype)
 
     def _rows(self, scores: Tensor, labels: Any) -> tuple[Tensor, Tensor]:
-        """Flat scores in at least float32, and class indices with -1 for ignored rows."""
-        labels = inputs.as_tensor(labels, "labels", scores.device)
+        """Flat scores, and class indices with -1 for ignored rows."""
+        labels = without_unit_axes(as_tensor(labels, "labels", scores.device), scores.ndim - 1)
         if labels.shape != scores.shape[:-1]:
             wanted = tuple(scores.shape[:-1])
             raise ValueError(f"labels must have shape {wanted}, not {tuple(labels.shape)}")
-        scores = scores.reshape(-1, self.num_classes).to(
-            torch.promote_types(scores.dtype, torch.float32)
-        )
+        scores = scores.reshape(-1, self.num_classes)
         if torch.compiler.is_compiling():
             flat = labels.flatten().long()
             return scores, flat.clamp_min(0).masked_fill(flat == self.ignore_index, -1)
-        return scores, inputs.class_indices(
-            labels.flatten(), "labels", self.num_classes, self.ignore_index
-        )
+        flat = labels.flatten()
+        classes = inputs.class_indices(flat, "labels", self.num_classes, self.ignore_index)
+        unsigned = self.num_classes == 2 and self._header.fitted and not self._header.signed
+        if unsigned and (classes != flat)[classes >= 0].any():
+            message = (
+                "this head was fitted on labels 0 and 1, and takes -1 for class 0: "
+                "if it marks rows without a label, give the head ignore_index=-1"
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return scores, classes
 
     def loss(self, features: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
         """A loss in [0, 1] whose gradient fades on the wrong side. To train, prefer `L01Loss`.
 
+        Labels are what `fit` takes, or (..., num_classes) probabilities, as from mixup.
         `reduction` is "mean" (over the rows that are not ignored), "sum" or "none".
         """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
-        shaped = self(features)
-        scores, classes = self._rows(shaped, labels)
-        counted = classes >= 0
-        losses = bounded_loss(scores, classes.clamp_min(0)) * counted
+        shaped = self._unrounded(self._features(features))
+        labels = as_tensor(labels, "labels", shaped.device)
+        if labels.shape == shaped.shape:
+            shares = labels.reshape(-1, self.num_classes)
+            losses = (bounded_loss(shaped.reshape(shares.shape)) * shares).sum(1)
+            counted = shares.any(1)
+        else:
+            scores, classes = self._rows(shaped, labels)
+            counted = classes >= 0
+            losses = bounded_loss(scores).gather(1, classes.clamp_min(0)[:, None])[:, 0] * counted
         if reduction == "none":
             return losses.view(shaped.shape[:-1])
         return losses.sum() / (counted.sum().clamp_min(1) if reduction == "mean" else 1)
@@ -98,10 +144,7 @@ class Scorer(Stored):
         """Fit the temperature of `predict_proba` on held-out rows. A refit clears it."""
         with full_precision():
             scores, classes = self._rows(self._checked_scores(features), labels)
-            counted = classes >= 0
-            if not counted.any():
-                raise ValueError("calibrate needs at least one labelled row")
-            temperature = fit_temperature(scores[counted], classes[counted])
+            temperature = fit_temperature(scores, classes)
             self.temperature = torch.full_like(self.temperature, temperature)
         return self
 
@@ -110,6 +153,4 @@ class Scorer(Stored):
         scores = self._checked_scores(features)
         if not self.temperature > 0:
             raise RuntimeError("predict_proba needs a temperature: call calibrate on held-out rows")
-        return probabilities(
-            scores.to(torch.promote_types(scores.dtype, torch.float32)), self.temperature
-        )
+        return probabilities(scores, self.temperature)

@@ -1,10 +1,12 @@
 """A fit in buffers, where no gradient optimiser reaches it, and its state dict."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchl01 import limits
 from torchl01.heads import saved
 from torchl01.solver import inputs
 
@@ -14,18 +16,33 @@ class Stored(nn.Module):
     bias: Tensor
     temperature: Tensor
     """0 until `calibrate` is called."""
+    _keeps_precision = False
+    """Set while a Trainer, which casts a whole model to its precision, is refitting the head."""
 
     def __init__(self, in_features: int, num_classes: int, ignore_index: int) -> None:
         super().__init__()
         self.in_features = inputs.check_count(in_features, "in_features")
         self.num_classes = inputs.check_count(num_classes, "num_classes", least=2)
+        limits.check_sizes(columns=self.in_features, classes=self.num_classes)
         self.ignore_index, self._header = ignore_index, saved.Header()
         self.register_buffer("bias", torch.zeros(num_classes))
         self.register_buffer("temperature", torch.zeros(()))
 
     @property
     def is_fitted(self) -> bool:
-        return self._header.fitted
+        """Also true of a new head into whose buffers a fit was copied, as averaging tools do."""
+        return self._header.fitted or any(not t.is_meta and bool(t.any()) for t in self._weights())
+
+    def _weights(self) -> tuple[Tensor, ...]:
+        """The buffers that are 0 before a fit, and that tell one fit from another."""
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Stored":
+        def unrounded(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.itemsize >= tensor.itemsize else tensor.to(moved.device)
+
+        return super()._apply(unrounded if self._keeps_precision else fn, recurse)
 
     def _resized(self) -> list[str]:
         """The buffers whose shape a fit decides."""
@@ -37,7 +54,7 @@ class Stored(nn.Module):
             setattr(self.get_submodule(owner), leaf, value)
 
     def get_extra_state(self) -> Tensor:
-        return saved.encode(self._kind, self._header)
+        return saved.encode(self._kind, self._header._replace(fitted=self.is_fitted))
 
     def set_extra_state(self, state: Tensor) -> None:
         self._header = saved.decode(state)
@@ -59,7 +76,8 @@ class Stored(nn.Module):
                 raise RuntimeError(
                     f"cannot load this state dict into {type(self).__name__}: {fault}"
                 )
-            self._assign({name: self.bias.new_zeros(own[name].shape) for name in self._resized()})
+            with torch.inference_mode(False):  # Training may use them later.
+                self._assign({n: self.bias.new_zeros(own[n].shape) for n in self._resized()})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:

@@ -6,6 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchl01.arrays import as_tensor
 from torchl01.linalg.precision import full_precision
 from torchl01.solver import paper, report
 from torchl01.solver.certificate import Certificate
@@ -13,7 +14,6 @@ from torchl01.solver.fit import Fit
 from torchl01.solver.inputs import (
     ClassWeight,
     TrainingSet,
-    as_tensor,
     check_count,
     check_positive,
     training_set,
@@ -114,7 +114,8 @@ def solve(
             warm_start = (warm_start.weight, warm_start.bias)
         start = None if warm_start is None else _point(data, kernel, *warm_start)
         if sigma is None:
-            result = Fit.begin(problem, max_iter, start).run(progress)
+            with data.ranks.leaving_nobody_waiting():
+                result = Fit.begin(problem, max_iter, start).run(progress)
         else:
             result = paper.solve(problem, sigma, max_iter)
     warn_if_unusable(result, paper=sigma is not None)

@@ -1,7 +1,6 @@
 """From what a user passes to a checked training set."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,37 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01 import limits
+from torchl01.arrays import as_tensor, computable, without_unit_axes
 from torchl01.linalg import precision
 from torchl01.linalg.products import chunks, scatter_sum
 from torchl01.solver.ranks import Ranks
 
 ClassWeight = str | Sequence[float] | Mapping[int, float] | Tensor | None
-
-_MOST_CLASSES = 1_000_000
-
-
-def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """Tensors pass as they are, if they are on `device`; arrays and lists are brought there."""
-    if not isinstance(value, Tensor):
-        try:
-            array = np.asarray(value)
-            if any(stride < 0 for stride in array.strides) or not array.dtype.isnative:
-                array = array.astype(array.dtype.newbyteorder("="), order="C")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-                value = torch.from_numpy(array)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be a dense tensor or array of numbers: {error}"
-            ) from error
-        if device is not None:
-            narrow = value.dtype == torch.float64 and not precision.has_float64(device)
-            value = value.to(device, torch.float32 if narrow else None)
-    if value.is_complex() or value.layout != torch.strided:
-        raise ValueError(f"{name} must be real and dense, not {value.dtype} in {value.layout}")
-    if device is not None and value.device != device:
-        raise ValueError(f"{name} is on device {value.device}, but the features are on {device}")
-    return value
 
 
 def check_positive(value: Any, name: str) -> float:
@@ -79,8 +54,11 @@ def class_indices(labels: Tensor, name: str, classes: int | None, ignore_index: 
         and (bad := ~labels.isfinite() | (labels != labels.round())).any()
     ):
         row = _first(bad)
-        raise ValueError(f"{name} must be whole numbers, but row {row} is {labels[row].item()}")
-    indices, limit = labels.long(), classes or _MOST_CLASSES
+        raise ValueError(
+            f"{name} must be whole numbers, but row {row} is {labels[row].item()}: "
+            "give class indices, and bin a regression target"
+        )
+    indices, limit = labels.long(), classes or limits.MOST_CLASSES
     if len(indices):
         least, most = torch.stack(torch.aminmax(indices)).tolist()
         if least >= 0 and most < limit and not least <= ignore_index <= most:
@@ -141,7 +119,7 @@ class TrainingSet:
 
 
 def _sample_weights(sample_weight: Any, x: Tensor) -> Tensor:
-    weights = as_tensor(sample_weight, "sample_weight", x.device).detach()
+    weights = without_unit_axes(as_tensor(sample_weight, "sample_weight", x.device), 1).detach()
     if weights.shape != (len(x),):
         raise ValueError(f"sample_weight must have shape ({len(x)},), not {tuple(weights.shape)}")
     if (bad := ~weights.isfinite() | (weights < 0)).any():
@@ -180,21 +158,24 @@ def training_set(
     names: tuple[str, str] = ("x", "y"),
 ) -> TrainingSet:
     """Check everything, on every rank, before any work is done."""
+    ranks.check_device(x.device if isinstance(x, Tensor) else torch.device("cpu"))
     with ranks.failing_together():
-        x = as_tensor(x, names[0]).detach()
-        y = as_tensor(y, names[1], x.device).detach()
+        x = without_unit_axes(as_tensor(x, names[0]), 2).detach()
+        y = without_unit_axes(as_tensor(y, names[1], x.device), 1).detach()
         if x.ndim != 2 or x.shape[1] != (in_features or x.shape[1] or -1):
             wanted = f"(rows, {in_features or 'columns'})"
             raise ValueError(f"{names[0]} must have shape {wanted}, not {tuple(x.shape)}")
+        limits.check_sizes(*x.shape)
         if y.shape != (len(x),):
-            raise ValueError(f"{names[1]} must have shape ({len(x)},), not {tuple(y.shape)}")
+            cure = f": for one-hot or soft labels, give {names[1]}.argmax(1)" * (y.ndim == 2)
+            raise ValueError(f"{names[1]} must have shape ({len(x)},), not {tuple(y.shape)}{cure}")
         weights = None if sample_weight is None else _sample_weights(sample_weight, x)
         device = x.device
         if not precision.has_float64(device):
             x, y = x.cpu(), y.cpu()
         weights = None if weights is None else weights.to(x.device).double()
+        labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
         check_finite(x, names[0])
-        labels = class_indices(y, names[1], num_classes, ignore_index)
     signed = y.dtype.is_signed and ignore_index != -1 and bool((y == -1).any())
     top = int(labels.max()) if len(labels) else -1
     facts = ranks.share((x.shape[1], len(x), top, signed, y.dtype, weights is not None, x.dtype))
@@ -219,6 +200,9 @@ def training_set(
             f"{names[1]} must hold at least two classes, but the rows that count have "
             f"{'only one class' if len(present) else 'none'}"
         )
+    span = len(present) if num_classes else classes
+    limits.check_not_regression(names[1], sum(sizes), x.shape[1], len(present), span)
+    limits.check_sizes(columns=x.shape[1], classes=classes)
     if len(present) < classes:
         labels = ((counts > 0).cumsum(0) - 1)[labels]
     label_dtype = label_dtypes[sizes.index(max(sizes))]

@@ -1,12 +1,15 @@
 """Where the rows live: in one process, or spread over a process group."""
 
 import contextlib
+import datetime
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_UNUSED_TAG = 0x101
 
 
 class Ranks:
@@ -17,11 +20,59 @@ class Ranks:
         self.size = 1 if group is None else dist.get_world_size(group)
         self.rank = 0 if group is None else dist.get_rank(group)
 
+    def check_device(self, device: torch.device) -> None:
+        """Refuse tensors that the group cannot carry, where its first collective would hang."""
+        if self.size == 1:
+            return
+        config = dist.get_backend_config(self.group)
+        backends = dict(each.partition(":")[::2] for each in config.split(","))
+        if device.type == "cpu" and "cpu" not in backends:
+            raise ValueError(
+                f"features on the CPU need a gloo group, and this one is {config}: pass "
+                "torch.distributed.new_group(backend='gloo'), or move them to this rank's GPU"
+            )
+        only_cuda = device.type == "cuda" and "cpu" not in backends
+        if only_cuda and device.index != (current := torch.cuda.current_device()):
+            raise ValueError(
+                f"rank {self.rank} has features on {device}, but NCCL would use cuda:{current}: "
+                f"call torch.cuda.set_device({device.index}) first, and likewise on each rank"
+            )
+
+    def _hang_up(self) -> None:
+        """Close gloo's connections, as it does at any timeout, so that no rank waits for this."""
+        if self.size > 1 and self.group and "cpu:gloo" in dist.get_backend_config(self.group):
+            for peer in set(range(self.size)) - {self.rank}:
+                with contextlib.suppress(RuntimeError):
+                    unsent = self.group.recv([torch.zeros(1, device="cpu")], peer, _UNUSED_TAG)
+                    unsent.wait(datetime.timedelta(milliseconds=1))
+
+    @contextlib.contextmanager
+    def leaving_nobody_waiting(self) -> Iterator[None]:
+        """For a block of collectives, in which only refusals and warnings come on all ranks."""
+        try:
+            yield
+        except BaseException as error:
+            if not isinstance(error, ValueError | MemoryError | Warning):
+                self._hang_up()
+            raise
+
+    @contextlib.contextmanager
+    def _reaching_all(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            self._hang_up()
+            raise RuntimeError(
+                f"rank {self.rank} lost touch with another, which may have died: see that rank's "
+                f"output for the cause. The backend says: {error}"
+            ) from error
+
     def _reduce(self, tensor: Tensor, op: Any) -> Tensor:
         if self.size == 1:
             return tensor
         total = tensor.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, op, self.group)
+        with self._reaching_all():
+            dist.all_reduce(total, op, self.group)
         return total
 
     def sum(self, tensor: Tensor) -> Tensor:
@@ -66,7 +117,8 @@ class Ranks:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, self.group)
+        with self._reaching_all():
+            dist.all_gather_object(values, value, self.group)
         return values
 
     @contextlib.contextmanager

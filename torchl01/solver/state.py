@@ -7,7 +7,10 @@ from torch import Tensor
 
 
 class Best(NamedTuple):
-    """The point of lowest objective so far, scaled so that its kept rows reach the margin."""
+    """The point of lowest objective so far, scaled so that its kept rows reach the margin.
+
+    In a guided fit it is the guide's.
+    """
 
     model: Tensor
     kept: Tensor

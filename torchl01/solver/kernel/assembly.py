@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchl01 import limits
 from torchl01.kernels import Kernel, resolve
 from torchl01.linalg.moments import working_dtype
 from torchl01.solver.inputs import TrainingSet, check_positive
@@ -18,6 +19,8 @@ from torchl01.solver.result import Result
 MEMORY_MB = 2048
 MOST_GATHERED_ROWS = 200_000
 PRECOMPUTED = "precomputed"
+_BYTES_A_WEIGHT = 64
+"""A model has a float64 weight for each row and class, and a step holds eight such."""
 
 
 def _of_features(kernel: Kernel, x: Tensor) -> Evaluate:
@@ -51,9 +54,16 @@ def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
 def gathered(data: TrainingSet) -> TrainingSet:
     """Every rank's rows as one local set, on which each rank then runs the same fit."""
     ranks = data.ranks
+    sizes = ranks.share(data.given_rows)
+    with ranks.failing_together():
+        limits.require_memory(
+            _BYTES_A_WEIGHT * sum(sizes) * (data.num_classes if data.num_classes > 2 else 1),
+            data.x.device,
+            f"a kernel fit of {sum(sizes):,} rows in {data.num_classes:,} classes",
+            "use a linear head, or fewer rows or classes",
+        )
     if ranks.size == 1:
         return data
-    sizes = ranks.share(data.given_rows)
     if sum(sizes) > MOST_GATHERED_ROWS:
         raise ValueError(
             f"a kernel fit gathers all {sum(sizes)} rows on every rank, and takes at most "

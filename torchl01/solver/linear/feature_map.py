@@ -89,6 +89,8 @@ class LinearMap:
             newton, gram = _FULL_SOLVE * newton, gram + _FULL_SOLVE * _GRAM_CALLS
         if unknowns > _LARGEST_HESSIAN:
             newton = torch.inf
+        elif rows.lopsided:  # Its Cholesky factor alone is blind to the columns' units.
+            newton = 0
         if not working.rules.in_full and gradient < min(newton, gram):
             return Gradient(working, fastest_operator(rows, constraints), rows.spectrum)
         exact = working.rules.exact or newton <= gram or active * self.size < _ALWAYS_EXACT

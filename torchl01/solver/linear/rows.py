@@ -13,6 +13,7 @@ from torchl01.solver.ranks import Ranks
 
 _SPECTRUM_RANK = 128
 _SPECTRUM_ROWS = 2048
+_LOPSIDED = 300
 
 
 class Rows:
@@ -80,6 +81,15 @@ class Rows:
     @cached_property
     def sampled(self) -> slice:
         return covariance_sample(self.x, self.ranks)
+
+    @cached_property
+    def lopsided(self) -> bool:
+        """Whether some column dwarfs the usual one, so that a Gram matrix shows little else."""
+        sample = self.block(self.sampled)
+        # Square roots let no one far row decide.
+        sizes = self.ranks.sum(sample.abs_().sqrt_().sum(0)).square()
+        usual = sizes.where(sizes > 0, torch.nan).nanmedian()
+        return bool(sizes.max() > _LOPSIDED * usual)
 
     @cached_property
     def spectrum(self) -> Spectrum:

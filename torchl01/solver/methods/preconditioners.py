@@ -1,5 +1,6 @@
 """Approximate inverses of the Gram-side matrix Q + ρ·EEᵀ + 1/S, by the size of the working set."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -50,11 +51,11 @@ class GramMatrix:
         try:
             return self._factored(working.keys[index])
         except IndefiniteError:
-            # One rank alone may retry, since a factor holds no collective.
-            if self.dtype == torch.float64:
-                raise
+            # One rank alone may retry, since a factor holds no collective. It must not raise.
             self.dtype = torch.float64
-            return self._factored(working.keys[index])
+            with contextlib.suppress(IndefiniteError):
+                return self._factored(working.keys[index])
+            return torch.clone
 
     def _entries(self, left: Tensor, right: Tensor, sigma: float) -> Tensor:
         """The block for two lists of constraint keys, at the penalty `sigma`."""

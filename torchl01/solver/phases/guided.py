@@ -1,5 +1,6 @@
 """A fit whose kept rows are given. It is convex, and its path only finds the active set."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,7 +23,7 @@ from torchl01.solver.phases.start import Start, cold_model
 from torchl01.solver.problem import Problem
 from torchl01.solver.sampling import opening_quota, quota_of, sample
 from torchl01.solver.scan import Scan
-from torchl01.solver.state import State
+from torchl01.solver.state import Best, State
 
 _GROWTH, _SOLVED_GROWTH = 2.3, 4.0
 """σ need only wait for steps that are rough."""
@@ -57,6 +58,8 @@ def begin(
     first = cold_model(problem) if model is None else model
     sigma = _opening_sigma(problem, kept, screen)
     state = State(first, sigma, keys, keys.double(), kept, True, quota, screen)
+    if model is not None:  # It parts the rows, which an unfinished fit may not.
+        state.best = Best(model, kept, None, math.nan)
     return state, Start(phase) if model is None else phase
 
 

@@ -1,0 +1,98 @@
+"""On awkward data a head's status is true of what it stores, and its accuracy does not collapse."""
+
+import warnings
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
+
+from tests.data import HEADS, accuracy
+from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV, certify
+
+ROWS = 240
+
+
+def spoilt(fault, seed, columns, classes):
+    """Features, labels, and the features before they were spoilt. The first ROWS are to fit on."""
+    generator = torch.Generator().manual_seed(seed)
+    shares = (30.0 if fault == "long tail" else 1.0) ** -torch.linspace(0, 1, classes)
+    y = torch.multinomial(shares, ROWS + 1500, True, generator=generator)
+    y[:classes] = torch.arange(classes)
+    centres = torch.randn(classes, columns, generator=generator) / columns**0.5
+    x = torch.randn(len(y), columns, generator=generator)
+    x += centres[y] * (0.4 if fault == "weak signal" else 2.5)
+    if fault == "heavy tails":
+        x *= torch.randn(len(y), 1, generator=generator).exp()
+    clean, size = x.clone(), 10.0 ** (3 + seed % 6)
+    if fault == "outlying rows":
+        x[classes : classes + 3] *= size
+    elif fault == "outlying cells":
+        x[classes, 0], x[classes + 1, 1] = size, -9999
+    elif fault == "huge column":
+        x[:, 0] *= size
+    elif fault == "mixed units":
+        x *= torch.logspace(-3, 3, columns)
+    elif fault == "offset":
+        x += 1e4
+    return x, y, clean
+
+
+FAULTS = [
+    *("outlying rows", "outlying cells", "huge column", "mixed units", "offset"),
+    *("long tail", "heavy tails", "weak signal"),
+]
+
+
+def assert_status_is_true_of_the_buffers(head, x, y):
+    result = head.result
+    if result.status != "certified":
+        return
+    scores = head(x.double())
+    margins = scores.gather(1, y[:, None])[:, 0] - scores.scatter(1, y[:, None], -1e30).amax(1)
+    assert margins.index_fill(0, result.dropped, 1).min() > 1 - 2e-3
+    if isinstance(head, L01SVMHead):
+        point = [each.diff(dim=0)[0] if len(each) == 2 else each for each in head._weights()]
+        assert certify(x, y, *point, result.multipliers)
+
+
+@pytest.mark.parametrize("kind", HEADS)
+@pytest.mark.parametrize("fault", FAULTS)
+@settings(max_examples=2, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 99), st.sampled_from([5, 12]), st.sampled_from([3, 2, 5]))
+def test_a_default_head_stays_near_logistic_regression(kind, fault, seed, columns, classes):
+    x, y, clean = spoilt(fault, seed, columns, classes)
+    rival = LogisticRegression().fit(clean[:ROWS].numpy(), y[:ROWS].numpy())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        head = kind(columns, classes).fit(x[:ROWS], y[:ROWS])
+    assert_status_is_true_of_the_buffers(head, x[:ROWS], y[:ROWS])
+    told = kind is L01SVMHead and any("standardise" in str(each.message) for each in caught)
+    floor = rival.score(clean[ROWS:].numpy(), y[ROWS:].numpy()) - (0.2 if told else 0.08)
+    assert accuracy(head, x[ROWS:], y[ROWS:]) > floor
+
+
+def test_mixed_units_are_warned_of_only_where_the_margin_is_in_them():
+    x, y, _ = spoilt("mixed units", 0, 12, 3)
+    with pytest.warns(FitWarning, match="very different units.*standardise"):
+        L01SVMHead(12, 3).fit(x[:ROWS], y[:ROWS])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        L01SVMHeadCV(12, 3).fit(x[:ROWS], y[:ROWS])
+        L01KernelHead(12, 3).fit(x[:ROWS], y[:ROWS])
+
+
+def test_one_huge_column_among_many_weights_is_certified_in_few_iterations():
+    x, y, _ = spoilt("huge column", 3, 40, 12)
+    result = L01SVMHead(40, 12).fit(x[:600], y[:600]).result
+    assert result.status == "certified" and result.n_iter < 20
+
+
+def test_a_guided_fit_that_is_cut_short_gives_the_guide():
+    x, y, _ = spoilt("none", 0, 12, 5)
+    with pytest.warns(FitWarning, match="no certificate"):
+        short = L01SVMHead(12, 5, max_iter=1).fit(x[:ROWS], y[:ROWS])
+    whole = L01SVMHead(12, 5).fit(x[:ROWS], y[:ROWS])
+    kept = torch.ones(ROWS, dtype=torch.bool).index_fill(0, whole.result.dropped, False)
+    assert accuracy(short, x[:ROWS][kept], y[:ROWS][kept]) == 1
