@@ -3,13 +3,24 @@ PYTHON ?= python3
 VENV ?= .venv
 PY := $(VENV)/bin/python
 
-.PHONY: demo test lint wheel gpu
+.PHONY: demo test integration oldest-lightning lint wheel gpu
 
 demo: $(VENV)/installed-demo
 	$(PY) -m torchl01 demo $(ARGS)
 
 test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# Against other projects' real loaders and models, and under DDP.
+integration: $(VENV)/installed-integration
+	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses 2 --dist loadfile tests/integration/*.py $(ARGS)
+
+# The Lightning tests under the oldest release that the `lightning` extra allows.
+oldest-lightning: $(VENV)/installed-test
+	$(PY) -m pip install --quiet --disable-pip-version-check --no-deps --upgrade \
+		--target $(VENV)/oldest pytorch-lightning==2.4.0 lightning==2.4.0
+	OMP_NUM_THREADS=1 PYTHONPATH=$(VENV)/oldest $(PY) -m pytest --numprocesses 2 --dist loadfile \
+		tests/lightning tests/integration/test_ddp.py $(ARGS)
 
 # Times the heads on CUDA, or stops if there is none, and then runs every test that uses it.
 gpu: $(VENV)/installed-test

@@ -9,7 +9,7 @@ import torch
 from tests.data import HEADS, blobs, flipped
 from tests.device import simulated
 from tests.lightning import toys
-from torchl01 import L01SVMHead, audit_labels
+from torchl01 import L01KernelHead, L01SVMHead, audit_labels
 from torchl01.lightning import L01RefitCallback
 from torchl01.optim import L01ADMM
 from torchl01.solver.methods import preconditioners
@@ -70,6 +70,27 @@ def trained(options):
     return {"scores": scores, "devices": [fit.features.device.type for fit in model.head.fits]}
 
 
+def stored_on_the_cpu(options):
+    model, callback = toys.classifier(), L01RefitCallback(storage_device="cpu")
+    probe = L01RefitCallback(L01SVMHead(toys.WIDTH, toys.CLASSES, C=4.0), storage_device="cpu")
+    trainer = toys.trainer(callback, probe, max_epochs=1, **options)
+    trainer.fit(model, toys.loader(shuffle=True), toys.held_out())
+    scores = [float(trainer.callback_metrics[name]) for name in ("val_acc", "probe_val_top1")]
+    return {"scores": scores, "audited": len(callback.audit().error_probability)}
+
+
+def changed_by_tf32(device):
+    """The offset makes TF32's rounding as large as the signal."""
+    x, y = noisy(device, 600, 4, 2, 0.5)
+    x, changes = x + 300, []
+    for head in L01SVMHead(4, 2).to(device), L01KernelHead(4, 2, C=100.0).to(device):
+        exact = head.fit(x, y)(x)
+        torch.backends.cuda.matmul.fp32_precision = "tf32"
+        changes.append(float((head(x) - exact).abs().max()))
+        torch.backends.cuda.matmul.fp32_precision = "none"
+    return {"changes": changes}
+
+
 def counted(device, shape):
     x, y = noisy(device, *shape)
     with simulated.counting() as counts:
@@ -90,6 +111,7 @@ def main(name, file):
     else:
         device, options, runs = torch.device(name), {"accelerator": name, "devices": 1}, {}
     runs |= dict(small_runs(device)) | {"trained": lambda: trained(options)}
+    runs |= {"stored": lambda: stored_on_the_cpu(options), "tf32": lambda: changed_by_tf32(device)}
     outcomes = {}
     for key, run in runs.items():
         try:

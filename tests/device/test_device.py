@@ -44,6 +44,16 @@ def test_a_classifier_and_a_probe_are_refitted_on_the_device(device):
     assert outcome(device, "trained") == {"scores": [1, 1], "devices": [device] * 3}
 
 
+@ON_EACH
+def test_features_may_be_kept_on_the_cpu(device):
+    assert outcome(device, "stored") == {"scores": [1, 1], "audited": 47}
+
+
+@ON_EACH
+def test_tf32_does_not_reach_the_scores(device):
+    assert outcome(device, "tf32") == {"changes": [0, 0]}
+
+
 # Rounding changes a fit's route, so these leave a fifth to a third above what was counted.
 @pytest.mark.parametrize(
     ("name", "launches", "waits", "flops"),

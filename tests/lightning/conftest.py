@@ -1,5 +1,9 @@
 import pytest
 
+from tests.lightning import toys
+
+collect_ignore = [] if toys.RECENT else ["test_averaging.py"]
+
 ADVICE = [
     "does not have many workers",
     "but have no `val_dataloader`",

@@ -117,9 +117,10 @@ def test_a_batch_function_reads_any_batch_and_may_use_every_view():
     )
 
 
-def test_a_dict_batch_asks_for_a_batch_function():
+def test_a_batch_that_cannot_be_read_asks_a_probe_for_a_batch_function():
+    probe = L01RefitCallback(toys.SpyHead())
     with pytest.raises(TypeError, match="got a dict.*batch_fn"):
-        toys.trainer().fit(toys.classifier(cls=ReadsViews), DataLoader(Views(X, Y), 30))
+        toys.trainer(probe).fit(toys.softmax_model(), DataLoader(Views(X, Y), 30))
 
 
 def test_batch_hooks_are_applied_as_for_validation():

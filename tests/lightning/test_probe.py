@@ -63,7 +63,7 @@ def test_the_models_own_head_is_no_probe_even_if_given_as_an_object():
 
 def test_a_checkpoint_of_format_1_still_loads_with_weights_only():
     trainer = toys.trainer(probe())
-    [scores] = trainer.test(toys.softmax_model(), toys.held_out(), SAMPLE, False, weights_only=True)
+    [scores] = trainer.test(toys.softmax_model(), toys.held_out(), SAMPLE, False, **toys.SAFELY)
     assert scores["probe_test_top1"] == 1
 
 

@@ -1,7 +1,7 @@
 import pytest
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EMAWeightAveraging, ModelCheckpoint
+from pytorch_lightning.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.lightning import toys
@@ -39,20 +39,21 @@ def run(folder, *, saving, kill_at=None, resume=None, averaged=False, interval=N
         L01SVMHead(toys.WIDTH, toys.CLASSES), loader=DataLoader(Jittered(inputs, labels), 16)
     )
     callbacks = [L01RefitCallback(**interval or {}), probe, Kill(kill_at)]
-    callbacks += [EMAWeightAveraging(decay=0.8)] if averaged else []
+    callbacks += [pl.callbacks.EMAWeightAveraging(decay=0.8)] if averaged else []
     trainer = toys.trainer(*callbacks, ModelCheckpoint(folder, **saving), max_epochs=3)
-    trainer.fit(model, train, toys.held_out(), ckpt_path=resume, weights_only=True)
+    trainer.fit(model, train, toys.held_out(), ckpt_path=resume, **toys.SAFELY)
     return model.state_dict() | probe.head.state_dict(prefix="probe.")
 
 
+# Lightning 2.4 itself repeats a batch when it resumes from a checkpoint taken by step.
 @pytest.mark.parametrize(
     "options",
     [
         {"saving": {}},
-        {"saving": {"every_n_train_steps": 3}},
-        {"saving": {"every_n_train_steps": toys.STEPS}},
+        pytest.param({"saving": {"every_n_train_steps": 3}}, marks=toys.NEEDS_2_6),
+        pytest.param({"saving": {"every_n_train_steps": toys.STEPS}}, marks=toys.NEEDS_2_6),
         {"saving": {}, "interval": {"every_n_epochs": 2}},
-        {"saving": {}, "averaged": True},
+        pytest.param({"saving": {}, "averaged": True}, marks=toys.NEEDS_2_6),
     ],
     ids=["epoch end", "mid-epoch", "last batch", "between refits", "weight averaging"],
 )

@@ -2,6 +2,7 @@
 
 import copy
 
+import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -12,6 +13,9 @@ from torchl01.lightning import L01Classifier
 
 INPUTS, WIDTH, CLASSES, ROWS, BATCH = 5, 8, 3, 47, 12
 STEPS = 4  # batches in an epoch
+RECENT = hasattr(pl.callbacks, "WeightAveraging")
+NEEDS_2_6 = pytest.mark.skipif(not RECENT, reason="needs Lightning 2.6")
+SAFELY = {"weights_only": True} if RECENT else {}
 
 
 def blobs(rows=ROWS, classes=CLASSES, seed=0):
@@ -92,6 +96,14 @@ def trainer(*callbacks, package=pl, **options):
         "num_sanity_val_steps": 0,
     }
     return package.Trainer(callbacks=list(callbacks), **{**quiet, **options})
+
+
+def run_with(train, *callbacks, **options):
+    """The weights that a model ends with, and its steps, when it is validated in mid-epoch."""
+    model = softmax_model(dropout=0.5)
+    runner = trainer(*callbacks, **{"val_check_interval": 2, **options})
+    runner.fit(model, train, held_out())
+    return model.state_dict() | {"steps": runner.global_step}
 
 
 def features_of(network, inputs=None):

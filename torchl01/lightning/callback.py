@@ -1,7 +1,9 @@
 """The callback that refits a head on a backbone's features during training."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Literal
 
 import pytorch_lightning as pl
@@ -12,9 +14,10 @@ from torch import Tensor
 from torchl01 import Audit
 from torchl01.heads.base import Head
 from torchl01.lightning.averaging import Averager, follow_averaging
-from torchl01.lightning.compat import Callback, is_a
-from torchl01.lightning.isolation import private_rng
-from torchl01.lightning.metrics import ProbeScores
+from torchl01.lightning.compat import Callback
+from torchl01.lightning.glimpse import Glimpse
+from torchl01.lightning.internals import state_not_restored
+from torchl01.lightning.probing import ProbeScores
 from torchl01.lightning.refitter import Refitter
 from torchl01.lightning.report import show_to_callbacks
 from torchl01.lightning.schedule import Schedule
@@ -26,8 +29,8 @@ _FORMAT = 1
 class L01RefitCallback(Callback):
     """Refit a head on eval-mode features, before training and ahead of each validation.
 
-    With no arguments it fits `pl_module.head` on `pl_module.backbone(batch[0])` and `batch[1]`
-    over the training data. Given a head that is no part of the model it is a passive probe: it
+    With no arguments it fits `pl_module.head` on what `pl_module.backbone` makes of the training
+    batches' inputs. Given a head that is no part of the model it is a passive probe: it
     owns and saves that head, logs its accuracy, and leaves the training run as it would have been.
     It tells any `L01Loss` of that head in the model about the epochs, the refits and the ranks.
 
@@ -48,13 +51,18 @@ class L01RefitCallback(Callback):
             They read at least 2000 rows, and 50 for each class.
         storage_dtype: The dtype in which features are kept; by default the backbone's.
         storage_device: Where features are kept and the fit is solved; by default with the model.
-        cache_features: Extract the features once and keep them. Only for a frozen backbone.
+        cache_features: Keep the features for as long as the backbone is frozen.
         warm_start: Start each refit from the last, if the head was given a number for C.
         borrow_statistics: In the fit before training, let BatchNorm layers that have seen no data
             use that pass's statistics. For a backbone trained from scratch through the head.
         on_bad_features: If a refit rejects its data, "warn" and keep the last head, or "raise".
         progress: Show progress bars; by default if the Trainer shows its own.
     """
+
+    _fitted_on: Glimpse | None = None
+    """The backbone at the last refit."""
+    _paired_with: tuple[Glimpse, int] | None = None
+    """The backbone that the last run or checkpoint left with the probe, and the head's stamp."""
 
     def __init__(
         self,
@@ -132,6 +140,8 @@ class L01RefitCallback(Callback):
         """
         if self._refitter.audit is None:
             raise RuntimeError("there is no audit until this callback has refitted its head")
+        if self._refitter.caveat:
+            warnings.warn(f"in this audit, {self._refitter.caveat}", stacklevel=2)
         return self._refitter.audit
 
     # Setting up, saving and restoring
@@ -140,11 +150,18 @@ class L01RefitCallback(Callback):
         if not isinstance(self._target, str):
             self._head = find_head(pl_module, self._target)
             self._is_probe = all(part is not self._head for part in pl_module.modules())
+        if str(trainer.precision).endswith("16-true"):  # Rounding would cost the certificate.
+            with contextlib.suppress(AttributeError, TypeError):  # The model may build it later.
+                self._head = find_head(pl_module, self._target)
+                self._head._keeps_precision = True
         if stage == "fit":
             self._stale, self._restored, self._refitter.cache = True, False, None
+            self._fitted_on = self._paired_with = self._refitter.stream_rows = None
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self._refitter.cache = self._averager = None
+        if self._head is not None:
+            self._head._keeps_precision = False
 
     @property
     def state_key(self) -> str:
@@ -168,7 +185,7 @@ class L01RefitCallback(Callback):
                 raise ValueError(f"the saved state of {self.state_key} is not that of a probe")
             self.head.load_state_dict(state_dict["head"])
         self._stale, self._averaged_updates = state_dict["stale"], state_dict["averaged_updates"]
-        self._restored = True
+        self._restored, self._paired_with = True, None
 
     # Training
 
@@ -201,20 +218,21 @@ class L01RefitCallback(Callback):
             self._inform_losses(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        if self._schedule.due_after_batch(trainer, trainer.global_step > self._step_before_batch):
+        if self._schedule.due_after_batch(trainer, self._step_before_batch):
             self._refit_if_stale(trainer)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._schedule.due_in_epoch(trainer):
-            self._refit_if_stale(trainer)
+            self._refit_if_changed(trainer)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._schedule.repeats:
-            # This older kind of averaging has just put its weights into the model.
-            callbacks = trainer.callbacks  # type: ignore[attr-defined]
-            self._stale |= any(is_a(c, "StochasticWeightAveraging") for c in callbacks)
             self._stale |= self._refitter.sampled
-            self._refit_if_stale(trainer, last=True)
+            self._refit_if_changed(trainer, last=True)
+
+    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._is_probe:
+            self._paired_with = self._refitter.glimpse(pl_module), self.head._stamp_now()
 
     # Validation, test and prediction
 
@@ -224,31 +242,35 @@ class L01RefitCallback(Callback):
             return
         if trainer.state.fn == "fit" and self._schedule.due_in_epoch(trainer):
             self._refit_if_stale(trainer)
-        self._start_scoring(pl_module, "val", len(trainer.num_val_batches))  # type: ignore[arg-type]
+        self._start_scoring(trainer, "val", len(trainer.num_val_batches))  # type: ignore[arg-type]
+
+    def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # The model or a later callback may have just swapped other weights in.
+        fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
+        if fitting and self._averager is None and self._schedule.due_in_epoch(trainer):
+            self._refit_if_changed(trainer)
 
     def on_test_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._start_scoring(pl_module, "test", len(trainer.num_test_batches))
+        self._start_scoring(trainer, "test", len(trainer.num_test_batches))
 
-    def on_validation_batch_end(
+    def on_validation_batch_start(
         self,
         trainer: pl.Trainer,
         pl_module: pl.LightningModule,
-        outputs: Any,
         batch: Any,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
         if self._scores is not None:
-            with private_rng(pl_module.device), torch.no_grad():
-                features, labels, *_ = self._refitter.embed(trainer, batch, self.head)
-                self._scores.update(self.head(features), labels, dataloader_idx)
+            embed = partial(self._refitter.embed, trainer, head=self.head)
+            self._scores.update(embed, batch, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._scores is not None:
             self._scores.log(pl_module)
             self._scores = None
 
-    on_test_batch_end = on_validation_batch_end
+    on_test_batch_start = on_validation_batch_start
     on_test_epoch_end = on_validation_epoch_end
 
     def _attach(self, module: pl.LightningModule) -> None:
@@ -258,34 +280,62 @@ class L01RefitCallback(Callback):
             with torch.inference_mode(False):
                 self._head.to(module.device)
 
-    def _start_scoring(self, module: pl.LightningModule, stage: str, n_loaders: int) -> None:
-        self._attach(module)
-        self._scores = None
+    def _start_scoring(self, trainer: pl.Trainer, stage: str, n_loaders: int) -> None:
+        self._attach(trainer.lightning_module)
+        self._scores, evaluating = None, self._is_probe and trainer.state.fn != "fit"
+        if evaluating and (state := state_not_restored(trainer, self.state_key)):
+            self.load_state_dict(state)
         if not self.head.is_fitted:
             warnings.warn(
                 f"the head of {self.state_key} is not fitted, and is never fitted on {stage} "
                 "data: call trainer.fit or load a checkpoint first",
                 stacklevel=2,
             )
-        elif self._is_probe:
-            self._scores = ProbeScores(self.head, f"{self.name}_{stage}", n_loaders, module.device)
+        elif self._is_probe and (not evaluating or self._still_paired(trainer)):
+            self._scores = ProbeScores(trainer, self.head, f"{self.name}_{stage}", n_loaders)
+
+    def _still_paired(self, trainer: pl.Trainer) -> bool:
+        """Whether the probe belongs to these weights. It warns if they changed without it."""
+        now, stamp = self._refitter.glimpse(trainer.lightning_module), self.head._stamp_now()
+        if self._paired_with is None or self._paired_with[1] != stamp:
+            self._paired_with = now, stamp
+        if _on_any_rank(trainer, not now.matches(self._paired_with[0])):
+            warnings.warn(
+                f"{self.state_key} is not scored, since it was fitted on other weights than the "
+                "model now has. A checkpoint holds the probe unless it has save_weights_only=True",
+                stacklevel=2,
+            )
+            return False
+        return True
 
     def _inform_losses(self, trainer: pl.Trainer) -> None:
         self._epoch = trainer.current_epoch
         for loss in find_losses(trainer.lightning_module, self.head):
             loss.set_epoch(trainer.current_epoch)
 
+    def _refit_if_changed(self, trainer: pl.Trainer, last: bool = False) -> None:
+        """Also if the weights have moved outside a training batch, as by pruning or a swap."""
+        if not self._stale and self._averager is None:
+            now = self._refitter.glimpse(trainer.lightning_module)
+            self._stale = _on_any_rank(trainer, not now.matches(self._fitted_on or now))
+        self._refit_if_stale(trainer, last)
+
     def _refit_if_stale(self, trainer: pl.Trainer, last: bool = False) -> None:
         averager, interim = self._averager, not last and self._schedule.more_will_come(trainer)
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
             self._refitter.refit(trainer, self.head, self.name, interim)
+            self._fitted_on = self._refitter.glimpse(trainer.lightning_module)
             self._inform_losses(trainer)  # now, since a checkpoint does not hold the head's noise
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
             with averager.swapped_in(trainer.lightning_module):
                 self._refitter.refit(trainer, self.head, self.name, interim)
             self._averaged_updates = averager.updates
         self._stale = False
+
+
+def _on_any_rank(trainer: pl.Trainer, flag: bool) -> bool:
+    return trainer.strategy.reduce_boolean_decision(flag, all=False)
 
 
 def _check_count(name: str, value: int, least: int) -> None:

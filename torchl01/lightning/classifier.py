@@ -1,8 +1,9 @@
 """A LightningModule made of a backbone and a 0/1-loss head."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import pytorch_lightning as pl
@@ -11,24 +12,28 @@ from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from torchl01.heads.base import Head
+from torchl01.lightning import batches
 from torchl01.lightning.callback import L01RefitCallback
-from torchl01.lightning.metrics import HeadAccuracy
+from torchl01.lightning.compat import LightningModule
+from torchl01.lightning.internals import attached_trainer
+from torchl01.lightning.metrics import HeadAccuracy, rows_before_padding, tally
 from torchl01.lightning.sources import find_head
 from torchl01.training.loss import L01Loss
 
 INTERIM_SHARE = 0.2
 """A pass over so many rows costs a fifteenth of a training epoch."""
-_LOSS_KEY = "torchl01_loss"
+_LOSS_KEY, _POOLS_KEY = "torchl01_loss", "_pools_tokens"
 
 
-class L01Classifier(pl.LightningModule):
+class L01Classifier(LightningModule):
     """A backbone that is trained by `L01Loss`, or frozen, under a head that is refitted.
 
-    Batches are `(inputs, labels, ...)`. It logs `train_loss`, `val_acc` and `test_acc`, and adds
-    an `L01RefitCallback` unless the Trainer has one for its head.
+    Batches are `(inputs, labels, ...)` or dicts. It logs `train_loss`, `val_acc` and `test_acc`,
+    and adds an `L01RefitCallback` unless the Trainer has one for its head.
 
     Args:
-        backbone: Maps a batch of inputs to features of shape `(batch, head.in_features)`.
+        backbone: Maps a batch of inputs to `head.in_features` features. They may be maps or tokens,
+            which are averaged, and in a tuple, a dict or a Hugging Face output.
         head: Any torchl01 head.
         freeze_backbone: Keep the backbone in eval mode, without gradients, and fit only the head.
         lr: AdamW's learning rate. Override `configure_optimizers` for another optimiser.
@@ -39,6 +44,10 @@ class L01Classifier(pl.LightningModule):
     """
 
     _l01_cosine = False  # for a model that was pickled without it
+    _l01_row_labels = False
+    """Whether batches have shown one label a row. Until then, each token of a tensor is scored."""
+    _l01_pools_tokens = False
+    """Whether that has mattered, so that the state dict must say so."""
 
     def __init__(
         self,
@@ -66,8 +75,7 @@ class L01Classifier(pl.LightningModule):
         self.backbone, self.head = backbone, head
         self.freeze_backbone, self.lr, self.weight_decay = freeze_backbone, lr, weight_decay
         self._l01_cosine, self._l01_augment = lr_schedule == "cosine", augment
-        self._val_acc = HeadAccuracy(find_head(self, "head"))
-        self._test_acc = self._val_acc.clone()
+        find_head(self, "head")
         if freeze_backbone:
             backbone.requires_grad_(False).eval()
         self._anchor: nn.Parameter | None = None
@@ -83,7 +91,8 @@ class L01Classifier(pl.LightningModule):
         """The training loss. Checkpoints hold its state, and the state dict does not."""
         head, loss = find_head(self, "head"), vars(self).get("_l01_loss")
         if loss is None or loss.head is not head:
-            loss = vars(self)["_l01_loss"] = L01Loss(head)
+            with torch.inference_mode(False):
+                loss = vars(self)["_l01_loss"] = L01Loss(head)
         return loss
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -97,37 +106,82 @@ class L01Classifier(pl.LightningModule):
             saved = L01Loss(loss.head).state_dict()
         loss.load_state_dict(saved)
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        if self._l01_pools_tokens:
+            destination[prefix + _POOLS_KEY] = torch.tensor(True, device="cpu")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A part loads whether it was saved with torch.compile around it or without."""
+        if state_dict.pop(prefix + _POOLS_KEY, None) is not None:
+            self._l01_row_labels = self._l01_pools_tokens = True
+        own = {key.replace("_orig_mod.", ""): key for key in self.state_dict(prefix=prefix)}
+        for key in [key for key in state_dict if key.startswith(prefix)]:
+            state_dict[own.get(key.replace("_orig_mod.", ""), key)] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def train(self, mode: bool = True) -> "L01Classifier":
         super().train(mode)
         if self.freeze_backbone:
             self.backbone.eval()
         return self
 
+    def inputs_and_labels(self, batch: Any) -> tuple[Any, Any]:
+        """Override it for batches of another layout. Steps, refits and probes all use it."""
+        return batches.split_batch(batch, batches.FOR_THE_CLASSIFIER)
+
+    def _l01_split(self, batch: Any) -> tuple[Any, Tensor]:
+        inputs, labels = self.inputs_and_labels(batch)
+        labels = batches.label_tensor(labels, self.device)
+        soft = labels.is_floating_point() and labels.shape[1:] == (self.head.num_classes,)
+        self._l01_row_labels = labels.ndim == 1 or soft
+        return inputs, labels
+
+    def _l01_features(self, inputs: Any) -> Tensor:
+        output = batches.run_backbone(self.backbone, inputs, batches.FOR_THE_CLASSIFIER)
+        if batches.is_sequence_of_rows(output, self.head.in_features):
+            if not self._l01_row_labels:
+                return output
+            self._l01_pools_tokens = True
+        return batches.features_of(output, inputs, self.head.in_features)
+
     def forward(self, inputs: Any) -> Tensor:
         """Scores of shape `(batch, num_classes)`."""
-        return self.head(self.backbone(inputs))
+        return self.head(self._l01_features(inputs))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, labels = batch[0], batch[1]
+        inputs, labels = self._l01_split(batch)
         if (augment := getattr(self, "_l01_augment", None)) is not None:
             inputs, labels = augment(inputs, labels)
-        loss = self.l01_loss(self.backbone(inputs), labels)
+        loss = self.l01_loss(self._l01_features(inputs), labels)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(labels))
         return loss if self._anchor is None else loss + self._anchor.sum()
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._val_acc.update(self(batch[0]), batch[1])
-        self.log("val_acc", self._val_acc, prog_bar=True, batch_size=len(batch[1]))
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._l01_score("val_acc", batch, batch_idx, dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._test_acc.update(self(batch[0]), batch[1])
-        self.log("test_acc", self._test_acc, batch_size=len(batch[1]))
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._l01_score("test_acc", batch, batch_idx, dataloader_idx)
+
+    def _l01_score(self, name: str, batch: Any, number: int, loader: int) -> None:
+        inputs, labels = self._l01_split(batch)
+        scores, metrics = self(inputs), vars(self).setdefault("_l01_metrics", {})
+        if (name, loader) not in metrics:
+            metrics[name, loader] = HeadAccuracy()
+        metric = metrics[name, loader].to(scores.device)
+        real = rows_before_padding(attached_trainer(self), loader, number, len(labels))
+        metric.update(tally(find_head(self, "head"), scores[:real], labels[:real]))
+        shown = name == "val_acc"
+        self.log(name, metric, prog_bar=shown, batch_size=len(labels), metric_attribute=name)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The labels of a batch, which may be the inputs alone."""
         inputs = batch[0] if isinstance(batch, list | tuple) else batch
+        if isinstance(batch, list | tuple | Mapping):
+            with contextlib.suppress(TypeError, LookupError, ValueError):  # It has no labels.
+                inputs = self.inputs_and_labels(batch)[0]
         if self.head.is_fitted:
-            return self.head.predict(self.backbone(inputs))
+            return self.head.predict(self._l01_features(inputs))
         warnings.warn(
             "the head is not fitted, so every prediction is class 0: "
             "call trainer.fit or load a checkpoint first",

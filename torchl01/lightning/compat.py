@@ -1,27 +1,58 @@
-"""One callback for Lightning's two packages, whose classes are alike but unrelated."""
+"""Base classes for both of Lightning's packages, whose classes are alike but unrelated."""
 
-import importlib.util
-from typing import TYPE_CHECKING
+import contextlib
+import inspect
+import types
+from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
 
-if TYPE_CHECKING or importlib.util.find_spec("lightning") is None:
+from torchl01.lightning.internals import attached_trainer, is_lightnings
+
+_other: Any = None
+with contextlib.suppress(ImportError):  # It may also be a folder or script of the user's.
+    import lightning.pytorch as _other  # type: ignore[no-redef]
+
+
+class _OfTheTrainersPackage:
+    """A Trainer takes a hook for overridden unless it finds its own package's code there."""
+
+    def __init__(self, name: str) -> None:
+        self.usual, self.other = (getattr(each.LightningModule, name) for each in (pl, _other))
+
+    def __get__(self, module: Any, owner: type | None = None) -> Any:
+        if module is None:
+            return self.usual
+        other = isinstance(attached_trainer(module), _other.Trainer)
+        return types.MethodType(self.other if other else self.usual, module)
+
+
+def _is_stock(method: object) -> bool:
+    return inspect.isfunction(method) and is_lightnings(method)
+
+
+if TYPE_CHECKING or _other is None:
     Callback = pl.Callback
+    LightningModule = pl.LightningModule
 else:
-    try:
-        from lightning.pytorch import Callback as _OtherCallback
-    except ImportError:  # a folder or script of the user's that is called "lightning"
-        Callback = pl.Callback
-    else:
 
-        class Callback(pl.Callback, _OtherCallback):
-            """Passes the type checks of either Trainer and either LightningCLI."""
+    class Callback(pl.Callback, _other.Callback):
+        """Passes the type checks of either Trainer and either LightningCLI."""
+
+    class LightningModule(pl.LightningModule, _other.LightningModule):
+        """Runs under either Trainer."""
+
+    for _name in dir(pl.LightningModule):
+        _found = (inspect.getattr_static(p.LightningModule, _name, None) for p in (pl, _other))
+        if not _name.startswith("__") and all(map(_is_stock, _found)):
+            setattr(LightningModule, _name, _OfTheTrainersPackage(_name))
 
 
-def is_a(instance: object, class_name: str) -> bool:
-    """`isinstance` for a Lightning class, whichever package it came from."""
-    return any(
-        cls.__name__ == class_name
-        and cls.__module__.startswith(("pytorch_lightning.", "lightning_fabric.", "lightning."))
-        for cls in type(instance).__mro__
-    )
+def is_a(instance: object, *class_names: str) -> bool:
+    """`isinstance` for Lightning's classes, whichever package they came from."""
+    return any(cls.__name__ in class_names and is_lightnings(cls) for cls in type(instance).__mro__)
+
+
+def overrides(owner: object, hook: str) -> bool:
+    method = getattr(owner, hook, None)
+    return method is not None and not _is_stock(getattr(method, "__func__", None))

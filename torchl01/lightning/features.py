@@ -1,17 +1,22 @@
 """Run the backbone over a pass and keep what comes out, once."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchl01.heads.base import Head
+from torchl01.lightning import order
+from torchl01.lightning.horizon import Horizon
 from torchl01.lightning.loading import Pass
 from torchl01.solver.ranks import Ranks
+
+_GIVE_INDICES = "have L01RefitCallback's batch_fn return each row's index as a third item"
+_UNKNOWN = f"an index of -1 is a row that the loader or a hook moved or made: {_GIVE_INDICES}"
+_POSITIONS = f"the loader has no indices, so these are positions in one pass of it: {_GIVE_INDICES}"
 
 
 @dataclasses.dataclass
@@ -23,87 +28,109 @@ class Rows:
     indices: Tensor
     sampled: bool
     """Whether any rank read only a sample."""
-
-
-def split_batch(batch: Any) -> tuple[Any, Tensor]:
-    """The inputs and labels of an ordinary batch."""
-    if isinstance(batch, Mapping | Tensor) or not isinstance(batch, Sequence) or len(batch) < 2:
-        raise TypeError(
-            f"expected a batch (inputs, labels, ...), got a {type(batch).__name__}: give "
-            "L01RefitCallback a batch_fn(pl_module, batch) that returns (features, labels)"
-        )
-    return batch[0], batch[1]
-
-
-def hard_labels(labels: Any, head: Head) -> Any:
-    """The likeliest classes, if the labels are (batch, classes) probabilities."""
-    soft = isinstance(labels, Tensor) and labels.shape[1:] == (head.num_classes,)
-    return labels.argmax(1) if soft and labels.is_floating_point() else labels
+    total: int = 0
+    """Over all ranks."""
+    ran_out: bool = False
+    """Whether any rank's stream ended by itself, and not at its length or a limit."""
+    caveat: str | None = None
+    """Why the indices may not be the data set's."""
 
 
 def collect(
-    trainer: pl.Trainer,
     plan: Pass,
     embed: Callable[[Any], tuple[Tensor, ...]],
     ranks: Ranks,
     *,
+    horizon: Horizon | None,
+    trusted: bool,
     width: int,
     dtype: torch.dtype | None,
     device: torch.device,
     progress: bool,
 ) -> Rows:
-    """The rows that `embed` makes of the pass's batches. Every rank must call this."""
-    store = _Store(plan.n_rows or 0, dtype, device)
-    labels, indices = [], []
+    """The rows that `embed` makes of the pass's batches. Every rank must call this.
+
+    It is `trusted` if it is sure to keep a batch's rows in their order.
+    """
+    store, ran_out, named = _Store(plan.n_rows, dtype, device), False, False
+    labels, indices = [], [torch.empty(0, dtype=torch.long, device="cpu")]
+    horizon = horizon if plan.n_batches is None and plan.max_rows is None else None
+    in_order = plan.batches is not None and plan.keeps_order
+    witness, watched = order.Witness(), in_order and not trusted
     bar = tqdm(desc="Features", total=plan.n_batches, leave=False, disable=not progress)
     with ranks.failing_together(), bar:
-        for batch, sampled in plan.batches:
-            x, y, *given = embed(_transferred(trainer, batch))
-            _check_shapes(x, y, width)
-            if given:
-                index = torch.as_tensor(given[0]).cpu().long().reshape(len(x))
-            elif sampled is None:
-                index = torch.arange(store.length, store.length + len(x), device="cpu")
-            else:  # if rows were added or left out, which one is which is unknown
-                known = sampled if len(sampled) == len(x) else [-1] * len(x)
-                index = torch.tensor(known, dtype=torch.long, device="cpu")
-            plan.shared |= bool(given)
-            room = None if plan.max_rows is None else plan.max_rows - store.length
-            store.append(x[:room])
-            labels.append(y[:room].to(device, copy=True))  # a view would pin its whole batch
-            indices.append(index[:room].clone())
-            bar.update()
-            if store.length == plan.max_rows:
-                break
-        features = store.whole()
+        with contextlib.closing(plan.read()) as batches:
+            for batch, sampled in batches:
+                if watched:
+                    witness.before(batch)
+                x, y, *given = embed(batch)
+                _check_shapes(x, y, width)
+                if watched:
+                    witness.after(y)
+                if named := bool(given):
+                    index = torch.as_tensor(given[0]).cpu().long().reshape(len(x))
+                elif sampled is None:
+                    index = torch.arange(store.length, store.length + len(x), device="cpu")
+                else:  # if rows were added or left out, which one is which is unknown
+                    known = sampled if len(sampled) == len(x) else [-1] * len(x)
+                    index = torch.tensor(known, dtype=torch.long, device="cpu")
+                room = None if plan.max_rows is None else plan.max_rows - store.length
+                store.append(x[:room])
+                labels.append(y[:room].to(device, copy=True))  # a view would pin its whole batch
+                indices.append(index[:room].clone())
+                bar.update()
+                far = horizon is not None and horizon.reached(len(labels), store.length)
+                if far or store.length == plan.max_rows:
+                    break
+            else:
+                ran_out = plan.batches is None and len(labels) != plan.n_batches
+        features, index = store.whole(), torch.cat(indices)
+        unproven = plan.batches and not (named or (in_order and (trusted or witness)))
+        if unproven and features is not None:
+            kept = order.survives(plan, embed, features, torch.cat(labels), index)
+            index = index if kept else torch.full_like(index, -1)
 
-    # A rank with no rows learns the dtypes from the others.
-    dtypes = None if features is None else (features.dtype, labels[0].dtype)
-    peers = ranks.share((dtypes, plan.local_length or store.length, plan.sampled))
-    if features is None:
-        dtypes = next((peer[0] for peer in peers if peer[0]), (torch.float32, torch.long))
+    caveat = _POSITIONS if plan.batches is None else _UNKNOWN if (index < 0).any() else None
+    mine = _Report(
+        None if features is None else (features.dtype, labels[0].dtype),
+        store.length,
+        plan.local_length or store.length,
+        plan.sampled,
+        ran_out,
+        None if named or not labels else caveat,
+    )
+    peers: list[_Report] = ranks.share(mine)
+    if features is None:  # A rank with no rows learns the dtypes from the others.
+        dtypes = next((peer.dtypes for peer in peers if peer.dtypes), (torch.float32, torch.long))
         features = torch.empty(0, width, dtype=dtypes[0], device=device)
         labels = [torch.empty(0, dtype=dtypes[1], device=device)]
-        indices = [torch.empty(0, dtype=torch.long)]
-    index = torch.cat(indices).to(device)
-    if not plan.shared:
-        index = index.where(index < 0, index + sum(peer[1] for peer in peers[: ranks.rank]))
-    return Rows(features, torch.cat(labels), index, any(peer[2] for peer in peers))
+    if not (plan.shared or named):
+        index = index.where(index < 0, index + sum(peer.span for peer in peers[: ranks.rank]))
+    return Rows(
+        features,
+        torch.cat(labels),
+        index,
+        any(peer.sampled for peer in peers),
+        sum(peer.rows for peer in peers),
+        any(peer.ran_out for peer in peers),
+        next((peer.caveat for peer in peers if peer.caveat), None),
+    )
 
 
-def _transferred(trainer: pl.Trainer, batch: Any) -> Any:
-    """The batch as a step would get it: converted, on the device, and through the batch hooks."""
-    batch = trainer.precision_plugin.convert_input(batch)
-    batch = trainer.lightning_module._on_before_batch_transfer(batch)
-    return trainer.strategy.batch_to_device(batch)
+@dataclasses.dataclass
+class _Report:
+    """What one rank tells the others of its pass."""
+
+    dtypes: tuple[torch.dtype, torch.dtype] | None
+    rows: int
+    span: int
+    """Of its indices."""
+    sampled: bool
+    ran_out: bool
+    caveat: str | None
 
 
-def _check_shapes(features: Any, labels: Any, width: int) -> None:
-    if not isinstance(features, Tensor) or not isinstance(labels, Tensor):
-        raise TypeError(
-            f"features and labels must be tensors, got {type(features).__name__} and "
-            f"{type(labels).__name__}: give L01RefitCallback a batch_fn that picks them out"
-        )
+def _check_shapes(features: Tensor, labels: Tensor, width: int) -> None:
     if features.shape[1:] != (width,) or labels.shape != features.shape[:1]:
         raise ValueError(
             f"the head needs features of shape (batch, {width}) and labels of shape (batch,), "

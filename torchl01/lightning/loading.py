@@ -1,41 +1,76 @@
-"""A private pass over a loader's rows, in which each row comes once and on one rank."""
+"""Which rows a refit reads: one epoch of a private copy of the loader.
 
-import copy
+Where rows have indices, the epoch's sampler only says which rows there are. Each is then read once,
+in order, and on one rank. Any other loader is a stream, and is read as it comes.
+"""
+
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence, Sized
+import random
+from collections.abc import Generator, Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    DistributedSampler,
-    IterableDataset,
-    RandomSampler,
-    SequentialSampler,
-    WeightedRandomSampler,
-)
+from torch.utils.data import DataLoader, default_collate
 
-from torchl01.lightning.compat import is_a
+from torchl01 import limits
+from torchl01.lightning.copies import private_copy
+from torchl01.lightning.samplers import Drawn, allowed, draw, length_of
 from torchl01.solver.ranks import Ranks
 
 _SEED = 0x5DEECE66D
 """No user's. With the seed that chose some rows to mislabel, a sample would hold just those."""
+_LARGEST_SHUFFLE = 1 << 24
+
+
+class _Batches(list[list[int]]):
+    """A batch sampler. Loaders that keep their workers ask for the length of its `sampler`."""
+
+    @property
+    def sampler(self) -> "_Batches":
+        return self
 
 
 @dataclasses.dataclass
 class Pass:
-    """This rank's batches, each with its data-set indices where those are known."""
+    """This rank's part of a loader."""
 
-    batches: Iterable[tuple[Any, Sequence[int] | None]]
+    loader: Any
+    batches: list[list[int]] | None
+    """The data-set indices in each; None for a stream."""
     n_batches: int | None = None
-    n_rows: int | None = None
     max_rows: int | None = None
+    batch_size: int | None = None  # if any rows may share a batch
     local_length: int | None = None  # of a data set that no other rank has
     shared: bool = False  # whether the indices mean the same on every rank
     sampled: bool = False  # whether a `Sample` left rows out
+    restarted: bool = False  # whether a stream must first finish the epoch that it is in
+
+    @property
+    def n_rows(self) -> int:
+        return sum(map(len, self.batches or []))
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether only torch's own code is between the data set and the batch."""
+        loader = self.loader
+        stock = type(loader).__iter__ is DataLoader.__iter__
+        return stock and loader.collate_fn is default_collate
+
+    def read(self) -> Generator[tuple[Any, Sequence[int] | None], None, None]:
+        """Each batch with its indices. Workers start, and may fail, only once it is iterated."""
+        with private_copy(self.loader) as (loader, _):
+            if self.batches is None:
+                for _ in itertools.islice(loader, self.n_batches) if self.restarted else ():
+                    pass
+                for batch in itertools.islice(loader, self.n_batches):
+                    yield batch, None
+            else:
+                # DataLoader forbids the assignment, and a subclass may have any constructor.
+                vars(loader)["batch_sampler"] = _Batches(self.batches)
+                for indices, batch in zip(self.batches, loader, strict=False):
+                    yield batch, indices
 
 
 class Sample(NamedTuple):
@@ -61,13 +96,14 @@ def plan_pass(
     A stream ignores `sample`: its first rows may all be of one class.
     """
     with ranks.failing_together():
-        drawn = _draw(loader, limit) if isinstance(loader, DataLoader) else None
+        drawn = draw(loader, limit) if isinstance(loader, DataLoader) else None
     shared = ranks.size > 1 and drawn is not None and (split or drawn.distributed)
     peers = [peer for peer in ranks.share(drawn if shared else None) if peer is not None]
     if max_rows is not None and not shared:
         max_rows = len(range(ranks.rank, max_rows, ranks.size))
     if drawn is None:
-        return _stream(loader, max_rows, limit)
+        with private_copy(loader) as (private, _):  # Even asking for the length may change it.
+            return Pass(loader, None, allowed(limit, length_of(private)), max_rows)
     assert isinstance(loader, DataLoader)
 
     peers, rank, size = (peers, ranks.rank, ranks.size) if shared else ([drawn], 0, 1)
@@ -80,66 +116,28 @@ def plan_pass(
             max_rows = count
     batches = _deal(rows, peers, rank, size, max_rows, limit)
     return Pass(
-        _indexed_batches(loader, batches),
-        n_batches=len(batches),
-        n_rows=sum(map(len, batches)),
+        loader,
+        batches,
+        len(batches),
+        batch_size=drawn.batch_size if drawn.batches is None else None,
         local_length=len(loader.dataset) if isinstance(loader.dataset, Sized) else None,
         shared=shared,
         sampled=sampled,
     )
 
 
-@dataclasses.dataclass
-class _Drawn:
-    """The data-set indices that a loader can yield."""
-
-    rows: Sequence[int]
-    batch_size: int
-    distributed: bool
-    batches: list[list[int]] | None = None  # a custom batch sampler's, which may group by shape
-
-
-def _draw(loader: DataLoader[Any], limit: int | float) -> _Drawn | None:
-    """What the loader's sampler covers, or None if its rows have no indices."""
-    batcher: Any = loader.batch_sampler
-    if isinstance(loader.dataset, IterableDataset) or batcher is None:
-        return None
-    sampler: Any = getattr(batcher, "sampler", None)
-    distributed = isinstance(sampler, DistributedSampler)
-    if type(batcher) is not BatchSampler:
-        endless = None if isinstance(batcher, Sized) else _count(limit, None)
-        batches = [list(b) for b in itertools.islice(_spare(batcher, loader), endless)]
-        rows = _integers(itertools.chain.from_iterable(batches))
-        if rows is None:
-            return None
-        batches = [[int(index) for index in batch] for batch in batches]
-        return _Drawn(rows, max(map(len, batches), default=1), distributed, batches)
-
-    if is_a(sampler, "DistributedSamplerWrapper"):
-        sampler = sampler.dataset._sampler
-    if type(sampler) in (SequentialSampler, RandomSampler):
-        return _Drawn(range(len(sampler.data_source)), batcher.batch_size, distributed)
-    if type(sampler) is DistributedSampler:
-        return _Drawn(range(len(sampler.dataset)), batcher.batch_size, distributed)  # type: ignore[arg-type]
-    if type(sampler) is WeightedRandomSampler:
-        rows = sampler.weights.nonzero().flatten().tolist()
-    elif isinstance(sampler, Sized):
-        rows = _integers(itertools.islice(_spare(sampler, loader), len(sampler)))
-    else:
-        rows = None
-    return None if rows is None else _Drawn(rows, batcher.batch_size, distributed)
-
-
-def _integers(keys: Iterable[Any]) -> list[int] | None:
-    try:
-        return sorted({key.__index__() for key in keys})
-    except (AttributeError, TypeError):
-        return None
+def _subset(rows: Sequence[int], count: int) -> list[int]:
+    """The same rows every time, for the warm start; not the first, which may be one class."""
+    if len(rows) > _LARGEST_SHUFFLE:
+        return sorted(random.Random(_SEED).sample(rows, count))
+    generator = torch.Generator().manual_seed(_SEED)
+    chosen = torch.randperm(len(rows), generator=generator, device="cpu")[:count]
+    return [rows[position] for position in chosen.sort().values.tolist()]
 
 
 def _deal(
     rows: Sequence[int],
-    peers: list[_Drawn],
+    peers: list[Drawn],
     rank: int,
     size: int,
     max_rows: int | None,
@@ -148,13 +146,10 @@ def _deal(
     """One rank's batches, out of the `rows` that all the ranks drew."""
     batch_size = peers[0].batch_size
     step = batch_size * size
-    cap = (_count(limit, math.ceil(len(rows) / step)) or 0) * step
+    cap = (allowed(limit, math.ceil(len(rows) / step)) or 0) * step
     cap = cap if max_rows is None else min(cap, max_rows)
-    if cap < len(rows):
-        # The same rows every time, for the warm start; not the first, which may be one class.
-        generator = torch.Generator().manual_seed(_SEED)
-        chosen = torch.randperm(len(rows), generator=generator, device="cpu")[:cap]
-        rows = [rows[position] for position in chosen.sort().values.tolist()]
+    limits.check_sizes(rows=min(cap, len(rows)) // size)
+    rows = _subset(rows, cap) if cap < len(rows) else rows
 
     if peers[0].batches is None:
         mine = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]
@@ -165,51 +160,3 @@ def _deal(
             unseen.difference_update(fresh)
             batches.append(fresh)
     return batches[rank::size]
-
-
-def _stream(loader: Iterable[Any], max_rows: int | None, limit: int | float) -> Pass:
-    """A pass over batches as they come, for a loader whose rows have no indices."""
-    try:
-        length = len(loader)  # type: ignore[arg-type]
-    except (TypeError, NotImplementedError):
-        length = None
-    count = None if isinstance(limit, float) and limit == 1 else _count(limit, length)
-    batches = itertools.islice(_unindexed_batches(loader), count)
-    return Pass(batches, n_batches=count or length, max_rows=max_rows)
-
-
-def _count(limit: int | float, length: int | None) -> int | None:
-    """How many of `length` batches a Trainer's limit allows."""
-    if isinstance(limit, int):
-        return limit
-    return None if length is None else max(1, int(limit * length))
-
-
-# These two are generators, so that workers start, and may fail, only once the pass does.
-def _indexed_batches(
-    loader: DataLoader[Any], batches: list[list[int]]
-) -> Iterator[tuple[Any, Sequence[int]]]:
-    yield from zip(_private_copy(loader, batch_sampler=batches), batches, strict=False)
-
-
-def _unindexed_batches(loader: Iterable[Any]) -> Iterator[tuple[Any, None]]:
-    if isinstance(loader, DataLoader):
-        sampler, batcher = _spare((loader.sampler, loader.batch_sampler), loader)
-        loader = _private_copy(loader, sampler=sampler, batch_sampler=batcher)
-    for batch in loader:
-        yield batch, None
-
-
-def _spare(sampler: Any, loader: DataLoader[Any]) -> Any:
-    """A copy of a sampler, so that drawing from it advances nothing that training uses."""
-    return copy.deepcopy(sampler, {id(loader.dataset): loader.dataset})
-
-
-def _private_copy(loader: DataLoader[Any], **changes: Any) -> DataLoader[Any]:
-    """The same kind of loader, sharing neither live workers nor a random generator."""
-    private = copy.copy(loader)
-    # DataLoader forbids these assignments, and a subclass may have any constructor.
-    vars(private).update(
-        changes, _iterator=None, persistent_workers=False, generator=None, in_order=True
-    )
-    return private

@@ -1,50 +1,64 @@
-"""Accuracy of a head, through torchmetrics."""
+"""A head's accuracy, in which each labelled row counts once."""
 
-import pytorch_lightning as pl
+from typing import Any
+
 import torch
 from torch import Tensor
-from torchmetrics.classification import MulticlassAccuracy
+from torch.utils._pytree import tree_leaves
+from torch.utils.data import DistributedSampler
+from torchmetrics import Metric
 
 from torchl01.heads.base import Head
+from torchl01.lightning.batches import hard_labels
+from torchl01.solver.inputs import class_indices
 
 
-class HeadAccuracy(MulticlassAccuracy):
-    """Top-k accuracy of a head's scores, for every kind of label that a head takes."""
+def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int:
+    """Of an evaluation batch. A DistributedSampler evens out the ranks by repeating rows last."""
+    if trainer is None or trainer.world_size == 1:
+        return rows
+    loaders = tree_leaves(trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders)
+    batcher = getattr(loaders[loader], "batch_sampler", None) if loader < len(loaders) else None
+    sampler, size = getattr(batcher, "sampler", None), getattr(batcher, "batch_size", None)
+    if not isinstance(sampler, DistributedSampler) or size is None:
+        return rows
+    real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    as_sampled = rows == min(size, len(sampler) - batch * size)
+    padded = len(sampler) * sampler.num_replicas == sampler.total_size
+    return min(max(real - batch * size, 0), rows) if as_sampled and padded else rows
 
-    def __init__(self, head: Head, top_k: int = 1) -> None:
-        super().__init__(
-            head.num_classes,
-            top_k=min(top_k, head.num_classes),
-            average="micro",
-            ignore_index=head.ignore_index,
+
+def tally(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
+    """The labelled rows, those whose label is first, and those where it is among the first five."""
+    labels = hard_labels(labels, scores.shape[:-1], head.num_classes)
+    if labels.shape != scores.shape[:-1]:
+        wanted = tuple(scores.shape[:-1])
+        raise ValueError(f"labels must have shape {wanted}, not {tuple(labels.shape)}")
+    scores, labels = scores.flatten(0, -2), labels.flatten()
+    classes = class_indices(labels, "labels", head.num_classes, head.ignore_index)
+    counted = classes >= 0
+    if head._header.fitted and not head._header.signed and (counted & (classes != labels)).any():
+        raise ValueError(
+            "labels hold -1, but the head was fitted on 0 and 1: use the same labels, or give the "
+            "head ignore_index=-1 if that marks rows without a label"
         )
-
-    def update(self, preds: Tensor, target: Tensor) -> None:
-        target = target.long()
-        if self.num_classes == 2:  # -1 and +1 name classes 0 and 1
-            target = target.masked_fill((target == -1) & (target != self.ignore_index), 0)
-        super().update(preds if self.top_k > 1 else preds.argmax(-1), target)
+    sound = counted & scores.isfinite().all(1)
+    five = (scores.topk(min(5, head.num_classes)).indices == classes[:, None]).any(1)
+    return torch.stack([counted, sound & (scores.argmax(1) == classes), sound & five]).sum(1)
 
 
-class ProbeScores:
-    """A probe's top-1 and top-5 accuracy on each loader of one validation or test run."""
+class HeadAccuracy(Metric):
+    """Top-1 accuracy, from each batch's `tally`."""
 
-    def __init__(self, head: Head, prefix: str, n_loaders: int, device: torch.device) -> None:
-        self.loaders = [
-            {
-                f"{prefix}_top{k}{suffix}": HeadAccuracy(head, k).to(device)
-                for k in (1, 5)
-                for suffix in [f"/dataloader_idx_{index}" if n_loaders > 1 else ""]
-            }
-            for index in range(n_loaders)
-        ]
+    full_state_update = False
+    counts: Tensor
 
-    def update(self, scores: Tensor, labels: Tensor, loader: int) -> None:
-        for metric in self.loaders[loader].values():
-            metric.update(scores, labels)
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("counts", torch.zeros(3, dtype=torch.long), dist_reduce_fx="sum")
 
-    def log(self, module: pl.LightningModule) -> None:
-        for metrics in self.loaders:
-            values = {name: metric.compute() for name, metric in metrics.items()}
-            # compute() has merged the ranks; sync_dist only spares the user a warning.
-            module.log_dict(values, sync_dist=True, add_dataloader_idx=False)
+    def update(self, counts: Tensor) -> None:
+        self.counts = self.counts + counts
+
+    def compute(self) -> Tensor:
+        return self.counts[1] / self.counts[0].clamp_min(1)

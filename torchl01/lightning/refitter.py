@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -9,19 +10,24 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchl01 import Audit
 from torchl01.heads.base import Head
+from torchl01.lightning import batches, internals
+from torchl01.lightning.compat import overrides
 from torchl01.lightning.distributed import synchronise_buffers, trainer_ranks
-from torchl01.lightning.features import Rows, collect, hard_labels, split_batch
+from torchl01.lightning.features import Rows, collect
+from torchl01.lightning.glimpse import Glimpse
+from torchl01.lightning.horizon import Horizon
 from torchl01.lightning.isolation import borrowed_statistics, evaluating, private_rng
-from torchl01.lightning.loading import Sample, plan_pass
+from torchl01.lightning.loading import Pass, Sample, plan_pass
 from torchl01.lightning.report import STATUSES, log_figures, summarise
 from torchl01.lightning.sources import find_attribute, find_loader
 from torchl01.solver.ranks import Ranks
 
 _LEAST_INTERIM_ROWS, _INTERIM_ROWS_A_CLASS = 2000, 50
+_BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
 @dataclasses.dataclass
@@ -43,7 +49,12 @@ class Refitter:
     sampled: bool = False
     """Whether the last fit read only a sample."""
     cache: Rows | None = None
+    cached_for: Glimpse | None = None
+    stream_rows: int | None = None
+    """How many the last whole pass of a stream gave."""
     audit: Audit | None = None
+    caveat: str | None = None
+    """On the audit's indices."""
     figures: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def refit(self, trainer: pl.Trainer, head: Head, name: str, interim: bool) -> None:
@@ -56,6 +67,10 @@ class Refitter:
         progress = progress and trainer.is_global_zero
         device = self.device or trainer.lightning_module.device
         with trainer_ranks(trainer, device) as ranks:
+            if self.cache_features:
+                frozen = self.glimpse(trainer.lightning_module, cached=True)
+                if not all(ranks.share(self.cached_for and frozen.matches(self.cached_for))):
+                    self.cache, self.cached_for = None, frozen
             rows = self.cache or self._extract(trainer, head, ranks, device, progress, interim)
             try:
                 head.fit(
@@ -73,7 +88,7 @@ class Refitter:
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}
             else:
                 figures, self.audit = summarise(head, rows, ranks)
-                self.sampled = rows.sampled
+                self.sampled, self.caveat = rows.sampled, rows.caveat
                 self.cache = rows if self.cache_features else None
         figures["seconds"] = time.perf_counter() - started
         self.figures = {f"{name}_{key}": float(value) for key, value in figures.items()}
@@ -110,32 +125,64 @@ class Refitter:
             plan = plan_pass(
                 loader,
                 ranks,
-                split=trainer._accelerator_connector.use_distributed_sampler,
+                split=internals.splits_loaders(trainer),
                 max_rows=self.max_rows,
                 limit=trainer.limit_train_batches if limited else 1.0,
                 sample=sample,
             )
             opening = self.borrow_statistics and trainer.global_step == 0
             statistics = borrowed_statistics(module) if opening else contextlib.nullcontext()
-            with statistics, evaluating(trainer, module):
+            hooked = (module, trainer.datamodule)  # type: ignore[attr-defined]
+            custom = any(overrides(owner, hook) for owner in hooked for hook in _BATCH_HOOKS)
+
+            def read(plan: Pass) -> Rows:
                 return collect(
-                    trainer,
                     plan,
-                    lambda batch: self.embed(trainer, batch, head),
+                    lambda batch: self.embed(trainer, internals.transferred(trainer, batch), head),
                     ranks,
+                    horizon=Horizon.of(trainer, self.loader is None, least, head.num_classes),
+                    trusted=self.batch_fn is None and not custom,
                     width=head.in_features,
                     dtype=self.dtype,
                     device=device,
                     progress=progress,
                 )
 
+            with statistics, evaluating(trainer, module):
+                return self._whole_epoch(read, plan, trainer.global_step > 0)
+
+    def _whole_epoch(self, read: Callable[[Pass], Rows], plan: Pass, under_way: bool) -> Rows:
+        """A copy of a stream that remembers its place gives only the rest of training's epoch."""
+        rows = read(plan)
+        expected = self.stream_rows or (math.inf if under_way or not rows.total else 0)
+        if rows.ran_out and rows.total < expected:
+            again = read(dataclasses.replace(plan, restarted=True))
+            rows = again if again.total > rows.total else rows
+        self.stream_rows = rows.total
+        return rows
+
+    def glimpse(self, module: pl.LightningModule, cached: bool = False) -> Glimpse:
+        """Of the weights that the features come from, as far as that can be known.
+
+        A `batch_fn` may use any of the model's; if its features are `cached`, any frozen ones.
+        """
+        source = None if self.batch_fn else find_attribute(module, self.backbone, "backbone")
+        if isinstance(source, nn.Module):
+            return Glimpse([*source.parameters(), *(source.buffers() if cached else ())])
+        return Glimpse(p for p in module.parameters() if not (cached and p.requires_grad))
+
     def embed(self, trainer: pl.Trainer, batch: Any, head: Head) -> tuple[Tensor, ...]:
         """The features and hard labels of a batch that is already on the device."""
-        module = trainer.lightning_module
+        module, inputs, indices = trainer.lightning_module, None, list[Tensor]()
         with trainer.precision_plugin.val_step_context():
             if self.batch_fn is not None:
-                features, labels, *indices = self.batch_fn(module, batch)
+                output, labels, *indices = self.batch_fn(module, batch)
             else:
-                (inputs, labels), indices = split_batch(batch), []
-                features = find_attribute(module, self.backbone, "backbone")(inputs)
-        return features, hard_labels(labels, head), *indices
+                split = getattr(module, "_l01_split", None)
+                cure = batches.FOR_THE_CLASSIFIER if split else batches.FOR_THE_CALLBACK
+                inputs, labels = split(batch) if split else batches.split_batch(batch, cure)
+                backbone = find_attribute(module, self.backbone, "backbone")
+                output = batches.run_backbone(backbone, inputs, cure)
+            features = batches.features_of(output, inputs, head.in_features)
+        labels = batches.label_tensor(labels, features.device)
+        return features, batches.hard_labels(labels, features.shape[:1], head.num_classes), *indices

@@ -8,6 +8,7 @@ import torch
 from torchl01 import Audit
 from torchl01.heads.base import Head
 from torchl01.lightning.features import Rows
+from torchl01.lightning.internals import logging_step
 from torchl01.solver.ranks import Ranks
 
 # Loggers take only numbers, so a status is logged as its place here.
@@ -37,7 +38,7 @@ def summarise(head: Head, rows: Rows, ranks: Ranks) -> tuple[dict[str, float], A
 def log_figures(trainer: pl.Trainer, figures: dict[str, float]) -> None:
     """Log at once: `self.log` is barred from some hooks, and would average an epoch's refits."""
     show_to_callbacks(trainer, figures)
-    step = trainer.fit_loop.epoch_loop._batches_that_stepped  # the axis of Lightning's own logs
+    step = logging_step(trainer)
     for logger in trainer.loggers:
         logger.log_metrics({**figures, "epoch": trainer.current_epoch}, step=step)
 

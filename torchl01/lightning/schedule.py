@@ -4,6 +4,8 @@ import dataclasses
 
 import pytorch_lightning as pl
 
+from torchl01.lightning.internals import may_stop_early, saves_after_batches
+
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
@@ -27,13 +29,14 @@ class Schedule:
         """Whether a refit made now is sure to be followed by another."""
         return self.repeats and not _is_ending(trainer)
 
-    def due_after_batch(self, trainer: pl.Trainer, stepped: bool) -> bool:
-        if stepped and self.every_n_steps and trainer.global_step % self.every_n_steps == 0:
+    def due_after_batch(self, trainer: pl.Trainer, step_before: int) -> bool:
+        interval = self.every_n_steps  # A batch may take several steps, and pass a multiple of it.
+        if interval and trainer.global_step // interval > step_before // interval:
             return True
         # A checkpoint taken by step or time comes before the epoch's end, and stands in for it:
         # Lightning does not save that step again, and skips the end hooks when resuming from it.
         epoch_is_over = trainer.is_last_batch or _out_of_steps(trainer)
-        return epoch_is_over and _saves_after_batches(trainer) and self.due_in_epoch(trainer)
+        return epoch_is_over and saves_after_batches(trainer) and self.due_in_epoch(trainer)
 
 
 def _out_of_steps(trainer: pl.Trainer) -> bool:
@@ -42,13 +45,5 @@ def _out_of_steps(trainer: pl.Trainer) -> bool:
 
 def _is_ending(trainer: pl.Trainer) -> bool:
     last_batch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
-    stopping = trainer.should_stop and trainer.fit_loop._can_stop_early
+    stopping = trainer.should_stop and may_stop_early(trainer)
     return last_batch or stopping or _out_of_steps(trainer)
-
-
-def _saves_after_batches(trainer: pl.Trainer) -> bool:
-    return any(
-        getattr(saver, "_every_n_train_steps", 0)
-        or getattr(saver, "_train_time_interval", None) is not None
-        for saver in trainer.checkpoint_callbacks
-    )

@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 
 from torchl01.heads.base import Head
 from torchl01.lightning.compat import is_a
+from torchl01.lightning.internals import new_training_loader
 from torchl01.training.loss import L01Loss
 
 
@@ -45,7 +46,7 @@ def find_loader(trainer: pl.Trainer, loader: str | Iterable[Any] | None) -> Iter
     elif loader is None:
         found = trainer.train_dataloader
         if found is None:  # the sanity check comes before Lightning asks for it
-            found = trainer.fit_loop._data_source.dataloader()
+            found = new_training_loader(trainer)
         if isinstance(found, Mapping | list | tuple) or is_a(found, "CombinedLoader"):
             raise TypeError(
                 "training draws on several loaders: name the one to fit the head on in "

@@ -3,7 +3,8 @@ import multiprocessing
 import pytest
 import torch
 
-from tests.lightning import ddp_runs, toys
+from tests.integration import ddp_runs
+from tests.lightning import toys
 
 
 @pytest.fixture(scope="module", params=[2, 3], ids=["2 ranks", "3 ranks"])
@@ -68,6 +69,11 @@ def test_the_ranks_share_an_interim_sample_and_then_all_rows(ranks):
     assert all(torch.equal(each["weight"], outcomes[0]["weight"]) for each in outcomes)
 
 
+def test_accuracy_counts_each_validation_row_once(ranks):
+    assert all(each == pytest.approx([0.8, 0.8]) for each in ranks["padded_validation"])
+
+
+@toys.NEEDS_2_6
 def test_a_kernel_head_trains_under_ddp_with_weight_averaging(ranks):
     for outcome in ranks["averaged_kernel_head"]:
         assert not isinstance(outcome, str), outcome

@@ -6,9 +6,9 @@ import sys
 import warnings
 from unittest import mock
 
+import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
-from pytorch_lightning.callbacks import EMAWeightAveraging
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
 
@@ -88,8 +88,18 @@ def interim_samples():
 
 def averaged_kernel_head():
     model = toys.classifier(torchl01.L01KernelHead(toys.WIDTH, toys.CLASSES))
-    logged = fit(model, toys.loader(shuffle=True), EMAWeightAveraging(decay=0.5))
+    logged = fit(model, toys.loader(shuffle=True), pl.callbacks.EMAWeightAveraging(decay=0.5))
     return {"state": model.head.state_dict(), "logged": logged}
+
+
+def padded_validation():
+    """Of five rows, the one that the sampler repeats is wrong."""
+    inputs, labels = X[:5], TRUTH[:5].index_fill(0, torch.tensor(0), 1)
+    model = L01Classifier(nn.Identity(), toys.SpyHead(toys.INPUTS))
+    probe = L01RefitCallback(toys.SpyHead(toys.INPUTS))
+    trainer = toys.trainer(probe, strategy="ddp", devices=dist.get_world_size(), max_epochs=1)
+    trainer.fit(model, toys.loader(), toys.loader((inputs, labels), batch_size=2))
+    return [float(trainer.callback_metrics[name]) for name in ("val_acc", "probe_val_top1")]
 
 
 def failing_on_the_last_rank(failure, **options):
@@ -129,6 +139,7 @@ RUNS = [
     training,
     interim_samples,
     averaged_kernel_head,
+    padded_validation,
 ]
 
 

@@ -1,0 +1,140 @@
+"""From the batches and the backbones that people have, to rows of features and their labels."""
+
+import contextlib
+import dataclasses
+import inspect
+import math
+import weakref
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchl01.arrays import as_tensor, without_unit_axes
+
+_LABELS = ("labels", "label", "targets", "target", "y", "cls")
+_INPUTS = ("pixel_values", "image", "images", "img", "x", "input", "inputs", "features")
+_OUTPUTS = (
+    *("image_embeds", "text_embeds", "sentence_embedding", "pooler_output", "x_norm_clstoken"),
+    *("features", "embeddings", "embedding", "last_hidden_state"),
+)
+"""In order of preference, among the entries of the right width."""
+
+_TAKES_NO_DICT: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+FOR_THE_CALLBACK = (
+    "give L01RefitCallback a batch_fn(pl_module, batch) that returns (features, labels)"
+)
+FOR_THE_CLASSIFIER = "override L01Classifier.inputs_and_labels(batch)"
+
+
+def split_batch(batch: Any, cure: str) -> tuple[Any, Any]:
+    """The inputs and labels of `(inputs, labels, ...)`, or of a dict, whose inputs are the rest."""
+    if isinstance(batch, Mapping):
+        if (key := next((key for key in _LABELS if key in batch), None)) is None:
+            raise TypeError(
+                f"expected a batch with labels under one of {_LABELS}, "
+                f"got a dict of {list(batch)}: {cure}"
+            )
+        return {name: value for name, value in batch.items() if name != key}, batch[key]
+    if isinstance(batch, str) or not isinstance(batch, Sequence) or len(batch) < 2:
+        kind = type(batch).__name__
+        raise TypeError(f"expected a batch (inputs, labels, ...) or a dict, got a {kind}: {cure}")
+    return batch[0], batch[1]
+
+
+def label_tensor(labels: Any, device: torch.device) -> Tensor:
+    """A column of labels counts as a list of them."""
+    labels = labels if isinstance(labels, Tensor) else as_tensor(labels, "labels", device)
+    return without_unit_axes(labels, 1)
+
+
+def hard_labels(labels: Tensor, rows: Sequence[int], classes: int) -> Tensor:
+    """The likeliest classes, if each of the rows has a probability for each class."""
+    if labels.shape != (*rows, classes):
+        return labels
+    return (labels if labels.is_floating_point() else labels.long()).argmax(-1)
+
+
+def run_backbone(backbone: Any, inputs: Any, cure: str) -> Any:
+    """A dict is passed whole if the backbone takes it so; or else by keyword, or its one input."""
+    if not isinstance(inputs, Mapping):
+        return backbone(inputs)
+    if backbone in _TAKES_NO_DICT:
+        return _run_unpacked(backbone, inputs, cure)
+    try:
+        return backbone(inputs)
+    except (TypeError, AttributeError, KeyError, IndexError, ValueError, AssertionError):
+        output = _run_unpacked(backbone, inputs, cure)
+    with contextlib.suppress(TypeError):
+        _TAKES_NO_DICT.add(backbone)
+    return output
+
+
+def _run_unpacked(backbone: Any, inputs: Mapping[str, Any], cure: str) -> Any:
+    inner = getattr(backbone, "_orig_mod", backbone)  # what torch.compile wrapped
+    parameters = inspect.signature(getattr(inner, "forward", inner)).parameters
+    first = next(iter(parameters.values()), None)
+    if first is not None and first.name in inputs:
+        return backbone(**{name: inputs[name] for name in parameters if name in inputs})
+    tensors = {name: value for name, value in inputs.items() if isinstance(value, Tensor)}
+    names = [name for name in _INPUTS if name in tensors]
+    names = names or [name for name in tensors if tensors[name].ndim > 1]
+    if len(names) == 1 and first is not None and first.kind is not first.VAR_KEYWORD:
+        return backbone(tensors[names[0]])
+    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        return backbone(**tensors)
+    raise TypeError(
+        f"the backbone got a dict of {list(inputs)}, and takes it neither whole nor by "
+        f"keyword: {cure}"
+    )
+
+
+def _fits(value: Any, width: int) -> bool:
+    if not isinstance(value, Tensor) or value.ndim < 2:
+        return False
+    return width in (value.shape[1], value.shape[-1], math.prod(value.shape[1:]))
+
+
+def _picked(output: Any, width: int) -> Tensor:
+    """The features among a backbone's outputs."""
+    if dataclasses.is_dataclass(output) and not isinstance(output, Mapping):
+        output = vars(output)
+    if isinstance(output, tuple | list):
+        found = [value for value in output if _fits(value, width)]
+        if found:  # The first that needs no pooling, or else the first.
+            return min(found, key=lambda value: value.ndim > 2)
+        output = dict(enumerate(output))
+    entries = output if isinstance(output, Mapping) else {"output": output}
+    keys = [key for key, value in entries.items() if _fits(value, width)]
+    flat = [key for key in keys if entries[key].ndim == 2]
+    if len(keys := [key for key in _OUTPUTS if key in keys][:1] or flat or keys) == 1:
+        return entries[keys[0]]
+    shapes = {k: tuple(v.shape) if isinstance(v, Tensor) else type(v) for k, v in entries.items()}
+    raise ValueError(
+        f"{'several' if keys else 'none'} of the backbone's outputs could be the head's {width} "
+        f"features: they are {shapes}. Set the head's in_features, or return just the features"
+    )
+
+
+def is_sequence_of_rows(output: Any, width: int) -> bool:
+    """Whether a head could score each of its tokens as it is."""
+    return isinstance(output, Tensor) and output.ndim > 2 and output.shape[-1] == width
+
+
+def features_of(output: Any, inputs: Any, width: int) -> Tensor:
+    """(batch, width). Maps and tokens are averaged, less the padding that the inputs mark."""
+    found = output if isinstance(output, Tensor) else _picked(output, width)
+    if found.ndim <= 2 or not _fits(found, width):
+        return found
+    if math.prod(found.shape[1:]) == width:
+        return found.flatten(1)
+    if found.shape[1] == width and (found.ndim > 3 or found.shape[-1] != width):
+        return found.flatten(2).mean(2)
+    tokens = found.flatten(1, -2)
+    mask = inputs.get("attention_mask") if isinstance(inputs, Mapping) else None
+    if not isinstance(mask, Tensor) or mask.shape != tokens.shape[:2]:
+        return tokens.mean(1)
+    shares = (mask / mask.sum(1, keepdim=True).clamp_min(1)).to(tokens)
+    return (tokens * shares[..., None]).sum(1)

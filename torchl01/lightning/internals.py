@@ -1,0 +1,94 @@
+"""Every use of Lightning's private attributes, and what differs between its releases."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+
+def is_lightnings(code: Any) -> bool:
+    """Whether a class or function is from either of its packages."""
+    return code.__module__.startswith(("pytorch_lightning.", "lightning_fabric.", "lightning."))
+
+
+def attached_trainer(module: Any) -> Any:
+    """None if there is none, where the public property raises."""
+    return vars(module).get("_trainer")
+
+
+def transferred(trainer: pl.Trainer, batch: Any) -> Any:
+    """The batch as a step would get it: converted, on the device, and through the batch hooks."""
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch)
+    return trainer.strategy.batch_to_device(batch)
+
+
+def new_training_loader(trainer: pl.Trainer) -> Any:
+    return trainer.fit_loop._data_source.dataloader()
+
+
+def splits_loaders(trainer: pl.Trainer) -> bool:
+    return trainer._accelerator_connector.use_distributed_sampler
+
+
+def wrapped_sampler(wrapper: Any) -> Any:
+    """The user's own, inside a DistributedSamplerWrapper."""
+    return wrapper.dataset._sampler
+
+
+def may_stop_early(trainer: pl.Trainer) -> bool:
+    return trainer.fit_loop._can_stop_early
+
+
+def logging_step(trainer: pl.Trainer) -> int:
+    """The axis of Lightning's own logs."""
+    return trainer.fit_loop.epoch_loop._batches_that_stepped
+
+
+def saves_after_batches(trainer: pl.Trainer) -> bool:
+    return any(
+        getattr(saver, "_every_n_train_steps", 0)
+        or getattr(saver, "_train_time_interval", None) is not None
+        for saver in trainer.checkpoint_callbacks
+    )
+
+
+def _before_2_6(trainer: pl.Trainer) -> bool:
+    (stock,) = (each for each in type(trainer).__mro__ if is_lightnings(each))
+    return "weights_only" not in inspect.signature(vars(stock)["fit"]).parameters
+
+
+def log_for_the_epoch(module: pl.LightningModule, name: str, value: float) -> None:
+    """A value that is the same on all ranks. sync_dist only spares the user a warning."""
+    trainer: Any = module.trainer
+    options: dict[str, Any] = {"sync_dist": True, "add_dataloader_idx": False, "batch_size": 1}
+    if _before_2_6(trainer):  # Its `log` refuses a name that has a loader's number.
+        tensor, reduce = torch.tensor(value, device=module.device), trainer.strategy.reduce
+        trainer._results.log(module._current_fx_name, name, tensor, sync_dist_fn=reduce, **options)
+    else:
+        module.log(name, value, **options)
+
+
+def state_not_restored(trainer: pl.Trainer, key: str) -> dict[str, Any] | None:
+    """A callback's state in the checkpoint under evaluation, which older releases pass over."""
+    if trainer.ckpt_path is None or not _before_2_6(trainer):
+        return None
+    return trainer.strategy.load_checkpoint(trainer.ckpt_path).get("callbacks", {}).get(key)
+
+
+class Averaging:
+    """A WeightAveraging callback's model, and the two methods by which it moves weights."""
+
+    def __init__(self, callback: Any) -> None:
+        self.callback, self.model = callback, callback._average_model
+
+    def swap(self, module: pl.LightningModule) -> None:
+        type(self.callback)._swap_models(self.callback, module)
+
+    def copy(self, module: pl.LightningModule) -> None:
+        type(self.callback)._copy_average_to_current(self.callback, module)
+
+    def replace(self, swap: Callable[[Any], None], copy: Callable[[Any], None]) -> None:
+        self.callback._swap_models, self.callback._copy_average_to_current = swap, copy
