@@ -47,8 +47,8 @@ def test_ranks_of_a_target_are_not_classes_either(kind):
 
 
 def test_one_row_for_each_class_is_fitted_on_wide_features():
-    x, y = blobs(110, 64, 110)
-    assert accuracy(L01SVMHead(64, 110).fit(x, y), *blobs(110, 64, 110, seed=1)) > 0.95
+    x, y = blobs(210, 64, 210)
+    assert accuracy(L01SVMHead(64, 210).fit(x, y), *blobs(210, 64, 210, seed=1)) > 0.95
 
 
 @pytest.mark.parametrize(

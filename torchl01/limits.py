@@ -7,7 +7,7 @@ import torch
 
 MOST_ROWS, MOST_COLUMNS, MOST_CLASSES = 1_000_000_000, 5_000_000, 1_000_000
 MOST_WEIGHTS = 2_000_000_000
-_FEW_CLASSES, _CLASSES_A_COLUMN = 100, 10
+_FEW_CLASSES, _CLASSES_A_COLUMN = 200, 10
 
 
 def check_sizes(rows: int = 0, columns: int = 0, classes: int = 0) -> None:
@@ -30,7 +30,7 @@ def check_not_regression(name: str, rows: int, columns: int, distinct: int, span
     if distinct > max(rows / 2, _FEW_CLASSES) and not one_shot:
         raise ValueError(
             f"{name} has {distinct:,} different values in {rows:,} rows, like a regression target "
-            "or names of rows: a classifier needs classes with several rows each, so bin the values"
+            "or names of rows: bin the values, or number one-shot classes from 0 without gaps"
         )
 
 

@@ -24,6 +24,9 @@ with needs_extra("sklearn"):
 
 __all__ = ["L01SVC"]
 
+_DTYPES = [np.float64, np.float32, np.float16, np.int16, np.int8, np.uint8, np.bool_]
+"""Read in place, since float32 holds their values. Anything else becomes float64."""
+
 
 class L01SVC(ClassifierMixin, BaseEstimator):
     """A support vector classifier with the 0/1 loss, fitted on the CPU.
@@ -92,7 +95,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "L01SVC":
         """Fit on dense rows. `sample_weight` multiplies a row's cost; 0 leaves the row out."""
-        rows, targets = validate_data(self, X, y)
+        rows, targets = validate_data(self, X, y, dtype=_DTYPES)
         check_classification_targets(targets)
         classes, labels = np.unique(targets, return_inverse=True)
         if len(classes) < 2:
@@ -121,7 +124,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> NDArray[Any]:
         """(rows, classes) scores; for two classes one score a row, positive for `classes_[1]`."""
         check_is_fitted(self)
-        rows = validate_data(self, X, reset=False)
+        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
         with torch.no_grad():
             return self.head_.decision_function(rows).numpy()
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.data import HEADS, blobs
-from torchl01 import FitWarning, L01SVMHead, audit_labels, solve
+from torchl01 import FitWarning, L01Loss, L01SVMHead, audit_labels, solve
 from torchl01.sklearn import L01SVC
 
 X, Y = blobs(spread=1.0)
@@ -102,3 +102,19 @@ def test_the_estimator_reads_small_integers_in_place():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert score > 0.99 and peak < 2 * rows.nbytes
+
+
+def test_the_estimator_takes_numbers_as_text_and_wide_integers():
+    expected = L01SVC().fit(X.numpy(), Y.numpy()).predict(X.numpy())
+    for rows in X.numpy().astype(str), X.long().numpy() + 10**7:
+        model = L01SVC().fit(rows, Y.numpy())
+        assert model.status_ == "certified" and (model.predict(rows) == expected).all()
+
+
+def test_the_losses_take_unit_axes_and_unsigned_labels_but_no_false_probabilities():
+    head = L01SVMHead(6, 2).fit(X, Y % 2)
+    assert head.loss(X, (Y % 2).to(torch.uint16)) == head.loss(X, Y % 2)
+    loss = L01Loss(head).eval()
+    assert loss(X[..., None, None], Y[:, None] % 2) == loss(X, Y % 2)
+    with pytest.raises(ValueError, match="must be probabilities"):
+        head.loss(X, torch.full((len(X), 2), -100.0))

@@ -96,3 +96,19 @@ def test_a_guided_fit_that_is_cut_short_gives_the_guide():
     whole = L01SVMHead(12, 5).fit(x[:ROWS], y[:ROWS])
     kept = torch.ones(ROWS, dtype=torch.bool).index_fill(0, whole.result.dropped, False)
     assert accuracy(short, x[:ROWS][kept], y[:ROWS][kept]) == 1
+
+
+@pytest.mark.parametrize("kind", [L01SVMHead, L01KernelHead])
+def test_a_given_c_warns_of_many_far_rows(kind):
+    x, y, _ = spoilt("none", 0, 12, 3)
+    x[:30] *= 100
+    with pytest.warns(FitWarning, match="12% of the rows lie very far"):
+        kind(12, 3, C=4.0).fit(x[:ROWS], y[:ROWS])
+
+
+def test_one_far_row_with_a_wrong_label_does_not_set_the_temperature():
+    x, y, _ = spoilt("none", 0, 12, 3)
+    head = L01SVMHead(12, 3).fit(x[:ROWS], y[:ROWS])
+    expected = head.calibrate(x[ROWS:], y[ROWS:]).temperature
+    x[-1], y[-1] = 1e4 * x[-1], (head.predict(x[-1]) + 1) % 3
+    assert head.calibrate(x[ROWS:], y[ROWS:]).temperature / expected < 1.2

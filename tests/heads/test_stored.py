@@ -36,8 +36,10 @@ def test_weights_that_are_rounded_or_changed_lose_their_certificate(kind):
     head = kind(6, 3).fit(x, y)
     assert pickle.loads(pickle.dumps(head)).double().result.status == "certified"
     assert copy.deepcopy(head).half().result.status == "early_stopped"
-    head.bias[0] += 1
-    assert head.result.status == "early_stopped"
+    for name in "bias", "weight" if kind is L01SVMHead else "support_vectors":
+        changed = copy.deepcopy(head)
+        changed.get_buffer(name).copy_(head.get_buffer(name).roll(1, 0))
+        assert copy.deepcopy(changed).result.status == "early_stopped"
 
 
 @pytest.mark.parametrize("kind", HEADS)
@@ -57,6 +59,22 @@ def test_an_averaged_model_follows_each_fit(kind, use_buffers):
     if not use_buffers:
         assert torch.equal(average(x), model(x))
         assert average.module[1].result.status == model[1].result.status
+
+
+@pytest.mark.parametrize("kind", HEADS)
+@pytest.mark.parametrize("use_buffers", [False, True])
+def test_a_head_alone_can_be_averaged_and_keeps_its_temperature(kind, use_buffers):
+    x, y = blobs()
+    head = kind(6, 3).fit(x, y)
+    average = AveragedModel(head, use_buffers=use_buffers)
+    average.update_parameters(head)
+    average.update_parameters(head.calibrate(x, y))
+    torch.testing.assert_close(average.module.predict_proba(x), head.predict_proba(x))
+
+
+def test_a_head_made_without_storage_is_unfitted():
+    head = L01SVMHead(6, 3).to("meta")._apply(lambda each: torch.ones(each.shape))
+    assert not head.is_fitted and not head.temperature
 
 
 def test_a_head_whose_buffers_were_copied_by_hand_is_fitted():
@@ -90,3 +108,10 @@ def test_absent_classes_change_no_probability_or_loss(kind):
     assert not shares[:, 3:].any()
     torch.testing.assert_close(shares[:, :3], narrow.predict_proba(unseen), atol=1e-3, rtol=0)
     torch.testing.assert_close(wide.loss(unseen, truth), narrow.loss(unseen, truth))
+    assert not copy.deepcopy(wide).half().predict_proba(unseen)[:, 3:].any()
+
+
+def test_a_class_between_the_others_is_not_taken_for_absent():
+    x, y = torch.arange(90.0)[:, None] % 3 * 10, torch.arange(90) % 3
+    head = L01SVMHead(1, 4).fit(x + 500, y).calibrate(x + 500, y)
+    assert head.predict_proba(x + 500).amax(0).round().tolist() == [1, 1, 1, 0]

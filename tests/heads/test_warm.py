@@ -40,6 +40,12 @@ def test_the_cv_head_keeps_its_choices_and_fits_the_moved_rows(classes):
     assert (head.weight - cold.weight).norm() < 0.15 * cold.weight.norm()
 
 
+def test_a_search_that_learnt_nothing_is_not_kept():
+    (x, y), signal = blobs(900, 24, spread=0.0), 3 * torch.eye(24)[torch.arange(900) % 3]
+    warm = L01SVMHeadCV(24, 3).fit(x, y).fit(x + signal, y, warm_start=True)
+    assert torch.equal(warm.weight, L01SVMHeadCV(24, 3).fit(x + signal, y).weight)
+
+
 @pytest.mark.parametrize("kind", [L01SVMHead, L01SVMHeadCV])
 @pytest.mark.parametrize("change", ["features", "a label", "weights", "rows", "reloaded"])
 def test_otherwise_it_is_a_cold_fit(change, kind):

@@ -2,6 +2,7 @@
 
 import lightning.pytorch
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
@@ -69,6 +70,11 @@ class Masked(Shaped):
         }
 
 
+class Wrapping(Masked):
+    def forward(self, input_ids, **more):
+        return super().forward(input_ids, more["attention_mask"])
+
+
 class TakesDict(Shaped):
     def forward(self, batch):
         return self.layers(batch["left"] + batch["right"])
@@ -83,6 +89,10 @@ BATCHES = {
     "keywords": (
         lambda: Masked(None),
         lambda x, y: {"input_ids": x, "attention_mask": MASK, "id": 4, "labels": y},
+    ),
+    "any keywords": (
+        lambda: Wrapping(None),
+        lambda x, y: {"input_ids": x, "attention_mask": MASK, "labels": y},
     ),
     "whole dict": (lambda: TakesDict(None), lambda x, y: {"left": x, "right": x, "label": y}),
     "dict and labels": (lambda: TakesDict(None), lambda x, y: ({"left": x, "right": x}, y)),
@@ -149,3 +159,33 @@ def test_it_trains_and_resumes_alike_under_either_package(tmp_path):
         run(tmp_path / "run.ckpt", package=lightning.pytorch, max_epochs=3).keys()
         == expected.keys()
     )
+
+
+@pytest.mark.parametrize("package", [pl, lightning.pytorch])
+@pytest.mark.parametrize("trainers_package", [pl, lightning.pytorch])
+def test_a_second_base_class_keeps_its_hooks(package, trainers_package):
+    class Base(package.LightningModule):
+        def train_dataloader(self):
+            return toys.loader()
+
+    class Mine(L01Classifier, Base):
+        pass
+
+    model = toys.classifier(cls=Mine)
+    toys.trainer(package=trainers_package, max_epochs=1).fit(model)
+    toys.assert_fitted_on(model.head, model.backbone)
+
+
+def test_a_model_trained_on_flat_rows_still_scores_each_token():
+    model = trained(nn.Linear(toys.INPUTS, toys.WIDTH), list(zip(X, Y, strict=True)))
+    assert model(X[:44].view(11, 4, -1)).shape == (11, 4, toys.CLASSES)
+
+
+@toys.NEEDS_2_6
+def test_an_averaged_checkpoint_still_pools_its_tokens(tmp_path):
+    parts = {"backbone": Shaped(spread), "head": L01SVMHead(toys.WIDTH, toys.CLASSES)}
+    trainer = toys.trainer(pl.callbacks.EMAWeightAveraging(decay=0.5), max_epochs=1)
+    trainer.fit(L01Classifier(**parts), toys.loader())
+    trainer.save_checkpoint(tmp_path / "run.ckpt")
+    loaded = L01Classifier.load_from_checkpoint(tmp_path / "run.ckpt", **parts)
+    assert torch.equal(loaded.eval()(X).argmax(1), Y)

@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
 from tests.lightning import toys
-from torchl01.lightning import L01RefitCallback, copies, horizon, refitter
+from torchl01.lightning import L01RefitCallback, copies, horizon, refitter, shared
 
 X, Y = toys.blobs()
 MIXED = [7 * index % toys.ROWS for index in range(toys.ROWS)]
@@ -55,6 +55,30 @@ class Reshuffling(IterableDataset):
         return ((X[row], Y[row]) for row in self.order)
 
 
+def jitter():
+    return OUTSIDE.random()
+
+
+class Buffered(Dataset):
+    """Fills a buffer and reads a view of it, and pickles without what it needs."""
+
+    def __init__(self):
+        self.buffer, self.source = np.zeros(toys.INPUTS + 1, "f4"), X
+        self.view = self.buffer[:-1]
+
+    def __getstate__(self):
+        self.source = None
+        return vars(self)
+
+    def __len__(self):
+        return toys.ROWS
+
+    def __getitem__(self, row):
+        self.buffer[-1] += 1e-3
+        self.buffer[:-1] = self.source[row].numpy() + self.buffer[-1]
+        return torch.tensor(self.view), Y[row]
+
+
 class Augmenting(Dataset):
     """By generators of its own and of its module."""
 
@@ -67,7 +91,7 @@ class Augmenting(Dataset):
 
     def __getitem__(self, row):
         noise = torch.rand((), generator=self.generators[0]) + self.generators[1].random()
-        return X[row] + 0.01 * (noise + OUTSIDE.random()), Y[row]
+        return X[row] + 0.01 * (noise + jitter()), Y[row]
 
 
 class Delegating:
@@ -113,6 +137,7 @@ LOADERS = {
     "resuming": lambda: DataLoader(Resuming(), toys.BATCH),
     "reshuffling": lambda: DataLoader(Reshuffling(), toys.BATCH),
     "augmenting": lambda: DataLoader(Augmenting(), toys.BATCH),
+    "buffered": lambda: DataLoader(Buffered(), toys.BATCH),
     "wrapper": Delegating,
     "lasting": Lasting,
 }
@@ -129,6 +154,7 @@ def test_each_refit_reads_every_row_and_training_is_bit_identical(name):
     toys.assert_same_state(run(), run(L01RefitCallback(head)))
     assert len(head.fits) >= 5
     assert {len(fit.labels) for fit in head.fits} == {toys.ROWS}
+    assert len(head.result.dropped) < 3
 
 
 class Endless(IterableDataset):
@@ -165,6 +191,17 @@ def test_an_endless_stream_is_cut_with_a_warning(options, rows, monkeypatch):
     assert {len(fit.labels) for fit in head.fits} == {rows}
 
 
+@pytest.mark.filterwarnings("ignore:the loader has no length")
+def test_an_endless_stream_is_still_cut_after_resuming(tmp_path, monkeypatch):
+    monkeypatch.setattr(refitter, "_LEAST_INTERIM_ROWS", 24)
+    path = None
+    for steps in 13, 15:
+        trainer = toys.trainer(L01RefitCallback(head := toys.SpyHead()), max_steps=steps)
+        trainer.fit(toys.softmax_model(), DataLoader(Endless(), 12), ckpt_path=path)
+        trainer.save_checkpoint(path := tmp_path / "run.ckpt")
+        assert len(head.fits[-1].labels) == 12 * steps
+
+
 class Running(IterableDataset):
     """Hands out one generator for the whole run."""
 
@@ -185,7 +222,7 @@ def test_a_generator_that_cannot_be_copied_is_warned_of_or_refused():
 
 
 def test_large_data_is_shared_and_a_change_to_it_is_warned_of(monkeypatch):
-    monkeypatch.setattr(copies, "_ARRAY_BYTES", 0)
+    monkeypatch.setattr(shared, "_ARRAY_BYTES", 0)
     original = toys.loader()
     with (
         pytest.warns(UserWarning, match="changed in place"),

@@ -75,11 +75,20 @@ def fit_blend(
     return Blend(view, model, rows.log_prior[0], C, noise, values, recipe)
 
 
+def _slack(rows: Folds, noise: Tensor | None, value: float) -> float:
+    """A softmax that has learnt little fits any rows alike, so its gain over the prior counts."""
+    shares = rows.log_prior.exp()
+    shares = shares if noise is None else shares @ noise[0]
+    return _MOST_DRIFT * min(value, -float((rows.class_weights * shares.log()).sum()) - value)
+
+
 def refit_blend(view: View, data: TrainingSet, recipe: Recipe, max_iter: int) -> Blend | None:
     """With an earlier search's choices for the same labels, if they still suit the rows."""
     rows, start = all_rows(view, data), view.from_input_units(*recipe["softmax"])
     noise = None if recipe["noise"] is None else recipe["noise"].to(start)
-    value = fit_softmax(rows, recipe["C"], noise, start, 0)[1][0]
-    if not abs(value - recipe["value"]) < _MOST_DRIFT * recipe["value"]:
+    C, last = recipe["C"], recipe["value"]
+    slack = _slack(rows, noise, last)
+    if not abs(fit_softmax(rows, C, noise, start, 0)[1][0] - last) < slack:
         return None
-    return fit_blend(view, rows, recipe["C"], noise, recipe["scales"].to(start), start, max_iter)
+    blend = fit_blend(view, rows, C, noise, recipe["scales"].to(start), start, max_iter)
+    return blend if abs(blend.values[-1] - last) < slack else None

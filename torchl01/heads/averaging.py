@@ -36,10 +36,17 @@ def update_parameters(average: AveragedModel, model: nn.Module) -> None:
     """Pickled `AveragedModel`s name this function."""
     pairs = list(zip(heads_of(average), heads_of(model), strict=True))
     with hidden(head for pair in pairs for head in pair if head._resized()):
-        type(average).update_parameters(average, model)
+        averaged = [*model.parameters(), *(model.buffers() if average.use_buffers else ())]
+        if averaged or not average.n_averaged:
+            type(average).update_parameters(average, model)
+        else:  # torch fails on an empty list.
+            for mine, theirs in zip(average.module.buffers(), model.buffers(), strict=True):
+                mine.copy_(theirs)
+            average.n_averaged.add_(1)
     for twin, head in pairs:
         if head._resized():
             twin.load_state_dict(head.state_dict())
+        twin.temperature.copy_(head.temperature)  # Its 0 stands for none, and is no value.
         twin._set_notes(head._notes())
 
 

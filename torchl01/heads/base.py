@@ -1,6 +1,7 @@
 """What every head shares: it hands rows to the solver, and adopts the result."""
 
 import warnings
+import zlib
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ from torchl01.guide.search import Plan
 from torchl01.guide.verdict import Verdict, judge_rows
 from torchl01.heads import saved
 from torchl01.heads.audit import Audit, audit_of, rank_suspects
-from torchl01.heads.cautions import warn_if_drowned, warn_if_memorised
+from torchl01.heads.cautions import warn_if_drowned, warn_if_many_far, warn_if_memorised
 from torchl01.heads.fitting import Begun, begin_guided, mark_of
 from torchl01.heads.rounding import as_stored
 from torchl01.heads.scoring import Scorer
@@ -87,9 +88,18 @@ class Head(Scorer):
         vars(self)["result"] = result
 
     def _stamp_now(self) -> int:
-        """A sum of the weights' bits, which is the same on any device."""
-        values = torch.cat([each.flatten() for each in self._weights()])
-        return 0 if values.is_meta else int(values.cpu().double().view(torch.int64).sum())
+        """A checksum of the weights, and of some values of the other buffers of a fit."""
+        rest = (self.get_buffer(name).flatten() for name in self._resized())
+        some = [each[:: len(each) // 1000 + 1] for each in rest]
+        values = torch.cat([each.flatten() for each in (*self._weights(), *some)])
+        return 0 if values.is_meta else zlib.crc32(values.cpu().double().numpy().tobytes())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "result": self.result, "_stamp": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._stamp = self._stamp_now()
 
     def _notes(self) -> tuple[saved.Header, Result | None, int | None]:
         """What goes with the buffers when a fit moves to another head."""
@@ -149,6 +159,8 @@ class Head(Scorer):
             warn_if_unusable(found.result, paper=self._sigma is not None)
             if self._sees_raw_distances():
                 warn_if_drowned(data)
+            if found.verdict is None and self._sigma is None:
+                warn_if_many_far(data)
         return self
 
     def _sees_raw_distances(self) -> bool:

@@ -5,20 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-from torchl01.solver.report import ABSENT
+from torchl01.linalg.moments import reach
 
 
 def fit_temperature(scores: Tensor, labels: Tensor) -> float:
     """The T in [1e-3, 1e3] of least cross-entropy, by bisection: that is convex in 1/T.
 
     The targets are smoothed by one pseudo-row, so that T stays finite when no row is misclassified.
-    Rows labelled -1 do not count, nor do classes that the fit never saw, nor their rows.
+    Rows labelled -1 do not count, nor do classes that score -inf, nor their rows.
     """
-    seen = (scores > scores.amax(1, keepdim=True) - ABSENT / 2).any(0)
+    seen = scores[:1].isfinite().any(0)
     counted = (labels >= 0) & seen[labels]
     if not counted.any():
         raise ValueError("calibrate needs at least one labelled row, of a class that fit saw")
     scores, labels = scores[counted][:, seen], (seen.cumsum(0) - 1)[labels[counted]]
+    # One far row with a wrong label would outweigh all the others.
+    scores = scores - scores.mean(1, keepdim=True)
+    sizes = torch.linalg.vector_norm(scores, dim=1)
+    scores *= (reach(sizes) / sizes).clamp_max_(1)[:, None]
     smoothing = 1 / (len(scores) + 1)
     target = (1 - smoothing) * scores.gather(1, labels[:, None])[:, 0] + smoothing * scores.mean(1)
     low, high = math.log(1e-3), math.log(1e3)

@@ -7,11 +7,15 @@ from torch import Tensor
 
 from torchl01.guide.columns import Columns
 from torchl01.guide.verdict import Verdict
+from torchl01.linalg.moments import distances, reach
 from torchl01.solver.inputs import TrainingSet
+from torchl01.solver.linear.rows import Rows, covariance_sample
 from torchl01.solver.result import FitWarning
 
 _LEAST_MEMORISED = 1 / 3
 """If this share of rows sits on the margin, a head holds too many in place to judge them."""
+_VERY_FAR, _MOST_FAR = 4, 0.02
+"""In units of the distance at which a row is far, and the share of such rows that does no harm."""
 _MOST_MISSED = 0.25
 """Of the labels that are probably wrong, a head may pass this share without a warning."""
 
@@ -22,6 +26,22 @@ def warn_if_drowned(data: TrainingSet) -> None:
         message = (
             "a few columns are far larger than others that tell the classes apart, and this fit "
             "sees little else: standardise the columns"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def warn_if_many_far(data: TrainingSet) -> None:
+    """For a fit that has no guide to set far rows aside. Its convex start gives way to them."""
+    rows = Rows(data.x[covariance_sample(data.x, data.ranks)], data.ranks)
+    if not rows.has_far_rows:
+        return
+    lengths = distances(rows.x, rows.mean, rows.scale)
+    far = lengths > _VERY_FAR * reach(lengths, data.ranks.sum)
+    count, total = data.ranks.sum(torch.stack([far, torch.ones_like(far)]).sum(1)).tolist()
+    if count > _MOST_FAR * total:
+        message = (
+            f"{count / total:.0%} of the rows lie very far from the others, and can decide a fit "
+            "with a given C: remove or normalise them, or leave C at None"
         )
         warnings.warn(message, FitWarning, stacklevel=3)
 

@@ -70,6 +70,20 @@ class Scorer(Stored):
         moved = rows.to(device) if has_float64(device) else rows.float().to(device)
         return self._unrounded(moved).to(rows.device)
 
+    def _without_absent(self, scores: Tensor) -> Tensor:
+        """With -inf for the placeholders of classes that had no rows. It does not wait.
+
+        Those show in the buffers: the other classes' mean weights, and their mean bias less 1.
+        """
+        weight, bias = (each.to(scores.dtype) for each in self._weights())
+        eps = 4 * max(torch.finfo(self.bias.dtype).eps, torch.finfo(torch.float32).eps)
+        central = (weight - weight.mean(0)).abs().sum(1) <= eps * weight.abs().sum(1).max()
+        rounding = eps * bias.abs().max()
+        absent = central & (bias <= bias.where(central, torch.inf).min() + rounding)
+        others = (~absent).sum()
+        absent &= ((bias * ~absent).sum() / others - 1 - bias).abs() <= 2 * rounding
+        return scores.masked_fill(absent & (others > 1), -torch.inf)
+
     def _require_fit(self) -> None:
         if not self.is_fitted:
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
@@ -110,7 +124,7 @@ class Scorer(Stored):
         flat = labels.flatten()
         classes = inputs.class_indices(flat, "labels", self.num_classes, self.ignore_index)
         unsigned = self.num_classes == 2 and self._header.fitted and not self._header.signed
-        if unsigned and (classes != flat)[classes >= 0].any():
+        if unsigned and (classes != flat.long())[classes >= 0].any():
             message = (
                 "this head was fitted on labels 0 and 1, and takes -1 for class 0: "
                 "if it marks rows without a label, give the head ignore_index=-1"
@@ -126,10 +140,12 @@ class Scorer(Stored):
         """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
-        shaped = self._unrounded(self._features(features))
+        shaped = self._without_absent(self._unrounded(self._features(features)))
         labels = as_tensor(labels, "labels", shaped.device)
         if labels.shape == shaped.shape:
             shares = labels.reshape(-1, self.num_classes)
+            if not torch.compiler.is_compiling() and not ((shares >= 0) & (shares <= 1)).all():
+                raise ValueError("labels with one entry for each class must be probabilities")
             losses = (bounded_loss(shaped.reshape(shares.shape)) * shares).sum(1)
             counted = shares.any(1)
         else:
@@ -144,7 +160,7 @@ class Scorer(Stored):
         """Fit the temperature of `predict_proba` on held-out rows. A refit clears it."""
         with full_precision():
             scores, classes = self._rows(self._checked_scores(features), labels)
-            temperature = fit_temperature(scores, classes)
+            temperature = fit_temperature(self._without_absent(scores), classes)
             self.temperature = torch.full_like(self.temperature, temperature)
         return self
 
@@ -153,4 +169,4 @@ class Scorer(Stored):
         scores = self._checked_scores(features)
         if not self.temperature > 0:
             raise RuntimeError("predict_proba needs a temperature: call calibrate on held-out rows")
-        return probabilities(scores, self.temperature)
+        return probabilities(self._without_absent(scores), self.temperature)

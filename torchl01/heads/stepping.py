@@ -55,7 +55,7 @@ def step(head: L01SVMHead, rows: tuple[Any, Any, Any], bookmark: Saved | None) -
                 following |= {"C": fit.problem.given_C, "fit": saved.save(fit)}
         result = fit.result() if isinstance(fit, Fit) else fit
         head._adopt(result, data)
-    return Step(result, following["fit"] is None, following)
+    return Step(head.result or result, following["fit"] is None, following)
 
 
 def upgraded(old: Saved) -> Saved:

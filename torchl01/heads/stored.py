@@ -42,7 +42,11 @@ class Stored(nn.Module):
             moved = fn(tensor)
             return moved if moved.itemsize >= tensor.itemsize else tensor.to(moved.device)
 
-        return super()._apply(unrounded if self._keeps_precision else fn, recurse)
+        empty = self.bias.is_meta
+        super()._apply(unrounded if self._keeps_precision else fn, recurse)
+        for tensor in (*self._weights(), self.temperature) if empty else ():
+            tensor.zero_()  # `to_empty` leaves what the memory held, which could pass for a fit.
+        return self
 
     def _resized(self) -> list[str]:
         """The buffers whose shape a fit decides."""

@@ -65,7 +65,9 @@ def run_backbone(backbone: Any, inputs: Any, cure: str) -> Any:
         return _run_unpacked(backbone, inputs, cure)
     try:
         return backbone(inputs)
-    except (TypeError, AttributeError, KeyError, IndexError, ValueError, AssertionError):
+    except torch.OutOfMemoryError:
+        raise
+    except Exception:
         output = _run_unpacked(backbone, inputs, cure)
     with contextlib.suppress(TypeError):
         _TAKES_NO_DICT.add(backbone)
@@ -74,17 +76,22 @@ def run_backbone(backbone: Any, inputs: Any, cure: str) -> Any:
 
 def _run_unpacked(backbone: Any, inputs: Mapping[str, Any], cure: str) -> Any:
     inner = getattr(backbone, "_orig_mod", backbone)  # what torch.compile wrapped
-    parameters = inspect.signature(getattr(inner, "forward", inner)).parameters
+    try:
+        parameters = inspect.signature(getattr(inner, "forward", inner)).parameters
+    except ValueError:  # TorchScript shows none.
+        parameters = inspect.signature(lambda inputs: None).parameters
     first = next(iter(parameters.values()), None)
-    if first is not None and first.name in inputs:
-        return backbone(**{name: inputs[name] for name in parameters if name in inputs})
     tensors = {name: value for name, value in inputs.items() if isinstance(value, Tensor)}
-    names = [name for name in _INPUTS if name in tensors]
-    names = names or [name for name in tensors if tensors[name].ndim > 1]
-    if len(names) == 1 and first is not None and first.kind is not first.VAR_KEYWORD:
-        return backbone(tensors[names[0]])
-    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
-        return backbone(**tensors)
+    named = {name: inputs[name] for name in parameters if name in inputs}
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    keywords = tensors | named if takes_any else named
+    if first is not None and (first.name in inputs or first.kind is first.VAR_KEYWORD):
+        return backbone(**keywords)
+    names = [name for name in tensors if name not in named and tensors[name].ndim > 1]
+    if len(names := [name for name in _INPUTS if name in tensors] or names) == 1:
+        return backbone(tensors[names[0]], **named)
+    if takes_any:
+        return backbone(**keywords)
     raise TypeError(
         f"the backbone got a dict of {list(inputs)}, and takes it neither whole nor by "
         f"keyword: {cure}"
@@ -97,14 +104,19 @@ def _fits(value: Any, width: int) -> bool:
     return width in (value.shape[1], value.shape[-1], math.prod(value.shape[1:]))
 
 
+def _doubt(value: Tensor, width: int) -> tuple[bool, bool]:
+    """Whether it needs pooling, and whether it may be a map whose side happens to be the width."""
+    return value.ndim > 2, value.ndim > 3 and value.shape[1] != width
+
+
 def _picked(output: Any, width: int) -> Tensor:
     """The features among a backbone's outputs."""
     if dataclasses.is_dataclass(output) and not isinstance(output, Mapping):
         output = vars(output)
     if isinstance(output, tuple | list):
         found = [value for value in output if _fits(value, width)]
-        if found:  # The first that needs no pooling, or else the first.
-            return min(found, key=lambda value: value.ndim > 2)
+        if found:
+            return min(found, key=lambda value: _doubt(value, width))
         output = dict(enumerate(output))
     entries = output if isinstance(output, Mapping) else {"output": output}
     keys = [key for key, value in entries.items() if _fits(value, width)]

@@ -157,6 +157,7 @@ class L01RefitCallback(Callback):
         if stage == "fit":
             self._stale, self._restored, self._refitter.cache = True, False, None
             self._fitted_on = self._paired_with = self._refitter.stream_rows = None
+            self._refitter.training_ends = False
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self._refitter.cache = self._averager = None
@@ -218,6 +219,7 @@ class L01RefitCallback(Callback):
             self._inform_losses(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        self._refitter.training_ends |= trainer.is_last_batch
         if self._schedule.due_after_batch(trainer, self._step_before_batch):
             self._refit_if_stale(trainer)
 

@@ -45,9 +45,9 @@ class L01Classifier(LightningModule):
 
     _l01_cosine = False  # for a model that was pickled without it
     _l01_row_labels = False
-    """Whether batches have shown one label a row. Until then, each token of a tensor is scored."""
+    """Whether the step that is running has one label a row."""
     _l01_pools_tokens = False
-    """Whether that has mattered, so that the state dict must say so."""
+    """Whether such a step has met a tensor of tokens. Until then, each token is scored."""
 
     def __init__(
         self,
@@ -96,6 +96,8 @@ class L01Classifier(LightningModule):
         return loss
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._l01_pools_tokens:  # The state may be an averaged copy's, which has run no step.
+            checkpoint["state_dict"][_POOLS_KEY] = torch.tensor(True, device="cpu")
         if self._anchor is None:
             checkpoint[_LOSS_KEY] = self.l01_loss.state_dict()
 
@@ -114,7 +116,7 @@ class L01Classifier(LightningModule):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """A part loads whether it was saved with torch.compile around it or without."""
         if state_dict.pop(prefix + _POOLS_KEY, None) is not None:
-            self._l01_row_labels = self._l01_pools_tokens = True
+            self._l01_pools_tokens = True
         own = {key.replace("_orig_mod.", ""): key for key in self.state_dict(prefix=prefix)}
         for key in [key for key in state_dict if key.startswith(prefix)]:
             state_dict[own.get(key.replace("_orig_mod.", ""), key)] = state_dict.pop(key)
@@ -132,15 +134,26 @@ class L01Classifier(LightningModule):
 
     def _l01_split(self, batch: Any) -> tuple[Any, Tensor]:
         inputs, labels = self.inputs_and_labels(batch)
-        labels = batches.label_tensor(labels, self.device)
+        return inputs, batches.label_tensor(labels, self.device)
+
+    @property
+    def _l01_splits_its_own_way(self) -> bool:
+        return (
+            getattr(self.inputs_and_labels, "__func__", None) is not L01Classifier.inputs_and_labels
+        )
+
+    def _l01_run(self, model: Callable[[Any], Tensor], inputs: Any, labels: Tensor) -> Tensor:
         soft = labels.is_floating_point() and labels.shape[1:] == (self.head.num_classes,)
         self._l01_row_labels = labels.ndim == 1 or soft
-        return inputs, labels
+        try:
+            return model(inputs)
+        finally:
+            self._l01_row_labels = False
 
     def _l01_features(self, inputs: Any) -> Tensor:
         output = batches.run_backbone(self.backbone, inputs, batches.FOR_THE_CLASSIFIER)
         if batches.is_sequence_of_rows(output, self.head.in_features):
-            if not self._l01_row_labels:
+            if not (self._l01_row_labels or self._l01_pools_tokens):
                 return output
             self._l01_pools_tokens = True
         return batches.features_of(output, inputs, self.head.in_features)
@@ -153,7 +166,7 @@ class L01Classifier(LightningModule):
         inputs, labels = self._l01_split(batch)
         if (augment := getattr(self, "_l01_augment", None)) is not None:
             inputs, labels = augment(inputs, labels)
-        loss = self.l01_loss(self._l01_features(inputs), labels)
+        loss = self.l01_loss(self._l01_run(self._l01_features, inputs, labels), labels)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(labels))
         return loss if self._anchor is None else loss + self._anchor.sum()
 
@@ -165,7 +178,8 @@ class L01Classifier(LightningModule):
 
     def _l01_score(self, name: str, batch: Any, number: int, loader: int) -> None:
         inputs, labels = self._l01_split(batch)
-        scores, metrics = self(inputs), vars(self).setdefault("_l01_metrics", {})
+        scores = self._l01_run(self, inputs, labels)
+        metrics = vars(self).setdefault("_l01_metrics", {})
         if (name, loader) not in metrics:
             metrics[name, loader] = HeadAccuracy()
         metric = metrics[name, loader].to(scores.device)

@@ -18,13 +18,20 @@ class _OfTheTrainersPackage:
     """A Trainer takes a hook for overridden unless it finds its own package's code there."""
 
     def __init__(self, name: str) -> None:
-        self.usual, self.other = (getattr(each.LightningModule, name) for each in (pl, _other))
+        self.name = name
 
-    def __get__(self, module: Any, owner: type | None = None) -> Any:
-        if module is None:
-            return self.usual
-        other = isinstance(attached_trainer(module), _other.Trainer)
-        return types.MethodType(self.other if other else self.usual, module)
+    def __get__(self, module: Any, owner: type) -> Any:
+        found = getattr(super(LightningModule, owner if module is None else module), self.name)
+        if not _is_stock(getattr(found, "__func__", found)):
+            return found
+        # A base class of the user's that is from the other package comes after all of this one's.
+        later = owner.__mro__[owner.__mro__.index(pl.LightningModule) :]
+        theirs = next(each for each in later if issubclass(each, _other.LightningModule))
+        method = getattr(theirs, self.name)
+        trainer = None if module is None else attached_trainer(module)
+        if _is_stock(method) and not isinstance(trainer, _other.Trainer):
+            return found
+        return method if module is None else types.MethodType(method, module)
 
 
 def _is_stock(method: object) -> bool:

@@ -1,14 +1,16 @@
 """A copy of a loader that can be read without moving anything that training uses.
 
-State is copied, as for a new worker process: positions, counters, generators, orders. Data is
-shared: large arrays, the entries of long lists, and handles that cannot be copied.
+State is copied: positions, counters, generators, orders. Data is shared: arrays, the entries of
+long lists, and handles that cannot be copied. `shared.py` looks after those.
 """
 
 import contextlib
 import copy
+import inspect
 import io
 import pickle
 import queue
+import threading
 import types
 import warnings
 from collections import deque
@@ -23,8 +25,8 @@ from torch.utils.data.dataloader import _BaseDataLoaderIter
 from torchl01.lightning.compat import is_a
 from torchl01.lightning.shared import Borrowed, Shared
 
-_ARRAY_BYTES, _MOST_ENTRIES = 32 << 20, 100
-"""Arrays beyond the first in all, and the entries of a longer container, count as data."""
+_MOST_ENTRIES = 100
+"""Those of a longer container count as data."""
 _CODE = (type, types.FunctionType, types.ModuleType)
 _PROCESS_WIDE = ("threading", "multiprocessing", "concurrent", "asyncio", "logging")
 _UNSTARTED = {
@@ -36,7 +38,7 @@ _UNSTARTED = {
     "next_iter_state": None,
     "_initial_iter_for_state_dict": False,
 }
-_WALK = object()
+_WALK, _IMMUTABLE_TYPE = object(), 1 << 8
 
 
 class _Restart:
@@ -54,15 +56,50 @@ class _Restart:
         return next(self.batches)
 
 
+def _is_plain(kind: type) -> bool:
+    """Whether all of an instance's state is in its attributes."""
+    if kind.__reduce_ex__ is not object.__reduce_ex__ or kind.__reduce__ is not object.__reduce__:
+        return False
+    in_python = all(
+        not base.__flags__ & _IMMUTABLE_TYPE and not inspect.isbuiltin(vars(base).get("__new__"))
+        for base in kind.__mro__[:-1]
+    )
+    return in_python and not issubclass(kind, _BaseDataLoaderIter)
+
+
+def _slots(kind: type) -> dict[str, Any]:
+    members = (each for base in kind.__mro__ for each in vars(base).items())
+    return {name: slot for name, slot in members if inspect.ismemberdescriptor(slot)}
+
+
+def _attributes(part: Any) -> dict[str, Any]:
+    state = dict(vars(part)) if type(part).__dictoffset__ else {}
+    for name, slot in _slots(type(part)).items():
+        with contextlib.suppress(AttributeError):
+            state[name] = slot.__get__(part)
+    return state
+
+
 def _set_attributes(part: Any, state: dict[str, Any]) -> None:
-    vars(part).update(state)
+    for name, slot in _slots(type(part)).items():
+        if name in state:
+            slot.__set__(part, state.pop(name))
+    if state:
+        vars(part).update(state)
+
+
+def _is_fed_by_a_thread(part: Any) -> bool:
+    if isinstance(part, DataLoader) or not _is_plain(type(part)):
+        return False
+    values = _attributes(part).values()
+    return any(issubclass(type(each), threading.Thread) and each.is_alive() for each in values)
 
 
 class _Copier(pickle.Pickler):
-    """Pickling honours `__getstate__`, and with persistent ids it can leave any object as it is."""
+    """Unlike `copy.deepcopy`, a pickler can decide for each object whether to leave it as it is."""
 
     def __init__(self, shared: Shared) -> None:
-        self.file, self.shared, self.room = io.BytesIO(), shared, _ARRAY_BYTES
+        self.file, self.shared = io.BytesIO(), shared
         self.buffers: list[Any] = []
         self.stand_ins: dict[int, tuple[Any, Any]] = {}
         super().__init__(self.file, protocol=5, buffer_callback=self.buffers.append)
@@ -77,45 +114,35 @@ class _Copier(pickle.Pickler):
     def _stand_in(self, part: Any) -> Any:
         kind = type(part)
         if issubclass(kind, Tensor | np.ndarray):
-            return self._array(part)
+            return self.shared.array(part)
         if issubclass(kind, list | tuple | dict | set | deque) and len(part) > _MOST_ENTRIES:
-            return _WALK if isinstance(next(iter(part)), Dataset) else copy.copy(part)
-        if issubclass(kind, _CODE):
-            return self.shared.code(part)
-        if issubclass(kind, queue.Queue):
+            if isinstance(next(iter(part)), Dataset):
+                return _WALK
+            return copy.copy(self.shared.entries(part))
+        if issubclass(kind, queue.Queue) or _is_fed_by_a_thread(part):
             return Borrowed(part, self.shared)
-        model = issubclass(kind, nn.Module) and next(part.parameters(), None) is not None
-        everyones = kind in (bytes, object) or str(kind.__module__).startswith(_PROCESS_WIDE)
-        if model or everyones or is_a(part, "Trainer", "LightningModule", "Callback"):
+        if kind in (bytes, object) or is_a(part, "Trainer", "LightningModule", "Callback"):
             return part
-        return _WALK
-
-    def _array(self, array: Any) -> Any:
-        size = array.numel() * array.element_size() if isinstance(array, Tensor) else array.nbytes
-        if size > self.room or type(array) not in (Tensor, np.ndarray):
-            return self.shared.array(array)
-        self.room -= size
-        return array.detach().clone() if isinstance(array, Tensor) else array.copy("K")
+        if issubclass(kind, threading.Thread) or str(kind.__module__).startswith(_PROCESS_WIDE):
+            return self.shared.handle(part)
+        model = issubclass(kind, nn.Module) and next(part.parameters(), None) is not None
+        return self.shared.code(part) if model or issubclass(kind, _CODE) else _WALK
 
     def reducer_override(self, part: Any) -> Any:
         if isinstance(part, types.MethodType):
             return types.MethodType, (part.__func__, part.__self__)
-        if isinstance(part, DataLoader):
-            state = vars(part) | _UNSTARTED
-            live = {k: _Restart() for k, v in state.items() if isinstance(v, _BaseDataLoaderIter)}
-            return object.__new__, (type(part),), state | live, None, None, _set_attributes
-        try:
-            recipe = part.__reduce_ex__(5)
-        except Exception:
-            recipe = None
-        if not isinstance(recipe, tuple):
-            key = object()
-            self.stand_ins[id(key)] = key, self.shared.handle(part)
-            return _itself, (key,)
-        recipe = (*recipe, None, None, None, None)[:6]
-        # Asking a new object for __setstate__ would recurse in a wrapper's __getattr__.
-        plain = isinstance(recipe[2], dict) and not hasattr(type(part), "__setstate__")
-        return (*recipe[:5], recipe[5] or _set_attributes) if plain else recipe
+        if _is_plain(type(part)):  # Its __getstate__ may drop what only a file cannot hold.
+            state = _attributes(part)
+            if isinstance(part, DataLoader):
+                state |= _UNSTARTED
+                state |= {k: _Restart() for k in state if isinstance(state[k], _BaseDataLoaderIter)}
+            return object.__new__, (type(part),), state, None, None, _set_attributes
+        with contextlib.suppress(Exception):
+            if isinstance(recipe := part.__reduce_ex__(5), tuple):
+                return recipe
+        key = object()
+        self.stand_ins[id(key)] = key, self.shared.handle(part)
+        return _itself, (key,)
 
     def copied(self, loader: Any) -> tuple[Any, list[Any]]:
         """The copy, and every new object in it."""
@@ -138,11 +165,17 @@ def _itself(part: Any) -> Any:
 
 
 def _disarm(part: Any) -> None:
-    """A copy's `__del__` would close the handles that it shares with the original."""
-    with contextlib.suppress(TypeError):
-        kind = type(part)
-        mute = type(kind.__name__, (kind,), {"__del__": lambda self: None, "__slots__": ()})
-        object.__setattr__(part, "__class__", mute)
+    """A copy's `__del__` would close the handles that it shares with the original.
+
+    So it ends as an instance of the first class without one that has its layout.
+    """
+    kind = type(part)
+    bases = [(), *((base,) for base in reversed(kind.__mro__[:-1]))]
+    for base in bases:
+        with contextlib.suppress(Exception):
+            husk = type(kind.__name__ + "Copy", base, {"__del__": lambda self: None})
+            object.__setattr__(part, "__class__", husk)
+            return
 
 
 def _shallow(loader: Any) -> Any:

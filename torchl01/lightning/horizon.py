@@ -20,12 +20,8 @@ class Horizon:
     warned: bool = False
 
     @classmethod
-    def of(
-        cls, trainer: pl.Trainer, trains: bool, least_rows: int, classes: int
-    ) -> "Horizon | None":
-        """For the loader that `trains` the model, or another. None if it has been seen to end."""
-        if trains and trainer.current_epoch:
-            return None
+    def of(cls, trainer: pl.Trainer, trains: bool, least_rows: int, classes: int) -> "Horizon":
+        """For the loader that `trains` the model, or another."""
         by_steps = trainer.max_steps >= 0
         by_epochs = (trainer.max_epochs or -1) > 0 and not isinstance(
             trainer.val_check_interval, int

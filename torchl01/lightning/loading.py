@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterable, Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader, Subset, default_collate
 
 from torchl01 import limits
 from torchl01.lightning.copies import private_copy
@@ -53,9 +53,13 @@ class Pass:
 
     @property
     def keeps_order(self) -> bool:
-        """Whether only torch's own code is between the data set and the batch."""
+        """Whether only torch's own code is between the rows and the batch."""
         loader = self.loader
         stock = type(loader).__iter__ is DataLoader.__iter__
+        dataset = loader.dataset
+        while type(dataset) is Subset:
+            dataset = dataset.dataset
+        stock &= not hasattr(dataset, "__getitems__")
         return stock and loader.collate_fn is default_collate
 
     def read(self) -> Generator[tuple[Any, Sequence[int] | None], None, None]:

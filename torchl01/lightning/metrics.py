@@ -37,13 +37,18 @@ def tally(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
     scores, labels = scores.flatten(0, -2), labels.flatten()
     classes = class_indices(labels, "labels", head.num_classes, head.ignore_index)
     counted = classes >= 0
-    if head._header.fitted and not head._header.signed and (counted & (classes != labels)).any():
+    if (
+        head._header.fitted
+        and not head._header.signed
+        and (counted & (classes != labels.long())).any()
+    ):
         raise ValueError(
             "labels hold -1, but the head was fitted on 0 and 1: use the same labels, or give the "
             "head ignore_index=-1 if that marks rows without a label"
         )
     sound = counted & scores.isfinite().all(1)
-    five = (scores.topk(min(5, head.num_classes)).indices == classes[:, None]).any(1)
+    best = head._without_absent(scores).topk(min(5, head.num_classes))
+    five = ((best.indices == classes[:, None]) & best.values.isfinite()).any(1)
     return torch.stack([counted, sound & (scores.argmax(1) == classes), sound & five]).sum(1)
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from lightning_utilities import apply_to_collection
@@ -13,6 +14,10 @@ from torchl01.heads.base import Head
 from torchl01.lightning.internals import log_for_the_epoch
 from torchl01.lightning.isolation import private_rng
 from torchl01.lightning.metrics import rows_before_padding, tally
+
+
+def _copied(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
+    return array.clone() if isinstance(array, Tensor) else array.copy()
 
 
 class ProbeScores:
@@ -32,7 +37,7 @@ class ProbeScores:
             return
         try:
             with private_rng(self.device), torch.no_grad():
-                own = apply_to_collection(batch, Tensor, torch.clone, allow_frozen=True)
+                own = apply_to_collection(batch, (Tensor, np.ndarray), _copied, allow_frozen=True)
                 features, labels, *_ = embed(own)
                 real = rows_before_padding(self.trainer, loader, number, len(labels))
                 scores = self.head._unrounded(self.head._features(features.to(self.device)))

@@ -52,6 +52,8 @@ class Refitter:
     cached_for: Glimpse | None = None
     stream_rows: int | None = None
     """How many the last whole pass of a stream gave."""
+    training_ends: bool = False
+    """Whether the training loader has been seen to end."""
     audit: Audit | None = None
     caveat: str | None = None
     """On the audit's indices."""
@@ -134,13 +136,16 @@ class Refitter:
             statistics = borrowed_statistics(module) if opening else contextlib.nullcontext()
             hooked = (module, trainer.datamodule)  # type: ignore[attr-defined]
             custom = any(overrides(owner, hook) for owner in hooked for hook in _BATCH_HOOKS)
+            custom |= getattr(module, "_l01_splits_its_own_way", False)
+            trains = self.loader is None
+            ends = trains and self.training_ends
 
             def read(plan: Pass) -> Rows:
                 return collect(
                     plan,
                     lambda batch: self.embed(trainer, internals.transferred(trainer, batch), head),
                     ranks,
-                    horizon=Horizon.of(trainer, self.loader is None, least, head.num_classes),
+                    horizon=None if ends else Horizon.of(trainer, trains, least, head.num_classes),
                     trusted=self.batch_fn is None and not custom,
                     width=head.in_features,
                     dtype=self.dtype,
@@ -168,8 +173,10 @@ class Refitter:
         """
         source = None if self.batch_fn else find_attribute(module, self.backbone, "backbone")
         if isinstance(source, nn.Module):
-            return Glimpse([*source.parameters(), *(source.buffers() if cached else ())])
-        return Glimpse(p for p in module.parameters() if not (cached and p.requires_grad))
+            return Glimpse([*source.parameters(), *source.buffers()])
+        statistics = [each for name, each in module.named_buffers() if "running_" in name]
+        weights = [each for each in module.parameters() if not (cached and each.requires_grad)]
+        return Glimpse(weights if cached else weights + statistics)
 
     def embed(self, trainer: pl.Trainer, batch: Any, head: Head) -> tuple[Tensor, ...]:
         """The features and hard labels of a batch that is already on the device."""

@@ -2,11 +2,15 @@
 
 import contextlib
 import io
+import itertools
+import mmap
 import random
+import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from multiprocessing.sharedctypes import Synchronized
 from typing import Any
 
 import numpy as np
@@ -15,6 +19,8 @@ from torch import Tensor
 
 from torchl01.lightning.glimpse import some_values
 
+_ARRAY_BYTES, _DEPTH = 32 << 20, 3
+_LIBRARIES = {"torch", "numpy", "pytorch_lightning", "lightning", *sys.stdlib_module_names}
 _CURE = "give L01RefitCallback(loader=...) a loader of its own, on its own data set"
 
 
@@ -22,9 +28,21 @@ class Shared:
     def __init__(self) -> None:
         self.faults: set[str] = set()
         self.undo: list[Callable[[], Any]] = []
+        self.room, self.seen = _ARRAY_BYTES, set[int]()
 
-    def code(self, code: Any) -> Any:
-        """A class or function. Random generators that it names are put back."""
+    def _watch(self, what: str, peek: Callable[[], Any]) -> None:
+        def check() -> None:
+            if peek() != before:
+                self.faults.add(what)
+
+        before = peek()
+        self.undo.append(check)
+
+    def code(self, code: Any, depth: int = _DEPTH) -> Any:
+        """A class, a function or a model. Random generators within its reach are put back."""
+        if id(code) in self.seen:
+            return code
+        self.seen.add(id(code))
         for value in _named_by(code):
             if issubclass(type(value), np.random.Generator):
                 bits = value.bit_generator
@@ -33,21 +51,42 @@ class Shared:
                 self.undo.append(partial(value.set_state, value.get_state()))
             elif type(value) is random.Random:
                 self.undo.append(partial(value.setstate, value.getstate()))
+            elif depth and callable(value):
+                self.code(value, depth - 1)
         return code
 
-    def array(self, array: Tensor | np.ndarray) -> Tensor | np.ndarray:
-        def check() -> None:
-            if _peek(array) != before:
-                self.faults.add(f"an array of shape {tuple(array.shape)}, changed in place")
-
-        before = _peek(array)
-        self.undo.append(check)
+    def array(self, array: Any) -> Any:
+        """A small one is put back, and a large one watched. A copy would part it from its views."""
+        if isinstance(array, Tensor):
+            if array.layout != torch.strided or array.requires_grad:
+                return array
+        elif not array.flags.writeable:
+            return array
+        if array.nbytes > self.room or _others_may_write(array):
+            self._watch(
+                f"an array of shape {tuple(array.shape)}, changed in place", lambda: _peek(array)
+            )
+        else:
+            self.room -= array.nbytes
+            before = array.clone() if isinstance(array, Tensor) else array.copy()
+            self.undo.append(partial(_restore, array, before))
         return array
+
+    def entries(self, container: Any) -> Any:
+        """Those of a long container, which are watched for counters."""
+        values = container.values() if isinstance(container, dict) else container
+        some = list(itertools.islice(values, 0, None, len(container) // 16 + 1))
+        records = [each if type(each) is dict else getattr(each, "__dict__", {}) for each in some]
+        counters = [(each, key) for each in records for key in each if type(each[key]) is int]
+        self._watch("records that it changes", lambda: [each.get(key) for each, key in counters])
+        return container
 
     def handle(self, handle: Any) -> Any:
         """Something that cannot be copied: a file, a database, a running generator."""
-        if isinstance(handle, io.IOBase):
-            if handle.closed or not handle.readable():
+        if issubclass(type(handle), Synchronized):
+            self._watch("a multiprocessing.Value that it changes", lambda: handle.value)
+        if issubclass(type(handle), io.IOBase | mmap.mmap):
+            if handle.closed or (isinstance(handle, io.IOBase) and not handle.readable()):
                 return handle
             with contextlib.suppress(OSError):
                 place = handle.tell()
@@ -81,14 +120,23 @@ class Borrowed:
             raise AttributeError(name)
         return getattr(self._used(), name)
 
-    def __iter__(self) -> "Borrowed":
-        return self
+    def __iter__(self) -> Iterator[Any]:
+        return self if isinstance(self._source, Iterator) else iter(self._used())
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._used()[key]
 
     def __next__(self) -> Any:
         try:
             return next(self._used())
         except StopIteration:
-            if isinstance(self._source, io.IOBase):
+            if not isinstance(self._source, types.GeneratorType):  # It may be rewound.
                 raise
             raise TypeError(
                 f"the loader draws on a {type(self._source).__name__} that can be read only once, "
@@ -99,24 +147,50 @@ class Borrowed:
         """It is the original's to close."""
 
 
-def _peek(array: Tensor | np.ndarray) -> str | None:
+def _peek(array: Tensor | np.ndarray) -> str | bytes:
     if isinstance(array, Tensor):
-        return repr(some_values(array).tolist()) if array.layout == torch.strided else None
-    if not array.flags.writeable or array.dtype == object:
-        return None
-    return repr(array.flat[:: max(array.size // 61, 1)].tolist())
+        return repr(some_values(array).tolist())
+    return array.flat[:: max(array.size // 61, 1)].tobytes()
+
+
+def _others_may_write(array: Any) -> bool:
+    """Whether it is in shared memory or a file, where putting it back could undo a worker."""
+    while isinstance(array, np.ndarray) and array.base is not None:
+        array = array.base
+    if isinstance(array, Tensor):
+        return array.device.type == "cpu" and array.is_shared()
+    return not isinstance(array, np.ndarray)
+
+
+def _restore(array: Any, before: Any) -> None:
+    if isinstance(array, np.ndarray):
+        if array.tobytes() != before.tobytes():
+            array[...] = before
+    elif not torch.equal(array, before):
+        with torch.inference_mode(array.is_inference()), contextlib.suppress(RuntimeError):
+            array.copy_(before)  # An expanded tensor refuses, and is put back through its base.
 
 
 def _named_by(code: Any) -> Iterator[Any]:
-    """The attributes of a class, and what its methods or a function take from outside."""
-    if isinstance(code, type):
-        for value in (each for base in code.__mro__ for each in vars(base).values()):
-            yield from _named_by(value) if isinstance(value, types.FunctionType) else [value]
-    elif isinstance(code, types.FunctionType):
-        bodies = [code.__code__]
-        for body in bodies:
-            bodies += [each for each in body.co_consts if isinstance(each, types.CodeType)]
-            yield from map(code.__globals__.get, body.co_names)
+    """What a function takes from outside, or the attributes of a class or a callable object."""
+    if isinstance(code, types.FunctionType):
+        yield from (*(code.__defaults__ or ()), *(code.__kwdefaults__ or {}).values())
         for cell in code.__closure__ or ():
             with contextlib.suppress(ValueError):  # It is not yet bound.
                 yield cell.cell_contents
+        bodies = [] if _is_a_librarys(code) else [code.__code__]
+        for body in bodies:
+            bodies += [each for each in body.co_consts if isinstance(each, types.CodeType)]
+            yield from map(code.__globals__.get, body.co_names)
+    elif isinstance(code, type):
+        for base in code.__mro__:
+            yield from () if _is_a_librarys(base) else vars(base).values()
+    elif isinstance(code, types.MethodType | types.BuiltinMethodType):
+        yield code.__self__
+    elif not isinstance(code, types.ModuleType):
+        for part in code.modules() if isinstance(code, torch.nn.Module) else [code]:
+            yield from (type(part), *getattr(part, "__dict__", {}).values())
+
+
+def _is_a_librarys(code: Any) -> bool:
+    return str(code.__module__).partition(".")[0] in _LIBRARIES

@@ -15,9 +15,6 @@ from torchl01.solver.result import Result, Status
 
 History = list[dict[str, Any]]
 
-ABSENT = 1e4
-"""A class without rows scores so far below the mean that it has no probability. It fits float16."""
-
 
 def load(problem: Problem, weight: Tensor, bias: Tensor) -> Tensor:
     """The model for a weight and bias shaped as a `Result`'s."""
@@ -41,7 +38,7 @@ def multipliers_of(problem: Problem, result: Result) -> tuple[Tensor, Tensor]:
 
 
 def _export(problem: Problem, model: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of `load`."""
+    """The inverse of `load`. An absent class scores 1 below the mean, so it never wins."""
     data, features = problem.data, problem.features
     model = data.ranks.from_first(model)
     weight, bias = features.export(model)
@@ -53,8 +50,7 @@ def _export(problem: Problem, model: Tensor) -> tuple[Tensor, Tensor]:
     if data.num_classes == 2:
         return weight[0], bias[0]
     weight = weight.mean(0).repeat(data.num_classes, 1).index_copy_(0, data.present, weight)
-    lowest = (bias.mean() - ABSENT).repeat(data.num_classes)
-    return weight, lowest.index_copy_(0, data.present, bias)
+    return weight, (bias.mean() - 1).repeat(data.num_classes).index_copy_(0, data.present, bias)
 
 
 def constant(problem: Problem, history: History) -> Result:

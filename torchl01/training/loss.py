@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torchl01.arrays import without_unit_axes
 from torchl01.guide.verdict import Verdict
 from torchl01.heads.base import Head
 from torchl01.heads.linear import L01SVMHead
@@ -116,6 +117,9 @@ class L01Loss(nn.Module):
 
     def _loss(self, features: Tensor, labels: Tensor) -> Tensor:
         head, layer, ranks = self.head, self.layer, Ranks(self.process_group)
+        if features.ndim > 2 and features.shape[-1] != head.in_features:
+            features = without_unit_axes(features, 2)
+        labels = without_unit_axes(labels, features.ndim - 1)
         targets = _targets(head, features, labels)
         if self.counts.device != features.device:
             with torch.inference_mode(False):
