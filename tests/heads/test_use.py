@@ -126,3 +126,13 @@ def test_forward_and_loss_compile_whole_and_follow_a_refit(head):
     torch.testing.assert_close(loss(X, Y), head.loss(X, Y))
     head.fit(X[:90], CLEAN[:90])
     torch.testing.assert_close(forward(X), head(X), atol=1e-4, rtol=0)
+
+
+def test_predictions_and_the_loss_go_through_a_subclasss_forward():
+    class Negated(L01SVMHead):
+        def forward(self, features):
+            return -super().forward(features)
+
+    plain, negated = L01SVMHead(6, 3).fit(X, Y), Negated(6, 3).fit(X, Y)
+    assert torch.equal(negated.predict(X), plain(X).argmin(1))
+    assert negated.loss(X, CLEAN) > 0.9

@@ -1,7 +1,6 @@
 """What every head shares: it hands rows to the solver, and adopts the result."""
 
 import warnings
-import zlib
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,7 +27,7 @@ from torchl01.solver.inputs import ClassWeight, TrainingSet
 from torchl01.solver.kernel.assembly import localised
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.ranks import Ranks
-from torchl01.solver.result import FitWarning, Result, Status, warn_if_unusable
+from torchl01.solver.result import FitWarning, Result, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -49,8 +48,6 @@ class Head(Scorer):
     _mark: list[float] | None = None
     """Of the labels that `_verdict` is on."""
     _recipe: Recipe | None = None
-    _stamp: int | None = None
-    """Of the weights that `result` describes."""
 
     def __init__(
         self,
@@ -71,42 +68,7 @@ class Head(Scorer):
         self.max_iter = None if max_iter is None else inputs.check_count(max_iter, "max_iter")
         self._sigma = check_method(method, sigma)
         self._search: Search | None = None
-        self.result = None
         self.selection: Selection | None = None
-
-    @property
-    def result(self) -> Result | None:
-        """That of the last `fit`. It is not certified once the weights are cast or changed."""
-        result = vars(self)["result"]
-        certified = result is not None and result.status == Status.CERTIFIED
-        if certified and self._stamp not in (None, self._stamp_now()):
-            return replace(result, status=Status.EARLY_STOPPED)
-        return result
-
-    @result.setter
-    def result(self, result: Result | None) -> None:
-        vars(self)["result"] = result
-
-    def _stamp_now(self) -> int:
-        """A checksum of the weights, and of some values of the other buffers of a fit."""
-        rest = (self.get_buffer(name).flatten() for name in self._resized())
-        some = [each[:: len(each) // 1000 + 1] for each in rest]
-        values = torch.cat([each.flatten() for each in (*self._weights(), *some)])
-        return 0 if values.is_meta else zlib.crc32(values.cpu().double().numpy().tobytes())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "result": self.result, "_stamp": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._stamp = self._stamp_now()
-
-    def _notes(self) -> tuple[saved.Header, Result | None, int | None]:
-        """What goes with the buffers when a fit moves to another head."""
-        return self._header, vars(self)["result"], self._stamp
-
-    def _set_notes(self, notes: tuple[saved.Header, Result | None, int | None]) -> None:
-        self._header, self.result, self._stamp = notes
 
     @property
     def noise_matrix(self) -> Tensor | None:

@@ -64,6 +64,13 @@ class Scorer(Stored):
                 return self._scores(features.double()).to(dtype)
             return self._scores(features.to(dtype))
 
+    def _called(self, features: Tensor) -> Tensor:
+        """Through `forward` and its hooks, unless all it would do is round to half precision."""
+        if self.bias.itemsize < 4 and type(self).forward is Scorer.forward:
+            return self._unrounded(self._features(features))
+        scores = self(features)
+        return scores.to(torch.promote_types(scores.dtype, torch.float32))
+
     def _scores_beside(self, rows: Tensor) -> Tensor:
         """For rows on any device, on that device."""
         device = self.bias.device
@@ -90,11 +97,11 @@ class Scorer(Stored):
 
     def _checked_scores(self, features: Any) -> Tensor:
         self._require_fit()
-        features = self._features(
-            as_tensor(features, "features") if isinstance(features, Tensor) else features
+        features = as_tensor(
+            features, "features", None if isinstance(features, Tensor) else self.bias.device
         )
         parts = some_chunks(*features.shape) if features.ndim == 2 else [slice(None)]
-        scores = torch.cat([self._unrounded(features[part]) for part in parts])
+        scores = torch.cat([self._called(features[part]) for part in parts])
         inputs.check_finite(scores.reshape(-1, self.num_classes), "features")
         return scores
 
@@ -140,7 +147,7 @@ class Scorer(Stored):
         """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
-        shaped = self._without_absent(self._unrounded(self._features(features)))
+        shaped = self._without_absent(self._called(features))
         labels = as_tensor(labels, "labels", shaped.device)
         if labels.shape == shaped.shape:
             shares = labels.reshape(-1, self.num_classes)

@@ -1,6 +1,8 @@
 """A fit in buffers, where no gradient optimiser reaches it, and its state dict."""
 
+import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 from torchl01 import limits
 from torchl01.heads import saved
 from torchl01.solver import inputs
+from torchl01.solver.result import Result, Status
 
 
 class Stored(nn.Module):
@@ -16,6 +19,8 @@ class Stored(nn.Module):
     bias: Tensor
     temperature: Tensor
     """0 until `calibrate` is called."""
+    _stamp: int | None = None
+    """Of the weights that `result` describes."""
     _keeps_precision = False
     """Set while a Trainer, which casts a whole model to its precision, is refitting the head."""
 
@@ -25,6 +30,7 @@ class Stored(nn.Module):
         self.num_classes = inputs.check_count(num_classes, "num_classes", least=2)
         limits.check_sizes(columns=self.in_features, classes=self.num_classes)
         self.ignore_index, self._header = ignore_index, saved.Header()
+        self.result = None
         self.register_buffer("bias", torch.zeros(num_classes))
         self.register_buffer("temperature", torch.zeros(()))
 
@@ -32,6 +38,40 @@ class Stored(nn.Module):
     def is_fitted(self) -> bool:
         """Also true of a new head into whose buffers a fit was copied, as averaging tools do."""
         return self._header.fitted or any(not t.is_meta and bool(t.any()) for t in self._weights())
+
+    @property
+    def result(self) -> Result | None:
+        """That of the last `fit`. It is not certified once the weights are cast or changed."""
+        result = vars(self)["result"]
+        certified = result is not None and result.status == Status.CERTIFIED
+        if certified and self._stamp not in (None, self._stamp_now()):
+            return replace(result, status=Status.EARLY_STOPPED)
+        return result
+
+    @result.setter
+    def result(self, result: Result | None) -> None:
+        vars(self)["result"] = result
+
+    def _stamp_now(self) -> int:
+        """A checksum of the weights, and of some values of the other buffers of a fit."""
+        rest = (self.get_buffer(name).flatten() for name in self._resized())
+        some = [each[:: len(each) // 1000 + 1] for each in rest]
+        values = torch.cat([each.flatten() for each in (*self._weights(), *some)])
+        return 0 if values.is_meta else zlib.crc32(values.cpu().double().numpy().tobytes())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "result": self.result, "_stamp": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._stamp = self._stamp_now()
+
+    def _notes(self) -> tuple[saved.Header, Result | None, int | None]:
+        """What goes with the buffers when a fit moves to another head."""
+        return self._header, vars(self)["result"], self._stamp
+
+    def _set_notes(self, notes: tuple[saved.Header, Result | None, int | None]) -> None:
+        self._header, self.result, self._stamp = notes
 
     def _weights(self) -> tuple[Tensor, ...]:
         """The buffers that are 0 before a fit, and that tell one fit from another."""

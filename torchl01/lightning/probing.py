@@ -40,7 +40,7 @@ class ProbeScores:
                 own = apply_to_collection(batch, (Tensor, np.ndarray), _copied, allow_frozen=True)
                 features, labels, *_ = embed(own)
                 real = rows_before_padding(self.trainer, loader, number, len(labels))
-                scores = self.head._unrounded(self.head._features(features.to(self.device)))
+                scores = self.head._called(features.to(self.device))
                 self.counts[loader] += tally(
                     self.head, scores[:real], labels[:real].to(self.device)
                 )

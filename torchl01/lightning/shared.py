@@ -166,7 +166,7 @@ def _restore(array: Any, before: Any) -> None:
     if isinstance(array, np.ndarray):
         if array.tobytes() != before.tobytes():
             array[...] = before
-    elif not torch.equal(array, before):
+    elif not (array.equal(before) or array.allclose(before, 0, 0, equal_nan=True)):
         with torch.inference_mode(array.is_inference()), contextlib.suppress(RuntimeError):
             array.copy_(before)  # An expanded tensor refuses, and is put back through its base.
 
