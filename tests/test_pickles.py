@@ -8,9 +8,10 @@ import pytest
 import torch
 
 from tests.data import accuracy
+from torchl01 import L01KernelHead
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def saved(request):
     path = Path(__file__).parent / f"pickles_format_{request.param}.xz"
     return pickle.loads(lzma.decompress(path.read_bytes()))
@@ -40,3 +41,11 @@ def test_an_optimizer_resumes_to_a_certificate(saved):
     while not optimizer.done:
         optimizer.step(saved["x"], saved["y"])
     assert optimizer.status == "certified"
+
+
+@pytest.mark.parametrize("saved", [3], indirect=True)
+def test_an_averaged_model_still_follows_a_kernel_head(saved):
+    x, average = saved["x"], saved["average"]
+    head = L01KernelHead(x.shape[1], 3).fit(x, saved["y"])
+    average.update_parameters(head)
+    assert torch.equal(average.module.predict(x), head.predict(x))
