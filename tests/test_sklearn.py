@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.special import softmax
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.datasets import load_iris, make_blobs, make_circles
 from sklearn.exceptions import NotFittedError
@@ -111,3 +112,44 @@ def test_a_bad_setting_is_named_at_fit_and_leaves_the_model_unfitted(iris, setti
         model.fit(*iris)
     with pytest.raises(NotFittedError):
         model.predict(iris[0])
+
+
+def overlapping(rows, seed):
+    """Three Gaussians, with the exact probabilities of their classes."""
+    y = np.arange(rows) % 3
+    x = np.random.default_rng(seed).normal(size=(rows, 6)) + 2 * np.eye(6)[y]
+    return x, y, softmax(2 * x[:, :3], axis=1)
+
+
+@pytest.mark.parametrize("settings", [{}, {"C": "cv"}, {"C": 4.0}, {"kernel": "rbf"}])
+def test_probabilities_are_near_the_true_ones_and_agree_with_predict(settings):
+    x, y, _ = overlapping(900, 0)
+    unseen, _, truth = overlapping(300, 1)
+    model = L01SVC(**settings).fit(x, y)
+    found = model.predict_proba(unseen)
+    assert np.abs(found - truth).mean() < 0.05
+    assert found.max(1).mean() == pytest.approx(truth.max(1).mean(), abs=0.03)
+    assert found.argmax(1).tolist() == model.predict(unseen).tolist()
+
+
+@pytest.mark.parametrize("C", [None, 50.0])
+def test_an_audit_finds_wrong_labels_that_the_fit_could_memorise(C):
+    truth = np.arange(150) % 3
+    x = np.random.default_rng(0).normal(size=(150, 300)) + 8 * np.eye(300)[truth]
+    names = np.array(["cat", "dog", "eel"])
+    labels = names[np.where(np.arange(150) < 9, (truth + 1) % 3, truth)]
+    model = L01SVC(C=C).fit(x, labels)
+    audit = model.audit(pd.DataFrame(x).to_numpy(), list(labels))[:9]
+    assert sorted(audit.index.tolist()) == list(range(9))
+    assert audit.given.tolist() == labels[audit.index].tolist()
+    assert audit.suggested.tolist() == names[truth[audit.index]].tolist()
+    assert audit.error_probability.shape == (150,)
+
+
+def test_other_rows_are_audited_by_the_fitted_model(iris):
+    frame, names = iris
+    model = L01SVC().fit(frame, names)
+    (row,) = model.audit(frame[:3], ["setosa", "virginica", "setosa"])
+    assert (row["index"], row["given"], row["suggested"]) == (1, "virginica", "setosa")
+    with pytest.raises(ValueError, match="'rose', which fit did not see"):
+        model.audit(frame[:1], ["rose"])

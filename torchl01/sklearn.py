@@ -1,6 +1,9 @@
 """The heads as one scikit-learn classifier."""
 
+import contextlib
+import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchl01 import limits
 from torchl01._extras import needs_extra
+from torchl01.heads.audit import Audit, audit_of
 from torchl01.heads.base import Head
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.kernels import KernelLike
+from torchl01.linalg.products import chunks
 from torchl01.solver.api import Method
 from torchl01.solver.kernel.assembly import MEMORY_MB
 
@@ -20,12 +25,21 @@ with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 __all__ = ["L01SVC"]
 
 _DTYPES = [np.float64, np.float32, np.float16, np.int16, np.int8, np.uint8, np.bool_]
 """Read in place, since float32 holds their values. Anything else becomes float64."""
+
+
+def _checksum(rows: NDArray[Any], labels: NDArray[Any]) -> int:
+    """The same for the same values in any dtype or memory order."""
+    total = zlib.crc32(labels.astype(np.int64).tobytes())
+    with np.errstate(over="ignore"):
+        for part in chunks(*rows.shape, 1 << 18):
+            total = zlib.crc32(rows[part].astype(np.float32).tobytes(), total)
+    return total
 
 
 class L01SVC(ClassifierMixin, BaseEstimator):
@@ -113,7 +127,10 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         head.to(torch.float32 if rows.dtype == np.float32 else torch.float64)
         result = head.fit(rows, labels, sample_weight, progress=False).result
         assert result is not None
-        self.head_, self.classes_ = head, classes
+        # A given C needs no guide, so its fit stands where there is no room for one.
+        with contextlib.suppress(MemoryError), torch.device("cpu"):
+            head._calibrate_by_guide(rows, labels, sample_weight)
+        self.head_, self.classes_, self._fitted_on = head, classes, _checksum(rows, labels)
         self.status_, self.n_iter_ = result.status, result.n_iter
         self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
         return self
@@ -132,6 +149,34 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         """The label of the highest score."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def predict_proba(self, X: ArrayLike) -> NDArray[Any]:
+        """(rows, classes) probabilities of the true class, whose argmax is what `predict` gives."""
+        check_is_fitted(self)
+        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        self.head_._assume_temperature()
+        with torch.no_grad():
+            return self.head_.predict_proba(rows).numpy()
+
+    def audit(self, X: ArrayLike, y: ArrayLike) -> Audit:
+        """Rank the labels that look wrong, worst first.
+
+        The data that `fit` was given is judged out of sample, as by `audit_labels`. Any other is
+        judged by the fitted model, as by `head.audit`.
+        """
+        check_is_fitted(self)
+        rows, targets = validate_data(self, X, dtype=_DTYPES, reset=False), column_or_1d(y)
+        places = {name: place for place, name in enumerate(self.classes_.tolist())}
+        if unknown := [name for name in targets.tolist() if name not in places]:
+            raise ValueError(f"y has the label {unknown[0]!r}, which fit did not see")
+        labels = np.array([places[name] for name in targets.tolist()])
+        verdict = self.head_._verdict or self.head_._audited
+        if verdict and _checksum(rows, labels) == getattr(self, "_fitted_on", None):
+            found = audit_of(verdict, torch.from_numpy(labels))
+        else:
+            found = self.head_.audit(rows, labels)
+        given, suggested = (self.classes_[each.numpy()] for each in (found.given, found.suggested))
+        return replace(found, given=given, suggested=suggested)
 
     def _linear_part(self, name: str) -> NDArray[Any]:
         check_is_fitted(self)

@@ -34,6 +34,8 @@ class Verdict:
     """For each of those, the likeliest true class other than its label."""
     noise: Tensor
     """(true, given): the share of each class that gets each label, over all ranks."""
+    doubt: Tensor | None = None
+    """The probability that the guide leaves, on average, to classes other than its choice."""
 
 
 def _pulls(guide: Guide, logits: Tensor, labels: Tensor) -> Tensor:
@@ -68,7 +70,10 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
     model[:, -1] -= guide.log_prior
     model -= model.mean(0)
     logits, unseen = sample.view.scores(model), guide.held_logits - guide.held_logits.mean(0)
-    effect = _own_effect(guide, logits[:, held], unseen, sample.labels[held])[:, None, None]
+    seen = logits[:, held]
+    effect = _own_effect(guide, seen, unseen, sample.labels[held])[:, None, None]
+    doubt = 1 - softmax(seen.add_(guide.log_prior[:, None])).amax(0).mean()
+    del seen
 
     def unsee(logits: Tensor, labels: Tensor) -> Tensor:
         return logits.sub_((_pulls(guide, logits, labels) * effect).sum(0))
@@ -105,7 +110,7 @@ def judge(guide: Guide, data: TrainingSet) -> Verdict:
             scatter_add(counts, sample.labels[part], posterior.T)
         rows = part if sample.rows is None else sample.rows[part]
         record(rows, scored.logits(fitted.scales, part), posterior)
-    return _as_given(data, log_right, suggested, data.ranks.sum(counts).T)
+    return _as_given(data, log_right, suggested, data.ranks.sum(counts).T, doubt)
 
 
 def judge_rows(features: FeatureMap, data: TrainingSet) -> Verdict:
@@ -113,7 +118,9 @@ def judge_rows(features: FeatureMap, data: TrainingSet) -> Verdict:
     return judge(fit_guide(view_of(features, data), data, Plan()), data)
 
 
-def _as_given(data: TrainingSet, log_right: Tensor, suggested: Tensor, counts: Tensor) -> Verdict:
+def _as_given(
+    data: TrainingSet, log_right: Tensor, suggested: Tensor, counts: Tensor, doubt: Tensor
+) -> Verdict:
     rows = (suggested >= 0).nonzero()[:, 0]
     suspects, suggested = data.given(rows), data.present[suggested[rows]]
     # A suspect's margin in an audit is this, and must stay negative and finite.
@@ -130,4 +137,5 @@ def _as_given(data: TrainingSet, log_right: Tensor, suggested: Tensor, counts: T
     noise = torch.eye(data.num_classes, dtype=torch.float32, device=counts.device)
     counts.diagonal().add_(1e-6)
     noise[data.present[:, None], data.present] = (counts / counts.sum(1, keepdim=True)).float()
-    return Verdict(*(each.to(data.device) for each in (log_right, suspects, suggested, noise)))
+    fields = log_right, suspects, suggested, noise, doubt
+    return Verdict(*(each.to(data.device) for each in fields))

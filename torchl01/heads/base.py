@@ -14,6 +14,7 @@ from torchl01.guide.search import Plan
 from torchl01.guide.verdict import Verdict, judge_rows
 from torchl01.heads import saved
 from torchl01.heads.audit import Audit, audit_of, rank_suspects
+from torchl01.heads.calibration import match_temperature
 from torchl01.heads.cautions import warn_if_drowned, warn_if_many_far, warn_if_memorised
 from torchl01.heads.fitting import Begun, begin_guided, mark_of
 from torchl01.heads.rounding import as_stored
@@ -30,6 +31,8 @@ from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import FitWarning, Result, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
+
+_CALIBRATION_ROWS = 2000
 
 
 class Outcome(NamedTuple):
@@ -151,16 +154,38 @@ class Head(Scorer):
         self, features: Tensor, labels: Any, group: "dist.ProcessGroup | None" = None
     ) -> Audit:
         """`audit_labels` in this head's feature space. A fit that judged its rows was on these."""
-        verdict = self._verdict
-        if verdict is None:
-            with full_precision():
-                data = self._training_set(features, labels, None, group)
-                verdict = self._audited = judge_rows(self._feature_map(data), data)
+        verdict = self._verdict or self._judge(features, labels, None, group)
         labels = as_tensor(labels, "labels").to(verdict.suspects.device)
         classes = inputs.class_indices(labels, "labels", self.num_classes, self.ignore_index)
         audit = audit_of(verdict, classes)
         given, suggested = self._as_given(audit.given), self._as_given(audit.suggested)
         return replace(audit, given=given, suggested=suggested)
+
+    def _judge(
+        self, features: Any, labels: Any, weights: Any, group: "dist.ProcessGroup | None"
+    ) -> Verdict:
+        with full_precision():
+            data = self._training_set(features, labels, weights, group)
+            self._audited = judge_rows(self._feature_map(data), data)
+        return self._audited
+
+    @torch.no_grad()
+    def _calibrate_by_guide(self, features: Any, labels: Any, weights: Any = None) -> None:
+        """Make the head as sure of the rows that it was just fitted on as the guide is.
+
+        The guide was calibrated on held-out rows, through its model of the noise, so this needs
+        neither more rows nor clean labels.
+        """
+        verdict = self._verdict or self._audited or self._judge(features, labels, weights, None)
+        rows = verdict.log_right.isfinite().nonzero()[:, 0].cpu()
+        if verdict.doubt is None or verdict.doubt.isnan() or not len(rows):
+            return  # This rank had no rows to hold out.
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
+        some = as_tensor(features, "features")[rows[order[:_CALIBRATION_ROWS]]]
+        with full_precision():
+            scores = self._without_absent(self._scores_beside(some).to(self.bias.device))
+        temperature = match_temperature(scores, float(verdict.doubt))
+        self.temperature = torch.full_like(self.temperature, temperature)
 
     def _training_set(
         self, features: Any, labels: Any, sample_weight: Any, group: "dist.ProcessGroup | None"

@@ -1,6 +1,7 @@
 """Probabilities from scores, by one temperature."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -25,11 +26,20 @@ def fit_temperature(scores: Tensor, labels: Tensor) -> float:
     scores *= (reach(sizes) / sizes).clamp_max_(1)[:, None]
     smoothing = 1 / (len(scores) + 1)
     target = (1 - smoothing) * scores.gather(1, labels[:, None])[:, 0] + smoothing * scores.mean(1)
+    return _bisect(lambda T: (((scores / T).softmax(1) * scores).sum(1) - target).mean() > 0)
+
+
+def match_temperature(scores: Tensor, doubt: float) -> float:
+    """The T at which the classes that lose have this much probability on average."""
+    doubt = max(doubt, 0.1 / len(scores))
+    return _bisect(lambda T: 1 - (scores / T).softmax(1).amax(1).mean() < doubt)
+
+
+def _bisect(too_cold: Callable[[float], Tensor]) -> float:
     low, high = math.log(1e-3), math.log(1e3)
     for _ in range(30):
         middle = (low + high) / 2
-        expected = ((scores / math.exp(middle)).softmax(1) * scores).sum(1)
-        low, high = (middle, high) if (expected - target).mean() > 0 else (low, middle)
+        low, high = (middle, high) if too_cold(math.exp(middle)) else (low, middle)
     return math.exp(low)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchl01.arrays import as_tensor, without_unit_axes
 from torchl01.heads.calibration import fit_temperature, probabilities
-from torchl01.heads.loss import bounded_loss
+from torchl01.heads.loss import SHARPNESS, bounded_loss
 from torchl01.heads.stored import Stored
 from torchl01.linalg.precision import (
     exact_products,
@@ -177,3 +177,10 @@ class Scorer(Stored):
         if not self.temperature > 0:
             raise RuntimeError("predict_proba needs a temperature: call calibrate on held-out rows")
         return probabilities(self._without_absent(scores), self.temperature)
+
+    def _assume_temperature(self) -> None:
+        """For a saved model that must give probabilities: those of `loss`, if it has no others."""
+        if not self.temperature > 0:
+            self.temperature = torch.full_like(self.temperature, 1 / SHARPNESS)
+            message = "this model was saved uncalibrated, so its probabilities are rough: refit it"
+            warnings.warn(message, FitWarning, stacklevel=3)

@@ -90,6 +90,8 @@ class Refitter:
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}
             else:
                 figures, self.audit = summarise(head, rows, ranks)
+                if head is getattr(trainer.lightning_module, "_l01_calibrated_head", None):
+                    head._calibrate_by_guide(rows.features, rows.labels)
                 self.sampled, self.caveat = rows.sampled, rows.caveat
                 self.cache = rows if self.cache_features else None
         figures["seconds"] = time.perf_counter() - started
