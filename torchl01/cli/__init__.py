@@ -7,16 +7,19 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from torchl01._extras import needs_extra
+from torchl01.cli import _arguments
+from torchl01.cli._notices import own_notices_only
 
 __all__ = ["main"]
 
 _COMMANDS = {
+    "audit": "list the labels that look wrong, and write a page to correct them on",
+    "fit": "train a classifier",
+    "test": "score a model on labelled data",
+    "validate": "the same, on the validation split",
+    "predict": "write each row's class and probabilities to a CSV file",
+    "export": "write a model as ONNX or a torch.export program",
     "demo": "compare a 0/1 head with cross-entropy on digits with wrong labels",
-    "fit": "train an image classifier from a config",
-    "validate": "score a checkpoint on the validation images",
-    "test": "score a checkpoint on the test images",
-    "predict": "write each image's class and score to a CSV file",
-    "audit": "list the labels that look wrong, in a CSV file and a contact sheet",
 }
 
 
@@ -25,20 +28,23 @@ def main(args: Sequence[str] | None = None) -> None:
     args = list(sys.argv[1:] if args is None else args)
     command = _parser().parse_args(args[:1]).command
     try:
-        _run(command, args[1:])
-    except (ValueError, OSError, ModuleNotFoundError) as error:
+        with own_notices_only():
+            _run(command, args[1:])
+    except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
         if os.environ.get("TORCHL01_TRACEBACK"):
             raise
         # A loader's worker process wraps the message in its own traceback.
         message = str(error).rpartition(f"\n{type(error).__name__}: ")[2].strip()
         sys.exit(f"torchl01 {command}: error: {message}")
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "torchl01",
-        description="Image classifiers with a 0/1-loss SVM head.",
-        epilog="Each command lists its options under --help.",
+        description="Find wrong labels, and train classifiers in spite of them.",
+        epilog="Begin with: torchl01 audit PATH. Each command has its own --help.",
     )
     parser.add_argument("--version", action="version", version=version("torchl01"))
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -48,15 +54,24 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(command: str, args: list[str]) -> None:
-    """Import only what the command needs, so that the demo runs without torchvision."""
+    """Import only what the command needs: embeddings need neither Lightning nor torchvision."""
+    summary = _COMMANDS[command]
     if command == "demo":
         from torchl01 import demo
 
         demo.main(args)
-        return
-    with needs_extra("cli"):
-        import docstring_parser  # noqa: F401  (LightningCLI would miss it only later)
-        import jsonargparse  # noqa: F401
+    elif command == "export":
+        from torchl01.cli._export import export
 
-        from torchl01.cli._commands import run
-    run(command, _COMMANDS[command], args)
+        export(_arguments.parse_export(summary, args))
+    elif isinstance(parsed := _arguments.parse(command, summary, args), argparse.Namespace):
+        from torchl01.cli._path_commands import COMMANDS
+
+        COMMANDS[command](parsed)
+    else:
+        with needs_extra("cli"):
+            import docstring_parser  # noqa: F401  (LightningCLI would miss it only later)
+            import jsonargparse  # noqa: F401
+
+            from torchl01.cli._commands import run
+        run(command, summary, parsed)

@@ -1,12 +1,15 @@
 """What each command does with its model, data and Trainer."""
 
+import codecs
 import warnings
 from pathlib import Path
 
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchl01.cli._lightning_cli import ImageCLI
-from torchl01.cli._reports import write_audit, write_predictions
+from torchl01.cli._outputs import checked, free_name
+from torchl01.cli._reports import AUDIT, PREDICTIONS, write_audit, write_predictions
+from torchl01.cli._summary import command_line, say
 from torchl01.vision._folders import find_unlabelled
 
 
@@ -33,8 +36,9 @@ def _fit(cli: ImageCLI) -> None:
             cli.model, datamodule=cli.data, ckpt_path=cli.config.ckpt_path, weights_only=True
         )
     for saver in cli.trainer.checkpoint_callbacks:
-        if path := getattr(saver, "best_model_path", ""):
-            cli.trainer.print(f"Saved the model to {path}")
+        if cli.trainer.is_global_zero and (path := getattr(saver, "best_model_path", "")):
+            say(f"Saved the model to {path}")
+            say(f"Next: {command_line('predict', 'NEW_IMAGES', '--ckpt_path', path)}")
 
 
 def _validate(cli: ImageCLI) -> None:
@@ -49,39 +53,33 @@ def _test(cli: ImageCLI) -> None:
 
 
 def _predict(cli: ImageCLI) -> None:
-    config, output = cli.config, _output(cli)
+    config, output = cli.config, _output(cli, "predictions.csv", PREDICTIONS)
     if config.images is None:
         cli.data.prepare_data()
         images = cli.data.images("test")
     else:
         images = find_unlabelled(Path(config.images).expanduser())
-    loader = cli.data.loader(images)
-    write_predictions(cli.trainer, cli.model, images, loader, output, config.plain_csv)
+    write_predictions(cli, images, output)
 
 
 def _audit(cli: ImageCLI) -> None:
-    config, output = cli.config, _output(cli)
+    config, output = cli.config, _output(cli, "audit.csv", AUDIT)
     if config.sheet_size < 0:
         raise ValueError(f"--sheet_size must be 0 or more, not {config.sheet_size}")
     cli.data.prepare_data()
-    images = cli.data.images(config.split)
-    loader = cli.data.loader(images)
-    write_audit(
-        cli.trainer,
-        cli.model,
-        images,
-        loader,
-        output,
-        config.plain_csv,
-        config.sheet_size,
-        config.split == "train",
-    )
+    write_audit(cli, cli.data.images(config.split), output)
 
 
-def _output(cli: ImageCLI) -> Path:
-    """Check the destination before the long pass over the images."""
-    output = Path(cli.config.output).expanduser()
-    if output.suffix.lower() != ".csv" or output.is_dir():
-        raise ValueError(f"--output must name a .csv file, not {output}")
-    output.parent.mkdir(parents=True, exist_ok=True)
-    return output
+def _output(cli: ImageCLI, default: str, header: tuple[str, ...]) -> Path:
+    """Scripts read the default name, so an earlier result there is replaced; but nothing else."""
+    output = Path(cli.config.output or default).expanduser()
+    if cli.config.output is None and _first_line(output) != ",".join(header).encode():
+        output = free_name(output)
+    return checked(output, (".csv",))
+
+
+def _first_line(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.readline(200).removeprefix(codecs.BOM_UTF8).strip()

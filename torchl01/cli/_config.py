@@ -1,6 +1,5 @@
 """Reading YAML configs as editors save them, and saying what is wrong with one."""
 
-import codecs
 import difflib
 import os
 import re
@@ -11,11 +10,7 @@ import yaml
 from jsonargparse import Namespace
 from pytorch_lightning.cli import LightningArgumentParser
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKED_ENCODINGS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
+from torchl01.files.decoding import marked_encoding
 
 
 class ConfigParser(LightningArgumentParser):
@@ -53,9 +48,8 @@ def refuse_blanks(parser: LightningArgumentParser, config: Namespace) -> None:
 
 
 def _decode(data: bytes) -> str:
-    marked = (name for marks, name in _MARKED_ENCODINGS.items() if data.startswith(marks))
     try:
-        return data.decode(next(marked, "utf-8-sig"))
+        return data.decode(marked_encoding(data) or "utf-8-sig")
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not valid UTF-8; save the file as UTF-8") from error

@@ -1,5 +1,7 @@
 """From arguments and configs to a model, its data and a Trainer."""
 
+import os
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,6 +10,8 @@ from jsonargparse import Namespace
 from pytorch_lightning.cli import ArgsType, LightningArgumentParser, LightningCLI
 
 from torchl01.cli._config import ConfigParser, refuse_blanks
+from torchl01.cli._fit_report import FitReport
+from torchl01.cli._shipped import with_shipped_configs
 from torchl01.lightning import L01RefitCallback
 from torchl01.lightning.classifier import INTERIM_SHARE
 from torchl01.vision._checkpoint import read_checkpoint
@@ -39,7 +43,7 @@ class ImageCLI(LightningCLI):
         self._checkpoint: dict[str, Any] | None = None
         super().__init__(
             ImageClassifier,
-            args=args,
+            args=with_shipped_configs(args),
             run=False,
             seed_everything_default=0,
             parser_class=ConfigParser,
@@ -60,6 +64,7 @@ class ImageCLI(LightningCLI):
         )
         parser.set_defaults({"refit.borrow_statistics": True, "refit.interim_share": INTERIM_SHARE})
         parser.add_lightning_class_args(pl.Trainer, "trainer")
+        parser.set_defaults({"trainer.enable_model_summary": False})
 
     def _add_command_arguments(self, parser: LightningArgumentParser) -> None:
         def add(name: str, kind: Any, default: Any, text: str) -> None:
@@ -69,10 +74,10 @@ class ImageCLI(LightningCLI):
         add("ckpt_path", str | None, None, f"Checkpoint {purpose}. It replaces the model options.")
         if self.command == "predict":
             add("images", str | None, None, "An image, or a folder; by default the test images.")
-            add("output", str, "predictions.csv", "CSV file to write.")
+            add("output", str | None, None, "CSV file to write; by default predictions.csv.")
         if self.command == "audit":
             add("split", Literal["train", "val", "test"], "train", "Whose labels to check.")
-            add("output", str, "audit.csv", "CSV file to write; the sheet is a PNG beside it.")
+            add("output", str | None, None, "CSV file to write; by default audit.csv.")
             add("sheet_size", int, 32, "Images on the contact sheet; 0 for no sheet.")
         if self.command in ("predict", "audit"):
             add("plain_csv", bool, False, "For programs: no byte-order mark, no apostrophes.")
@@ -87,12 +92,25 @@ class ImageCLI(LightningCLI):
         if config.ckpt_path is not None:
             self._checkpoint = read_checkpoint(Path(config.ckpt_path).expanduser())
             config.model = Namespace(**self._checkpoint["hyper_parameters"])
+            if self.command == "fit" and "optimizer_states" not in self._checkpoint:
+                raise ValueError(f"{config.ckpt_path} holds only weights, so no run can resume it")
         elif self.command != "fit":
-            raise ValueError("give --ckpt_path, a checkpoint that torchl01 fit wrote")
+            raise ValueError(
+                "give --ckpt_path, a checkpoint that torchl01 fit wrote" + self._or_path
+            )
         elif config.model.classes is None:
-            config.model.classes = open_source(config.data.source, config.data.root).classes()
+            data = config.data
+            if data.source == "folder" and data.root == "data" and not os.path.lexists(data.root):
+                raise ValueError("give a PATH, or set data.root: the folder data does not exist")
+            config.model.classes = open_source(data.source, data.root, labels=data.labels).classes()
+        if self.command == "fit" and config.ckpt_path is None:
+            _warn_of_a_blank_start(config)
         if self.command != "fit":
             self.save_config_callback = None
+
+    @property
+    def _or_path(self) -> str:
+        return "; or give a PATH, which needs no model" if self.command == "audit" else ""
 
     def instantiate_trainer(self, **kwargs: Any) -> pl.Trainer:
         options = self.config_init.trainer
@@ -108,7 +126,8 @@ class ImageCLI(LightningCLI):
             refit["borrow_statistics"] = False
             kwargs |= _ONE_STEP
         given = options.callbacks or []
-        callbacks = [L01RefitCallback(**refit), *(given if isinstance(given, list) else [given])]
+        own = L01RefitCallback(**refit)
+        callbacks = [own, *(given if isinstance(given, list) else [given]), FitReport(own)]
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
 
     def after_instantiate_classes(self) -> None:
@@ -118,3 +137,14 @@ class ImageCLI(LightningCLI):
             self.model.load_state_dict(checkpoint["state_dict"])
             if not self.model.head.is_fitted:
                 raise ValueError(f"the head in {self.config.ckpt_path} was never fitted")
+
+
+def _warn_of_a_blank_start(config: Namespace) -> None:
+    trainer = config.trainer
+    ends = trainer.max_epochs or trainer.max_steps > 0 or trainer.max_time or trainer.fast_dev_run
+    if config.model.weights is None and not ends and not config.model.freeze_backbone:
+        message = (
+            f"this trains an untrained {config.model.backbone} for 1000 epochs: set model.weights "
+            "and trainer.max_epochs, or run torchl01 fit PATH for a head on a pretrained backbone"
+        )
+        warnings.warn(message, stacklevel=2)

@@ -1,4 +1,4 @@
-"""The files that ``predict`` and ``audit`` write."""
+"""The files that ``predict`` and ``audit`` write for a config's data."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,12 +7,20 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
-from torchl01.cli._sheet import thumbnail, write_sheet
+from torchl01.cli import _summary
+from torchl01.cli._audit_files import suspects_of, write_contact_sheet
+from torchl01.cli._lightning_cli import ImageCLI
+from torchl01.cli._outputs import companion, free_name
+from torchl01.cli._page import write_page
+from torchl01.cli._scoring import confusions
+from torchl01.cli._summary import say
 from torchl01.cli._table import write_table
+from torchl01.files.rows import Rows
 from torchl01.vision._images import Images
-from torchl01.vision.classifier import ImageClassifier
+
+PREDICTIONS = ("file", "class", "score")
+AUDIT = ("index", "file", "given", "suggested", "margin")
 
 
 class _Forward(pl.LightningModule):
@@ -27,65 +35,45 @@ class _Forward(pl.LightningModule):
         return self.reduce(self.module(batch[0]))
 
 
-def write_predictions(
-    trainer: pl.Trainer,
-    model: ImageClassifier,
-    images: Images,
-    loader: DataLoader[Any],
-    output: Path,
-    plain: bool,
-) -> None:
+def write_predictions(cli: ImageCLI, images: Images, output: Path) -> None:
     """Write the best class of each image, and its score."""
-    batches: Any = trainer.predict(_Forward(model, lambda scores: tuple(scores.max(1))), loader)
+    forward = _Forward(cli.model, lambda scores: tuple(scores.max(1)))
+    batches: Any = cli.trainer.predict(forward, cli.data.loader(images))
     scores, winners = (torch.cat(column).tolist() for column in zip(*batches, strict=True))
     rows = (
-        (name, model.classes[winner], round(score, 4))
+        (name, cli.model.classes[winner], round(score, 4))
         for name, winner, score in zip(images.names, winners, scores, strict=True)
     )
-    write_table(output, ("file", "class", "score"), rows, plain)
-    print(f"Wrote {len(images)} predictions to {output}")
+    write_table(output, PREDICTIONS, rows, cli.config.plain_csv)
+    say(f"Wrote {len(images)} predictions to {output}")
 
 
-def write_audit(
-    trainer: pl.Trainer,
-    model: ImageClassifier,
-    images: Images,
-    loader: DataLoader[Any],
-    output: Path,
-    plain: bool,
-    sheet_size: int,
-    trained_on: bool,
-) -> None:
-    """Write the suspect labels, worst first, and a contact sheet beside them.
+def write_audit(cli: ImageCLI, images: Images, output: Path) -> None:
+    """Write the suspect labels, worst first, and a page and a contact sheet beside them.
 
-    The head judges images that it was not `trained_on`. It may have memorised the others' labels.
+    The head judges images that it was not trained on. It may have memorised the others' labels.
     """
-    batches: Any = trainer.predict(_Forward(model.backbone, lambda features: features), loader)
-    judge = model.head._out_of_sample_audit if trained_on else model.head.audit
+    config, head, classes = cli.config, cli.model.head, cli.model.classes
+    forward = _Forward(cli.model.backbone, lambda features: features)
+    batches: Any = cli.trainer.predict(forward, cli.data.loader(images))
+    judge = head._out_of_sample_audit if config.split == "train" else head.audit
     audit = judge(torch.cat(batches), images.labels)
-    columns = (audit.index, audit.given, audit.suggested, audit.margin)
-    rows = [
-        (index, images.names[index], model.classes[given], model.classes[better], round(margin, 4))
-        for index, given, better, margin in zip(*(c.tolist() for c in columns), strict=True)
-    ]
-    write_table(output, ("index", "file", "given", "suggested", "margin"), rows, plain)
-    print(f"{len(rows)} of {len(images)} labels look wrong; wrote them to {output}")
-    if not sheet_size:
-        return
+    suspects, names = suspects_of(audit, range(len(images))), images.names
+    table = (
+        (row, names[row], classes[given], classes[better], round(margin, 4))
+        for row, given, better, margin, _ in suspects
+    )
+    write_table(output, AUDIT, table, config.plain_csv)
+    say(f"{len(suspects)} of {len(images)} labels look wrong; wrote them to {output}")
+    _summary.print_confusions(confusions(audit.given, audit.suggested), classes, "suggested")
 
-    tiles = [
-        (
-            thumbnail(images.read(index)),
-            [
-                f"given: {given}",
-                f"suggested: {better}",
-                f"#{index}  margin {margin:.2f}",
-                *([Path(name).name] if images.pixels is None else []),
-            ],
-        )
-        for index, name, given, better, margin in rows[:sheet_size]
-    ]
-    sheet = output.with_suffix(".png")
-    title = f"The worst {len(tiles)} of {len(rows)} suspect labels among {len(images)} images"
-    write_sheet(sheet, title if rows else f"No suspect labels among {len(images)} images", tiles)
-    print(f"Wrote a contact sheet of the worst {len(tiles)} to {sheet}")
+    root = Path(config.data.root).expanduser() if images.pixels is None else None
+    labels = [classes[label] for label in images.labels.tolist()]
+    rows = Rows(labels, [config.split] * len(images), list(names), root)
+    page, corrected = companion(output, ".html"), free_name(Path("corrected.csv")).name
+    then = _summary.command_line("fit", root, "--labels", corrected) if root else ""
+    title = str(root or config.data.source)
+    write_page(page, title, rows, classes, suspects, len(images), images.read, corrected, then)
+    say(f"Wrote a review page to {page}")
+    if size := config.sheet_size:
+        write_contact_sheet(output, rows, classes, suspects, len(images), images.read, size)

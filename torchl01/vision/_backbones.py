@@ -1,25 +1,38 @@
 """Torchvision's classification networks as feature extractors."""
 
+import contextlib
 import difflib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import nn
 from torchvision import models
 
+from torchl01.vision import _dinov2
+
 INCEPTIONS = ("googlenet", "inception_v3")
 
 
 def check_name(name: str) -> None:
     """Refuse a name that is not one of torchvision's classification networks."""
-    known = models.list_models(models)
+    known = [_dinov2.NAME, *models.list_models(models)]
     if name not in known:
         close = difflib.get_close_matches(name.lower(), known, n=5) or known
-        raise ValueError(f"unknown backbone {name!r}; did you mean one of {', '.join(close)}?")
+        raise ValueError(
+            f"unknown backbone {name!r}; did you mean one of {', '.join(close)}? "
+            f"timm's networks are called timm/{name}"
+        )
 
 
 def build_backbone(name: str, image_size: int) -> tuple[nn.Module, int, str]:
     """Return the untrained network less its last layer, its width, and that layer's name."""
+    with taking(name, image_size):
+        network, classifier = headless(name, image_size)
+        return network, width_of(network, image_size), classifier
+
+
+def headless(name: str, image_size: int) -> tuple[nn.Module, str]:
     options: dict[str, Any] = {}
     if name in INCEPTIONS:
         options = {"aux_logits": False, "init_weights": False}
@@ -27,15 +40,28 @@ def build_backbone(name: str, image_size: int) -> tuple[nn.Module, int, str]:
         options = {"image_size": image_size}
     elif name.startswith("maxvit_"):
         options = {"input_size": (image_size, image_size)}
-    try:
+    if name == _dinov2.NAME:
+        network = _dinov2.build(image_size)
+    else:
         network = models.get_model(name, weights=None, **options)
-        classifier = _last_layer(network)
-        network.set_submodule(classifier, nn.Identity())
-        with torch.no_grad():
-            features = network.eval()(torch.zeros(1, 3, image_size, image_size))
+    classifier = _last_layer(network)
+    network.set_submodule(classifier, nn.Identity())
+    return network, classifier
+
+
+@torch.no_grad()
+def width_of(network: nn.Module, image_size: int) -> int:
+    features = network.eval()(torch.zeros(1, 3, image_size, image_size))
+    network.train()
+    return features.shape[1]
+
+
+@contextlib.contextmanager
+def taking(name: str, image_size: int) -> Iterator[None]:
+    try:
+        yield
     except (RuntimeError, AssertionError, ValueError) as error:
         raise ValueError(f"{name} cannot take image_size {image_size}: {error}") from error
-    return network.train(), features.shape[1], classifier
 
 
 def _last_layer(network: nn.Module) -> str:

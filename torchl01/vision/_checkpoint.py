@@ -1,4 +1,4 @@
-"""The part of a Lightning checkpoint that belongs to ``ImageClassifier``."""
+"""The formats of what ``torchl01 fit`` saves: an ``ImageClassifier``, or a head for embeddings."""
 
 from pathlib import Path
 from typing import Any
@@ -7,26 +7,40 @@ import torch
 
 FORMAT_KEY = "torchl01_image_classifier_format"
 FORMAT_VERSION = 1
+EMBEDDINGS_KEY = "torchl01_head_format"
+EMBEDDINGS_VERSION = 1
 
 
-def check_format(checkpoint: Any, name: object = "the checkpoint") -> None:
-    """Refuse anything but an ``ImageClassifier`` checkpoint that this release can read."""
-    if not isinstance(checkpoint, dict) or FORMAT_KEY not in checkpoint:
+def check_format(
+    checkpoint: Any,
+    name: object = "the checkpoint",
+    key: str = FORMAT_KEY,
+    newest: int = FORMAT_VERSION,
+) -> None:
+    """Refuse anything but a checkpoint of this kind that this release can read."""
+    if isinstance(checkpoint, dict) and key != EMBEDDINGS_KEY and EMBEDDINGS_KEY in checkpoint:
+        raise ValueError(f"{name} was fitted on embeddings: give the command a PATH to some")
+    if not isinstance(checkpoint, dict) or key not in checkpoint:
         raise ValueError(f"{name} was not written by torchl01 fit")
-    if checkpoint[FORMAT_KEY] > FORMAT_VERSION:
+    if checkpoint[key] > newest:
         raise ValueError(
-            f"{name} has format {checkpoint[FORMAT_KEY]}, and this torchl01 reads up to "
-            f"{FORMAT_VERSION}; upgrade torchl01"
+            f"{name} has format {checkpoint[key]}, and this torchl01 reads up to "
+            f"{newest}; upgrade torchl01"
         )
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Load a checkpoint onto the CPU, without running any code that it may hold."""
+    check_format(checkpoint := read_saved(path), path)
+    return checkpoint
+
+
+def read_saved(path: Path) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"the checkpoint {path} is not a file")
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
     except Exception as error:  # Unpickling foreign bytes can fail with any type.
         raise ValueError(f"{path} is truncated, or is not a checkpoint") from error
-    check_format(checkpoint, path)
-    return checkpoint

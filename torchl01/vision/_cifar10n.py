@@ -4,11 +4,12 @@ From Wei et al., "Learning with Noisy Labels Revisited", under CC BY-NC 4.0.
 """
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from torchl01.files.archives import numpy_globals
 
 FILE = "CIFAR-10_human.pt"
 URL = f"https://raw.githubusercontent.com/UCSC-REAL/cifar-10-100n/main/data/{FILE}"
@@ -24,11 +25,8 @@ _KEYS = {
 
 def read_labels(path: Path) -> dict[str, Tensor]:
     """Each set of labels. The file is a pickle of NumPy arrays, and nothing else is let out."""
-    rebuild = np.zeros(0).__reduce__()[0]
-    allowed: list[Any] = [rebuild, (rebuild, "numpy.core.multiarray._reconstruct")]
-    allowed += [np.ndarray, np.dtype, np.dtypes.Int64DType, np.dtypes.Int32DType]
     try:
-        with torch.serialization.safe_globals(allowed):
+        with torch.serialization.safe_globals(numpy_globals()):
             published = torch.load(path, weights_only=True)
         return {name: torch.as_tensor(published[key]).long() for name, key in _KEYS.items()}
     except Exception as error:  # Unpickling foreign bytes can fail with any type.

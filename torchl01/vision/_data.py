@@ -32,6 +32,7 @@ class DataOptions:
         noise_kind: Move a wrong label to the next class (pair), or to any other (uniform).
         seed: Chooses the wrong labels and the held-out images.
         label_set: Which of cifar10n's training labels to use.
+        labels: A table of file names and labels, in the place of the class folders' names.
     """
 
     source: SourceName = "folder"
@@ -44,6 +45,7 @@ class DataOptions:
     noise_kind: Literal["pair", "uniform"] = "pair"
     seed: int = 0
     label_set: LabelSet = "worst"
+    labels: str | None = None
 
     def __post_init__(self) -> None:
         if self.batch_size < 1:
@@ -62,7 +64,7 @@ class ImageData(pl.LightningDataModule):
         self.options = options
         self.classes = classes
         self.preprocess = preprocess
-        self._source = open_source(options.source, options.root, options.label_set)
+        self._source = open_source(options.source, options.root, options.label_set, options.labels)
         self._splits: dict[str, Images | None] = {}
 
     def prepare_data(self) -> None:
@@ -95,6 +97,12 @@ class ImageData(pl.LightningDataModule):
             return self.loader(images)
         data = self._training_rows(held_out=True)
         return self._loader(data) if len(data) else []
+
+    def held_out_labels(self) -> Tensor:
+        """Those of ``val_dataloader``."""
+        if (images := self._load("val")) is not None:
+            return images.labels
+        return self.images("train").labels[self._training_rows(held_out=True).indices]
 
     def test_dataloader(self) -> DataLoader[Any]:
         return self.loader(self.images("test"))

@@ -1,22 +1,18 @@
-"""Image folders: ``root/<class>/...`` or ``root/{train,val,test}/<class>/...``."""
+"""Image folders as a config's source of data."""
 
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 import torch
-from torchvision.datasets.folder import IMG_EXTENSIONS
 
+from torchl01.files import folders
+from torchl01.files.images import list_images, read_images
+from torchl01.files.rows import Reading, Rows, require, some, sorted_classes
+from torchl01.files.splits import Layout, Split, find_layout
 from torchl01.vision._images import Images
-
-_EXTENSIONS = {*IMG_EXTENSIONS, ".gif", ".jfif", ".avif"}
-_SYSTEM_LITTER = {"__macosx", "@eadir", "__pycache__", "thumbs.db", "desktop.ini", "icon\r"}
-_SPLIT_NAMES = {
-    "train": ("train", "training"),
-    "val": ("val", "valid", "validation"),
-    "test": ("test", "testing"),
-}
 
 
 class FolderSource:
@@ -25,13 +21,24 @@ class FolderSource:
     def __init__(self, root: Path) -> None:
         self.root = root
 
+    @cached_property
+    def _layout(self) -> Layout:
+        layout = find_layout(_folder(self.root))
+        if layout.strays:
+            message = f"left out {some(layout.strays)}: a folder beside splits belongs to none"
+            warnings.warn(message, stacklevel=2)
+        if layout.doubtful:
+            message = f"taking {some(layout.doubtful)} for a class, though it is named like a split"
+            warnings.warn(message, stacklevel=2)
+        return layout
+
     def classes(self) -> list[str]:
-        folder = self._split_folder("train") or self.root
-        names = sorted({_class_name(entry) for entry in _class_folders(folder)})
+        split = self._layout.splits.get("train", Split(self.root, []))
+        names = sorted(set(map(folders.class_name, split.classes)))
         if len(names) < 2:
             raise ValueError(
-                f"{folder} needs one subfolder of images for each class, and at least two "
-                f"classes; found {names}"
+                f"{split.folder} needs one subfolder of images for each class, and at least two "
+                f"classes; found {names}. For labels in a table, set data.labels"
             )
         return names
 
@@ -39,83 +46,71 @@ class FolderSource:
         """There is nothing to fetch."""
 
     def load(self, split: str, classes: Sequence[str]) -> Images | None:
-        folder = self._split_folder(split)
-        if folder is None:
+        if (found := self._layout.splits.get(split)) is None:
             return None
-        numbers = {unicodedata.normalize("NFC", name): i for i, name in enumerate(classes)}
-        class_folders = _class_folders(folder)
-        files = [path for path in _entries(folder) if not path.is_dir()]
+        numbers = _numbers(classes)
+        files = [path for path in folders.entries(found.folder) if not path.is_dir()]
         _warn_of_skipped(files, "that lie in no class folder")
-        for entry in class_folders:
-            if _class_name(entry) not in numbers:
+        for entry in found.classes:
+            if folders.class_name(entry) not in numbers:
                 raise ValueError(f"{entry} is not one of the model's classes: {list(classes)}")
-        if not class_folders:
-            raise ValueError(f"{folder} holds no class folders with images")
-        paths = _keep_images([path for entry in class_folders for path in _walk(entry)])
-        labels = [numbers[_class_name(Path(path.relative_to(folder).parts[0]))] for path in paths]
-        return Images([str(path) for path in paths], torch.tensor(labels))
-
-    def _split_folder(self, split: str) -> Path | None:
-        if not self.root.is_dir():
-            raise FileNotFoundError(f"the image folder {self.root} does not exist; set data.root")
-        folders = {entry.name.lower(): entry for entry in _entries(self.root) if entry.is_dir()}
-        found = {
-            key: next((folders[name] for name in names if name in folders), None)
-            for key, names in _SPLIT_NAMES.items()
+        if not found.classes:
+            if split == "val" and found.folder.name.lower() not in ("val", "valid", "validation"):
+                return None  # The warning above has named its images.
+            raise ValueError(f"{found.folder} holds no class folders with images")
+        labels = {
+            path: numbers[folders.class_name(entry)]
+            for entry in found.classes
+            for path in folders.walk(entry)
         }
-        # Beside other classes, a folder of images called "train" is the vehicle.
-        has_splits = any(folder and _class_folders(folder) for folder in found.values())
-        if has_splits:
-            return found[split]
-        return self.root if split == "train" else None
+        _warn_of_skipped([p for p in labels if not folders.is_image(p)], "with no image extension")
+        paths = list(filter(folders.is_image, labels))
+        return Images(list(map(str, paths)), torch.tensor([labels[path] for path in paths]))
+
+
+class TableSource:
+    """Images below a folder, with their labels in a table."""
+
+    def __init__(self, root: Path, labels: Path) -> None:
+        self.root, self.labels = root, labels
+
+    @cached_property
+    def _rows(self) -> Rows:
+        rows = read_images(_folder(self.root), Reading(self.labels))
+        if rows.problems:
+            raise ValueError(f"{self.labels} does not fit {self.root}:\n{rows.report(10)}")
+        return rows
+
+    def classes(self) -> list[str]:
+        return sorted_classes(self._rows.labels[row] for row in self._rows.labelled("train"))
+
+    def download(self) -> None:
+        """There is nothing to fetch."""
+
+    def load(self, split: str, classes: Sequence[str]) -> Images | None:
+        rows, numbers = self._rows, _numbers(classes)
+        if not (chosen := rows.labelled(split)):
+            return None
+        if unknown := {rows.labels[row] for row in chosen} - set(numbers):
+            raise ValueError(f"{min(unknown)} is not one of the model's classes: {list(classes)}")
+        labels = torch.tensor([numbers[rows.labels[row]] for row in chosen])
+        return Images([rows.names[row] for row in chosen], labels)
 
 
 def find_unlabelled(path: Path) -> Images:
     """Return one image file, or all those below a folder, with the label -1."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    paths = _keep_images(list(_walk(path))) if path.is_dir() else [path]
-    if not paths:
-        raise ValueError(f"{path} holds no images ({' '.join(sorted(_EXTENSIONS))})")
-    return Images([str(path) for path in paths], torch.full((len(paths),), -1))
+    names = list_images(require(path, "the path")).names
+    return Images(names, torch.full((len(names),), -1))
 
 
-def _class_name(folder: Path) -> str:
-    """Spell accents one way: macOS stores them decomposed, other systems composed."""
-    return unicodedata.normalize("NFC", folder.name)
+def _folder(root: Path) -> Path:
+    if not require(root, "the image folder (data.root)").is_dir():
+        raise ValueError(f"{root} is a file, and data.root must be a folder of images")
+    return root
 
 
-def _class_folders(folder: Path) -> list[Path]:
-    return [e for e in _entries(folder) if e.is_dir() and any(map(_is_image, _walk(e)))]
-
-
-def _entries(folder: Path) -> list[Path]:
-    return sorted(
-        entry
-        for entry in folder.iterdir()
-        if not entry.name.startswith(".") and entry.name.lower() not in _SYSTEM_LITTER
-    )
-
-
-def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """Yield the visible files below ``folder``, following links except those that loop."""
-    real = folder.resolve()
-    if real in above:
-        return
-    for entry in _entries(folder):
-        if entry.is_dir():
-            yield from _walk(entry, (*above, real))
-        else:
-            yield entry
-
-
-def _is_image(path: Path) -> bool:
-    return path.suffix.lower() in _EXTENSIONS
-
-
-def _keep_images(paths: list[Path]) -> list[Path]:
-    _warn_of_skipped([path for path in paths if not _is_image(path)], "with no image extension")
-    return list(filter(_is_image, paths))
+def _numbers(classes: Sequence[str]) -> dict[str, int]:
+    return {unicodedata.normalize("NFC", name): i for i, name in enumerate(classes)}
 
 
 def _warn_of_skipped(paths: list[Path], reason: str) -> None:

@@ -11,17 +11,22 @@ from torchvision import transforms
 from torchvision.transforms import functional
 
 
-def read_image(path: str | os.PathLike[str]) -> Image.Image:
-    """Decode a file as upright RGB, or raise a ValueError that names it."""
+def read_image(path: str | os.PathLike[str], least: int | None = None) -> Image.Image:
+    """Decode a file as upright RGB, or raise a ValueError that names it.
+
+    If `least` pixels a side are enough, a large JPEG is decoded smaller and many times faster.
+    """
     try:
         with Image.open(path) as image:
-            return _upright_rgb(image)
+            if least:
+                image.draft(None, (least, least))
+            return upright_rgb(image)
     # Pillow's decoders report damage under all of these types.
     except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
         raise ValueError(f"cannot read the image {path}: {error}") from error
 
 
-def _upright_rgb(image: Image.Image) -> Image.Image:
+def upright_rgb(image: Image.Image) -> Image.Image:
     """Show the image as a viewer would: turned by its EXIF tag, and over a white ground."""
     image = ImageOps.exif_transpose(image)
     if image.mode == "F":
@@ -45,17 +50,20 @@ class Preprocess:
     interpolation: str
 
     def __post_init__(self) -> None:
+        self._check_sizes()
+        if len(self.mean) != 3 or len(self.std) != 3 or min(self.std) <= 0:
+            raise ValueError("mean and std each need three values, and std must be positive")
+
+    def _check_sizes(self) -> None:
         if not 0 < self.image_size <= self.resize_size:
             raise ValueError(
                 f"image_size ({self.image_size}) must be positive and at most "
                 f"resize_size ({self.resize_size})"
             )
-        if len(self.mean) != 3 or len(self.std) != 3 or min(self.std) <= 0:
-            raise ValueError("mean and std each need three values, and std must be positive")
 
     def __call__(self, image: Image.Image, augment: bool = False) -> Tensor:
         """Return a (3, size, size) tensor; ``augment`` crops and mirrors at random."""
-        image, size = _upright_rgb(image), [self.image_size] * 2
+        image, size = upright_rgb(image), [self.image_size] * 2
         mode = transforms.InterpolationMode(self.interpolation)
         if augment:
             image = transforms.RandomResizedCrop(size, (0.6, 1.0), interpolation=mode)(image)

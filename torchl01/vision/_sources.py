@@ -17,7 +17,7 @@ from torchvision.datasets.utils import download_url
 
 from torchl01._extras import needs_extra
 from torchl01.vision import _cifar10n
-from torchl01.vision._folders import FolderSource
+from torchl01.vision._folders import FolderSource, TableSource
 from torchl01.vision._images import Images
 
 SourceName = Literal["folder", "digits", "fashion-mnist", "cifar10", "cifar10n"]
@@ -153,9 +153,13 @@ class _CIFAR10N(_CIFAR10):
 
 
 def open_source(
-    name: SourceName, root: str, label_set: _cifar10n.LabelSet = "worst"
-) -> FolderSource | _PublishedSource:
+    name: SourceName, root: str, label_set: _cifar10n.LabelSet = "worst", labels: str | None = None
+) -> FolderSource | TableSource | _PublishedSource:
     """Return the source of that name, without reading or fetching anything yet."""
+    if labels is not None:
+        if name != "folder":
+            raise ValueError(f"data.labels is for a folder of images, not for the source {name}")
+        return TableSource(Path(root).expanduser(), Path(labels).expanduser())
     sources: dict[str, Any] = {
         "folder": FolderSource,
         "digits": _Digits,

@@ -1,5 +1,6 @@
 """Pretrained weights from torchvision's hub or a file, and the preprocessing they expect."""
 
+import os
 import pickle
 import re
 from collections import OrderedDict
@@ -9,11 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.utils import consume_prefix_in_state_dict_if_present
 from torchvision import models
 
 from torchl01.vision._backbones import INCEPTIONS
 from torchl01.vision._preprocess import Preprocess
+from torchl01.vision._state import read_state
 
 _AUXILIARY_CLASSIFIERS = ("aux1.", "aux2.", "AuxLogits.")
 _OLD_DENSENET_KEY = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12]\.)")
@@ -39,19 +40,20 @@ def load_weights(network: nn.Module, name: str, weights: str, classifier: str) -
     path = Path(weights).expanduser()
     if weights in hub:
         state = _download(hub[weights])
-    elif path.is_file():
-        state = _read(path)
+    elif os.path.lexists(path):
+        state = read_state(path)
     else:
         raise FileNotFoundError(
             f"weights {weights!r} is neither a file nor one of {name}'s hub weights "
             f"({', '.join(hub)})"
         )
+    fill(network, state, classifier, f"the weights {weights} do not fit {name}")
 
-    consume_prefix_in_state_dict_if_present(state, "module.")
+
+def fill(network: nn.Module, state: dict[str, Tensor], classifier: str, mismatch: str) -> None:
     renamed: Any = OrderedDict((_OLD_DENSENET_KEY.sub(r"\1\2", k), v) for k, v in state.items())
     # Layer versions decide how old keys are read, and MNASNet refuses to load without its own.
     renamed._metadata = getattr(state, "_metadata", {"": {"version": network._version}})
-    mismatch = f"the weights {weights} do not fit {name}"
     try:
         missing, extra = network.load_state_dict(renamed, strict=False)
     except RuntimeError as error:
@@ -79,18 +81,5 @@ def _download(entry: Any) -> dict[str, Tensor]:
         cached = Path(torch.hub.get_dir(), "checkpoints", _file_name(entry))
         raise OSError(
             f"cannot get the weights {entry} ({error}). Fetch {entry.url} on another machine "
-            f"and save it as {cached}, or give its path as the weights."
+            f"and save it as {cached}, or give its path as --weights (in a config, model.weights)."
         ) from error
-
-
-def _read(path: Path) -> dict[str, Tensor]:
-    refusal = f"{path} is not a whole state dict; write one with torch.save(model.state_dict(), f)"
-    try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # Unpickling foreign bytes can fail with any type.
-        raise ValueError(refusal) from error
-    if isinstance(state, dict):
-        state = state.get("state_dict", state.get("model", state))
-    if not isinstance(state, dict) or not all(isinstance(v, Tensor) for v in state.values()):
-        raise ValueError(refusal)
-    return state

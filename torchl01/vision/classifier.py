@@ -1,38 +1,28 @@
 """The model that the command line trains and saves."""
 
-import dataclasses
-import inspect
 from typing import Any, Literal
 
-from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV
 from torchl01._extras import needs_extra
 from torchl01.heads.base import Head
+from torchl01.heads.named import HEADS, check_head
 
 with needs_extra("cli"):
     from torchl01.lightning import L01Classifier
-    from torchl01.vision._backbones import build_backbone, check_name
     from torchl01.vision._checkpoint import FORMAT_KEY, FORMAT_VERSION, check_format
-    from torchl01.vision._weights import default_preprocess, load_weights
+    from torchl01.vision._extractor import build_extractor
 
 __all__ = ["ImageClassifier"]
 
-_HEADS: dict[str, type[Head]] = {
-    "linear": L01SVMHead,
-    "cv": L01SVMHeadCV,
-    "kernel": L01KernelHead,
-    "mkl": L01MKLHead,
-}
-
 
 class ImageClassifier(L01Classifier):
-    """A torchvision backbone under a 0/1 head.
+    """An image backbone under a 0/1 head.
 
     ``model.preprocess(image)`` turns a PIL image into the model's input, and ``model.classes``
     names its outputs. Both are restored by ``load_from_checkpoint``.
 
     Args:
         classes: Class names, in the order of the scores. The command line finds them in the data.
-        backbone: Any of torchvision's classification networks.
+        backbone: Any of torchvision's classification networks, dinov2_small, or timm/NAME.
         weights: Hub weights such as DEFAULT, or the path of a state dict. None starts untrained.
         freeze_backbone: Fit the head only.
         head: The kind of head.
@@ -66,39 +56,38 @@ class ImageClassifier(L01Classifier):
     ) -> None:
         if classes is None or not 2 <= len(set(classes)) == len(classes):
             raise ValueError(f"classes must be two or more different names, not {classes}")
-        check_name(backbone)
-        _check_head(head, head_options or {})
+        check_head(head, head_options or {})
         recipe: dict[str, Any] = {
             "image_size": image_size,
-            "resize_size": image_size if resize_size is None else resize_size,
+            "resize_size": resize_size,
             "mean": mean,
             "std": std,
             "interpolation": interpolation,
         }
-        given = {key: value for key, value in recipe.items() if value is not None}
-        preprocess = dataclasses.replace(default_preprocess(backbone, weights), **given)
-        network, width, removed = build_backbone(backbone, preprocess.image_size)
-        if weights is not None:
-            load_weights(network, backbone, weights, removed)
+        extractor = build_extractor(backbone, weights, recipe)
         super().__init__(
-            network,
-            _HEADS[head](width, len(classes), **(head_options or {})),
+            extractor.network,
+            HEADS[head](extractor.width, len(classes), **(head_options or {})),
             freeze_backbone=freeze_backbone,
             lr=lr,
             weight_decay=weight_decay,
             lr_schedule=lr_schedule,
         )
         self.classes = list(classes)
-        self.preprocess = preprocess
+        self.preprocess = extractor.preprocess
         # A checkpoint holds the weights and the recipe, so it needs neither the hub nor the file.
         self.hparams.update(
             classes=self.classes,
-            backbone=backbone,
             head=head,
             head_options=head_options,
-            **dataclasses.asdict(preprocess),
+            **extractor.settings(),
         )
         self.save_hyperparameters(dict(self.hparams))
+
+    @property
+    def _l01_calibrated_head(self) -> Head:
+        """Each refit gives this head a temperature, so that a checkpoint has probabilities."""
+        return self.head
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -107,14 +96,3 @@ class ImageClassifier(L01Classifier):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_format(checkpoint)
         super().on_load_checkpoint(checkpoint)
-
-
-def _check_head(head: str, options: dict[str, Any]) -> None:
-    if head not in _HEADS:
-        raise ValueError(f"head must be one of {', '.join(_HEADS)}, not {head!r}")
-    known = list(inspect.signature(_HEADS[head]).parameters)[2:]
-    for key in options:
-        if key not in known:
-            raise ValueError(
-                f"head_options has the key {key!r}, but the {head} head takes {', '.join(known)}"
-            )

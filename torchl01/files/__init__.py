@@ -1,0 +1,1 @@
+"""Reading what users have: folders of images, tables of labels, and files of embeddings."""

@@ -1,0 +1,59 @@
+"""Named arrays from NumPy, torch and safetensors files. None of them may run code."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchl01._extras import needs_extra
+
+ARCHIVES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
+
+Array = np.ndarray | Tensor
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    """A file of one array calls it "", and a pair is "x" and "y"."""
+    suffix = path.suffix.lower()
+    if suffix == ".safetensors":
+        with needs_extra("cli"):
+            from safetensors.torch import load_file
+    try:
+        if suffix == ".safetensors":
+            found: Any = load_file(path)
+        elif suffix in (".npy", ".npz"):
+            found = np.load(path, allow_pickle=False)
+            if isinstance(found, np.lib.npyio.NpzFile):
+                with found as archive:
+                    found = dict(archive)
+        else:
+            with torch.serialization.safe_globals(numpy_globals()):
+                found = torch.load(path, map_location="cpu", weights_only=True)
+        if isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 1:
+            found = dict(zip("xy", found, strict=True))
+        named = found if isinstance(found, Mapping) else {"": found}
+        kinds = Tensor | np.ndarray | list | tuple
+        return {str(name): _array(each) for name, each in named.items() if isinstance(each, kinds)}
+    except OSError:
+        raise
+    except Exception as error:  # Foreign bytes can fail with any type.
+        raise ValueError(
+            f"{path} is damaged, or holds Python objects, which are not loaded since they could "
+            "run code: save plain arrays of numbers or strings, as from array.astype(str)"
+        ) from error
+
+
+def _array(value: Any) -> Array:
+    if isinstance(value, list | tuple):
+        return torch.stack(value) if value and isinstance(value[0], Tensor) else np.array(value)
+    return value.detach() if isinstance(value, Tensor) else value
+
+
+def numpy_globals() -> list[Any]:
+    """What torch.load must allow for a pickle of plain NumPy arrays."""
+    rebuild = np.zeros(0).__reduce__()[0]
+    kinds = {type(np.dtype(code)) for code in "?bhilqBHILQefdSU"}
+    return [rebuild, (rebuild, "numpy.core.multiarray._reconstruct"), np.ndarray, np.dtype, *kinds]

@@ -1,0 +1,93 @@
+"""Labelling embeddings from a table or an array whose rows are in the same order."""
+
+import warnings
+from pathlib import Path
+
+from torchl01.files import headings
+from torchl01.files.archives import ARCHIVES, Array, read_arrays
+from torchl01.files.labels import label_column, named_label_column, split_column, text_column
+from torchl01.files.rows import Reading, Rows, require, some
+from torchl01.files.table import Table, as_cell, read_table
+
+
+def labels_of(array: Array, name: str) -> list[str]:
+    """From one value a row, or from one-hot rows."""
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all():
+        array = (array * 1).argmax(1)
+    if array.ndim != 1:
+        raise ValueError(f"{name} has shape {tuple(array.shape)}, and must hold one label a row")
+    return list(map(as_cell, array.tolist()))
+
+
+def label_by_position(rows: Rows, source: Path, reading: Reading) -> None:
+    assert reading.labels is not None
+    path = require(reading.labels, "the table")
+    if path.suffix.lower() in ARCHIVES:
+        labels = _from_archive(path, reading)
+        rows.notes.append(f"labels from {path}")
+    else:
+        labels = _from_table(rows, read_table(path, reading), reading)
+    if len(labels) != len(rows):
+        raise ValueError(
+            f"{path} has {len(labels):,} labels and {source} has {len(rows):,} rows. They pair by "
+            "position: to leave a row out, empty its label and keep another cell, such as an index"
+        )
+    rows.labels = ["" if row in rows.unusable else label for row, label in enumerate(labels)]
+
+
+def _from_archive(path: Path, reading: Reading) -> list[str]:
+    arrays = read_arrays(path)
+    usual = [name for name in arrays if headings.plain(name) in (*headings.LABELS, "y")]
+    names = [reading.label_column] if reading.label_column else usual or list(arrays)
+    if len(names) != 1 or names[0] not in arrays:
+        raise ValueError(f"name the labels in {path} with --label_column: it holds {some(arrays)}")
+    return labels_of(arrays[names[0]], str(path))
+
+
+def _from_table(rows: Rows, table: Table, reading: Reading) -> list[str]:
+    named = table.find(headings.LABELS) or reading.label_column in table.header
+    if table.header_line and not named and _begins_with_a_label(table):
+        table = table.headless()
+    place = _place(table, reading)
+    labels = table.cells(place)
+    rows.notes.append(f"labels from {table.path}, column {table.header[place]!r}, in order")
+    if len(table.header) == 1 and table.header_line and len(labels) < len(rows):
+        return _with_gaps(table, labels, len(rows))
+    if len(labels) != len(rows):
+        return labels
+
+    names = next((table.cells(p) for p in table.find(headings.FILES + headings.IDENTIFIERS)), None)
+    counts = [str(row) for row in range(len(rows))]
+    orders = [(table.cells(p), counts) for p in table.find(["index"])] + [(names or [], rows.names)]
+    if any(theirs != ours and sorted(theirs) == sorted(ours) for theirs, ours in orders):
+        message = f"{table.path} seems to have been sorted, but its rows pair by position"
+        warnings.warn(message, stacklevel=2)
+    rows.names, rows.texts = names or rows.names, text_column(table) or rows.texts
+    if split := split_column(table):
+        rows.splits = split[1]
+    return labels
+
+
+def _place(table: Table, reading: Reading) -> int:
+    """A lone column holds the labels whatever it is called."""
+    if len(table.header) == 1 and reading.label_column is None:
+        return 0
+    return label_column(table, reading)
+
+
+def _begins_with_a_label(table: Table) -> bool:
+    """A header's cell does not come again below it, and is not a number like those below it."""
+    if len(table.header) > 1 and named_label_column(table, Reading()) is not None:
+        return False
+    first, cells = as_cell(table.header[-1]), table.cells(len(table.header) - 1)
+    return first in cells or first.isdigit()
+
+
+def _with_gaps(table: Table, labels: list[str], count: int) -> list[str]:
+    """In a lone column an empty line is a missing label, if just that makes up the count."""
+    if not table.lines or table.lines[-1] - (start := table.header_line or 0) != count:
+        return labels
+    by_line = dict(zip(table.lines, labels, strict=True))
+    return [by_line.get(start + 1 + row, "") for row in range(count)]

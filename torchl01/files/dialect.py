@@ -1,0 +1,109 @@
+"""Which character parts the cells of a text table, and which line is its header."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+
+from torchl01.files import headings
+
+Record = tuple[int, list[str]]
+"""A line's number, and its cells."""
+
+_SEPARATORS = "\t;|, "
+"""A comma is also a decimal mark and a space is in any text, so they lose ties."""
+_SAMPLE, _LONGEST_TITLE = 200, 20
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|nan", re.IGNORECASE)
+_KNOWN = {
+    *(*headings.LABELS, *headings.OTHER_LABELS, *headings.FILES, *headings.TEXTS),
+    *("id", "index", "imageid"),
+} - {"y"}
+
+
+def records(text: str, path: Path, expected: str | None) -> Iterator[Record]:
+    """Every line, the empty ones too. `expected` is a heading that the user named."""
+    csv.field_size_limit(2**31 - 1)
+    text = text.replace("\r\r\n", "\n")  # As Python's csv writes a Windows file in text mode.
+    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        start = "".join(islice(io.StringIO(text[: 1 << 24], newline=""), _SAMPLE))
+        separator = max(_SEPARATORS, key=lambda each: _merit(start, each, expected))
+    quoting = csv.QUOTE_MINIMAL
+    if '"' in text and (line := _open_quote(text, separator)):
+        if separator != "\t":
+            raise ValueError(f"line {line} of {path} opens a quotation mark and does not close it")
+        quoting = csv.QUOTE_NONE  # Tab-separated text is often written without any quoting.
+    return _split(text, separator, quoting=quoting)
+
+
+def _split(text: str, separator: str, **options: int) -> Iterator[Record]:
+    lines = io.StringIO(text, newline="")
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, **options)  # type: ignore[arg-type]
+    line = 1
+    for cells in reader:
+        yield line, cells
+        line = reader.line_num + 1
+
+
+def _open_quote(text: str, separator: str) -> int | None:
+    """The line of a stray quotation mark, which would swallow the rows after it."""
+    lines, last = io.StringIO(text, newline=""), 0
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    while True:
+        try:
+            next(reader)
+        except StopIteration:
+            return None
+        except csv.Error:
+            if reader.line_num > last + 1:
+                return last + 1
+        last = reader.line_num
+
+
+def width(cells: Sequence[str]) -> int:
+    """Up to the last cell that holds something."""
+    return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: str | None) -> tuple[int, int]:
+    """The header's place among the first rows that are not empty, and its known headings.
+
+    A row with such headings is the header, or else the first that is as wide as most.
+    """
+    usual = max(Counter(map(width, rows)).items(), key=lambda each: each[::-1])[0]
+    known = _KNOWN | ({headings.plain(expected)} if expected else set())
+    cells = [[headings.plain(cell) for cell in row] for row in rows[:_LONGEST_TITLE]]
+    repeats = Counter(cell for row in cells for cell in set(row))
+
+    def merit(place: int) -> tuple[int, bool, bool]:
+        filled = sum(bool(cell.strip()) for cell in rows[place])
+        if filled < min(usual, 2) and not (usual == 2 and cells[place][0] == ""):
+            return 0, False, False  # A title. One empty corner is how pandas heads its index.
+        found = [c for c in cells[place] if c in known and (repeats[c] < 3 or c == "label")]
+        return len(found), "label" in found, width(rows[place]) >= usual
+
+    place = max(range(len(cells)), key=merit)
+    return place, merit(place)[0]
+
+
+def _merit(start: str, separator: str, expected: str | None) -> tuple[bool, bool, float]:
+    rows = [cells for _, cells in _split(start, separator) if width(cells)]
+    if not rows:
+        return False, False, 0
+    place, known = find_header(rows, expected)
+    header, body = rows[place], rows[place + 1 :] or rows
+    share = sum(width(row) <= len(header) and len(row) >= width(header) for row in body) / len(body)
+    if separator == " " and not all(map(_parted_by_spaces, body)):
+        return False, False, 0
+    return known > 0, width(header) > 1 and (known > 0 or share > 0.5), share
+
+
+def _parted_by_spaces(cells: list[str]) -> bool:
+    """Numbers with a label at most, or a file's name and its label; but not a phrase."""
+    words = sum(not _NUMBER.fullmatch(cell) for cell in cells if cell)
+    named = len(cells) == 2 and re.search(r"\.[A-Za-z]{3,4}$", cells[0])
+    return bool(named) or words <= (len(cells) > 2)

@@ -1,0 +1,92 @@
+"""Features, and what goes with them, among the arrays of an archive."""
+
+from pathlib import Path
+
+import torch
+
+from torchl01.arrays import as_tensor, without_unit_axes
+from torchl01.files import headings
+from torchl01.files.archives import Array, read_arrays
+from torchl01.files.by_position import labels_of
+from torchl01.files.rows import SPLITS, Reading, Rows, some
+from torchl01.files.splits import parse_name
+
+
+def rows_of_archive(path: Path, reading: Reading) -> Rows:
+    """Arrays with names like x_test and y_test are a split of their own."""
+    arrays = read_arrays(path)
+    held = some(f"{name} {tuple(each.shape)}".strip() for name, each in arrays.items())
+    groups: dict[str, dict[str, Array]] = {}
+    for name, array in arrays.items():
+        groups.setdefault(parse_name(name)[0] or "train", {})[name] = array
+    rows, parts, every_text = Rows([], [], []), [], list[str]()
+    for role in (role for role in SPLITS if role in groups):
+        group = groups[role]
+        labels = _choose(group, (*headings.LABELS, *headings.OTHER_LABELS))
+        if reading.label_column in group:
+            labels = [reading.label_column]
+        wide = [n for n, each in group.items() if each.ndim > 1 and n not in labels]
+        features = _choose({name: group[name] for name in wide}, headings.FEATURES) or wide
+        if not features and role != "train":
+            continue
+        if len(features) != 1:
+            raise ValueError(
+                f"{path} must hold one array of shape (rows, columns), or call it 'features'. "
+                f"It holds {held or 'no arrays'}"
+            )
+        parts.append(x := _features(group[features[0]], path))
+        if not labels and reading.label_column is None:  # As from np.savez(path, x, y).
+            flat = [name for name, each in group.items() if tuple(each.shape) == (len(x),)]
+            labels = [n for n in flat if not _choose({n: x}, headings.NO_FEATURES + headings.TEXTS)]
+        if len(labels) > 1 and reading.labels is None:
+            raise ValueError(f"name the labels in {path} with --label_column: it holds {held}")
+        texts, names = (
+            _choose(group, headings.TEXTS),
+            _choose(group, headings.FILES + headings.IDENTIFIERS),
+        )
+        labels = labels if reading.labels is None else []
+        for cells, found in ((rows.labels, labels), (rows.names, names), (every_text, texts)):
+            cells += labels_of(group[found[0]], f"{found[0]} in {path}") if found else [""] * len(x)
+            if len(cells) != len(rows.splits) + len(x):
+                raise ValueError(f"the arrays in {path} differ in their rows: {held}")
+        rows.splits += [role] * len(x)
+        if len(arrays) > 1:
+            source = f", labels from {labels[0]!r}" if labels else ""
+            rows.notes.append(f"features from {features[0]!r}{source}")
+    if not parts or len({part.shape[1] for part in parts}) > 1:
+        raise ValueError(f"{path} must hold features of one width. It holds {held or 'no arrays'}")
+    if reading.label_column not in (None, *arrays) and reading.labels is None:
+        raise ValueError(f"{path} has no array {reading.label_column!r}. It holds {held}")
+    rows.features = parts[0] if len(parts) == 1 else torch.cat(parts)
+    rows.texts = every_text if any(every_text) else None
+    rows.reject_not_finite(lambda row: f"index {row}")
+    return rows
+
+
+def _choose(group: dict[str, Array], wanted: tuple[str, ...]) -> list[str]:
+    """The arrays that have the first of these names that any has, whatever their split."""
+    for word in wanted:
+        found = [
+            name
+            for name in group
+            if name and word in (headings.plain(name), _without_split(name)) and word
+        ]
+        if found:
+            return found
+    return []
+
+
+def _without_split(name: str) -> str:
+    words = name.replace("-", "_").replace(" ", "_").split("_")
+    return headings.plain("".join(word for word in words if parse_name(word)[0] is None))
+
+
+def _features(array: Array, path: Path) -> torch.Tensor:
+    x = without_unit_axes(as_tensor(array, f"the features in {path}"), 2)
+    x = x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x
+    if x.ndim != 2 or not x.numel():
+        raise ValueError(
+            f"the features in {path} have shape {tuple(x.shape)}, and must be (rows, columns): "
+            "pool or flatten any further axes"
+        )
+    return x

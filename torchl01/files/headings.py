@@ -1,0 +1,23 @@
+"""What people call the columns of their tables, and the arrays in their archives."""
+
+import re
+import unicodedata
+
+LABELS = ("label", "labels")
+OTHER_LABELS = ("class", "classname", "classid", "category", "target", "targets", "y")
+FILES = (
+    *("file", "filename", "filepath", "fname", "path", "files", "filenames", "paths"),
+    *("image", "imagename", "imagepath", "imagefile", "img", "imgpath"),
+)
+IDENTIFIERS = ("id", "ids", "imageid", "imgid", "rowid", "sampleid", "uid", "name", "names")
+POSITIONS = ("", "index", "idx", "row", "unnamed0", "indexlevel0")
+TEXTS = ("text", "texts", "sentence", "content", "question", "caption", "review", "title")
+SPLITS = ("split", "set", "subset", "partition")
+FEATURES = ("x", "features", "feature", "feats", "embeddings", "embedding", "emb", "vectors")
+
+NO_FEATURES = (*FILES, *IDENTIFIERS, *POSITIONS)
+
+
+def plain(heading: str) -> str:
+    """Without case, spaces or punctuation: "File name" is "filename"."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())

@@ -1,0 +1,101 @@
+"""Labelling images from a table of their names."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchl01.files import headings
+from torchl01.files.folders import is_signed
+from torchl01.files.labels import (
+    label_column,
+    named_label_column,
+    split_column,
+    text_column,
+    unify,
+)
+from torchl01.files.pairing import FileFinder
+from torchl01.files.rows import Reading, Rows, some
+from torchl01.files.splits import parse_name
+from torchl01.files.table import Table, as_cell, read_table
+
+_TRIED = 200
+
+
+def label_from_table(
+    rows: Rows, scope: Sequence[int], path: Path, reading: Reading, optional: bool = False
+) -> None:
+    """Label the images in `scope`. A split that the table never mentions stays as it is.
+
+    An `optional` table may lack labels, as the list of a competition's test images does.
+    """
+    assert rows.root is not None
+    table = read_table(path, reading)
+    finder = FileFinder(rows.root, [Path(rows.names[row]) for row in scope])
+    if table.header_line and any(finder.find(as_cell(cell))[0] for cell in table.header):
+        table = table.headless()
+    if optional and named_label_column(table, reading) is None and len(table.header) != 2:
+        return
+    files = _file_column(table, finder, reading, rows)
+    place = label_column(table, reading, [files])
+    cells, labels = table.cells(files), unify(table.cells(place), reading)
+    texts, splits = text_column(table), split_column(table)
+    rows.tables.append(path)
+    rows.notes.append(f"labels from {path}, column {table.header[place]!r}")
+
+    found = [finder.find(cell) for cell in cells]
+    exact = {places[0] for places, whole in found if whole and len(places) == 1}
+    role, first = parse_name(path.stem)[0] or "train", dict[int, int]()
+    for line, (places, whole) in enumerate(found):
+        named = [scope[each] for each in places if whole or each not in exact]
+        if len(named) > 1:  # Splits often number their files alike.
+            wanted = splits[1][line] if splits else role
+            named = [row for row in named if rows.splits[row] == wanted] or named
+        if len(named) > 1:
+            named = [row for row in named if rows.labels[row] == labels[line]] or named
+        case = f"{cells[line]!r} ({table.where(line)})"
+        if not named:
+            rows.reject("rows without a file", case)
+        elif len(named) > 1:
+            rivals = some((rows.names[row] for row in named), 3)
+            rows.reject("rows that fit several files, and need the folder", f"{case}: {rivals}")
+        elif labels[earlier := first.setdefault(named[0], line)] != labels[line]:
+            case += f" is {labels[line]!r}, and {labels[earlier]!r} at {table.lines[earlier]}"
+            rows.reject("files with two labels", case, named[0])
+
+    covered = {rows.splits[row] for row in first}
+    for row in scope:
+        if row not in first and rows.splits[row] in covered:
+            rows.labels[row] = ""
+            if not is_signed(Path(rows.names[row])):
+                rows.reject("files without a row", rows.names[row], row)
+    if others := {rows.splits[r] for r in scope if rows.labels[r] and r not in first}:
+        message = f"{path} names no {some(sorted(others))} image, so their folders label those"
+        warnings.warn(message, stacklevel=2)
+    rows.texts = rows.texts or ([""] * len(rows) if texts else None)
+    for row, line in first.items():
+        rows.labels[row] = "" if row in rows.unusable else labels[line]
+        if splits:
+            rows.splits[row] = splits[1][line]
+        if texts and rows.texts:
+            rows.texts[row] = texts[line]
+
+
+def _file_column(table: Table, finder: FileFinder, reading: Reading, rows: Rows) -> int:
+    """The column that names the most images. Numbers that count the rows name some by chance."""
+    step = len(table) // _TRIED + 1
+    others = set(range(len(table.header))) - {named_label_column(table, reading)}
+    places = table.find(headings.FILES) or sorted(others - set(table.find(headings.POSITIONS)))
+
+    def merit(place: int) -> tuple[int, int]:
+        cells = {cell for cell in table.cells(place)[::step] if finder.find(cell)[0]}
+        return len(cells), sum("." in cell for cell in cells)
+
+    best = max(places, key=merit, default=None)
+    if best is None or not merit(best)[0]:
+        first = [f"{table.header[p]}: {table.cells(p)[0]!r}" for p in places[:4] if len(table)]
+        raise ValueError(
+            f"no column of {table.path} names the images in {rows.root}, such as "
+            f"{Path(rows.names[0]).name}. It needs a column 'file', and has "
+            f"{some(first or map(repr, table.header))}"
+        )
+    return best

@@ -1,0 +1,95 @@
+"""Which column of a table holds the labels, and which of their spellings are one class."""
+
+import re
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Collection
+
+from torchl01.files import headings
+from torchl01.files.rows import Reading, some
+from torchl01.files.splits import role_of
+from torchl01.files.table import Table
+
+_WHOLE = re.compile(r"([-+]?\d+)(?:[.,]0*)?")
+_MISSING = ("na", "n/a", "nan", "#n/a", "<na>")
+_MISSING_AMONG_NUMBERS = (*_MISSING, "null", "none", "?", "-", "-100")
+
+
+def named_label_column(table: Table, reading: Reading) -> int | None:
+    """The column that the user named, or that is called "label" or the like."""
+    asked = reading.label_column
+    if asked is not None and asked in table.header and table.header.count(asked) == 1:
+        return table.header.index(asked)
+    usual = [*([name] for name in headings.LABELS), headings.OTHER_LABELS]
+    for names in usual if asked is None else [[headings.plain(asked)]]:
+        if len(found := table.find(names)) > 1:
+            rivals = some(repr(table.header[place]) for place in found)
+            raise ValueError(
+                f"the labels in {table.path} could be under {rivals}: "
+                "name one with --label_column, or rename the others"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def label_column(table: Table, reading: Reading, taken: Collection[int] = ()) -> int:
+    """The column of that name, or else the only one that has no other use."""
+    if (place := named_label_column(table, reading)) is not None:
+        return place
+    others = {*taken, *table.find((*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS))}
+    left = [place for place in range(len(table.header)) if place not in others]
+    if len(left) != 1 or reading.label_column is not None:
+        raise no_label_column(table, reading)
+    return left[0]
+
+
+def no_label_column(table: Table, reading: Reading) -> ValueError:
+    return ValueError(
+        f"{table.path} has no column {reading.label_column or 'label'!r}: name the one that holds "
+        f"the labels with --label_column. It has {some(map(repr, table.header), 12)}"
+    )
+
+
+def text_column(table: Table) -> list[str] | None:
+    return next((table.cells(place) for place in table.find(headings.TEXTS)), None)
+
+
+def split_column(table: Table) -> tuple[int, list[str]] | None:
+    """A column that says "train" or "test" of each row, with those roles."""
+    for place in table.find(headings.SPLITS):
+        cells = table.cells(place)
+        roles = {cell: role_of(cell) for cell in set(cells)}
+        if all(roles.values()):
+            return place, [roles[cell] or "" for cell in cells]
+    return None
+
+
+def unify(labels: list[str], reading: Reading) -> list[str]:
+    """Give each class one spelling, and make "" of what stands for no label."""
+    counts = Counter(label for label in labels if label)
+    words = [label for label in counts if not _WHOLE.fullmatch(label)]
+    if len(words) < len(counts) and all(w.casefold() in _MISSING_AMONG_NUMBERS for w in words):
+        # One missing value makes pandas write all whole numbers as 1.0.
+        whole = {label: match[1] for label in counts if (match := _WHOLE.fullmatch(label))}
+        numbers = {old: new for old, new in whole.items() if new not in _MISSING_AMONG_NUMBERS}
+        return [numbers.get(label, "") for label in labels]
+    if doubtful := [label for label in counts if label.casefold() in _MISSING]:
+        message = f"{doubtful[0]!r} is taken for a class: empty its cells if it means no label"
+        warnings.warn(message, stacklevel=2)
+    groups = defaultdict(list)
+    for label, _ in sorted(counts.items(), key=lambda each: (-each[1], each[0].swapcase())):
+        spaced = " ".join(label.split())
+        groups[spaced if reading.case_sensitive else spaced.casefold()].append(label)
+    mixed = {key: names for key, names in groups.items() if len(names) > 1}
+    # An alphabet's A and a are two classes; a stray "y" among many "Y" is not.
+    letters = [key for key, names in mixed.items() if len(key) == 1]
+    if len(letters) > 2:
+        pairs = some("/".join(mixed.pop(key)) for key in letters)
+        warnings.warn(f"letters that differ only in case are kept apart: {pairs}", stacklevel=2)
+    if mixed:
+        pairs = some(" = ".join(map(repr, names)) for names in mixed.values())
+        message = f"these spellings count as one class: {pairs}. --case_sensitive keeps case apart"
+        warnings.warn(message, stacklevel=2)
+    usual = {name: names[0] for names in mixed.values() for name in names}
+    return [usual.get(label, label) for label in labels]

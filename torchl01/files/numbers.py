@@ -1,0 +1,121 @@
+"""The columns of a table that hold numbers, with either decimal mark."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchl01.files.table import Table
+
+_NUMBER = r"(?i)^[-+]?([\d.,]*\d[.,]?(e[-+]?\d+)?|inf|infinity|nan)$"
+_PLAIN_NUMBER = r"(?i)^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
+_GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
+_MISSING = pa.array(["", "na", "n/a", "null", "none", "?", "-", "#n/a"])
+
+
+def read_numbers(table: Table, places: Sequence[int]) -> dict[int, np.ndarray]:
+    """A (rows, width) array for each column that is mostly numbers; other cells are NaN."""
+    found, written = {}, {}
+    for place in places:
+        column = table.columns[place]
+        if pa.types.is_dictionary(column.type):
+            column = column.cast(column.type.value_type)
+        if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
+            found[place] = _stored(column)
+        elif (vectors := _written_vectors(column)) is not None:
+            found[place] = vectors
+        elif (cleaned := _cleaned(column)) is not None:
+            written[place] = cleaned
+    decimal, thousands = _marks(table, written)
+    found |= {place: _parsed(column, decimal, thousands) for place, column in written.items()}
+    return {place: array for place in places if (array := found.get(place)) is not None}
+
+
+def is_number(cell: str) -> bool:
+    return _cleaned(pa.chunked_array([[cell]])) is not None
+
+
+def _floats(column: Any) -> np.ndarray:
+    return column.cast(pa.float64(), safe=False).to_numpy().astype(np.float32)
+
+
+def _stored(column: Any) -> np.ndarray | None:
+    kind = column.type
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        values = _stored(pc.list_flatten(column))
+        if values is None or values.shape[1] > 1:
+            return None
+        return _stacked(values[:, 0], pc.list_value_length(column).fill_null(0).to_numpy())
+    numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
+    return _floats(column)[:, None] if any(test(kind) for test in numeric) else None
+
+
+def _stacked(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
+    """Vectors of the usual length as rows, and NaN for the others."""
+    if not lengths.any():
+        return None
+    size = np.bincount(lengths[lengths > 0]).argmax()
+    rows = np.full((len(lengths), size), np.nan, np.float32)
+    rows[lengths == size] = values[np.repeat(lengths == size, lengths)].reshape(-1, size)
+    return rows
+
+
+def _written_vectors(column: Any) -> np.ndarray | None:
+    """Cells like "[0.1, 0.2]", as pandas writes a column of lists."""
+    if not pc.any(pc.match_substring_regex(column[:50], r"^\s*\[[-+\deE.,\s]+\]\s*$")).as_py():
+        return None
+    lists = pc.split_pattern_regex(pc.utf8_trim(column, "[] \n"), r"[,\s]+")
+    values = _parsed(pc.list_flatten(lists), ".", None)[:, 0]
+    return _stacked(values, pc.list_value_length(lists).fill_null(0).to_numpy())
+
+
+def _cleaned(column: Any) -> Any:
+    """Without spaces or typographic signs; None if most of its cells are not numbers."""
+    if pc.all(pc.match_substring_regex(column, _PLAIN_NUMBER)).as_py():
+        return column
+    column = pc.utf8_lower(pc.utf8_trim_whitespace(column.fill_null("")))
+    grouping = r"(\d)[ \x{a0}\x{202f}\x{2009}'’](\d{3})"
+    changes = [(grouping, r"\1\2")] * 2 + [("[−–]", "-"), ("^true$", "1"), ("^false$", "0")]
+    for pattern, replacement in changes:
+        column = pc.replace_substring_regex(column, pattern, replacement)
+    numbers = pc.sum(pc.match_substring_regex(column, _NUMBER)).as_py() or 0
+    filled = len(column) - (pc.sum(pc.is_in(column, _MISSING)).as_py() or 0)
+    return column if 2 * numbers > filled else None
+
+
+def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:
+    """The decimal marks, and the one that groups thousands. One cell like 0,5 decides for all."""
+    commas = {p: c for p, c in columns.items() if pc.any(pc.match_substring(c, ",")).as_py()}
+    if not commas:
+        return ".", None
+
+    def is_decimal(mark: str, other: str) -> bool:
+        for column in columns.values():
+            has = pc.match_substring_regex(column, rf"^[-+]?[\d{other}]*\{mark}\d+(e.*)?$")
+            grouped = pc.match_substring_regex(column, _GROUPED.format(mark, other))
+            if pc.any(pc.and_not(has, grouped)).as_py():
+                return True
+        return False
+
+    point, comma = is_decimal(".", ","), is_decimal(",", ".")
+    if point or comma:
+        return (",", None) if point and comma else (".", ",") if point else (",", ".")
+    place, column = next(iter(commas.items()))
+    row = pc.index(pc.match_substring(column, ","), True).as_py()
+    raise ValueError(
+        f"{table.where(row)} has {column[row].as_py()!r} under {table.header[place]!r}, whose "
+        "comma may mark decimals or thousands: save the table with decimal points and no grouping"
+    )
+
+
+def _parsed(column: Any, decimal: str, thousands: str | None) -> np.ndarray:
+    if thousands:
+        grouped = pc.match_substring_regex(column, _GROUPED.format(thousands, decimal))
+        column = pc.if_else(grouped, pc.replace_substring(column, thousands, ""), column)
+    if decimal != ".":
+        column = pc.replace_substring(column, decimal, ".")
+    valid = pc.match_substring_regex(column, _PLAIN_NUMBER)
+    with np.errstate(over="ignore"):
+        return _floats(pc.if_else(valid, column, "nan"))[:, None]

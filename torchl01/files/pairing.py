@@ -1,0 +1,66 @@
+"""Which image each row of a table speaks of."""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from torchl01.files.folders import IMAGES
+
+Parts = tuple[str, ...]
+
+
+def _parts(path: str) -> Parts:
+    parts = re.split(r"[/\\]", unicodedata.normalize("NFC", path))
+    return tuple(part for part in parts if part not in ("", ".", ".."))
+
+
+def _caseless(parts: Parts) -> Parts:
+    return tuple(part.casefold() for part in parts)
+
+
+def _bare(parts: Parts) -> Parts:
+    """As an id: without extension, and without the zeros that a spreadsheet drops."""
+    *folders, name = _caseless(parts)
+    stem, extension = os.path.splitext(name)
+    name = stem if extension in IMAGES else name
+    return (*folders, re.sub(r"^0*(\d+)(\.0)?$", r"\1", name))
+
+
+class FileFinder:
+    """Finds files by the end of their path, and more loosely only where that finds none."""
+
+    def __init__(self, root: Path, files: Sequence[Path]) -> None:
+        self._above = _parts(os.path.abspath(root))
+        self._paths = [_parts(str(file.relative_to(root))) for file in files]
+        self._spelt: dict[Callable[[Parts], Parts], dict[Parts, list[int]]] = {}
+
+    def _ends(self, spell: Callable[[Parts], Parts]) -> dict[Parts, list[int]]:
+        if spell not in self._spelt:
+            ends = self._spelt[spell] = defaultdict(list)
+            for place, path in enumerate(map(spell, self._paths)):
+                ends[("/", *path)].append(place)
+                for start in range(len(path)):
+                    ends[path[start:]].append(place)
+        return self._spelt[spell]
+
+    def find(self, cell: str) -> tuple[list[int], bool]:
+        """The files that a cell could name, and whether all of the cell was matched.
+
+        A longer path, as from another machine, names the file whose whole path it ends in.
+        """
+        if not (parts := _parts(cell)):
+            return [], False
+        spellings: list[Callable[[Parts], Parts]] = [tuple, _caseless]
+        if os.path.splitext(parts[-1])[1].lower() not in IMAGES:
+            spellings.append(_bare)
+        for spell in spellings:
+            ends, wanted = self._ends(spell), spell(parts)
+            if found := ends.get(("/", *wanted)) or ends.get(wanted):
+                return found, True
+            for start in range(1, len(wanted)):
+                if found := ends.get(("/", *wanted[start:])):
+                    return found, _caseless(parts[start - 1 : start]) == _caseless(self._above[-1:])
+        return [], False

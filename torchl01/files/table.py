@@ -1,0 +1,163 @@
+"""A table from a text, Parquet, Excel or JSON Lines file, as named columns."""
+
+import dataclasses
+import json
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from torchl01._extras import needs_extra
+from torchl01.files import dialect, headings
+from torchl01.files.decoding import read_text
+from torchl01.files.rows import Reading, require, some
+from torchl01.files.spreadsheet import from_text
+
+with needs_extra("cli"):
+    import pyarrow as pa
+
+_CHUNK, _OPENING = 2000, 200
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    path: Path
+    header: list[str]
+    columns: list[Any]
+    """Arrow arrays. Those of a text file hold strings."""
+    lines: list[int]
+    """Where each row stands in the file."""
+    header_line: int | None = None
+    """None where the format has names of its own, so that the header cannot be a row."""
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, names: Iterable[str]) -> list[int]:
+        """The columns that have one of these plain names, in the order of the names."""
+        plain = list(map(headings.plain, self.header))
+        return [place for name in names for place, each in enumerate(plain) if each == name]
+
+    def cells(self, place: int) -> list[str]:
+        return list(map(as_cell, self.columns[place].to_pylist()))
+
+    def where(self, row: int) -> str:
+        return f"{self.path.name}, {'line' if self.header_line else 'row'} {self.lines[row]}"
+
+    def headless(self) -> "Table":
+        """With its header as the first row, and its columns numbered from 1."""
+        assert self.header_line is not None
+        pairs = zip(self.header, self.columns, strict=True)
+        columns = [pa.chunked_array([[first], *rest.chunks], pa.string()) for first, rest in pairs]
+        numbers = [str(number + 1) for number in range(len(columns))]
+        return Table(self.path, numbers, columns, [self.header_line, *self.lines], self.header_line)
+
+
+def as_cell(value: Any) -> str:
+    """One spelling for a value, whichever program stored it."""
+    if isinstance(value, dict) and "path" in value:  # An image column of a Hugging Face data set.
+        value = value["path"]
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return from_text(unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip())
+
+
+def read_table(path: Path, reading: Reading) -> Table:
+    """The format is told by the first bytes, since files get renamed."""
+    if require(path, "the table").is_dir():
+        raise ValueError(f"{path} is a folder, where a table is needed")
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == b"PAR1":
+        return _parquet(path)
+    if start == b"PK\x03\x04":
+        return _from_records(path, _workbook(path), reading.label_column)
+    if start in (b"\xd0\xcf\x11\xe0", b"\x93NUM") or start.startswith((b"\x1f\x8b", b"\x80")):
+        raise ValueError(f"{path} is not a table that can be read: save it as CSV or .xlsx")
+    text = read_text(path, reading.encoding)
+    if path.suffix.lower() in (".jsonl", ".json"):
+        return _json(path, text)
+    found = dialect.records(text, path, reading.label_column)
+    return _from_records(path, found, reading.label_column)
+
+
+def _parquet(path: Path) -> Table:
+    from pyarrow import parquet
+
+    try:
+        with path.open("rb") as file:
+            table = parquet.ParquetFile(file).read()
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"cannot read the Parquet file {path}: {error}") from error
+    return Table(path, table.column_names, table.columns, list(range(1, len(table) + 1)))
+
+
+def _json(path: Path, text: str) -> Table:
+    try:
+        lines = [text] if text.lstrip().startswith("[") else text.split("\n")
+        rows = [json.loads(line) for line in lines if line.strip()]
+        rows = rows[0] if len(rows) == 1 and isinstance(rows[0], list) else rows
+        rows = [row if isinstance(row, dict) else {"label": row} for row in rows]
+        names = list(dict.fromkeys(chain.from_iterable(rows)))
+        columns = [pa.chunked_array([[row.get(name) for row in rows]]) for name in names]
+    except (ValueError, pa.ArrowException) as error:
+        raise ValueError(f"{path} must hold a JSON object for each row: {error}") from error
+    return Table(path, names, columns, list(range(1, len(rows) + 1)))
+
+
+def _workbook(path: Path) -> Iterator[dialect.Record]:
+    with needs_extra("cli"):
+        import openpyxl
+    try:
+        with path.open("rb") as file:
+            sheets = openpyxl.load_workbook(file, data_only=True).worksheets
+    except Exception as error:  # Any zip archive gets this far, and may fail with any type.
+        raise ValueError(f"cannot read {path} as an Excel workbook: {error}") from error
+    filled = [sheet for sheet in sheets if sheet.max_row > 1 and sheet.sheet_state == "visible"]
+    named = [s for s in filled if any(map(_has_labels, islice(s.values, _OPENING)))] or filled
+    if len(named) != 1:
+        titles = some(sheet.title for sheet in named) or "none"
+        raise ValueError(f"{path} needs one sheet with a table, and has {titles}: save one as CSV")
+    for line, values in enumerate(named[0].values, 1):
+        yield line, ["" if value is None else str(value) for value in values]
+
+
+def _has_labels(values: Sequence[Any]) -> bool:
+    return any(headings.plain(str(value)) in headings.LABELS for value in values)
+
+
+def _from_records(path: Path, found: Iterator[dialect.Record], expected: str | None) -> Table:
+    filled = (record for record in found if dialect.width(record[1]))
+    opening = list(islice(filled, _OPENING))
+    if not opening:
+        raise ValueError(f"{path} is empty")
+    place = dialect.find_header([cells for _, cells in opening], expected)[0]
+    header_line, header = opening[place]
+    size, body = len(header), chain(opening[place + 1 :], filled)
+    lines: list[int] = []
+    parts: list[list[Any]] = [[] for _ in header]
+    while chunk := list(islice(body, _CHUNK)):
+        rows = []
+        for line, cells in chunk:
+            if dialect.width(cells) > size:
+                raise ValueError(
+                    f"line {line} of {path} has {dialect.width(cells)} cells and its header "
+                    f"{size}: quote any text or number that holds the separator"
+                )
+            # Joined files repeat their header.
+            if cells != header or not _has_labels(header):
+                lines.append(line)
+                rows.append(cells[:size] + [""] * (size - len(cells)))
+        for part, column in zip(parts, zip(*rows, strict=True), strict=bool(rows)):
+            part.append(pa.array(column, pa.string()))
+    columns = [pa.chunked_array(part, pa.string()) for part in parts]
+    used = [
+        i for i in range(size) if header[i].strip() or any(map(str.strip, columns[i].to_pylist()))
+    ]
+    names = [header[i].strip() for i in used]
+    return Table(path, names, [columns[i] for i in used], lines, header_line)
