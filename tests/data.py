@@ -1,5 +1,7 @@
 """Small seeded data sets, and the devices and heads that tests are run for."""
 
+import csv
+
 import pytest
 import torch
 
@@ -27,3 +29,8 @@ def flipped(labels, rate, seed=0):
 
 def accuracy(head, features, labels):
     return (head.predict(features) == labels).float().mean().item()
+
+
+def read_csv(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))

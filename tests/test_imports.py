@@ -2,6 +2,7 @@ import importlib.metadata
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -34,3 +35,10 @@ def test_every_dependency_has_a_lower_bound():
     unbounded = [line for line in requirements if not re.match(r"torchl01\[|[^;]*>=", line)]
     assert requirements
     assert unbounded == []
+
+
+def test_the_wheel_lists_every_package():
+    root = Path(__file__).parents[1]
+    listed = re.findall(r'^    "(torchl01[\w.]*)",$', (root / "pyproject.toml").read_text(), re.M)
+    found = (path.parent.relative_to(root) for path in (root / "torchl01").rglob("__init__.py"))
+    assert set(listed) == {"torchl01.configs", *(".".join(path.parts) for path in found)}

@@ -2,6 +2,7 @@
 
 import lzma
 import pickle
+import warnings
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,11 @@ def test_estimators_predict_as_they_did_and_fit_again(saved):
     x = saved["x"].numpy()
     for estimator, labels in saved["estimators"]:
         assert estimator.predict(x).tolist() == labels.tolist()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "this model was saved uncalibrated")
+            likeliest = estimator.classes_[estimator.predict_proba(x).argmax(1)]
+        assert likeliest.tolist() == labels.tolist()
+        assert len(estimator.audit(x, labels)) == 0
         assert estimator.fit(x, labels).score(x, labels) > 0.9
 
 

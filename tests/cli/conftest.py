@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torchvision import models
 
 from torchl01.cli import main
 
@@ -27,6 +29,7 @@ trainer:
 def isolated(tmp_path, monkeypatch):
     """Work in an empty folder, and keep the seed that Lightning exports out of other tests."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCHL01_CACHE", str(tmp_path / ".cache"))
     with mock.patch.dict(os.environ), torch.random.fork_rng(devices=[]):
         yield
 
@@ -60,3 +63,25 @@ def project(tmp_path_factory):
         checkpoint=checkpoint,
         trained=["-c", str(config), "--ckpt_path", str(checkpoint)],
     )
+
+
+@pytest.fixture(scope="session")
+def weights(tmp_path_factory):
+    """The options for a small backbone. Untrained, it still tells colours apart."""
+    path = tmp_path_factory.mktemp("weights") / "weights.pt"
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        torch.save(models.squeezenet1_1().state_dict(), path)
+    return ["--weights", str(path), "--image_size", "24"]
+
+
+@pytest.fixture
+def texts():
+    """texts.npy and labels.csv, whose first six labels are wrong; returns the true ones."""
+    truth = np.array(["007", "=1+1", "猫"])[np.arange(150) % 3]
+    features = np.random.default_rng(0).normal(size=(150, 8)) + 6 * np.eye(8)[np.arange(150) % 3]
+    np.save("texts.npy", features.astype(np.float32))
+    given = [*truth[1:7], *truth[6:]]
+    lines = ["Text,Label", *(f"question {row},{label}" for row, label in enumerate(given))]
+    Path("labels.csv").write_text("\n".join(lines), "utf-8")
+    return truth.tolist()

@@ -5,6 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
+from tests.data import read_csv
 from torchl01.cli import main
 from torchl01.vision._checkpoint import FORMAT_KEY
 from torchl01.vision.classifier import ImageClassifier
@@ -48,3 +49,20 @@ def test_an_unusable_checkpoint_is_named(sample, damage, message):
     damage(sample)
     with pytest.raises(SystemExit, match=f"sample.ckpt {message}"):
         main(["predict", "--ckpt_path", str(sample)])
+
+
+def test_a_checkpoint_without_a_temperature_gives_probabilities_and_says_so(sample):
+    Image.new("RGB", (50, 40), "lime").save("lime.png")
+    with pytest.warns(UserWarning, match="uncalibrated"):
+        main(["predict", "lime.png", "--ckpt_path", str(sample)])
+    (row,) = read_csv("predictions.csv")
+    assert row["class"] == "lime"
+    assert 0.5 < float(row["p_lime"]) < 1
+
+
+def test_a_format_1_model_of_embeddings_still_predicts():
+    Path("new.csv").write_text("b,a\n0,6\n6,0\n")
+    main(["predict", "new.csv", "--ckpt_path", str(SAMPLE.with_name("embeddings-format-1.ckpt"))])
+    rows = read_csv("predictions.csv")
+    assert [row["class"] for row in rows] == ["left", "right"]
+    assert min(float(row["probability"]) for row in rows) > 0.9

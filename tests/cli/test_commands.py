@@ -1,4 +1,3 @@
-import csv
 import re
 import shutil
 import subprocess
@@ -11,14 +10,10 @@ from PIL import Image
 from torch._utils import ExceptionWrapper
 from torchvision import models
 
+from tests.data import read_csv as read
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHeadCV
 from torchl01.cli import main
 from torchl01.vision.classifier import ImageClassifier
-
-
-def read(path):
-    with open(path, encoding="utf-8-sig", newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def fit_arguments(project, *options):
@@ -146,3 +141,33 @@ def test_an_error_from_a_loader_worker_loses_its_traceback(monkeypatch):
 def test_scoring_without_a_checkpoint_is_refused(project):
     with pytest.raises(SystemExit, match="give --ckpt_path"):
         main(["test", "-c", str(project.config)])
+
+
+def test_a_fit_prints_its_data_and_result_and_saves_probabilities(project, capsys, caplog, recwarn):
+    checkpoint = fit(project)
+    printed = capsys.readouterr().out
+    for part in ("Read 49 training", "猫 (13)", "accuracy: 100.0% of 6", "Status: certified"):
+        assert part in printed
+    assert [record for record in caplog.records if "lightning" in record.name] == []
+    main(["predict", str(project.images / "test"), f"--ckpt_path={checkpoint}"])
+    assert min(float(row["probability"]) for row in read("predictions.csv")) > 0.8
+    assert [str(each.message) for each in recwarn] == []
+
+
+def test_a_config_takes_a_path_and_a_table_of_labels(project):
+    files = sorted(project.images.rglob("*.PNG"))
+    lines = [f"{file},{'blue' if file.parent.name == '猫' else 'other'}" for file in files]
+    Path("labels.csv").write_text("\n".join(["file,label", *lines, "misfiled.png,"]), "utf-8")
+    checkpoint = fit(project, str(project.images), "--labels", "labels.csv")
+    assert torch.load(checkpoint)["hyper_parameters"]["classes"] == ["blue", "other"]
+
+
+def test_a_default_output_replaces_only_an_earlier_result(project):
+    Path("audit.png").write_text("mine")
+    for split in ("train", "test"):
+        main(["audit", *project.trained, f"--split={split}"])
+    assert read("audit.csv") == []
+    Path("audit.csv").write_text("mine")
+    main(["audit", *project.trained])
+    assert len(read("audit-2.csv")) == 1
+    assert Path("audit.csv").read_text() == Path("audit.png").read_text() == "mine"

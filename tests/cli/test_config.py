@@ -58,3 +58,13 @@ def test_a_mistake_in_a_config_is_named(text, message):
     Path("config.yaml").write_bytes(text)
     with pytest.raises(SystemExit, match=message):
         main(["fit", "-c", "config.yaml"])
+
+
+@pytest.mark.parametrize("name", ["digits", "digits.yaml", "configs/digits.yaml"])
+def test_a_shipped_config_is_found_by_name_from_any_folder(name):
+    assert ImageCLI("fit", "", ["-c", name]).config.data.source == "digits"
+
+
+def test_a_thousand_epochs_from_scratch_come_with_a_warning(project):
+    with pytest.warns(UserWarning, match="untrained squeezenet1_1 for 1000 epochs.*fit PATH"):
+        ImageCLI("fit", "", [f"--data.root={project.images}", "--model.backbone=squeezenet1_1"])

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 from tests.lightning import toys
 from torchl01 import L01SVMHead
 from torchl01.lightning import L01Classifier
+from torchl01.vision._extractor import build_extractor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -66,3 +67,12 @@ def test_it_trains_validates_and_predicts(backbone, width, columns):
     trainer.fit(model, data, data)
     assert trainer.callback_metrics["val_acc"] == 1
     assert torch.equal(torch.cat(trainer.predict(model, data)), LABELS)
+
+
+@pytest.mark.parametrize("size", [224, 112])
+def test_the_default_backbone_gives_the_features_of_transformers_dinov2(size):
+    theirs = transformers.AutoModel.from_pretrained("facebook/dinov2-small").eval()
+    ours = build_extractor("dinov2_small", "DEFAULT", {"image_size": size}).network.eval()
+    images = torch.randn(2, 3, size, size, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad():
+        torch.testing.assert_close(ours(images), theirs(images).pooler_output, atol=1e-3, rtol=0)

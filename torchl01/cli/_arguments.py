@@ -175,7 +175,7 @@ def _parser(command: str, summary: str, full: bool) -> _Parser:
         add("plain_csv", "BOOL", text, True, type=_truth, nargs="?", const=True, default=False)
     if not trained:
         add("image_size", "N", "pixels a side; smaller is faster", True, type=_size)
-    add("batch_size", "N", "images at a time (16)", True, type=_size, default=16)
+    add("batch_size", "N", "images at a time: 4 on a CPU, or else 32", True, type=_size)
     add("device", "NAME", "such as cpu or cuda:1; by default a GPU if there is one", True)
     add("no_cache", "", "neither read nor keep the images' features", True)
     parser.set_defaults(command=command)

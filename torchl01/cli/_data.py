@@ -139,3 +139,5 @@ def check_classes(rows: Rows, chosen: list[int]) -> None:
             f"there are {len(counts):,} classes in {len(chosen):,} rows ({some(counts, 3)}), and "
             "each needs several rows. If these are names or measurements, give --label_column"
         )
+    if lone := [repr(label) for label, count in counts.items() if count == 1]:
+        warnings.warn(f"classes of one row may be typos: {some(lone)}", stacklevel=2)

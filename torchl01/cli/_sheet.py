@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 from torchl01.files.folders import SIGNATURE
 
 _COLUMNS, _SIDE, _GAP = 8, 192, 14
-_TEXT, _LINE, _TITLE, _MOST_LINES = 14, 18, 20, 3
+_TEXT, _LINE, _TITLE, _MOST_LINES = 14, 18, 20, 4
 
 Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, Array, read_arrays
 from torchl01.files.labels import label_column, named_label_column, split_column, text_column
+from torchl01.files.numbers import is_number
 from torchl01.files.rows import Reading, Rows, require, some
 from torchl01.files.table import Table, as_cell, read_table
 
@@ -48,7 +49,8 @@ def _from_archive(path: Path, reading: Reading) -> list[str]:
 
 def _from_table(rows: Rows, table: Table, reading: Reading) -> list[str]:
     named = table.find(headings.LABELS) or reading.label_column in table.header
-    if table.header_line and not named and _begins_with_a_label(table):
+    # With as many rows as are needed, a header like pandas' "0" is a header.
+    if table.header_line and not named and len(table) != len(rows) and _begins_with_a_label(table):
         table = table.headless()
     place = _place(table, reading)
     labels = table.cells(place)
@@ -82,7 +84,7 @@ def _begins_with_a_label(table: Table) -> bool:
     if len(table.header) > 1 and named_label_column(table, Reading()) is not None:
         return False
     first, cells = as_cell(table.header[-1]), table.cells(len(table.header) - 1)
-    return first in cells or first.isdigit()
+    return first in cells or (is_number(first) and all(map(is_number, filter(None, cells[:9]))))
 
 
 def _with_gaps(table: Table, labels: list[str], count: int) -> list[str]:

@@ -54,9 +54,9 @@ def _guess(data: bytes, fault: str) -> str:
     import charset_normalizer
 
     odd = b"\n".join(dict.fromkeys(line for line in data.splitlines() if not line.isascii()))
-    mixed = any(_is_utf8(line) for line in odd.splitlines()[:1000])
-    if mixed and not _FOREIGN.search(b" ".join(_not_utf8(odd)).decode("cp1252", "replace")):
-        raise ValueError(f"{fault}, though other lines are: save the whole table as UTF-8")
+    loose = data.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", loose)) > loose.count("\ufffd"):
+        raise ValueError(f"{fault}, though most of the table is: mend that line")
     name = "cp1252"
     if _FOREIGN.search(odd.decode(name, "replace")):
         best = charset_normalizer.from_bytes(odd, cp_isolation=[name, *_CODE_PAGES]).best()
@@ -67,11 +67,3 @@ def _guess(data: bytes, fault: str) -> str:
     message = f"{fault}, so it was read as {name}: {sample!r}. If that is wrong, give --encoding"
     warnings.warn(message, stacklevel=3)
     return data.decode(name)
-
-
-def _is_utf8(line: bytes) -> bool:
-    return "\ufffd" not in line.decode(errors="replace")
-
-
-def _not_utf8(lines: bytes) -> list[bytes]:
-    return [line for line in lines.splitlines() if not _is_utf8(line)]

@@ -90,16 +90,16 @@ def find_header(rows: Sequence[Sequence[str]], expected: str | None) -> tuple[in
     return place, merit(place)[0]
 
 
-def _merit(start: str, separator: str, expected: str | None) -> tuple[bool, bool, float]:
+def _merit(start: str, separator: str, expected: str | None) -> tuple[float, ...]:
     rows = [cells for _, cells in _split(start, separator) if width(cells)]
     if not rows:
-        return False, False, 0
+        return False, False, 0, 0
     place, known = find_header(rows, expected)
     header, body = rows[place], rows[place + 1 :] or rows
     share = sum(width(row) <= len(header) and len(row) >= width(header) for row in body) / len(body)
     if separator == " " and not all(map(_parted_by_spaces, body)):
-        return False, False, 0
-    return known > 0, width(header) > 1 and (known > 0 or share > 0.5), share
+        return False, False, 0, 0
+    return known > 0, width(header) > 1 and (known > 0 or share > 0.5), share, not header[-1]
 
 
 def _parted_by_spaces(cells: list[str]) -> bool:

@@ -4,15 +4,16 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from decimal import Decimal
 
 from torchl01.files import headings
 from torchl01.files.rows import Reading, some
 from torchl01.files.splits import role_of
 from torchl01.files.table import Table
 
-_WHOLE = re.compile(r"([-+]?\d+)(?:[.,]0*)?")
-_MISSING = ("na", "n/a", "nan", "#n/a", "<na>")
-_MISSING_AMONG_NUMBERS = (*_MISSING, "null", "none", "?", "-", "-100")
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]\d\d)?")
+_MISSING = ("na", "n/a", "nan", "<na>", "#n/a", "#div/0!", "#value!", "#ref!", "#name?")
+_MISSING_AMONG_NUMBERS = (*_MISSING, "null", "none", "?", "-")
 
 
 def named_label_column(table: Table, reading: Reading) -> int | None:
@@ -65,15 +66,22 @@ def split_column(table: Table) -> tuple[int, list[str]] | None:
     return None
 
 
+def _whole(label: str) -> str | None:
+    """1.0 and 1.00e+00 are 1, as pandas and NumPy write it. 007 is a name, and stays."""
+    if not (match := _NUMBER.fullmatch(label)):
+        return None
+    value = Decimal(label.replace(",", "."))
+    if value != value.to_integral_value():
+        return None
+    return str(int(value)) if match[1] or match[2] or not label.isascii() else label
+
+
 def unify(labels: list[str], reading: Reading) -> list[str]:
     """Give each class one spelling, and make "" of what stands for no label."""
     counts = Counter(label for label in labels if label)
-    words = [label for label in counts if not _WHOLE.fullmatch(label)]
-    if len(words) < len(counts) and all(w.casefold() in _MISSING_AMONG_NUMBERS for w in words):
-        # One missing value makes pandas write all whole numbers as 1.0.
-        whole = {label: match[1] for label in counts if (match := _WHOLE.fullmatch(label))}
-        numbers = {old: new for old, new in whole.items() if new not in _MISSING_AMONG_NUMBERS}
-        return [numbers.get(label, "") for label in labels]
+    whole = {label: number for label in counts if (number := _whole(label)) is not None}
+    if whole and all(w.casefold() in _MISSING_AMONG_NUMBERS for w in counts if w not in whole):
+        return ["" if (number := whole.get(label, "")) == "-100" else number for label in labels]
     if doubtful := [label for label in counts if label.casefold() in _MISSING]:
         message = f"{doubtful[0]!r} is taken for a class: empty its cells if it means no label"
         warnings.warn(message, stacklevel=2)

@@ -73,7 +73,14 @@ def build(name: str, image_size: int, **options: Any) -> nn.Module:
 
 def load(network: nn.Module, name: str, image_size: int, weights: str) -> None:
     """Through timm's loader, which knows each family's old keys and resizes its positions."""
-    source = {} if weights == "DEFAULT" else {"state_dict": read_state(Path(weights).expanduser())}
+    source: dict[str, Any] = {}
+    if weights != "DEFAULT":
+        # timm loads strictly only if it has no classifier to drop, so that is dropped here.
+        last = _config(name).classifier or ()
+        dropped = tuple(f"{each}." for each in ([last] if isinstance(last, str) else last))
+        state = read_state(Path(weights).expanduser())
+        state = {key: value for key, value in state.items() if not key.startswith(dropped)}
+        source = {"state_dict": state, "num_classes": 0, "label_offset": 0}
     try:
         loaded = build(name, image_size, pretrained=True, pretrained_cfg_overlay=source)
     except Exception as error:  # The hub's client passes on its HTTP library's own errors.
