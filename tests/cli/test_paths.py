@@ -77,7 +77,7 @@ def test_embeddings_need_neither_lightning_nor_torchvision_and_print_no_notice(t
     assert not {b"pytorch_lightning", b"torchvision"} & set(run.stdout.split())
 
 
-def test_a_folder_is_audited_and_its_features_are_cached(project, weights, capsys, monkeypatch):
+def test_a_folder_is_audited_and_its_features_are_cached(project, weights, capsys):
     shutil.copytree(project.images, "images")
     main(["audit", "images", *weights])
     first = capsys.readouterr()
@@ -98,6 +98,15 @@ def test_a_folder_is_audited_and_its_features_are_cached(project, weights, capsy
     assert {Path(row["file"]).name for row in read_csv("audit-2.csv")} == {"3.PNG", "4.PNG"}
     main(["audit", "images", *weights[:-1], "26"])
     assert "cached" not in capsys.readouterr().out
+
+
+def test_an_audit_inside_the_folder_adds_nothing_to_the_data(project, weights, capsys, monkeypatch):
+    shutil.copytree(project.images / "train", "images")
+    monkeypatch.chdir("images")
+    main(["audit", "--plain_csv", ".", "--output=results/audit.csv", *weights])
+    main(["fit", ".", *weights])
+    main(["fit", ".", "--ckpt_path=model.ckpt", "--head=linear"])
+    assert capsys.readouterr().out.count("Read 49 images") == 3
 
 
 def test_a_damaged_cache_only_warns(project, weights):

@@ -43,6 +43,7 @@ def read(table=None, root="data"):
         ("train2017/images", "val2017/images", "val"),
         ("pets-train", "pets-test", "test"),
         ("archive/trainset", "archive/testset", "test"),
+        ("xtrain", "xtest", "test"),
         (".", "test", "test"),
     ],
 )
@@ -137,3 +138,40 @@ def test_a_broken_link_is_not_said_to_be_absent():
     Path("link").symlink_to("gone")
     with pytest.raises(FileNotFoundError, match="link is a link to gone"):
         require(Path("link"), "the path")
+
+
+@pytest.mark.parametrize("train", ["train", "train_augmented"])
+@pytest.mark.parametrize("test", ["test", "test/test", "test/unknown"])
+def test_unlabelled_test_images_make_no_class(train, test):
+    make(f"{train}/cat/1.png", f"{train}/dog/2.png", f"{test}/3.png")
+    assert read() == (["train cat", "train dog", "test"], {})
+
+
+def test_a_folder_of_splits_is_no_class():
+    make(*(f"all/{part}/{name}/1.png" for part in ("train", "val") for name in "ab"), "test/1.png")
+    found, problems = read()
+    assert set(found) == {"train"}
+    assert list(problems.values()) == [[str(Path("data", name)) for name in ("test", "all")]]
+
+
+def test_a_table_beside_class_folders_is_mentioned():
+    make("train/0/1.png", "train/1/2.png", train="file,label\n1.png,a\n2.png,b")
+    with pytest.warns(UserWarning, match="train.csv instead, give --labels"):
+        assert read()[0] == ["train 0", "train 1"]
+
+
+def test_one_table_may_label_every_split():
+    make("train/1.png", "test/1.png", metadata="file_name,label\ntrain/1.png,a\ntest/1.png,b")
+    assert read() == (["train a", "test b"], {})
+
+
+def test_a_missing_training_image_gives_no_label_to_a_test_image():
+    make("train/1.png", "test/1.png", "test/2.png")
+    found, problems = read("file,label\n1.png,a\n2.png,b")
+    assert (found, list(problems)) == (["train a", "test", "test"], ["rows without a file"])
+
+
+def test_labels_that_are_folders_names_stand_as_they_are():
+    make("Cat/1.png", "NA/2.png", "cat/3.png")
+    table = "file,label\n1.png,cat\n2.png,NA\n3.png,Cat"
+    assert read(table) == (["train cat", "train NA", "train Cat"], {})

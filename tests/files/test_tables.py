@@ -61,6 +61,12 @@ SAME = {
     "parquet of lists": saved(
         pd.DataFrame({"n": 7, "e": list(FRAME[["a", "b"]].values), "Label": LABELS}).to_parquet
     ),
+    "numpy": "# a b label\n" + FRAME.to_csv(sep=" ", index=False, header=False),
+    "R": FRAME.set_axis(range(1, 7)).to_csv(index_label=False),
+    "label codes": FRAME.assign(label_id=[0, 1, 2] * 2).to_csv(index=False),
+    "parquet with an index and an empty column": saved(
+        FRAME.assign(k=[9, 4, 7, 1, 3, 2], notes=np.nan).set_index("k").to_parquet
+    ),
     "excel": saved(FRAME.to_excel, index=False, startrow=2),
 }
 
@@ -106,6 +112,10 @@ def test_a_lone_column_needs_no_usual_header(tmp_path, text):
         ("0.000e+00\n1.000e+01\n", ["0", "10"]),
         ("label\n007\n7\n'007\n", ["007", "7", "007"]),
         ("label\n'=1+1\n'tis\nnull\nNone\n", ["=1+1", "'tis", "null", "None"]),
+        ('0\n1.0\n""\n0.0\n""\n', ["1", "", "0", ""]),
+        ("label\ndog\nlabel\ntext\n", ["dog", "label", "text"]),
+        ("dog\ndog\ntext\n", ["dog", "dog", "text"]),
+        ("id;label\n1;0,5\n2;1,0\n", ["0.5", "1"]),
         ("class,label\na,x\nb,y\n", ["x", "y"]),
     ],
 )
@@ -175,3 +185,16 @@ def test_a_fitted_model_takes_its_columns_by_name(tmp_path):
     np.testing.assert_allclose(rows.features, FRAME[["a", "b"]], rtol=1e-6)
     with pytest.raises(ValueError, match="no numbers under the model's 'c'"):
         read_embeddings(path, Reading(), False, ["a", "c"])
+
+
+def test_labels_never_pass_for_features_unnoticed(tmp_path):
+    frame = pd.DataFrame({"x": np.sin(range(30)), "y": np.cos(range(30)), "kind": [0, 1, 2] * 10})
+    (table := tmp_path / "labels.csv").write_text(frame[["kind"]].to_csv(index=False))
+    assert features(tmp_path, frame.to_csv(), labels=table).columns == ["x", "y"]
+    table.write_text(frame[["kind"]].to_csv(index=False, header=["label"]))
+    assert features(tmp_path, frame.to_csv(), labels=table, label_column="kind").columns == [
+        "x",
+        "y",
+    ]
+    with pytest.warns(UserWarning, match="'kind' repeats the labels"):
+        features(tmp_path, frame.to_csv(), labels=table)

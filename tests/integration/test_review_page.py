@@ -67,7 +67,7 @@ def test_keys_decide_and_the_table_trains_a_model(page, capsys):
     third = 3 - labels[suspects[3]] - truth[suspects[3]]
     for key in ["a", "k", "r", "c", *["ArrowDown"] * (third + 1), "Enter", "r", "u"]:
         page.keyboard.press(key)
-    for key in ["ArrowRight", "a"]:
+    for key in ["c", "ArrowDown", "Escape", "c", "End", "ArrowUp", "Enter", "u", "ArrowRight", "a"]:
         page.keyboard.press(key)
     for place, label in {0: truth[suspects[0]], 2: None, 3: third, 5: truth[suspects[5]]}.items():
         labels[suspects[place]] = label

@@ -41,6 +41,9 @@ class _Parser(argparse.ArgumentParser):
 def parse(command: str, summary: str, args: list[str]) -> argparse.Namespace | list[str]:
     """The options of a command with a PATH, or else the arguments for a config's parser."""
     args = [_respelt(arg) for arg in args]
+    for at, following in enumerate([*args[1:], ""][: len(args)]):
+        if args[at] == "--plain_csv" and following.lower() not in ("true", "false", "yes", "no"):
+            args[at] += "=true"
     if {*_HELP, _FULL_HELP} & set(args):
         full = _FULL_HELP in args
         _parser(command, summary, full).print_help()
@@ -49,6 +52,8 @@ def parse(command: str, summary: str, args: list[str]) -> argparse.Namespace | l
         print("\nWith a config, in the place of PATH or beside it:\n")
         return ["--help"]
     place = _place_of_path(args)
+    if _has_config(args) and (switches := set(args) & set(_SWITCHES)):
+        raise ValueError(f"{min(switches)} is for a PATH without a config")
     if place is None:
         own = [arg for arg in args if arg.partition("=")[0] in (*_CONFIG_KEYS, *_SWITCHES)]
         if own and not _has_config(args):
@@ -167,12 +172,13 @@ def _parser(command: str, summary: str, full: bool) -> _Parser:
         usual = "all" if command == "audit" else "test, or else val, or else all"
         choices = ("train", "val", "test")
         add("split", "NAME", f"train, val or test; by default {usual}", True, choices=choices)
-    if command == "audit":
+    if not trained:
         add("ckpt_path", "FILE", "take the backbone from this model", True, type=_path)
+    if command == "audit":
         add("sheet_size", "N", "images on the contact sheet (32)", True, type=_count, default=32)
     if command in ("audit", "predict"):
         text = "true: no byte-order mark or apostrophes"
-        add("plain_csv", "BOOL", text, True, type=_truth, nargs="?", const=True, default=False)
+        add("plain_csv", "BOOL", text, True, type=_truth, default=False)
     if not trained:
         add("image_size", "N", "pixels a side; smaller is faster", True, type=_size)
     add("batch_size", "N", "images at a time: 4 on a CPU, or else 32", True, type=_size)

@@ -110,7 +110,11 @@ class ImageCLI(LightningCLI):
 
     @property
     def _or_path(self) -> str:
-        return "; or give a PATH, which needs no model" if self.command == "audit" else ""
+        return (
+            "; or give a PATH and no config, which needs no model"
+            if self.command == "audit"
+            else ""
+        )
 
     def instantiate_trainer(self, **kwargs: Any) -> pl.Trainer:
         options = self.config_init.trainer

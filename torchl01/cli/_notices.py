@@ -1,6 +1,7 @@
 """Keeping other libraries' tips and adverts off the screen, and warnings to a line each."""
 
 import contextlib
+import functools
 import logging
 import sys
 import warnings
@@ -28,7 +29,7 @@ def own_notices_only() -> Iterator[None]:
         for tip in _TIPS:
             warnings.filterwarnings("ignore", tip)
         warnings.filterwarnings("ignore", module=r"(PIL|openpyxl|huggingface_hub)\b")
-        warnings.formatwarning = _one_line
+        warnings.formatwarning = functools.partial(_one_line, set())
         logging.disable(logging.INFO)
         try:
             yield
@@ -48,6 +49,9 @@ def no_logging() -> Iterator[None]:
         logging.disable(disabled)
 
 
-def _one_line(message: Warning | str, *_: Any, **__: Any) -> str:
+def _one_line(seen: set[str], message: Warning | str, *_: Any, **__: Any) -> str:
+    if str(message) in seen:
+        return ""
+    seen.add(str(message))
     sys.stdout.flush()
     return f"warning: {message}\n"

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchl01.files.folders import SIGNATURE
+from torchl01.files.pairing import readable
 from torchl01.files.rows import Rows
 from torchl01.files.spreadsheet import as_text
 
@@ -83,14 +84,14 @@ def write_page(
 
 def _key(rows: Rows, row: int) -> str:
     name = rows.names[row]
-    return Path(name).relative_to(rows.root).as_posix() if rows.root else name
+    return readable(Path(name).relative_to(rows.root).as_posix()) if rows.root else name
 
 
 def _table(rows: Rows, classes: Sequence[str]) -> dict[str, Any]:
     """Every row as it will be downloaded, by column, guarded against spreadsheets."""
 
     def guarded(cells: Sequence[str]) -> list[str]:
-        return [cell and as_text(cell) for cell in cells]
+        return list(map(as_text, cells))
 
     columns: dict[str, Sequence[str | int]] = {}
     if rows.root is None:

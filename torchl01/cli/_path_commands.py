@@ -1,6 +1,7 @@
 """The commands in their form with a PATH: a head on frozen features, with no Trainer."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from torchl01.cli._data import (
 from torchl01.cli._scoring import Score, confusions, cross_validate, predicted
 from torchl01.cli._summary import command_line, say
 from torchl01.cli._table import write_table
+from torchl01.files.headings import LABELS, plain
 from torchl01.files.rows import Rows, some, sorted_classes
 from torchl01.heads.named import HEADS
 
@@ -38,13 +40,22 @@ def _output(options: argparse.Namespace, default: str, *suffixes: str) -> Path:
     return _outputs.checked(output, suffixes, inputs)
 
 
-def _same_options(options: argparse.Namespace, *names: str) -> list[object]:
-    """Those of them that the next command needs again."""
-    words: list[object] = []
-    for name in names:
+def _fit_command(options: argparse.Namespace, rows: Rows, corrected: str) -> str:
+    """With those of the audit's options that a fit on the corrected table needs again."""
+    words: list[object] = ["fit", options.path, "--labels", corrected]
+    for name in ("ckpt_path", "backbone", "weights", "image_size", "encoding", "case_sensitive"):
         if value := getattr(options, name):
             words += [f"--{name}"] if value is True else [f"--{name}", value]
-    return words
+    if rows.label_column and plain(rows.label_column) not in LABELS:
+        words += ["--label_column", rows.label_column]  # It is no feature.
+    trained = {rows.labels[row] for row in rows.labelled("train") or rows.labelled()}
+    if lacking := sorted(set(rows.labels) - trained - {""}):
+        message = f"no training row is labelled {some(lacking)}, so a fit will leave those out"
+        warnings.warn(message, stacklevel=2)
+    unchecked = options.split and rows.features is None
+    if lacking or unchecked or (rows.problems and rows.features is not None):
+        words.append("--skip_bad")
+    return command_line(*words)
 
 
 def _in_split(rows: Rows, split: str | None) -> list[int]:
@@ -73,11 +84,7 @@ def _audit(options: argparse.Namespace) -> None:
     _summary.print_confusions(confusions(audit.given, audit.suggested), classes, "suggested")
 
     corrected = _outputs.free_name(Path("corrected.csv")).name
-    same = _same_options(options, "backbone", "weights", "image_size", "case_sensitive")
-    if rows.features is not None:
-        own = ["label_column"] if options.labels is None else []
-        same += _same_options(options, *own, "encoding", "skip_bad")
-    then = command_line("fit", options.path, "--labels", corrected, *same)
+    then = _fit_command(options, rows, corrected)
     page = write_audit_files(output, rows, chosen, classes, audit, options, corrected, then)
     say(f"Next: open {page}, review the suspects, download {corrected}, and run")
     say(f"  {then}")
@@ -85,8 +92,11 @@ def _audit(options: argparse.Namespace) -> None:
 
 def _fit(options: argparse.Namespace) -> None:
     output = _output(options, "model.ckpt", ".ckpt", ".pt", ".pth")
-    _begin(options)
-    rows = read_rows(options, None)
+    model = _begin(options)
+    rows = read_rows(options, model)
+    rows.splits = (
+        ["train"] * len(rows) if len(set(rows.splits)) == 1 else rows.splits
+    )  # By any name.
 
     def known() -> list[str]:
         return sorted_classes(rows.labels[row] for row in _in_split(rows, "train"))
@@ -94,7 +104,7 @@ def _fit(options: argparse.Namespace) -> None:
     if not rows.problems or options.skip_bad or rows.labelled("train"):
         reject_unknown(rows, rows.labelled(), known(), "labels that no training row has")
     data = with_features(
-        rows, rows.labelled(), options, None, lambda: check_classes(rows, rows.labelled("train"))
+        rows, rows.labelled(), options, model, lambda: check_classes(rows, rows.labelled("train"))
     )
     chosen, classes, kind = rows.labelled("train"), known(), options.head or _BEST_HEAD
     reject_unknown(rows, rows.labelled(), classes, "")  # A class may have had only broken images.

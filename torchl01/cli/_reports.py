@@ -71,7 +71,8 @@ def write_audit(cli: ImageCLI, images: Images, output: Path) -> None:
     labels = [classes[label] for label in images.labels.tolist()]
     rows = Rows(labels, [config.split] * len(images), list(names), root)
     page, corrected = companion(output, ".html"), free_name(Path("corrected.csv")).name
-    then = _summary.command_line("fit", root, "--labels", corrected) if root else ""
+    options = ("--labels", corrected, "--ckpt_path", config.ckpt_path)
+    then = _summary.command_line("fit", root, *options) if root else ""
     title = str(root or config.data.source)
     write_page(page, title, rows, classes, suspects, len(images), images.read, corrected, then)
     say(f"Wrote a review page to {page}")

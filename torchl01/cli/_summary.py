@@ -105,4 +105,5 @@ def print_confusions(counts: Counter[tuple[int, int]], classes: Sequence[str], o
 def command_line(*words: object) -> str:
     """Quoted for this system's shell."""
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    return join(["torchl01", *map(str, words)])
+    texts = [f"./{w}" if isinstance(w, Path) and str(w)[0] == "-" else str(w) for w in words]
+    return join(["torchl01", *texts])

@@ -138,15 +138,28 @@ function newCard(suspect, place) {
   }
   const select = part("select");
   for (const event of ["focus", "pointerdown"]) select.addEventListener(event, () => fill(select));
-  select.addEventListener("change", () => {
-    decide([suspect], () => (select.value === "" ? undefined : Number(select.value)));
+  // By key, each class on the way is a change, so the choice counts once the list is left.
+  const commit = () => {
+    const choice = select.value === "" ? undefined : Number(select.value);
+    if (select.dataset.changed) decide([suspect], () => choice);
+    delete select.dataset.changed;
+  };
+  select.addEventListener("blur", commit);
+  whenChanged(select, (byKey) => {
+    select.dataset.changed = "yes";
+    if (byKey) return;
+    commit();
+    card.focus();
+    paint(card, suspect);
   });
-  // A list that was used with the mouse hands the keys back.
-  select.addEventListener("keydown", () => (select.dataset.keyed = "yes"));
-  select.addEventListener("pointerdown", () => delete select.dataset.keyed);
-  select.addEventListener("change", () => select.dataset.keyed || card.focus());
   paint(card, suspect);
   return card;
+}
+
+function whenChanged(select, listener) {
+  select.addEventListener("keydown", () => (select.dataset.keyed = "yes"));
+  select.addEventListener("pointerdown", () => delete select.dataset.keyed);
+  select.addEventListener("change", () => listener(Boolean(select.dataset.keyed)));
 }
 
 /** Only when it is needed: a thousand classes on every card would be slow. */
@@ -185,6 +198,7 @@ function onKey(event) {
   if (event.target.tagName === "SELECT") {
     if (event.target.closest("article") && ["Enter", "Escape"].includes(event.key)) {
       event.preventDefault();
+      if (event.key === "Escape") delete event.target.dataset.changed;
       moveTo(current + (event.key === "Enter"));
       refresh();
     }
@@ -198,9 +212,7 @@ function onKey(event) {
   else if (!shown.length) return;
   else if (move) moveTo(current + move);
   else if (key === "c") {
-    const select = $("cards").children[current].querySelector("select");
-    select.dataset.keyed = "yes";
-    select.focus();
+    $("cards").children[current].querySelector("select").focus();
   } else if (action) {
     decide([shown[current]], (suspect) => choiceOf(action, suspect));
     moveTo(current + 1);
@@ -228,7 +240,9 @@ function drawMatrix() {
   const heading = (index) => {
     const cell = element("th");
     cell.title = data.classes[index];
-    cell.append(element("bdi", data.classes[index]));
+    const letters = [...data.classes[index]];
+    if (letters.length > 14) letters.splice(5, letters.length - 13, "…");
+    cell.append(element("bdi", letters.join("")));
     return cell;
   };
   $("matrix").createTHead().insertRow().append(element("th"), ...classes.map(heading));
@@ -276,7 +290,7 @@ function download() {
 function start() {
   const listed = data.found > data.suspects.length ? `the worst ${count(data.suspects.length)} of ` : "";
   document.title = `Review ${data.title}`;
-  $("title").textContent = `${data.title}: ${listed}${count(data.found)} suspects among ${count(data.total)} labels`;
+  $("title").textContent = `${data.title}: ${listed}${count(data.found)} suspects in ${count(data.total)}`;
   $("then").textContent = data.then;
   $("then").hidden = !data.then;
   $("download").textContent = `Download ${data.file}`;
@@ -294,9 +308,7 @@ function start() {
   $("pair").lastElementChild.addEventListener("click", showAllPairs);
   for (const id of ["state", "least"]) $(id).addEventListener("change", filter);
   for (const select of document.querySelectorAll("header select")) {
-    select.addEventListener("keydown", () => (select.dataset.keyed = "yes"));
-    select.addEventListener("pointerdown", () => delete select.dataset.keyed);
-    select.addEventListener("change", () => select.dataset.keyed || select.blur());
+    whenChanged(select, (byKey) => byKey || select.blur()); // The keys go back to the cards.
   }
   $("accept-all").addEventListener("click", () => decide(undecided(), (each) => each.suggested));
   $("download").addEventListener("click", download);

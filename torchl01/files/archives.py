@@ -32,8 +32,8 @@ def read_arrays(path: Path) -> dict[str, Array]:
         else:
             with torch.serialization.safe_globals(numpy_globals()):
                 found = torch.load(path, map_location="cpu", weights_only=True)
-        if isinstance(found, tuple | list) and len(found) == 2 and np.ndim(found[0]) > 1:
-            found = dict(zip("xy", found, strict=True))
+        if isinstance(found, tuple | list) and 2 <= len(found) <= 3 and np.ndim(found[0]) > 1:
+            found = dict(zip(("x", "y", "ids"), found, strict=False))
         named = found if isinstance(found, Mapping) else {"": found}
         kinds = Tensor | np.ndarray | list | tuple
         return {str(name): _array(each) for name, each in named.items() if isinstance(each, kinds)}
@@ -56,4 +56,6 @@ def numpy_globals() -> list[Any]:
     """What torch.load must allow for a pickle of plain NumPy arrays."""
     rebuild = np.zeros(0).__reduce__()[0]
     kinds = {type(np.dtype(code)) for code in "?bhilqBHILQefdSU"}
-    return [rebuild, (rebuild, "numpy.core.multiarray._reconstruct"), np.ndarray, np.dtype, *kinds]
+    scalar = np.int64(0).__reduce__()[0]
+    old = (rebuild, "numpy.core.multiarray._reconstruct")
+    return [rebuild, old, scalar, np.ndarray, np.dtype, *kinds]

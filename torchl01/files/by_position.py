@@ -1,7 +1,10 @@
 """Labelling embeddings from a table or an array whose rows are in the same order."""
 
+import dataclasses
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, Array, read_arrays
@@ -19,23 +22,30 @@ def labels_of(array: Array, name: str) -> list[str]:
         array = (array * 1).argmax(1)
     if array.ndim != 1:
         raise ValueError(f"{name} has shape {tuple(array.shape)}, and must hold one label a row")
+    if isinstance(array, np.ndarray) and array.dtype.kind == "M":
+        array = array.astype("datetime64[us]")
+    elif isinstance(array, np.ndarray) and array.dtype.kind == "f":
+        array = array.astype(str).astype(float)  # So that a float32 0.1 is 0.1.
     return list(map(as_cell, array.tolist()))
 
 
-def label_by_position(rows: Rows, source: Path, reading: Reading) -> None:
+def label_by_position(rows: Rows, source: Path, reading: Reading) -> str:
+    """Return the heading of the column that held the labels."""
     assert reading.labels is not None
     path = require(reading.labels, "the table")
     if path.suffix.lower() in ARCHIVES:
-        labels = _from_archive(path, reading)
+        labels, heading = _from_archive(path, reading), ""
         rows.notes.append(f"labels from {path}")
     else:
-        labels = _from_table(rows, read_table(path, reading), reading)
+        labels, heading = _from_table(rows, read_table(path, reading), reading)
     if len(labels) != len(rows):
         raise ValueError(
-            f"{path} has {len(labels):,} labels and {source} has {len(rows):,} rows. They pair by "
-            "position: to leave a row out, empty its label and keep another cell, such as an index"
+            f"{path} has {len(labels):,} labels and {source} has {len(rows):,} rows, which pair by "
+            "position. Head the column 'label', and remove any totals. To leave a row out, empty "
+            "its label and keep another cell, such as an index"
         )
     rows.labels = ["" if row in rows.unusable else label for row, label in enumerate(labels)]
+    return heading
 
 
 def _from_archive(path: Path, reading: Reading) -> list[str]:
@@ -47,29 +57,32 @@ def _from_archive(path: Path, reading: Reading) -> list[str]:
     return labels_of(arrays[names[0]], str(path))
 
 
-def _from_table(rows: Rows, table: Table, reading: Reading) -> list[str]:
-    named = table.find(headings.LABELS) or reading.label_column in table.header
+def _from_table(rows: Rows, table: Table, reading: Reading) -> tuple[list[str], str]:
+    asked = table.find([headings.plain(reading.label_column)]) if reading.label_column else []
+    if rows.label_column and not asked:  # It named the old labels, beside the features.
+        reading = dataclasses.replace(reading, label_column=None)
+    named = table.find(headings.LABELS) or asked
     # With as many rows as are needed, a header like pandas' "0" is a header.
     if table.header_line and not named and len(table) != len(rows) and _begins_with_a_label(table):
         table = table.headless()
     place = _place(table, reading)
-    labels = table.cells(place)
-    rows.notes.append(f"labels from {table.path}, column {table.header[place]!r}, in order")
-    if len(table.header) == 1 and table.header_line and len(labels) < len(rows):
-        return _with_gaps(table, labels, len(rows))
+    labels, heading = table.cells(place), table.header[place]
+    rows.notes.append(f"labels from {table.path}, column {heading!r}, in order")
     if len(labels) != len(rows):
-        return labels
+        lone = len(table.header) == 1 and table.header_line
+        return _with_gaps(table, labels, len(rows)) if lone else labels, heading
 
     names = next((table.cells(p) for p in table.find(headings.FILES + headings.IDENTIFIERS)), None)
     counts = [str(row) for row in range(len(rows))]
-    orders = [(table.cells(p), counts) for p in table.find(["index"])] + [(names or [], rows.names)]
+    orders = [(table.cells(p), counts) for p in table.find(headings.POSITIONS)]
+    orders.append((names or [], rows.names))
     if any(theirs != ours and sorted(theirs) == sorted(ours) for theirs, ours in orders):
         message = f"{table.path} seems to have been sorted, but its rows pair by position"
         warnings.warn(message, stacklevel=2)
     rows.names, rows.texts = names or rows.names, text_column(table) or rows.texts
     if split := split_column(table):
         rows.splits = split[1]
-    return labels
+    return labels, heading
 
 
 def _place(table: Table, reading: Reading) -> int:
@@ -89,6 +102,8 @@ def _begins_with_a_label(table: Table) -> bool:
 
 def _with_gaps(table: Table, labels: list[str], count: int) -> list[str]:
     """In a lone column an empty line is a missing label, if just that makes up the count."""
+    if len(labels) > count:
+        return list(filter(None, labels)) if sum(map(bool, labels)) == count else labels
     if not table.lines or table.lines[-1] - (start := table.header_line or 0) != count:
         return labels
     by_line = dict(zip(table.lines, labels, strict=True))

@@ -27,6 +27,7 @@ def records(text: str, path: Path, expected: str | None) -> Iterator[Record]:
     """Every line, the empty ones too. `expected` is a heading that the user named."""
     csv.field_size_limit(2**31 - 1)
     text = text.replace("\r\r\n", "\n")  # As Python's csv writes a Windows file in text mode.
+    text = re.sub(r"\A# +|(?<=\n)[ \t]+(?=\r?\n)", "", text)  # NumPy's header; lines of spaces.
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
         separator, text = declared[1], text[declared.end() :]
     else:
@@ -84,6 +85,8 @@ def find_header(rows: Sequence[Sequence[str]], expected: str | None) -> tuple[in
         if filled < min(usual, 2) and not (usual == 2 and cells[place][0] == ""):
             return 0, False, False  # A title. One empty corner is how pandas heads its index.
         found = [c for c in cells[place] if c in known and (repeats[c] < 3 or c == "label")]
+        if usual == 1 and filled == 1 and place:  # In a lone column, "text" may be a class.
+            found = [c for c in found if c in (*headings.LABELS, headings.plain(expected or ""))]
         return len(found), "label" in found, width(rows[place]) >= usual
 
     place = max(range(len(cells)), key=merit)

@@ -1,5 +1,6 @@
 """A file of embeddings, labelled by what it holds or by a table in the same order."""
 
+import warnings
 from pathlib import Path
 
 from torchl01.files.archives import ARCHIVES
@@ -23,11 +24,35 @@ def read_embeddings(
     else:
         rows = rows_of_table(read_table(path, reading), reading, labelled, columns)
     if reading.labels is not None:
-        label_by_position(rows, path, reading)
-    elif labelled and not rows.labelled():
+        _drop_feature(rows, label_by_position(rows, path, reading))
+    elif labelled and not rows.labelled() and len(rows.unusable) < len(rows):
         raise ValueError(
             f"{path} holds no labels: give --labels, a table with a column 'label' and a row for "
             f"each of its {len(rows):,} rows"
         )
     rows.labels = unify(rows.labels, reading)
+    _warn_of_leaks(rows)
     return rows
+
+
+def _drop_feature(rows: Rows, name: str) -> None:
+    """A table of features may repeat the column that labels it."""
+    if rows.features is None or len(rows.columns or ()) != rows.features.shape[1]:
+        return
+    if rows.columns and name in rows.columns and not name.isdigit():
+        kept = [place for place, each in enumerate(rows.columns) if each != name]
+        rows.features, rows.columns = rows.features[:, kept], [rows.columns[p] for p in kept]
+        rows.label_column = name
+        rows.notes.append(f"not used as a feature: {name!r}")
+
+
+def _warn_of_leaks(rows: Rows) -> None:
+    """A copy of the labels among the features would make every label look right."""
+    some = rows.labelled()[:: len(rows) // 2000 + 1]
+    if rows.features is None or len(rows.columns or ()) != rows.features.shape[1] or len(some) < 20:
+        return
+    labels = [rows.labels[row] for row in some]
+    for name, values in zip(rows.columns or (), rows.features[some].T.tolist(), strict=True):
+        pairs = set(zip(values, labels, strict=True))
+        if len(set(values)) == len(set(labels)) == len(pairs) < len(some) / 2:
+            warnings.warn(f"the feature {name!r} repeats the labels: remove it", stacklevel=2)

@@ -24,7 +24,7 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
         group = groups[role]
         labels = _choose(group, (*headings.LABELS, *headings.OTHER_LABELS))
         if reading.label_column in group:
-            labels = [reading.label_column]
+            labels, rows.label_column = [reading.label_column], reading.label_column
         wide = [n for n, each in group.items() if each.ndim > 1 and n not in labels]
         features = _choose({name: group[name] for name in wide}, headings.FEATURES) or wide
         if not features and role != "train":
@@ -40,10 +40,9 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
             labels = [n for n in flat if not _choose({n: x}, headings.NO_FEATURES + headings.TEXTS)]
         if len(labels) > 1 and reading.labels is None:
             raise ValueError(f"name the labels in {path} with --label_column: it holds {held}")
-        texts, names = (
-            _choose(group, headings.TEXTS),
-            _choose(group, headings.FILES + headings.IDENTIFIERS),
-        )
+        by_row = {name: each for name, each in group.items() if tuple(each.shape) == (len(x),)}
+        texts = _choose(by_row, headings.TEXTS)
+        names = _choose(by_row, headings.FILES + headings.IDENTIFIERS)
         labels = labels if reading.labels is None else []
         for cells, found in ((rows.labels, labels), (rows.names, names), (every_text, texts)):
             cells += labels_of(group[found[0]], f"{found[0]} in {path}") if found else [""] * len(x)

@@ -11,6 +11,8 @@ from torchl01.files.numbers import is_number, read_numbers
 from torchl01.files.rows import Reading, Rows, some
 from torchl01.files.table import Table, as_cell
 
+_NO_FEATURES = (*headings.NO_FEATURES, *headings.TEXTS, *headings.LABELS, *headings.LABEL_CODES)
+
 
 def rows_of_table(
     table: Table, reading: Reading, labelled: bool, columns: list[str] | None
@@ -19,17 +21,16 @@ def rows_of_table(
         table = table.headless()
     if not len(table):
         raise ValueError(f"{table.path} has a header and no rows")
-    # Labels of its own are no features, even where another table replaces them.
-    old = table.find(headings.LABELS)
-    own = named_label_column(table, reading) if reading.labels is None or not old else old[0]
-    if own is None and labelled and reading.labels is None:
-        raise ValueError(f"{no_label_column(table, reading)}. Or give --labels")
+    own = _own_labels(table, reading, labelled, columns)
     split = split_column(table)
     identifiers = table.find((*headings.FILES, *headings.IDENTIFIERS))
-    unused = {own, *old, split and split[0], *table.find((*headings.NO_FEATURES, *headings.TEXTS))}
+    identifiers += [place for place, name in enumerate(table.header) if name in table.index]
+    unused = {own, split and split[0], *identifiers, *table.find(_NO_FEATURES)}
     numbers = read_numbers(table, [p for p in range(len(table.header)) if p not in unused])
+    # Beside a column of embeddings, other numbers are notes on the rows.
     if vectors := {place: array for place, array in numbers.items() if array.shape[1] > 1}:
-        numbers = vectors  # Beside a column of embeddings, single numbers are notes on the rows.
+        usual = [place for place in table.find(headings.FEATURES) if place in vectors]
+        numbers = {place: vectors[place] for place in usual} or vectors
     if columns is not None:
         numbers = _as_fitted(table, numbers, columns)
     if not numbers:
@@ -47,10 +48,14 @@ def rows_of_table(
         columns=[table.header[place] for place in numbers],
         texts=table.cells(texts[0]) if texts else None,
     )
+    rows.label_column, used = None if own is None else table.header[own], set(numbers)
     if own is not None and reading.labels is None and labelled:
         rows.notes.append(f"labels from column {table.header[own]!r}")
-    if left := [repr(h) for p, h in enumerate(table.header) if p not in numbers and p != own]:
+        used.add(own)
+    if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
         rows.notes.append(f"not used as features: {some(left)}")
+    if table.gaps:
+        rows.notes.append(f"passed over the empty rows on lines {some(table.gaps)}")
     for place, array in numbers.items():
         if len(array) > 20 and array.shape[1] == 1 and (np.diff(array[:, 0]) == 1).all():
             message = f"{table.header[place]!r} counts the rows: call it 'id' if it is no feature"
@@ -63,6 +68,20 @@ def rows_of_table(
 
     rows.reject_not_finite(fault)
     return rows
+
+
+def _own_labels(
+    table: Table, reading: Reading, labelled: bool, columns: list[str] | None
+) -> int | None:
+    """Its own labels are no features, even where they are not needed."""
+    if labelled and reading.labels is None:
+        if (own := named_label_column(table, reading)) is None:
+            raise ValueError(f"{no_label_column(table, reading)}. Or give --labels")
+        return own
+    asked = [headings.plain(reading.label_column)] if reading.label_column else []
+    usual = [name for name in (*headings.LABELS, *headings.OTHER_LABELS) if name != "y"]
+    fitted = set(map(headings.plain, columns or ()))
+    return next(iter(table.find(name for name in asked + usual if name not in fitted)), None)
 
 
 def _as_fitted(

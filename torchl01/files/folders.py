@@ -16,11 +16,15 @@ _SYSTEM_LITTER = {"__macosx", "@eadir", "__pycache__", "thumbs.db", "desktop.ini
 
 
 def entries(folder: Path) -> list[Path]:
-    return sorted(
+    """What a user put there. An audit's own page and contact sheet are no part of the data."""
+    found = sorted(
         entry
         for entry in folder.iterdir()
         if not entry.name.startswith(".") and entry.name.lower() not in _SYSTEM_LITTER
     )
+    if any(entry.suffix == ".html" for entry in found):
+        return [e for e in found if e.suffix not in (".html", ".png") or not is_signed(e)]
+    return found
 
 
 def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:

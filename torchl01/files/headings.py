@@ -15,6 +15,11 @@ TEXTS = ("text", "texts", "sentence", "content", "question", "caption", "review"
 SPLITS = ("split", "set", "subset", "partition")
 FEATURES = ("x", "features", "feature", "feats", "embeddings", "embedding", "emb", "vectors")
 
+LABEL_CODES = tuple(
+    kind + form
+    for kind in ("label", "class", "category", "target")
+    for form in ("id", "idx", "index", "code")
+)
 NO_FEATURES = (*FILES, *IDENTIFIERS, *POSITIONS)
 
 

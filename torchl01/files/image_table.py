@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchl01.files import headings
-from torchl01.files.folders import is_signed
 from torchl01.files.labels import (
     label_column,
     named_label_column,
@@ -37,7 +36,11 @@ def label_from_table(
         return
     files = _file_column(table, finder, reading, rows)
     place = label_column(table, reading, [files])
-    cells, labels = table.cells(files), unify(table.cells(place), reading)
+    cells, labels, known = table.cells(files), table.cells(place), {"", *rows.labels}
+    if not known.issuperset(labels):  # The names of class folders stand as they are.
+        labels = unify(labels, reading)
+    if optional and named_label_column(table, reading) is None and not known & set(labels) - {""}:
+        return
     texts, splits = text_column(table), split_column(table)
     rows.tables.append(path)
     rows.notes.append(f"labels from {path}, column {table.header[place]!r}")
@@ -45,11 +48,13 @@ def label_from_table(
     found = [finder.find(cell) for cell in cells]
     exact = {places[0] for places, whole in found if whole and len(places) == 1}
     role, first = parse_name(path.stem)[0] or "train", dict[int, int]()
+    # If splits number their files alike, a name without a folder means one in the table's split.
+    alike = any(len({rows.splits[scope[each]] for each in places}) > 1 for places, _ in found)
     for line, (places, whole) in enumerate(found):
         named = [scope[each] for each in places if whole or each not in exact]
-        if len(named) > 1:  # Splits often number their files alike.
+        if alike and (len(named) > 1 or not {"/", "\\"} & set(cells[line])):
             wanted = splits[1][line] if splits else role
-            named = [row for row in named if rows.splits[row] == wanted] or named
+            named = [row for row in named if rows.splits[row] == wanted]
         if len(named) > 1:
             named = [row for row in named if rows.labels[row] == labels[line]] or named
         case = f"{cells[line]!r} ({table.where(line)})"
@@ -65,9 +70,7 @@ def label_from_table(
     covered = {rows.splits[row] for row in first}
     for row in scope:
         if row not in first and rows.splits[row] in covered:
-            rows.labels[row] = ""
-            if not is_signed(Path(rows.names[row])):
-                rows.reject("files without a row", rows.names[row], row)
+            rows.reject("files without a row", rows.names[row], row)
     if others := {rows.splits[r] for r in scope if rows.labels[r] and r not in first}:
         message = f"{path} names no {some(sorted(others))} image, so their folders label those"
         warnings.warn(message, stacklevel=2)

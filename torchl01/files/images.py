@@ -34,6 +34,7 @@ def read_images(root: Path, reading: Reading) -> Rows:
     if not root.is_dir():
         raise ValueError(f"{root} is one image: give the folder that holds the classes")
     layout, rows = find_layout(root), list_images(root)
+    _forget_placeholders(layout)
     _label_by_folders(rows, layout, left_out=[] if reading.labels else layout.doubtful)
     if len(layout.splits) > 1 or next(iter(layout.splits.values())).folder != root:
         roles = sorted(layout.splits, key=SPLITS.index)
@@ -45,15 +46,21 @@ def read_images(root: Path, reading: Reading) -> Rows:
     for folder in layout.strays:
         rows.reject("folders that belong to no split; move them into one", str(folder))
     for folder in layout.doubtful:
-        kind = "folders named like a split, among the classes; move or rename them"
+        kind = "folders among the classes that look like splits; move them, or give one as PATH"
         rows.reject(kind, str(folder))
-    for role, split in layout.splits.items():
+    for role in sorted(layout.splits, key=SPLITS.index):
+        split = layout.splits[role]
         scope = [r for r in range(len(rows)) if Path(rows.names[r]).is_relative_to(split.folder)]
-        sorted_in = len(split.classes) > (role == "train" or _only_holds_images(split))
-        if not sorted_in and (table := _table_beside(root, split, role)):
-            _from_table(rows, scope, table, reading, optional=role != "train")
-        elif split.classes:
-            _check_classes(split, rows, scope)
+        tables = _tables_beside(root, split, role)
+        if len(split.classes) > (role == "train") or not tables:
+            _check_classes(split, rows, scope, tables)
+        elif len(tables) > 1:
+            raise ValueError(f"the labels could be in {some(tables)}: choose one with --labels")
+        else:
+            whole = tables[0].stem.lower() in _USUAL_TABLES and tables[0].parent.samefile(root)
+            _from_table(
+                rows, range(len(rows)) if whole else scope, tables[0], reading, role != "train"
+            )
     if not rows.labelled() and not rows.problems:
         where = some(split.folder for split in layout.splits.values())
         raise ValueError(
@@ -71,18 +78,23 @@ def _from_table(
     label_from_table(rows, scope, path, reading, optional)
 
 
-def _only_holds_images(split: Split) -> bool:
-    """Whether its one subfolder is a mere images/, and no class."""
-    names = [each.name for each in split.classes]
-    return len(names) == 1 and names[0].isalpha() and parse_name(names[0]) == (None, ())
+def _forget_placeholders(layout: Layout) -> None:
+    """A lone images/ is no class, nor is the test/unknown/ that some loaders need."""
+    train = layout.splits.get("train")
+    known = {folders.class_name(each).casefold() for each in train.classes} if train else set()
+    for role, split in layout.splits.items():
+        names = [folders.class_name(each).casefold() for each in split.classes]
+        lone = names[0] if len(names) == 1 else ""
+        filler = lone.isalpha() and parse_name(lone) == (None, ())
+        if role == "unlabelled" or filler or (lone and known and lone not in known):
+            layout.splits[role] = Split(split.folder, [])
 
 
 def _label_by_folders(rows: Rows, layout: Layout, left_out: list[Path]) -> None:
     places: dict[Path, tuple[str, str]] = {}
     for role, split in layout.splits.items():
         places[split.folder] = role, ""
-        if split.classes and not _only_holds_images(split):
-            places |= {each: (role, folders.class_name(each)) for each in split.classes}
+        places |= {each: (role, folders.class_name(each)) for each in split.classes}
     places |= dict.fromkeys([*layout.strays, *left_out], ("train", ""))
 
     def place(name: str) -> tuple[str, str]:
@@ -92,9 +104,14 @@ def _label_by_folders(rows: Rows, layout: Layout, left_out: list[Path]) -> None:
     rows.splits, rows.labels, rows.names = map(list, zip(*found, strict=True))
 
 
-def _check_classes(split: Split, rows: Rows, scope: list[int]) -> None:
+def _check_classes(split: Split, rows: Rows, scope: list[int], tables: list[Path]) -> None:
+    if not split.classes:
+        return
+    if tables:
+        message = f"the folders' names are the labels: to use {tables[0]} instead, give --labels"
+        warnings.warn(message, stacklevel=2)
     loose = [Path(rows.names[row]) for row in scope if not rows.labels[row]]
-    if loose := [f for f in loose if f.parent == split.folder and not folders.is_signed(f)]:
+    if loose := [file for file in loose if file.parent == split.folder]:
         message = f"skipped {len(loose)} file(s) that lie in no class folder, such as {loose[0]}"
         warnings.warn(message, stacklevel=2)
     first = [each.name for each in folders.image_folders(split.classes[0])]
@@ -108,7 +125,7 @@ def _check_classes(split: Split, rows: Rows, scope: list[int]) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def _table_beside(root: Path, split: Split, role: str) -> Path | None:
+def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:
     """train.csv for train/, or a labels.csv in or beside the folder of images."""
     own = split.folder.absolute()
     inside = [own, *(each for each in own.parents if each.is_relative_to(root.absolute()))]
@@ -120,9 +137,6 @@ def _table_beside(root: Path, split: Split, role: str) -> Path | None:
         found = found or [t for t in tables if named and parse_name(t.stem) == (named, ())]
         if folder in inside and (folder == own or role == "train"):
             found = found or [t for t in tables if t.stem.lower() in _USUAL_TABLES]
-        if len(found) > 1:
-            raise ValueError(f"the labels could be in {some(found)}: choose one with --labels")
         if found:
-            here = Path.cwd()
-            return found[0].relative_to(here) if found[0].is_relative_to(here) else found[0]
-    return None
+            return [t.relative_to(Path.cwd()) if t.is_relative_to(Path.cwd()) else t for t in found]
+    return []

@@ -66,22 +66,24 @@ def split_column(table: Table) -> tuple[int, list[str]] | None:
     return None
 
 
-def _whole(label: str) -> str | None:
+def _number(label: str) -> str | None:
     """1.0 and 1.00e+00 are 1, as pandas and NumPy write it. 007 is a name, and stays."""
     if not (match := _NUMBER.fullmatch(label)):
         return None
     value = Decimal(label.replace(",", "."))
     if value != value.to_integral_value():
-        return None
+        return label.replace(",", ".")
     return str(int(value)) if match[1] or match[2] or not label.isascii() else label
 
 
 def unify(labels: list[str], reading: Reading) -> list[str]:
     """Give each class one spelling, and make "" of what stands for no label."""
     counts = Counter(label for label in labels if label)
-    whole = {label: number for label in counts if (number := _whole(label)) is not None}
-    if whole and all(w.casefold() in _MISSING_AMONG_NUMBERS for w in counts if w not in whole):
-        return ["" if (number := whole.get(label, "")) == "-100" else number for label in labels]
+    numbers = {label: number for label in counts if (number := _number(label)) is not None}
+    if numbers and all(w.casefold() in _MISSING_AMONG_NUMBERS for w in counts if w not in numbers):
+        if {"-1", "0"} <= set(numbers.values()):
+            warnings.warn("-1 is taken for a class: write -100 if it means no label", stacklevel=2)
+        return ["" if (number := numbers.get(label, "")) == "-100" else number for label in labels]
     if doubtful := [label for label in counts if label.casefold() in _MISSING]:
         message = f"{doubtful[0]!r} is taken for a class: empty its cells if it means no label"
         warnings.warn(message, stacklevel=2)

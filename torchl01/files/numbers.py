@@ -43,6 +43,8 @@ def _floats(column: Any) -> np.ndarray:
 
 def _stored(column: Any) -> np.ndarray | None:
     kind = column.type
+    if column.null_count == len(column):
+        return None
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
         values = _stored(pc.list_flatten(column))
         if values is None or values.shape[1] > 1:

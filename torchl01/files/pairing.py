@@ -12,8 +12,13 @@ from torchl01.files.folders import IMAGES
 Parts = tuple[str, ...]
 
 
+def readable(path: str) -> str:
+    """With %E9 for a byte that is not UTF-8, which no table could hold."""
+    return re.sub("[\udc80-\udcff]", lambda found: f"%{ord(found[0]) & 0xFF:X}", path)
+
+
 def _parts(path: str) -> Parts:
-    parts = re.split(r"[/\\]", unicodedata.normalize("NFC", path))
+    parts = re.split(r"[/\\]", unicodedata.normalize("NFC", readable(path)))
     return tuple(part for part in parts if part not in ("", ".", ".."))
 
 

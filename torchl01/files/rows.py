@@ -36,6 +36,8 @@ class Rows:
     features: Tensor | None = None
     columns: list[str] | None = None
     """The features' names, if they came from a table."""
+    label_column: str | None = None
+    """The column or array that holds labels, in the file of the features."""
     texts: list[str] | None = None
     tables: list[Path] = dataclasses.field(default_factory=list)
     """Those that labelled the images."""

@@ -4,7 +4,7 @@ import dataclasses
 import re
 from pathlib import Path
 
-from torchl01.files.folders import entries, image_folders, is_image
+from torchl01.files.folders import TABLES, entries, image_folders, is_image
 
 _WORDS = {
     "train": ("train", "training", "trainval", "trn"),
@@ -17,9 +17,10 @@ _FILLERS = (
     *("image", "images", "img", "imgs", "photos", "pics", "label", "labels", "single"),
 )
 _ROLES = {
-    word + tail: role
+    lead + word + tail: role
     for role, words in _WORDS.items()
     for word in words
+    for lead in ("", "x")
     for tail in ("", *_FILLERS)
 }
 
@@ -51,7 +52,7 @@ class Layout:
     strays: list[Path] = dataclasses.field(default_factory=list)
     """Folders of images that belong to no split."""
     doubtful: list[Path] = dataclasses.field(default_factory=list)
-    """Class folders that are named like splits."""
+    """Class folders that are named like splits, or that hold some."""
 
 
 def find_layout(root: Path) -> Layout:
@@ -61,7 +62,9 @@ def find_layout(root: Path) -> Layout:
     named = {folder: _split(folder) for folder in _named_like_splits(folders)}
     others = [folder for folder in folders if folder not in named]
     nested = [folder for folder, split in named.items() if split.classes]
-    if named and (not others or any(parse_name(each.name)[0] == "train" for each in nested)):
+    tabled = len(named) > 1 and any(e.suffix.lower() in TABLES for e in entries(root))
+    trains = any(parse_name(each.name)[0] == "train" for each in (named if tabled else nested))
+    if named and (not others or trains):
         return _assign(named, others)
 
     # Class folders, beside which a "test" that holds the same classes is a split.
@@ -77,15 +80,24 @@ def find_layout(root: Path) -> Layout:
     layout.doubtful = [folder for folder in named if folder not in held]
     # One such name is an ordinary class if it is the vehicle, or if it has only one rival.
     names = [folder.name.lower() for folder in layout.doubtful]
-    if names == ["train"] or len(names) == len(others) == 1:
+    if names == ["train"] or (
+        len(names) == len(others) == 1 and not any(map(image_folders, folders))
+    ):
         layout.doubtful = []
+    layout.doubtful += filter(_holds_a_data_set, others)
     return layout
 
 
 def _is_wrapper(folder: Path) -> bool:
     """Whether a folder that has no sibling only holds the data set, as unpacked archives do."""
-    alone = not any(map(is_image, entries(folder.parent)))
-    return alone and role_of(folder.name) is None and len(image_folders(folder)) > 1
+    return role_of(folder.name) is None and len(image_folders(folder)) > 1
+
+
+def _holds_a_data_set(folder: Path) -> bool:
+    inner = image_folders(folder)
+    if len(inner) == 1:
+        return _holds_a_data_set(inner[0]) if inner[0].name == folder.name else False
+    return any(role_of(each.name) == "train" and len(image_folders(each)) > 1 for each in inner)
 
 
 def _named_like_splits(folders: list[Path]) -> list[Path]:
@@ -95,8 +107,9 @@ def _named_like_splits(folders: list[Path]) -> list[Path]:
     inside = {folder: {each.name for each in image_folders(folder)} for folder in named}
 
     def paired(one: Path, other: Path) -> bool:
-        alike = named[one][1] == named[other][1] or inside[one] & inside[other]
-        return named[one][0] != named[other][0] and bool(alike)
+        alike = named[one][1] == named[other][1] or bool(inside[one] & inside[other])
+        alike = alike or (len(inside[one]) > 1 and not named[other][1])
+        return named[one][0] != named[other][0] and alike
 
     return [one for one in named if not named[one][1] or any(paired(one, f) for f in named)]
 

@@ -15,7 +15,7 @@ def as_text(name: str) -> str:
 
     A name that starts with an apostrophe gets one too, so removing one always restores the name.
     """
-    if not re.match(r"[\w./\\]", name) or name.strip().lower() in ("true", "false"):
+    if re.match(r"[^\w./\\]", name) or name.strip().lower() in ("true", "false"):
         return f"'{name}"
     words = re.findall(r"[^\W\d_]+", name.lower())
     if re.search(r"\d", name) and "_" not in name and _NUMERIC_WORDS.issuperset(words):

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime, time
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,10 @@ class Table:
     """Where each row stands in the file."""
     header_line: int | None = None
     """None where the format has names of its own, so that the header cannot be a row."""
+    gaps: tuple[int, ...] = ()
+    """The lines among the rows that hold only separators."""
+    index: Sequence[Any] = ()
+    """The columns that were a DataFrame's index."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -52,7 +57,8 @@ class Table:
         pairs = zip(self.header, self.columns, strict=True)
         columns = [pa.chunked_array([[first], *rest.chunks], pa.string()) for first, rest in pairs]
         numbers = [str(number + 1) for number in range(len(columns))]
-        return Table(self.path, numbers, columns, [self.header_line, *self.lines], self.header_line)
+        lines = [self.header_line, *self.lines]
+        return dataclasses.replace(self, header=numbers, columns=columns, lines=lines)
 
 
 def as_cell(value: Any) -> str:
@@ -63,6 +69,8 @@ def as_cell(value: Any) -> str:
         return ""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
+    if isinstance(value, datetime) and value.time() == time():
+        value = value.date()
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return from_text(unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip())
 
@@ -94,7 +102,10 @@ def _parquet(path: Path) -> Table:
             table = parquet.ParquetFile(file).read()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"cannot read the Parquet file {path}: {error}") from error
-    return Table(path, table.column_names, table.columns, list(range(1, len(table) + 1)))
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    return Table(
+        path, table.column_names, table.columns, list(range(1, len(table) + 1)), index=index
+    )
 
 
 def _json(path: Path, text: str) -> Table:
@@ -132,32 +143,40 @@ def _has_labels(values: Sequence[Any]) -> bool:
 
 
 def _from_records(path: Path, found: Iterator[dialect.Record], expected: str | None) -> Table:
-    filled = (record for record in found if dialect.width(record[1]))
-    opening = list(islice(filled, _OPENING))
-    if not opening:
+    start = list(islice(found, _OPENING))
+    if not (opening := [record for record in start if dialect.width(record[1])]):
         raise ValueError(f"{path} is empty")
     place = dialect.find_header([cells for _, cells in opening], expected)[0]
     header_line, header = opening[place]
-    size, body = len(header), chain(opening[place + 1 :], filled)
-    lines: list[int] = []
-    parts: list[list[Any]] = [[] for _ in header]
-    while chunk := list(islice(body, _CHUNK)):
-        rows = []
-        for line, cells in chunk:
+    below = [cells for _, cells in opening[place + 1 :]]
+    longer = len(below) > 2 and all(dialect.width(cells) > len(header) for cells in below)
+    if longer and all(cells[0] == str(number) for number, cells in enumerate(below, 1)):
+        header = ["", *header]  # R numbers its rows, under no heading.
+    size, lines, empty = len(header), list[int](), list[int]()
+
+    def rows() -> Iterator[list[str]]:
+        for line, cells in chain((each for each in start if each[0] > header_line), found):
             if dialect.width(cells) > size:
                 raise ValueError(
                     f"line {line} of {path} has {dialect.width(cells)} cells and its header "
                     f"{size}: quote any text or number that holds the separator"
                 )
-            # Joined files repeat their header.
-            if cells != header or not _has_labels(header):
+            # A lone column's missing value is written as "", and joined files repeat their header.
+            if not (dialect.width(cells) or len(cells) == size == 1):
+                empty.extend([line] if cells else [])
+            elif size == 1 or cells != header or not _has_labels(header):
                 lines.append(line)
-                rows.append(cells[:size] + [""] * (size - len(cells)))
-        for part, column in zip(parts, zip(*rows, strict=True), strict=bool(rows)):
+                yield cells[:size] + [""] * (size - len(cells))
+
+    parts: list[list[Any]] = [[] for _ in header]
+    body = rows()
+    while chunk := list(islice(body, _CHUNK)):
+        for part, column in zip(parts, zip(*chunk, strict=True), strict=True):
             part.append(pa.array(column, pa.string()))
     columns = [pa.chunked_array(part, pa.string()) for part in parts]
-    used = [
-        i for i in range(size) if header[i].strip() or any(map(str.strip, columns[i].to_pylist()))
-    ]
-    names = [header[i].strip() for i in used]
-    return Table(path, names, [columns[i] for i in used], lines, header_line)
+    names = [name.strip() for name in header]
+    used = [i for i in range(size) if names[i] or any(map(str.strip, columns[i].to_pylist()))]
+    gaps = tuple(line for line in empty if lines and lines[0] < line < lines[-1])
+    return Table(
+        path, [names[i] for i in used], [columns[i] for i in used], lines, header_line, gaps
+    )

@@ -182,5 +182,8 @@ class Scorer(Stored):
         """For a saved model that must give probabilities: those of `loss`, if it has no others."""
         if not self.temperature > 0:
             self.temperature = torch.full_like(self.temperature, 1 / SHARPNESS)
-            message = "this model was saved uncalibrated, so its probabilities are rough: refit it"
+            message = (
+                "this model is uncalibrated, so its probabilities are rough: refit it, with two "
+                "or more rows of some class"
+            )
             warnings.warn(message, FitWarning, stacklevel=3)

@@ -50,7 +50,7 @@ def moments(x: Tensor, everywhere: Everywhere = torch.clone) -> tuple[Tensor, fl
     Far rows are left out of both, or one corrupt row would set the scale for all.
     """
     (mean, scale), far = _moments(x, None, everywhere), False
-    for _ in range(_MOST_ROUNDS if scale else 0):
+    for _ in range(_MOST_ROUNDS if 0 < scale < math.inf else 0):
         lengths = distances(x, mean, scale)
         near = lengths <= reach(lengths, everywhere)
         if not everywhere((~near).count_nonzero()):

@@ -14,6 +14,9 @@ from torchl01.files.rows import Reading, Rows, require, some, sorted_classes
 from torchl01.files.splits import Layout, Split, find_layout
 from torchl01.vision._images import Images
 
+_VAL = ("val", "valid", "validation")
+"""Under another name, a folder that does not serve for validation is no error."""
+
 
 class FolderSource:
     """Images sorted into one folder a class. Class numbers follow the training folder."""
@@ -28,8 +31,11 @@ class FolderSource:
             message = f"left out {some(layout.strays)}: a folder beside splits belongs to none"
             warnings.warn(message, stacklevel=2)
         if layout.doubtful:
-            message = f"taking {some(layout.doubtful)} for a class, though it is named like a split"
+            message = f"taking {some(layout.doubtful)} for a class, though it looks like a split"
             warnings.warn(message, stacklevel=2)
+        flat = [s.folder for role, s in layout.splits.items() if role != "train" and not s.classes]
+        if flat:
+            warnings.warn(f"the images in {some(flat)} have no class folders", stacklevel=2)
         return layout
 
     def classes(self) -> list[str]:
@@ -49,14 +55,16 @@ class FolderSource:
         if (found := self._layout.splits.get(split)) is None:
             return None
         numbers = _numbers(classes)
+        names = set(map(folders.class_name, found.classes))
+        if split == "val" and names.isdisjoint(numbers) and found.folder.name.lower() not in _VAL:
+            warnings.warn(f"left out {found.folder}, which has none of the classes", stacklevel=2)
+            return None
         files = [path for path in folders.entries(found.folder) if not path.is_dir()]
         _warn_of_skipped(files, "that lie in no class folder")
         for entry in found.classes:
             if folders.class_name(entry) not in numbers:
                 raise ValueError(f"{entry} is not one of the model's classes: {list(classes)}")
         if not found.classes:
-            if split == "val" and found.folder.name.lower() not in ("val", "valid", "validation"):
-                return None  # The warning above has named its images.
             raise ValueError(f"{found.folder} holds no class folders with images")
         labels = {
             path: numbers[folders.class_name(entry)]
