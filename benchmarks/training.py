@@ -84,8 +84,9 @@ def accuracies(args: argparse.Namespace) -> None:
 
 def whole_runs(args: argparse.Namespace) -> None:
     """After a short run, which pays for what torch loads and compiles once in a process."""
-    runs.run(args.source, replace(_SCRATCH, rows=640, epochs=1), "worst", HEAD, 0)
-    ours, theirs = (runs.run(args.source, _SCRATCH, "worst", m, 0)[1] for m in METHODS[:2])
+    setup = replace(_SCRATCH, precision="32-true")  # Many CPUs only emulate bfloat16.
+    runs.run(args.source, replace(setup, rows=640, epochs=1), "worst", HEAD, 0)
+    ours, theirs = (runs.run(args.source, setup, "worst", m, 0)[1] for m in METHODS[:2])
     figures = [f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
     table("A whole run", (f"{HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), [figures])
 
