@@ -30,7 +30,9 @@ class FitReport(pl.Callback):
         if (accuracy := trainer.callback_metrics.get("val_acc")) is not None:
             labels = data.held_out_labels()
             chance = float((labels.bincount() / len(labels)).square().sum())
-            _summary.print_accuracy("Held-out accuracy", float(accuracy), chance, len(labels))
+            batches = sum(trainer.num_val_batches) * trainer.world_size
+            rows = int(min(len(labels), batches * data.options.batch_size))
+            _summary.print_accuracy("Held-out accuracy", float(accuracy), chance, rows)
         _summary.print_status(pl_module.head.result)  # type: ignore[union-attr, arg-type]
         audit = self.refit.audit()
         assert audit.error_probability is not None

@@ -94,9 +94,8 @@ def _fit(options: argparse.Namespace) -> None:
     output = _output(options, "model.ckpt", ".ckpt", ".pt", ".pth")
     model = _begin(options)
     rows = read_rows(options, model)
-    rows.splits = (
-        ["train"] * len(rows) if len(set(rows.splits)) == 1 else rows.splits
-    )  # By any name.
+    if len(set(rows.splits)) == 1:  # A lone split is for training, whatever its name.
+        rows.splits = ["train"] * len(rows)
 
     def known() -> list[str]:
         return sorted_classes(rows.labels[row] for row in _in_split(rows, "train"))
@@ -177,10 +176,10 @@ def _predict(options: argparse.Namespace) -> None:
         shares = head.predict_proba(features).cpu()
     names = [model.classes[winner] for winner in shares.argmax(1).tolist()]
     header = ["file", "class", "score", "probability", "index", *(f"p_{n}" for n in model.classes)]
+    rounded = ([float(f"{share:.6g}") for share in each.tolist()] for each in shares)
     table = (
         (rows.names[row], name, round(score, 4), max(every), row, *every)
-        for row, name, score, each in zip(chosen, names, scores, shares, strict=True)
-        if (every := [float(f"{share:.6g}") for share in each.tolist()])
+        for row, name, score, every in zip(chosen, names, scores, rounded, strict=True)
     )
     write_table(output, header, table, options.plain_csv)
     say("Predicted")

@@ -1,5 +1,6 @@
 """A folder of images, labelled by its subfolders or by tables."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -58,9 +59,8 @@ def read_images(root: Path, reading: Reading) -> Rows:
             raise ValueError(f"the labels could be in {some(tables)}: choose one with --labels")
         else:
             whole = tables[0].stem.lower() in _USUAL_TABLES and tables[0].parent.samefile(root)
-            _from_table(
-                rows, range(len(rows)) if whole else scope, tables[0], reading, role != "train"
-            )
+            covered = range(len(rows)) if whole else scope
+            _from_table(rows, covered, tables[0], reading, optional=role != "train")
     if not rows.labelled() and not rows.problems:
         where = some(split.folder for split in layout.splits.values())
         raise ValueError(
@@ -129,7 +129,8 @@ def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:
     """train.csv for train/, or a labels.csv in or beside the folder of images."""
     own = split.folder.absolute()
     inside = [own, *(each for each in own.parents if each.is_relative_to(root.absolute()))]
-    for folder in dict.fromkeys([*inside, root.absolute().parent]):
+    outside = [each for each in [root.absolute().parent] if os.access(each, os.R_OK)]
+    for folder in dict.fromkeys([*inside, *outside]):
         tables = [each for each in folders.entries(folder) if each.suffix.lower() in folders.TABLES]
         # Outside the folder that the user named, only a table that has its name counts.
         named = role if folder in inside else parse_name(own.name)[0]

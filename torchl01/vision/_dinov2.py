@@ -4,6 +4,7 @@ From Oquab et al., "DINOv2: Learning Robust Visual Features without Supervision"
 """
 
 import contextlib
+import sys
 from pathlib import Path
 
 import torch
@@ -46,6 +47,7 @@ def _download() -> Path:
         from huggingface_hub import hf_hub_download
     with contextlib.suppress(OSError):
         return Path(hf_hub_download(_REPOSITORY, _FILE, local_files_only=True))
+    print(f"Downloading {_REPOSITORY} from Hugging Face, once", file=sys.stderr)
     try:
         return Path(hf_hub_download(_REPOSITORY, _FILE))
     except Exception as error:  # The hub's client passes on its HTTP library's own errors.
