@@ -1,7 +1,6 @@
 """One training run in Lightning, under the head or by a rival loss."""
 
 import logging
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -144,10 +143,9 @@ def accuracy(model: nn.Module, images: Tensor, labels: Tensor) -> float:
     return 100 * (outputs(model, images).argmax(1) == labels).float().mean().item()
 
 
-def run(source: Path, setup: Setup, labels: str, method: str, seed: int) -> tuple[float, float]:
-    """The test accuracy after the last epoch, and the seconds that training took."""
+def run(source: Path, setup: Setup, labels: str, method: str, seed: int) -> float:
+    """The test accuracy after the last epoch."""
     rows, test = load(source, setup, labels, seed)
-    model, start = build(setup, method, seed), time.perf_counter()
+    model = build(setup, method, seed)
     train(model, setup, rows, seed)
-    seconds = time.perf_counter() - start
-    return accuracy(model, *test), seconds
+    return accuracy(model, *test)

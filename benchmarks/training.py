@@ -4,11 +4,12 @@ import argparse
 import json
 import multiprocessing
 import statistics
+import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -59,7 +60,7 @@ def score(name: str, source: Path, cache: Path | None, cell: tuple[str, str, int
     if file is not None and file.exists():
         return json.loads(file.read_text())
     torch.set_num_threads(1)
-    found = runs.run(source, TABLES[name].setup, *cell)[0]
+    found = runs.run(source, TABLES[name].setup, *cell)
     if file is not None:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_text(json.dumps(found))
@@ -82,12 +83,29 @@ def accuracies(args: argparse.Namespace) -> None:
     table(str(chosen.setup), ("labels", *chosen.methods), rows)
 
 
+class _InStep(pl.Callback):
+    """Trains the rival on each batch too, so that a slow minute slows both, and times it."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.model, self.seconds = runs.build(setup, CROSS_ENTROPY, 0), 0.0
+        self.adam = torch.optim.Adam(self.model.parameters(), setup.lr, fused=True)
+
+    def on_train_batch_end(self, trainer: Any, module: Any, loss: Any, batch: Any, _: int) -> None:
+        start = time.perf_counter()
+        self.adam.zero_grad()
+        torch.nn.functional.cross_entropy(self.model(batch[0]), batch[1]).backward()
+        self.adam.step()
+        self.seconds += time.perf_counter() - start
+
+
 def whole_runs(args: argparse.Namespace) -> None:
-    """After a short run, which pays for what torch loads and compiles once in a process."""
-    setup = replace(_SCRATCH, precision="32-true")  # Many CPUs only emulate bfloat16.
-    runs.run(args.source, replace(setup, rows=640, epochs=1), "worst", HEAD, 0)
-    ours, theirs = (runs.run(args.source, setup, "worst", m, 0)[1] for m in METHODS[:2])
-    figures = [f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
+    """After a short run, which pays for what torch loads once. The rival pays for no loader."""
+    whole = replace(_SCRATCH, precision="32-true")  # Many CPUs only emulate bfloat16.
+    for setup in replace(whole, rows=640, epochs=1), whole:
+        rows, rival = runs.load(args.source, setup, "worst", 0)[0], _InStep(setup)
+        work = partial(runs.train, runs.build(setup, HEAD, 0), setup, rows, 0, callbacks=[rival])
+        ours = timed(work)[1] - rival.seconds
+    figures = [f"{ours:.1f}", f"{rival.seconds:.1f}", f"{ours / rival.seconds:.2f}"]
     table("A whole run", (f"{HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), [figures])
 
 
