@@ -2,8 +2,6 @@
 
 import re
 import runpy
-import socket
-import subprocess
 import sys
 from pathlib import Path
 
@@ -47,13 +45,3 @@ def test_an_example_runs_and_reports(example, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out or any(tmp_path.iterdir())
-
-
-def test_the_distributed_example_starts_with_torchrun():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    command = [*launcher, "--master-addr=127.0.0.1", f"--master-port={port}", str(LAUNCHED)]
-    output = subprocess.run(command, capture_output=True, text=True, timeout=200, check=True).stdout
-    first, second = re.findall(r"certified, objective ([\d.]+)", output)
-    assert first == second

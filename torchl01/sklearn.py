@@ -37,7 +37,7 @@ def _checksum(rows: NDArray[Any], labels: NDArray[Any]) -> int:
     """The same for the same values in any dtype or memory order."""
     total = zlib.crc32(labels.astype(np.int64).tobytes())
     with np.errstate(over="ignore"):
-        for part in chunks(len(rows), rows.shape[1], 1 << 18):
+        for part in chunks(len(rows), rows.shape[1], 1 << 15):
             total = zlib.crc32(rows[part].astype(np.float32).tobytes(), total)
     return total
 

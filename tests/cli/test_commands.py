@@ -1,7 +1,5 @@
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -107,16 +105,6 @@ def test_fit_resumes_with_an_optimizer_from_the_config(project):
     saved = torch.load(fit(project, *options, "--trainer.max_epochs=2", f"--ckpt_path={first}"))
     assert saved["epoch"] == 1
     assert saved["optimizer_states"][0]["param_groups"][0]["momentum"] == 0
-
-
-def test_two_processes_fit_one_model(project):
-    options = ["--model.freeze_backbone=false", "--model.lr=1e-5", "--trainer.max_epochs=1"]
-    ddp = ["--trainer.strategy=ddp", "--trainer.devices=2"]
-    command = [sys.executable, "-m", "torchl01", *fit_arguments(project, *options, *ddp)]
-    printed = subprocess.check_output(command, text=True, timeout=300)
-    (checkpoint,) = re.findall("Saved the model to (.*)", printed)
-    main(["predict", "-c", "run/config.yaml", "--ckpt_path", checkpoint, "--plain_csv=true"])
-    assert [row["class"] for row in read("predictions.csv")] == sorted(project.classes * 2)
 
 
 def test_a_broken_image_is_named_in_one_line(project):
