@@ -87,7 +87,7 @@ def with_features(
     chosen: list[int],
     options: argparse.Namespace,
     model: Model | None,
-    check: Callable[[], None] = lambda: None,
+    check: Callable[[], None],
 ) -> Data:
     """Report the problems and what was read, `check` what is left, and only then run a backbone."""
 

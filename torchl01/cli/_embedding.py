@@ -66,9 +66,10 @@ def embed(
     """A row of features for every row, of which only the `chosen`, usable ones are filled."""
     cache = FeatureCache(extractor, not options.no_cache)
     features, keys = torch.zeros(len(rows), extractor.width), [b""] * len(rows)
+    keyed = [] if options.no_cache else chosen
     with ThreadPoolExecutor(_THREADS) as pool:
-        hashed = pool.map(key_of, [rows.names[row] for row in chosen])
-        for row, key in zip(chosen, _bar(hashed, "Reading", len(chosen), delay=2), strict=True):
+        hashed = pool.map(key_of, [rows.names[row] for row in keyed])
+        for row, key in zip(keyed, _bar(hashed, "Reading", len(keyed), delay=2), strict=True):
             keys[row] = key
     missing = sorted(set(cache.fill(keys, features)) & set(chosen))
     reject_broken(rows, missing)
@@ -94,7 +95,6 @@ def embed(
     with (
         ThreadPoolExecutor(_THREADS) as pool,
         _bar(None, "Features", len(missing)) as bar,
-        torch.no_grad(),
         full_precision(),
     ):
         coming = pool.map(prepared, batches[0])

@@ -68,8 +68,7 @@ def _in_split(rows: Rows, split: str | None) -> list[int]:
 def _audit(options: argparse.Namespace) -> None:
     output, model = _output(options, "audit.csv", ".csv"), _begin(options)
     rows, split = read_rows(options, model), options.split
-    if output.exists() and any(output.samefile(table) for table in rows.tables):
-        raise ValueError(f"--output {output} is one of the inputs: name another file")
+    _outputs.checked(output, (".csv",), rows.tables)  # Some were found only while reading.
     wanted = _in_split(rows, split)
     data = with_features(
         rows, wanted, options, model, lambda: check_classes(rows, _in_split(rows, split))

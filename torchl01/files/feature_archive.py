@@ -35,12 +35,12 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
                 f"It holds {held or 'no arrays'}"
             )
         parts.append(x := _features(group[features[0]], path))
+        by_row = {name: each for name, each in group.items() if tuple(each.shape) == (len(x),)}
         if not labels and reading.label_column is None:  # As from np.savez(path, x, y).
-            flat = [name for name, each in group.items() if tuple(each.shape) == (len(x),)]
-            labels = [n for n in flat if not _choose({n: x}, headings.NO_FEATURES + headings.TEXTS)]
+            others = headings.NO_FEATURES + headings.TEXTS
+            labels = [name for name in by_row if not _choose({name: x}, others)]
         if len(labels) > 1 and reading.labels is None:
             raise ValueError(f"name the labels in {path} with --label_column: it holds {held}")
-        by_row = {name: each for name, each in group.items() if tuple(each.shape) == (len(x),)}
         texts = _choose(by_row, headings.TEXTS)
         names = _choose(by_row, headings.FILES + headings.IDENTIFIERS)
         labels = labels if reading.labels is None else []

@@ -21,7 +21,7 @@ _TRIED = 200
 
 
 def label_from_table(
-    rows: Rows, scope: Sequence[int], path: Path, reading: Reading, optional: bool = False
+    rows: Rows, scope: Sequence[int], path: Path, reading: Reading, optional: bool
 ) -> None:
     """Label the images in `scope`. A split that the table never mentions stays as it is.
 
@@ -32,14 +32,15 @@ def label_from_table(
     finder = FileFinder(rows.root, [Path(rows.names[row]) for row in scope])
     if table.header_line and any(finder.find(as_cell(cell))[0] for cell in table.header):
         table = table.headless()
-    if optional and named_label_column(table, reading) is None and len(table.header) != 2:
+    guessed = optional and named_label_column(table, reading) is None
+    if guessed and len(table.header) != 2:
         return
     files = _file_column(table, finder, reading, rows)
     place = label_column(table, reading, [files])
     cells, labels, known = table.cells(files), table.cells(place), {"", *rows.labels}
     if not known.issuperset(labels):  # The names of class folders stand as they are.
         labels = unify(labels, reading)
-    if optional and named_label_column(table, reading) is None and not known & set(labels) - {""}:
+    if guessed and not known & set(labels) - {""}:
         return
     texts, splits = text_column(table), split_column(table)
     rows.tables.append(path)

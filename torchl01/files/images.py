@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchl01.files import folders
 from torchl01.files.rows import SPLITS, Reading, Rows, some
-from torchl01.files.splits import Layout, Split, find_layout, parse_name
+from torchl01.files.splits import Layout, Split, find_layout, is_filler, parse_name
 
 _USUAL_TABLES = ("labels", "metadata")
 
@@ -85,8 +85,7 @@ def _forget_placeholders(layout: Layout) -> None:
     for role, split in layout.splits.items():
         names = [folders.class_name(each).casefold() for each in split.classes]
         lone = names[0] if len(names) == 1 else ""
-        filler = lone.isalpha() and parse_name(lone) == (None, ())
-        if role == "unlabelled" or filler or (lone and known and lone not in known):
+        if role == "unlabelled" or is_filler(lone) or (lone and known and lone not in known):
             layout.splits[role] = Split(split.folder, [])
 
 

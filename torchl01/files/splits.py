@@ -38,6 +38,11 @@ def role_of(name: str) -> str | None:
     return None if rest else role
 
 
+def is_filler(name: str) -> bool:
+    """Whether a name says nothing, as "images" or "data" does."""
+    return name.isalpha() and parse_name(name) == (None, ())
+
+
 @dataclasses.dataclass(frozen=True)
 class Split:
     folder: Path
@@ -117,10 +122,9 @@ def _named_like_splits(folders: list[Path]) -> list[Path]:
 def _split(folder: Path) -> Split:
     """Archives unpack to seg_train/seg_train/, and a flat split may sit in images/."""
     while len(inner := image_folders(folder)) == 1:
-        role, rest = parse_name(inner[0].name)
+        role = parse_name(inner[0].name)[0]
         named = role is not None and role == parse_name(folder.name)[0]
-        filler = role is None and not rest and inner[0].name.isalpha()
-        if not (named or filler) or any(map(is_image, entries(folder))):
+        if not (named or is_filler(inner[0].name)) or any(map(is_image, entries(folder))):
             break
         folder = inner[0]
     return Split(folder, inner)
