@@ -1,13 +1,12 @@
 """What an audit writes: a table of suspects, a page to review them on, and a contact sheet."""
 
-import argparse
 import math
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchl01.cli._outputs import companion
-from torchl01.cli._page import Suspect, write_page
+from torchl01.cli._page import Review, Suspect, write_page
 from torchl01.cli._summary import say
 from torchl01.cli._table import write_table
 from torchl01.files.rows import Rows
@@ -29,18 +28,8 @@ def suspects_of(audit: Audit, chosen: Sequence[int]) -> list[Suspect]:
     ]
 
 
-def write_audit_files(
-    output: Path,
-    rows: Rows,
-    chosen: Sequence[int],
-    classes: list[str],
-    audit: Audit,
-    options: argparse.Namespace,
-    corrected: str,
-    then: str,
-) -> Path:
-    """Return the page's path."""
-    suspects = suspects_of(audit, chosen)
+def write_suspects(output: Path, review: Review, plain: bool) -> None:
+    rows, classes = review.rows, review.classes
     header = ["index", "file", "given", "suggested", "margin", "error_probability"]
     table: Iterable[Any] = (
         (
@@ -48,36 +37,37 @@ def write_audit_files(
             *(round(each.margin, 4), round(each.probability or 0, 4)),
             *([rows.texts[each.row]] if rows.texts else []),
         )
-        for each in suspects
+        for each in review.suspects
     )
-    write_table(output, header + ["text"] * bool(rows.texts), table, options.plain_csv)
+    write_table(output, header + ["text"] * bool(rows.texts), table, plain)
     say(f"Wrote the suspects to {output}, worst first")
 
-    def picture(row: int) -> "Image.Image":
-        from torchl01.vision._preprocess import read_image
 
-        return read_image(rows.names[row], _PICTURE)
+def pictures_of(rows: Rows) -> Callable[[int], "Image.Image"] | None:
+    """A reader of each row's image, or None for embeddings, which need no Pillow."""
+    if rows.features is not None:
+        return None
+    from torchl01.vision._preprocess import read_image
 
-    read = picture if rows.features is None else None
+    return lambda row: read_image(rows.names[row], _PICTURE)
+
+
+def write_review(output: Path, review: Review, sheet_size: int) -> Path:
+    """Write the page, and for images the sheet, beside the table. Return the page's path."""
     page = companion(output, ".html")
-    write_page(page, str(options.path), rows, classes, suspects, len(chosen), read, corrected, then)
+    write_page(page, review)
     say(f"Wrote a review page to {page}")
-    if read and options.sheet_size:
-        write_contact_sheet(output, rows, classes, suspects, len(chosen), read, options.sheet_size)
+    if review.picture and sheet_size:
+        _write_contact_sheet(companion(output, ".png"), review, review.picture, sheet_size)
     return page
 
 
-def write_contact_sheet(
-    output: Path,
-    rows: Rows,
-    classes: Sequence[str],
-    suspects: Sequence[Suspect],
-    total: int,
-    picture: Callable[[int], "Image.Image"],
-    size: int,
+def _write_contact_sheet(
+    sheet: Path, review: Review, picture: Callable[[int], "Image.Image"], size: int
 ) -> None:
     from torchl01.cli._sheet import thumbnail, write_sheet
 
+    rows, classes, suspects, total = review.rows, review.classes, review.suspects, review.total
     tiles = [
         (
             thumbnail(picture(each.row)),
@@ -90,7 +80,6 @@ def write_contact_sheet(
         )
         for each in suspects[:size]
     ]
-    sheet = companion(output, ".png")
     title = f"The worst {len(tiles)} of {len(suspects)} suspect labels among {total} images"
     write_sheet(sheet, title if suspects else f"No suspect labels among {total} images", tiles)
     say(f"Wrote a contact sheet of the worst {len(tiles)} to {sheet}")

@@ -32,18 +32,25 @@ class Suspect(NamedTuple):
     probability: float | None
 
 
-def write_page(
-    path: Path,
-    title: str,
-    rows: Rows,
-    classes: Sequence[str],
-    suspects: Sequence[Suspect],
-    total: int,
-    picture: Callable[[int], "Image.Image"] | None,
-    corrected: str,
-    then: str,
-) -> None:
+class Review(NamedTuple):
+    """What the page and the contact sheet show."""
+
+    title: str
+    rows: Rows
+    classes: Sequence[str]
+    suspects: Sequence[Suspect]
+    total: int
+    """How many rows were audited."""
+    picture: Callable[[int], "Image.Image"] | None
+    corrected: str
+    """The name of the table that the page downloads."""
+    then: str
+    """The command that trains on that table."""
+
+
+def write_page(path: Path, review: Review) -> None:
     """Names reach the page only as JSON, which its script puts into text nodes."""
+    title, rows, classes, suspects, total, picture, corrected, then = review
     shown = suspects[:MOST_SUSPECTS]
     cards = [
         {

@@ -9,7 +9,7 @@ import torch
 
 from torchl01.auditing import audit_labels
 from torchl01.cli import _model, _outputs, _summary
-from torchl01.cli._audit_files import write_audit_files
+from torchl01.cli._audit_files import pictures_of, suspects_of, write_review, write_suspects
 from torchl01.cli._data import (
     check_classes,
     choose_device,
@@ -17,6 +17,7 @@ from torchl01.cli._data import (
     reject_unknown,
     with_features,
 )
+from torchl01.cli._page import Review
 from torchl01.cli._scoring import Score, confusions, cross_validate, predicted
 from torchl01.cli._summary import command_line, say
 from torchl01.cli._table import write_table
@@ -84,7 +85,10 @@ def _audit(options: argparse.Namespace) -> None:
 
     corrected = _outputs.free_name(Path("corrected.csv")).name
     then = _fit_command(options, rows, corrected)
-    page = write_audit_files(output, rows, chosen, classes, audit, options, corrected, then)
+    title, suspects = str(options.path), suspects_of(audit, chosen)
+    review = Review(title, rows, classes, suspects, len(chosen), pictures_of(rows), corrected, then)
+    write_suspects(output, review, options.plain_csv)
+    page = write_review(output, review, options.sheet_size)
     say(f"Next: open {page}, review the suspects, download {corrected}, and run")
     say(f"  {then}")
 

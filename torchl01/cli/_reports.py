@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchl01.cli import _summary
-from torchl01.cli._audit_files import suspects_of, write_contact_sheet
+from torchl01.cli._audit_files import suspects_of, write_review
 from torchl01.cli._lightning_cli import ImageCLI
-from torchl01.cli._outputs import companion, free_name
-from torchl01.cli._page import write_page
+from torchl01.cli._outputs import free_name
+from torchl01.cli._page import Review
 from torchl01.cli._scoring import confusions
 from torchl01.cli._summary import say
 from torchl01.cli._table import write_table
@@ -70,11 +70,9 @@ def write_audit(cli: ImageCLI, images: Images, output: Path) -> None:
     root = Path(config.data.root).expanduser() if images.pixels is None else None
     labels = [classes[label] for label in images.labels.tolist()]
     rows = Rows(labels, [config.split] * len(images), list(names), root)
-    page, corrected = companion(output, ".html"), free_name(Path("corrected.csv")).name
+    corrected = free_name(Path("corrected.csv")).name
     options = ("--labels", corrected, "--ckpt_path", config.ckpt_path)
     then = _summary.command_line("fit", root, *options) if root else ""
     title = str(root or config.data.source)
-    write_page(page, title, rows, classes, suspects, len(images), images.read, corrected, then)
-    say(f"Wrote a review page to {page}")
-    if size := config.sheet_size:
-        write_contact_sheet(output, rows, classes, suspects, len(images), images.read, size)
+    review = Review(title, rows, classes, suspects, len(images), images.read, corrected, then)
+    write_review(output, review, config.sheet_size)
