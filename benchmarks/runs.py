@@ -41,7 +41,10 @@ RIVALS = {CROSS_ENTROPY: Rival(0), GCE: Rival(0.7), TUNED: Rival(0.7, 0.25, 0.2)
 
 @dataclass(frozen=True)
 class Setup:
-    """Every method gets the same: Adam with cosine decay, and no augmentation."""
+    """Every method gets the same: Adam with cosine decay, and no augmentation.
+
+    All runs are in float32, since many CPUs only emulate bfloat16, several times slower.
+    """
 
     data: str
     backbone: str
@@ -49,7 +52,6 @@ class Setup:
     epochs: int
     batch: int
     lr: float
-    precision: str
     held_out: bool = False
     """Score on the true labels of the next training images, and leave the test set alone."""
 
@@ -127,7 +129,7 @@ def train(model: pl.LightningModule, setup: Setup, rows: Rows, seed: int, **opti
     order = torch.Generator().manual_seed(seed)
     loader = DataLoader(TensorDataset(*rows), setup.batch, True, drop_last=True, generator=order)
     quiet = ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"]
-    options |= dict.fromkeys(quiet, False) | {"precision": setup.precision}
+    options |= dict.fromkeys(quiet, False)
     pl.Trainer(max_epochs=setup.epochs, accelerator="cpu", **options).fit(model, loader)
 
 

@@ -20,7 +20,7 @@ from benchmarks.runs import CANDIDATES, CROSS_ENTROPY, GCE, HEAD, TUNED, Setup
 from torchl01 import L01SVMHead
 
 METHODS = (HEAD, CROSS_ENTROPY, GCE, TUNED)
-_SCRATCH = Setup("cifar", "four_convolutions", 10_000, 12, 64, 2e-3, "bf16-mixed")
+_SCRATCH = Setup("cifar", "four_convolutions", 10_000, 12, 64, 2e-3)
 
 
 class Table(NamedTuple):
@@ -39,15 +39,12 @@ TABLES = {
     "tuning": Table(replace(_SCRATCH, held_out=True), ("worst",), 1, tuple(CANDIDATES)),
     "scratch": Table(_SCRATCH, ("clean", "single", "worst", "30% pair"), 2),
     "long": Table(replace(_SCRATCH, epochs=36), ("worst",), 2, (HEAD,)),
-    "pretrained": Table(
-        Setup("cifar", "efficientnet", 10_000, 3, 64, 5e-4, "32-true"), ("clean", "worst")
-    ),
+    "pretrained": Table(Setup("cifar", "efficientnet", 10_000, 3, 64, 5e-4), ("clean", "worst")),
     "fashion": Table(
-        Setup("fashion", "small", 8000, 10, 128, 1e-3, "32-true"),
-        ("clean", "40% uniform", "30% pair"),
+        Setup("fashion", "small", 8000, 10, 128, 1e-3), ("clean", "40% uniform", "30% pair")
     ),
     "resnet": Table(
-        Setup("fashion", "resnet18", 6000, 6, 128, 1e-3, "bf16-mixed"),
+        Setup("fashion", "resnet18", 6000, 6, 128, 1e-3),
         ("clean", "30% pair"),
         methods=(HEAD, CROSS_ENTROPY),
     ),
@@ -100,8 +97,7 @@ class _InStep(pl.Callback):
 
 def whole_runs(args: argparse.Namespace) -> None:
     """After a short run, which pays for what torch loads once. The rival pays for no loader."""
-    whole = replace(_SCRATCH, precision="32-true")  # Many CPUs only emulate bfloat16.
-    for setup in replace(whole, rows=640, epochs=1), whole:
+    for setup in replace(_SCRATCH, rows=640, epochs=1), _SCRATCH:
         rows, rival = runs.load(args.source, setup, "worst", 0)[0], _InStep(setup)
         work = partial(runs.train, runs.build(setup, HEAD, 0), setup, rows, 0, callbacks=[rival])
         ours = timed(work)[1] - rival.seconds
