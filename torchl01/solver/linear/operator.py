@@ -68,7 +68,7 @@ class DenseOperator:
 class SampledOperator:
     """Only the scores that some constraint names. For many classes on the CPU.
 
-    It saves a quarter to a third of a fit of 77 or 100 classes, and nothing with ten.
+    It saves a third or more of a fit of 77 or 100 classes, and nothing with ten.
     """
 
     def __init__(self, rows: Rows, constraints: Constraints) -> None:
