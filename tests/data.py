@@ -5,12 +5,11 @@ import csv
 import pytest
 import torch
 
-from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV
+from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV, certify
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 DEVICES = ["cpu", pytest.param("cuda", marks=NO_CUDA)]
 HEADS = [L01SVMHead, L01SVMHeadCV, L01KernelHead, L01MKLHead]
-CERTIFYING_HEADS = [L01SVMHead, L01KernelHead, L01MKLHead]
 
 
 def blobs(rows=90, columns=6, classes=3, spread=2.0, seed=0):
@@ -29,6 +28,14 @@ def flipped(labels, rate, seed=0):
 
 def accuracy(head, features, labels):
     return (head.predict(features) == labels).float().mean().item()
+
+
+def certificate_of(result, x, y, **options):
+    """What `certify` says of a result, under that result's own settings."""
+    scale = 1 if result.column_scale is None else result.column_scale
+    point = (result.weight / scale, result.bias, result.multipliers, result.C)
+    kernel = {"kernel": result.kernel, "kernel_weights": result.kernel_weights}
+    return certify(x * scale, y, *point, ridge=result.ridge, **kernel, **options)
 
 
 def read_csv(path):

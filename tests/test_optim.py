@@ -51,7 +51,7 @@ def test_it_resumes_exactly_from_every_step(monkeypatch, C):
     assert torch.equal(optimizer.head.weight, L01SVMHead(300, 3, C).fit(x, y).weight)
 
 
-@pytest.mark.parametrize(("version", "steps"), [(1, 8), (2, 3), (3, 3)])
+@pytest.mark.parametrize(("version", "steps"), [(1, 8), (2, 3), (3, 3), (4, 3)])
 def test_every_format_still_resumes(version, steps):
     sample = torch.load(Path(__file__).parent / f"optimizer_format_{version}.pt", weights_only=True)
     optimizer = L01ADMM(L01SVMHead(6, 3))
@@ -83,6 +83,37 @@ def test_other_rows_are_refused_until_a_reset():
     assert optimizer.head.result.n_iter == 1
 
 
+@pytest.mark.parametrize("change", ["order", "two rows", "one cell", "weights", "their scale"])
+def test_any_change_to_the_rows_or_their_weights_is_refused(change):
+    x, y = blobs()
+    weights = torch.linspace(1, 2, 90)
+    optimizer = L01ADMM(L01SVMHead(6, 3))
+    optimizer.step(x, y, weights)
+    if change == "order":
+        x = x.roll(3, 0)
+    elif change == "two rows":
+        x[[0, 3]] = x[[3, 0]]
+    elif change == "one cell":
+        x[7, 2] += 0.1
+    else:
+        weights = weights.flip(0) if change == "weights" else 2 * weights
+    with pytest.raises(ValueError, match="same rows"):
+        optimizer.step(x, y, weights)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_resumed_to_the_end_it_leaves_the_head_as_fit_does(ridge):
+    x, y = blobs(150, 8, 3, spread=0.7)
+    x, y = torch.cat([x, x[:40]]), torch.cat([y, y[:40]])
+    first, second = (L01ADMM(L01SVMHead(8, 3, ridge=ridge)) for _ in range(2))
+    first.step(x, y)
+    second.load_state_dict(first.state_dict())
+    finish(second, x, y)
+    whole = L01SVMHead(8, 3, ridge=ridge).fit(x, y)
+    assert torch.equal(second.head.noise_matrix, whole.noise_matrix)
+    assert torch.equal(second.head.predict_proba(x), whole.predict_proba(x))
+
+
 def test_foreign_heads_and_states_are_refused():
     with pytest.raises(TypeError, match="L01SVMHead"):
         L01ADMM(L01KernelHead(6, 3))
@@ -90,4 +121,4 @@ def test_foreign_heads_and_states_are_refused():
     with pytest.raises(ValueError, match="not saved by L01ADMM"):
         optimizer.load_state_dict(torch.optim.SGD([torch.zeros(1)]).state_dict())
     with pytest.raises(ValueError, match="newer"):
-        optimizer.load_state_dict({**optimizer.state_dict(), "solver": {"format": 4}})
+        optimizer.load_state_dict({**optimizer.state_dict(), "solver": {"format": 5}})

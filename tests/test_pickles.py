@@ -12,7 +12,7 @@ from tests.data import accuracy
 from torchl01 import L01KernelHead
 
 
-@pytest.fixture(params=[1, 2, 3, 4])
+@pytest.fixture(params=[1, 2, 3, 4, 5])
 def saved(request):
     path = Path(__file__).parent / f"pickles_format_{request.param}.xz"
     return pickle.loads(lzma.decompress(path.read_bytes()))

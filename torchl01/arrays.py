@@ -88,3 +88,11 @@ def computable(x: Tensor) -> Tensor:
         return x
     least, most = torch.stack(torch.aminmax(x)).tolist()
     return x.double() if max(most, -least) > _EXACT_IN_FLOAT32 else x
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a label or a name is None, NaN or pandas.NA."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value
+        return True

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchl01 import limits
-from torchl01.arrays import as_tensor
-from torchl01.guide.verdict import judge_rows
+from torchl01.arrays import as_tensor, is_missing
+from torchl01.guide.opinion import form_opinion
+from torchl01.guide.search import Plan
 from torchl01.heads.audit import Audit, audit_of
 from torchl01.linalg.precision import full_precision
 from torchl01.solver.inputs import training_set
@@ -17,14 +18,21 @@ from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.ranks import Ranks
 
 
-def audit_labels(features: Any, labels: Any, *, ignore_index: int | None = -100) -> Audit:
+def audit_labels(
+    features: Any, labels: Any, *, ignore_index: int | None = -100, groups: Any = None
+) -> Audit:
     """Rank the labels that look wrong, judging each row as if its label had not been seen.
+
+    A softmax that expects wrong labels and the row's nearest neighbours both have a say. Copies of
+    a row are found, and are no evidence for its label.
 
     Args:
         features: An (m, n) tensor, array or table of numbers. The work is done on its device.
         labels: m labels of any type: numbers, strings, or other hashable values. Rows with None or
             NaN have no label; they are never suspects, and their `error_probability` is NaN.
         ignore_index: One more value that stands for no label.
+        groups: m names or numbers, shared by rows that belong together, such as one patient's.
+            A row is then judged without its whole group, and each group counts once.
     """
     x = as_tensor(features, "features")
     limits.check_sizes(*x.shape[:2])
@@ -37,10 +45,11 @@ def audit_labels(features: Any, labels: Any, *, ignore_index: int | None = -100)
     classes = classes.to(x.device)
     with full_precision():
         data = training_set(
-            x, classes, ranks=Ranks(), ignore_index=-1, names=("features", "labels")
+            x, classes, ranks=Ranks(), ignore_index=-1, names=("features", "labels"), groups=groups
         )
         with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
-            verdict = judge_rows(LinearMap(data.x, data.ranks), data)
+            opinion = form_opinion(LinearMap(data.x, data.ranks), data, Plan(), thorough=True)
+            verdict = opinion.verdict()
         audit = audit_of(verdict, classes)
 
     def named(indices: Tensor) -> Any:
@@ -49,13 +58,6 @@ def audit_labels(features: Any, labels: Any, *, ignore_index: int | None = -100)
         return names[indices.cpu().numpy()]
 
     return replace(audit, given=named(audit.given), suggested=named(audit.suggested))
-
-
-def _is_missing(value: Any) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas.NA has no truth value
-        return True
 
 
 def _encode(labels: Any, ignored: int | None) -> tuple[Tensor | np.ndarray, Tensor]:
@@ -69,7 +71,7 @@ def _encode(labels: Any, ignored: int | None) -> tuple[Tensor | np.ndarray, Tens
     values = labels.tolist() if hasattr(labels, "tolist") else labels
     values = [value.tolist() if isinstance(value, Tensor) else value for value in values]
     try:
-        distinct = [v for v in dict.fromkeys(values) if not (_is_missing(v) or v == ignored)]
+        distinct = [v for v in dict.fromkeys(values) if not (is_missing(v) or v == ignored)]
     except TypeError as error:
         raise ValueError(f"labels must hold one hashable label for each row: {error}") from error
     # Numbered by first appearance, the classes get the same audit whatever they are called.

@@ -12,7 +12,7 @@ from torchl01.solver.result import Status, warn_if_unusable
 
 __all__ = ["L01ADMM"]
 
-_FORMAT = 3
+_FORMAT = 4
 
 
 class L01ADMM(torch.optim.Optimizer):
@@ -93,5 +93,7 @@ def _current(saved: dict[str, Any] | None) -> dict[str, Any] | None:
         raise ValueError(
             f"this state has format {saved['format']}, newer than {_FORMAT}: upgrade torchl01"
         )
+    if saved["format"] == 3:  # Format 4 only adds to it.
+        return {**saved, "format": _FORMAT}
     summary = {name: saved[name] for name in ("done", "status", "residuals", "objective")}
     return {"format": _FORMAT, "bookmark": stepping.upgraded(saved), **summary}

@@ -42,14 +42,25 @@ def _checksum(rows: NDArray[Any], labels: NDArray[Any]) -> int:
     return total
 
 
+def _positions(y: ArrayLike, classes: NDArray[Any], name: str) -> NDArray[Any]:
+    """Each label's place among the classes."""
+    places = {label: place for place, label in enumerate(classes.tolist())}
+    labels = column_or_1d(y).tolist()
+    if unknown := [label for label in labels if label not in places]:
+        raise ValueError(f"{name} has the label {unknown[0]!r}, which fit did not see")
+    return np.array([places[label] for label in labels])
+
+
 class L01SVC(ClassifierMixin, BaseEstimator):
     """A support vector classifier with the 0/1 loss, fitted on the CPU.
 
     Args:
         C: The cost of giving up a row, on the heads' unit scale. None leaves the choice of rows
-            to a noise-aware model. A list of values, or "cv", chooses on held-out rows.
+            to a softmax that expects wrong labels. "cv" is the tuned SVM of `L01SVMHeadCV`, in
+            which that softmax also weighs the rows. A list of values chooses on held-out rows.
         kernel: "linear" for `L01SVMHead`, any other kernel that `L01KernelHead` takes, or a list of
             kernels for `L01MKLHead`. A function is called with tensors.
+        ridge: Softens the margin, as in `L01SVMHead`. With C="cv", 0 leaves it to the search.
         class_weight: "balanced", or a mapping from labels to weights.
         tol, max_iter, method, sigma, memory_mb: As in `torchl01.solve`.
 
@@ -62,11 +73,14 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         n_iter_: The number of iterations.
     """
 
+    ridge = 0.0  # For estimators that were pickled without one.
+
     def __init__(
         self,
         *,
         C: float | Sequence[float] | str | None = None,
         kernel: KernelLike | Sequence[KernelLike] = "linear",
+        ridge: float = 0.0,
         class_weight: str | Mapping[Any, float] | None = None,
         tol: float = 1e-3,
         max_iter: int | None = None,
@@ -76,6 +90,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
     ) -> None:
         self.C = C
         self.kernel = kernel
+        self.ridge = ridge
         self.class_weight = class_weight
         self.tol = tol
         self.max_iter = max_iter
@@ -94,7 +109,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
             "tol": self.tol,
             "max_iter": self.max_iter,
         }
-        method: dict[str, Any] = {"method": self.method, "sigma": self.sigma}
+        method: dict[str, Any] = {"method": self.method, "sigma": self.sigma, "ridge": self.ridge}
         kernel: Any = self.kernel
         if kernel != "linear":
             kind = L01MKLHead if isinstance(kernel, list | tuple) else L01KernelHead
@@ -105,10 +120,22 @@ class L01SVC(ClassifierMixin, BaseEstimator):
             return L01SVMHead(in_features, count, C, **settings, **method)
         if self.method != "path" or self.sigma is not None:
             raise ValueError("choosing C on held-out rows needs method='path' and no sigma")
-        return L01SVMHeadCV(in_features, count, None if C == "cv" else C, **settings)
+        costs = None if C == "cv" else C
+        return L01SVMHeadCV(in_features, count, costs, ridge=self.ridge or None, **settings)
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "L01SVC":
-        """Fit on dense rows. `sample_weight` multiplies a row's cost; 0 leaves the row out."""
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        validation: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> "L01SVC":
+        """Fit on dense rows. `sample_weight` multiplies a row's cost; 0 leaves the row out.
+
+        `groups` and `validation`, an (X, y) pair with trusted labels, are as in `L01SVMHead.fit`.
+        """
         rows, targets = validate_data(self, X, y, dtype=_DTYPES)
         check_classification_targets(targets)
         classes, labels = np.unique(targets, return_inverse=True)
@@ -125,11 +152,18 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         with torch.device("cpu"):
             head = self._new_head(rows.shape[1], classes, targets)
         head.to(torch.float32 if rows.dtype == np.float32 else torch.float64)
-        result = head.fit(rows, labels, sample_weight, progress=False).result
+        trusted = None
+        if validation is not None:
+            if not isinstance(validation, tuple | list) or len(validation) != 2:
+                raise ValueError("validation must be a pair of X and y")
+            trusted_rows = validate_data(self, validation[0], dtype=_DTYPES, reset=False)
+            trusted = trusted_rows, _positions(validation[1], classes, "validation")
+        head.fit(rows, labels, sample_weight, groups=groups, validation=trusted, progress=False)
+        result = head.result
         assert result is not None
         # A given C needs no guide, so its fit stands where there is no room for one.
         with contextlib.suppress(MemoryError), torch.device("cpu"):
-            head._calibrate_by_guide(rows, labels, sample_weight)
+            head._calibrate_by_guide(rows, labels, sample_weight, groups)
         self.head_, self.classes_, self._fitted_on = head, classes, _checksum(rows, labels)
         self.status_, self.n_iter_ = result.status, result.n_iter
         self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
@@ -165,11 +199,8 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         judged by the fitted model, as by `head.audit`.
         """
         check_is_fitted(self)
-        rows, targets = validate_data(self, X, dtype=_DTYPES, reset=False), column_or_1d(y)
-        places = {name: place for place, name in enumerate(self.classes_.tolist())}
-        if unknown := [name for name in targets.tolist() if name not in places]:
-            raise ValueError(f"y has the label {unknown[0]!r}, which fit did not see")
-        labels = np.array([places[name] for name in targets.tolist()])
+        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        labels = _positions(y, self.classes_, "y")
         verdict = self.head_._verdict or self.head_._audited
         if verdict and _checksum(rows, labels) == getattr(self, "_fitted_on", None):
             found = audit_of(verdict, torch.from_numpy(labels))

@@ -39,10 +39,10 @@ def test_an_audit_of_embeddings_is_that_of_audit_labels(texts, capsys):
     assert "torchl01 fit texts.npy --labels corrected.csv" in printed
 
 
-@pytest.mark.parametrize(("head", "status"), [("cv", "early_stopped"), ("kernel", "certified")])
-def test_embeddings_are_fitted_tested_and_predicted(texts, capsys, head, status):
+@pytest.mark.parametrize("head", ["cv", "kernel"])
+def test_embeddings_are_fitted_tested_and_predicted(texts, capsys, head):
     main(["fit", *TEXTS, "--head", head])
-    assert f"Status: {status}" in capsys.readouterr().out
+    assert "Status: certified" in capsys.readouterr().out
     main(["test", *TEXTS, "--ckpt_path", "model.ckpt"])
     assert "Accuracy: 96.0% of 150" in capsys.readouterr().out
     main(["predict", "texts.npy", "--ckpt_path", "model.ckpt", "--plain_csv", "true"])

@@ -169,7 +169,9 @@ def test_a_huge_column_does_not_drown_the_others(kind, size):
     assert accuracy(loaded, *with_huge_column(size, 1)) > 0.93
 
 
-@pytest.mark.parametrize("head", [L01SVMHead(7, 3, C=4.0), L01KernelHead(7, 3, C=4.0)])
+@pytest.mark.parametrize(
+    "head", [L01SVMHead(7, 3, C=4.0), L01KernelHead(7, 3, C=4.0), L01SVMHeadCV(7, 3, ridge=0.1)]
+)
 def test_a_fit_that_must_take_a_huge_column_at_face_value_says_so(head):
     with pytest.warns(FitWarning) as caught:
         head.fit(*with_huge_column(1e4, 0))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.data import CERTIFYING_HEADS, DEVICES, HEADS, accuracy, blobs, flipped
+from tests.data import DEVICES, HEADS, accuracy, blobs, flipped
 from torchl01 import FitWarning, L01SVMHead, certify
 from torchl01.solver import report
 
@@ -74,7 +74,7 @@ def test_the_default_cost_serves_few_and_many_rows_and_classes(classes, each):
     assert accuracy(head, *blobs(2000, 64, classes, spread=0.9, seed=1)) > 0.95
 
 
-@pytest.mark.parametrize("kind", CERTIFYING_HEADS)
+@pytest.mark.parametrize("kind", HEADS)
 def test_the_default_cost_keeps_a_rare_class(kind):
     x, y = blobs(1200, 10, 3, spread=2.0)
     used = (y > 0) | (torch.arange(1200) < 24)

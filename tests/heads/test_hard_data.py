@@ -1,6 +1,7 @@
 """On awkward data a head's status is true of what it stores, and its accuracy does not collapse."""
 
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
-from tests.data import HEADS, accuracy
-from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV, certify
+from tests.data import HEADS, accuracy, certificate_of
+from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV
 
 ROWS = 240
 
@@ -49,12 +50,15 @@ def assert_status_is_true_of_the_buffers(head, x, y):
     result = head.result
     if result.status != "certified":
         return
-    scores = head(x.double())
-    margins = scores.gather(1, y[:, None])[:, 0] - scores.scatter(1, y[:, None], -1e30).amax(1)
+    scores, multipliers = head(x.double()), result.multipliers
+    if multipliers.ndim == 1:
+        multipliers = torch.stack([multipliers, multipliers], 1)
+    private = multipliers * torch.as_tensor(result.ridge).reshape(-1, 1)
+    margins = (scores.gather(1, y[:, None]) - scores + private).scatter(1, y[:, None], 1).amin(1)
     assert margins.index_fill(0, result.dropped, 1).min() > 1 - 2e-3
     if isinstance(head, L01SVMHead):
-        point = [each.diff(dim=0)[0] if len(each) == 2 else each for each in head._weights()]
-        assert certify(x, y, *point, result.multipliers)
+        weight, bias = (each.diff(dim=0)[0] if len(each) == 2 else each for each in head._weights())
+        assert certificate_of(replace(result, weight=weight, bias=bias), x, y)
 
 
 @pytest.mark.parametrize("kind", HEADS)

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.data import CERTIFYING_HEADS, HEADS, accuracy, blobs
-from torchl01 import L01KernelHead, L01SVMHead, certify, solve
+from tests.data import HEADS, accuracy, blobs, certificate_of
+from torchl01 import L01KernelHead, L01SVMHead, solve
 from torchl01.linalg import precision
 
 
@@ -64,7 +64,7 @@ DEGENERATE = {
 }
 
 
-@pytest.mark.parametrize("kind", CERTIFYING_HEADS)
+@pytest.mark.parametrize("kind", HEADS)
 @pytest.mark.parametrize("case", DEGENERATE)
 def test_degenerate_data_is_certified(kind, case):
     x, y = DEGENERATE[case](*blobs(60, spread=1.0))
@@ -135,9 +135,7 @@ def problems(draw):
 def assert_status_is_true(x, y, result):
     assert result.weight.isfinite().all()
     assert result.bias.isfinite().all()
-    point = (result.weight, result.bias, result.multipliers)
-    found = certify(x, y, *point, kernel=result.kernel, kernel_weights=result.kernel_weights)
-    assert found.certified == (result.status == "certified")
+    assert certificate_of(result, x, y).certified == (result.status == "certified")
     assert (result.status == "constant") == (not result.weight.any())
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.data import accuracy, blobs, flipped
-from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV, certify
+from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV
 from torchl01.guide.holdout import fold_numbers
 
 
@@ -22,14 +22,6 @@ def test_noisy_held_out_rows_reject_a_cost_that_memorises():
     assert chosen.selection.C == 1
     assert {C for C, _ in chosen.selection.scores} == {1, 1000}
     assert accuracy(chosen, *test) > accuracy(L01SVMHead(200, 3, 1000.0).fit(x, noisy), *test) + 0.1
-
-
-def test_the_tuned_head_does_not_claim_a_certificate():
-    x, y = blobs(600, 100, spread=0.15)
-    head = L01SVMHeadCV(100, 3).fit(x, y)
-    assert head.selection.steps is not None
-    assert head.result.status == "early_stopped"
-    assert not certify(x, y, head.weight, head.bias, head.result.multipliers)
 
 
 @pytest.mark.parametrize("spread", [0.1, 0.3, 0.6])

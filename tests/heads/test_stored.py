@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
-from tests.data import CERTIFYING_HEADS, HEADS, accuracy, blobs
+from tests.data import HEADS, accuracy, blobs
 from torchl01 import FitWarning, L01SVMHead
 
 
@@ -24,11 +24,11 @@ def test_a_fit_that_float32_cannot_hold_says_so_and_float64_can(kind, classes):
         warnings.simplefilter("error")
         plain, wide = kind(6, classes).fit(x, y), kind(6, classes).double().fit(x + 1.7e9, y)
     assert plain.result.status == wide.result.status
-    assert (plain.result.status == "certified") == (kind in CERTIFYING_HEADS)
+    assert plain.result.status == "certified"
     assert torch.equal(plain.predict(x), wide.predict(x + 1.7e9))
 
 
-@pytest.mark.parametrize("kind", CERTIFYING_HEADS)
+@pytest.mark.parametrize("kind", HEADS)
 def test_weights_that_are_rounded_or_changed_lose_their_certificate(kind):
     x, y = blobs()
     with pytest.warns(FitWarning, match=r"not certified.*head.float\(\)"):
@@ -36,7 +36,7 @@ def test_weights_that_are_rounded_or_changed_lose_their_certificate(kind):
     head = kind(6, 3).fit(x, y)
     assert pickle.loads(pickle.dumps(head)).double().result.status == "certified"
     assert copy.deepcopy(head).half().result.status == "early_stopped"
-    for name in "bias", "weight" if kind is L01SVMHead else "support_vectors":
+    for name in "bias", "weight" if issubclass(kind, L01SVMHead) else "support_vectors":
         changed = copy.deepcopy(head)
         changed.get_buffer(name).copy_(head.get_buffer(name).roll(1, 0))
         assert copy.deepcopy(changed).result.status == "early_stopped"

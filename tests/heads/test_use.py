@@ -85,15 +85,20 @@ def test_rows_merely_inside_the_margin_are_not_suspects():
 
 def test_the_temperature_minimises_cross_entropy_and_keeps_the_argmax(head):
     x, y = blobs(3000, spread=0.8, seed=1)
-    with pytest.raises(RuntimeError, match="calibrate"):
-        head.predict_proba(x)
+    own = head.fit(X, Y).temperature
     shares = head.calibrate(x, y).predict_proba(x)
     torch.testing.assert_close(shares.sum(1), torch.ones(3000))
     assert torch.equal(shares.argmax(1), head.predict(x))
     entropy = [torch.nn.functional.cross_entropy(shares.log() * k, y) for k in (0.9, 1, 1.1)]
     assert entropy[1] == min(entropy)
+    assert head.temperature != own
+    assert head.fit(X, Y).temperature == own
+
+
+def test_with_a_given_c_probabilities_need_calibration_after_every_fit():
+    head = L01SVMHead(6, 3, C=4.0).fit(X, Y).calibrate(X, Y)
     with pytest.raises(RuntimeError, match="calibrate"):
-        head.fit(X, Y).predict_proba(x)
+        head.fit(X, Y).predict_proba(X)
 
 
 def test_probabilities_keep_the_argmax_where_softmax_rounds_to_a_tie():

@@ -37,6 +37,27 @@ def loss_after_an_epoch(x, y, group):
     return loss.state_dict()
 
 
+def twice():
+    """Each row has a near copy 400 places on, which two ranks that take halves do not share."""
+    x, y = blobs(400, 300, 4, 0.2)
+    jitter = 0.1 * blobs(800, 300, spread=0.0, seed=5)[0]
+    return x.repeat(2, 1) + jitter, flipped(y, 0.25)[0].repeat(2), torch.arange(800) % 400
+
+
+def tuned_fits(rank, size, group):
+    x, y = noisy("wide")
+    rows = shard(y, rank, size)
+    result = solve(x[rows], y[rows], ridge=20.0, sample_weight=1 + rows % 3, process_group=group)
+    out = {"ridge": (result.weight, result.bias, result.multipliers, result.ridge)}
+    x, y, groups = (each.split([400, 400, 0][:size])[rank] for each in twice())
+    trusted = blobs(40 * (rank == 1), 300, 4, 0.2, seed=2)
+    cases = {"copies": {}, "groups and trusted rows": {"groups": groups, "validation": trusted}}
+    for name, options in cases.items():
+        head = L01SVMHeadCV(300, 4).fit(x, y, process_group=group, **options)
+        out[name] = (head.result.status.value, head.state_dict(), head.noise_matrix)
+    return out
+
+
 def work(rank, size, folder):
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=120)
@@ -55,6 +76,7 @@ def work(rank, size, folder):
         Ranks.gather = gather if kind is L01KernelHead else None
         head = kind(8, 2, class_weight="balanced").fit(x[rows], y[rows], process_group=group)
         out[kind.__name__] = (head.state_dict(), rows[head.result.dropped])
+        out[kind.__name__] += (rows[head.result.support],)
     head = L01SVMHead(8, 2).fit(x[rows], y[rows], process_group=group)
     cold, warm = (
         head.result,
@@ -65,6 +87,7 @@ def work(rank, size, folder):
         warm.result.n_iter / cold.n_iter,
         warm.result.weight * 1.02 - cold.weight,
     )
+    out |= tuned_fits(rank, size, group)
     even = torch.arange(len(y)).chunk(size)[rank]
     out["loss"] = loss_after_an_epoch(x[even], y[even], group)
     broken = x[rows] * (torch.nan if rank == 1 else 1)
@@ -98,15 +121,37 @@ def test_all_ranks_hold_one_fit_that_is_certified_over_all_rows(ranks, name):
 @pytest.mark.parametrize("kind", [L01SVMHead, L01SVMHeadCV, L01KernelHead])
 def test_a_head_is_as_accurate_as_in_one_process(ranks, kind):
     x, y = noisy("binary")
-    states, dropped = zip(*(rank[kind.__name__] for rank in ranks), strict=True)
+    states, dropped, supports = zip(*(rank[kind.__name__] for rank in ranks), strict=True)
     for state in states[1:]:
         torch.testing.assert_close(state, states[0], atol=0, rtol=0)
     spread, alone = kind(8, 2), kind(8, 2, class_weight="balanced").fit(x, y)
     spread.load_state_dict(states[0])
     test = blobs(20_000, *SHAPES["binary"][1:], seed=1)
     assert accuracy(spread, *test) == pytest.approx(accuracy(alone, *test), abs=0.005)
-    missed = torch.nonzero(spread.decision_function(x) * (2 * y - 1) < 1 - 1e-3)[:, 0]
-    assert torch.equal(torch.cat(dropped).sort().values, missed)
+    missed = spread.decision_function(x) * (2 * y - 1) < 1 - 1e-3
+    if kind is L01SVMHeadCV:  # Under a ridge, support vectors lie inside the margin too.
+        missed[torch.cat(supports)] = False
+    assert torch.equal(torch.cat(dropped).sort().values, missed.nonzero()[:, 0])
+
+
+def test_a_ridge_with_weights_is_certified_over_all_rows(ranks):
+    x, y = noisy("wide")
+    rows = torch.cat([shard(y, rank, len(ranks)) for rank in range(len(ranks))])
+    weights, biases, multipliers, ridges = zip(*(rank["ridge"] for rank in ranks), strict=True)
+    point = weights[0], biases[0], torch.cat(multipliers)
+    assert certify(x[rows], y[rows], *point, ridge=torch.cat(ridges))
+
+
+@pytest.mark.parametrize("case", ["copies", "groups and trusted rows"])
+def test_rows_that_belong_together_count_once_across_ranks(ranks, case):
+    x, y, _ = twice()
+    alone, spread = L01SVMHeadCV(300, 4).fit(x[:400], y[:400]), L01SVMHeadCV(300, 4)
+    for status, state, noise in (rank[case] for rank in ranks):
+        torch.testing.assert_close(state, ranks[0][case][1], atol=0, rtol=0)
+        assert status == "certified" and noise.diagonal().mean() < 0.85
+    spread.load_state_dict(state)
+    test = blobs(2000, 300, 4, 0.2, seed=1)
+    assert accuracy(spread, *test) > accuracy(alone, *test) - 0.02
 
 
 def test_a_warm_refit_on_rescaled_rows_soon_gives_the_rescaled_weights(ranks):

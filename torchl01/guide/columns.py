@@ -19,7 +19,7 @@ class Columns:
     """Each column's spread at unit scale and its signal, over a sample of the rows."""
 
     def __init__(self, rows: Rows, labels: Tensor, classes: int) -> None:
-        ranks, sample = rows.ranks, rows.block(rows.sampled)
+        ranks, sample, self.dtype = rows.ranks, rows.block(rows.sampled), rows.dtype
         lengths = torch.linalg.vector_norm(sample, dim=1)
         near = lengths <= reach(lengths, ranks.sum)
         sample, labels = sample[near], labels[rows.sampled][near]
@@ -58,6 +58,12 @@ class Columns:
         even = torch.where(large, median * ceiling, spreads)
         even = torch.where(small | self.in_mixed_units(), median, even)
         return torch.where(live, even / spreads, 1.0) / even[live].norm()
+
+    def evening_scale(self) -> Tensor | None:
+        """Powers of two, which round nothing, that even out columns in mixed units; else None."""
+        if not self.in_mixed_units() or (gains := self.gains(ceiling=1.0)) is None:
+            return None
+        return (gains / gains.median()).log2().round().exp2().to(self.dtype)
 
     @classmethod
     def of(cls, data: TrainingSet) -> "Columns":

@@ -19,7 +19,9 @@ def likeliest_cost(folds: Folds) -> float:
     clear = spectrum.values > spectrum.values.max() * 100 * torch.finfo(view.dtype).eps
     if not clear.any():
         return 1.0
-    hessian = (weights * spectrum.values[clear]).double()
+    # A class that has nearly all the rows is no better known than the few others make it.
+    curvatures = (weights * (1 - weights / weights.sum())).clamp_min(1)
+    hessian = (curvatures * spectrum.values[clear]).double()
     surprise = (gradient @ spectrum.vectors[clear].T).square() / hessian
 
     costs = 2.0 ** torch.arange(-_OCTAVES, _OCTAVES, dtype=hessian.dtype, device=hessian.device)

@@ -15,14 +15,13 @@ from torchl01.solver.linear.rows import Rows
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.sampling import stratified
 
-_LANDMARKS_A_COLUMN, _LEAST_LANDMARKS, _MOST_LANDMARKS = 3, 768, 4096
-"""With fewer landmarks than columns, a kernel's features would be poorer than the linear ones."""
+_LEAST_LANDMARKS, _MOST_LANDMARKS = 768, 4096
 _JITTER = 1e-5
 _BYTES_A_PAIR = 64
 """Of classes, for the matrices of noise and the discriminant's float64 eigenproblem."""
 
 
-def view_of(features: FeatureMap, data: TrainingSet) -> View:
+def view_of(features: FeatureMap, data: TrainingSet, landmarks_a_column: int) -> View:
     classes = len(data.present)
     with data.ranks.failing_together():
         limits.require_memory(
@@ -32,15 +31,19 @@ def view_of(features: FeatureMap, data: TrainingSet) -> View:
             "number the classes without gaps, or give a head a number for C",
         )
     if isinstance(features, LinearMap):
-        return View(features.rows, Columns(features.rows, data.labels, classes).gains())
+        return linear_view(features.rows, data)
     assert isinstance(features, KernelMap)
-    return View(Rows(_nystrom(features, data), data.ranks))
+    return View(Rows(_nystrom(features, data, landmarks_a_column), data.ranks))
 
 
-def _nystrom(features: KernelMap, data: TrainingSet) -> Tensor:
+def linear_view(rows: Rows, data: TrainingSet) -> View:
+    return View(rows, Columns(rows, data.labels, len(data.present)).gains())
+
+
+def _nystrom(features: KernelMap, data: TrainingSet, landmarks_a_column: int) -> Tensor:
     """Each φ(x), projected on the span of some landmark rows, in an orthonormal basis of that."""
     size, dtype = features.size, torch.float32
-    wanted = min(max(_LANDMARKS_A_COLUMN * data.x.shape[1], _LEAST_LANDMARKS), _MOST_LANDMARKS)
+    wanted = min(max(landmarks_a_column * data.x.shape[1], _LEAST_LANDMARKS), _MOST_LANDMARKS)
     count = max(min(wanted, features.budget // (4 * size * dtype.itemsize)), 16)
     shares = torch.full_like(data.present, count / size, dtype=torch.float64)
     landmarks = stratified(data.labels, shares)[0]

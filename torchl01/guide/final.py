@@ -1,7 +1,6 @@
 """The guide's last fit, on all rows, once its settings have been chosen."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,11 +12,6 @@ from torchl01.solver.inputs import TrainingSet
 
 _ROWS_A_WEIGHT, _LEAST_FIT_ROWS = 1000, 50_000
 """With so many rows for each weight, more would not show in accuracy."""
-_MOST_DRIFT = 0.05
-"""Of the softmax's objective. Rows that it fits so much better or worse need a new search."""
-
-Recipe = dict[str, Any]
-"""What a search chose, and its softmax in the input's units. Heads are pickled with it."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +25,6 @@ class Blend:
     C: float
     noise: Tensor | None
     """(1, true, given): what the softmax assumed."""
-    values: list[float]
-    """Its objective on the way."""
-    recipe: Recipe
 
     def beliefs(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """(classes, rows): P(true class) before and after seeing the label."""
@@ -67,28 +58,7 @@ def fit_blend(
     max_iter: int,
 ) -> Blend:
     """On `all_rows` of the view."""
-    found, values = fit_softmax(rows, C, noise, start, max_iter)
+    found = fit_softmax(rows, C, noise, start, max_iter)[0]
     model = mixed(rows, with_discriminant(rows, C, noise, found - rows.prior_model()), scales)
     model = view.ranks.from_first(model - model.mean(0))
-    recipe: Recipe = {"C": C, "noise": noise, "scales": scales, "value": values[-1]}
-    recipe["softmax"] = view.to_input_units(found)
-    return Blend(view, model, rows.log_prior[0], C, noise, values, recipe)
-
-
-def _slack(rows: Folds, noise: Tensor | None, value: float) -> float:
-    """A softmax that has learnt little fits any rows alike, so its gain over the prior counts."""
-    shares = rows.log_prior.exp()
-    shares = shares if noise is None else shares @ noise[0]
-    return _MOST_DRIFT * min(value, -float((rows.class_weights * shares.log()).sum()) - value)
-
-
-def refit_blend(view: View, data: TrainingSet, recipe: Recipe, max_iter: int) -> Blend | None:
-    """With an earlier search's choices for the same labels, if they still suit the rows."""
-    rows, start = all_rows(view, data), view.from_input_units(*recipe["softmax"])
-    noise = None if recipe["noise"] is None else recipe["noise"].to(start)
-    C, last = recipe["C"], recipe["value"]
-    slack = _slack(rows, noise, last)
-    if not abs(fit_softmax(rows, C, noise, start, 0)[1][0] - last) < slack:
-        return None
-    blend = fit_blend(view, rows, C, noise, recipe["scales"].to(start), start, max_iter)
-    return blend if abs(blend.values[-1] - last) < slack else None
+    return Blend(view, model, rows.log_prior[0], C, noise)

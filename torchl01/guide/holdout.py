@@ -13,10 +13,30 @@ from torchl01.solver.ranks import Ranks
 from torchl01.solver.sampling import stratified
 
 
-def fold_numbers(labels: Tensor, folds: int) -> Tensor:
-    """Deal each class's rows out in turn, in a fixed shuffle. A class's only row gets no fold."""
-    generator = torch.Generator().manual_seed(0)
-    order = torch.randperm(len(labels), generator=generator, device="cpu").to(labels.device)
+def fold_numbers(
+    labels: Tensor, folds: int, groups: Tensor | None = None, keys: Tensor | None = None
+) -> Tensor:
+    """Deal each class's rows out to the folds in turn. A class's only row gets no fold, -1.
+
+    They go in the order of their `keys`, or else in a fixed shuffle. Rows that share a number in
+    `groups` are dealt as one, with the rarest of their labels.
+    """
+    if groups is not None:
+        names, groups = groups.unique(return_inverse=True)
+
+        def least(values: Tensor) -> Tensor:
+            found = values.new_zeros(len(names))
+            return found.scatter_reduce(0, groups, values, "amin", include_self=False)
+
+        rarity = torch.bincount(labels).argsort(stable=True).argsort()[labels]
+        return fold_numbers(least(rarity), folds, keys=keys if keys is None else least(keys))[
+            groups
+        ]
+    if keys is None:
+        generator = torch.Generator().manual_seed(0)
+        order = torch.randperm(len(labels), generator=generator, device="cpu").to(labels.device)
+    else:
+        order = keys.argsort(stable=True)
     order = order[labels[order].argsort(stable=True)]
     return (order.argsort() % folds).masked_fill(torch.bincount(labels)[labels] < 2, -1)
 
@@ -93,8 +113,17 @@ class Holdout:
 def hold_out(view: View, data: TrainingSet, parts: int, enough: int) -> Holdout:
     """Cut a sample into stratified `parts`, and hold out each in turn until there are `enough`."""
     sample = draw(view, data, parts * enough)
-    numbers = fold_numbers(sample.labels, parts)
-    rows = data.ranks.count(len(numbers), numbers.device)
+    ranks = data.ranks
+    # Rows are dealt along a fixed direction, so that the folds do not depend on their order.
+    direction = torch.arange(view.size + 1, dtype=view.dtype, device=view.x.device).cos()
+    keys = sample.view.scores(direction[None])[0]
+    if data.groups is None:
+        numbers = fold_numbers(sample.labels, parts, keys=keys)
+    else:  # A group may span ranks.
+        groups = data.groups if sample.rows is None else data.groups[sample.rows]
+        labels, groups, everyone = map(ranks.concatenate, (sample.labels, groups, keys))
+        numbers = fold_numbers(labels, parts, groups, everyone)[ranks.own_rows(len(keys))]
+    rows = ranks.count(len(numbers), numbers.device)
     used = min(parts, max(round(enough * parts / rows), 1))
     trains = numbers != torch.arange(used, device=numbers.device)[:, None]
     held, trained = (each.any(0).nonzero()[:, 0] for each in (~trains, trains))

@@ -9,8 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchl01.guide.copies import fingerprints, first_of_equals
 from torchl01.guide.search import Guide
-from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.guide.view import View
+from torchl01.linalg.moments import FAR
+from torchl01.linalg.products import scatter_sum
 from torchl01.solver.inputs import TrainingSet
 
 _CLEAR = 1.0
@@ -43,9 +46,25 @@ def _leads(
     return leads, rivals
 
 
+def strays(view: View, data: TrainingSet) -> Tensor | None:
+    """A mask of the rows that lie far out, and far beyond their class; None if no row is far.
+
+    Such a row's constraint is a wall: it alone could fix the sign of a weight. A class that lies
+    far out as a whole has none.
+    """
+    if view.shrink is None or view.lengths is None:
+        return None
+    far = view.shrink < 1
+    sums = torch.stack([torch.ones_like(view.lengths), far, far * view.lengths.clamp_min(1).log()])
+    rows, far_rows, logs = data.ranks.sum(scatter_sum(data.labels, sums.T, len(data.present))).T
+    usual = torch.where(2 * far_rows > rows, (logs / far_rows.clamp_min(1)).exp(), 0)
+    return far & (view.lengths > FAR * usual[data.labels])
+
+
 def kept_rows(guide: Guide, data: TrainingSet, extra: Tensor | None) -> Kept | None:
     """None if the guide cannot part even two rows. `extra` is added to its scores."""
     labels, ranks, classes, model = data.labels, data.ranks, len(data.present), guide.model
+    far = strays(guide.view, data)
 
     def by_class(values: Tensor) -> Tensor:
         return ranks.sum(scatter_sum(labels, values, classes))
@@ -61,9 +80,8 @@ def kept_rows(guide: Guide, data: TrainingSet, extra: Tensor | None) -> Kept | N
             # A short row leads by little, and without such rows the intercepts would drift.
             gaps *= lengths.clamp(_THINNEST, 1)
         rows = leads > gaps
-        if guide.view.shrink is not None:
-            # A far row's constraint is a wall: it alone could fix the sign of a weight.
-            rows &= guide.view.shrink == 1
+        if far is not None:
+            rows &= ~far
         sizes = by_class(rows.to(leads))
         if int((sizes > 0).sum()) < 2 or not model[:, :-1].any():
             return None
@@ -99,8 +117,5 @@ def kept_rows(guide: Guide, data: TrainingSet, extra: Tensor | None) -> Kept | N
 def without_repeats(rows: Tensor, data: TrainingSet) -> Tensor:
     """The mask less all but the first of equal rows, whose constraints would only tie with it."""
     index = rows.nonzero()[:, 0]
-    mixer = torch.arange(1, data.x.shape[1] + 1, dtype=torch.float64, device=rows.device).sin()
-    parts = chunks(len(index), len(mixer), 1 << 20)
-    marks = torch.cat([(data.x[index[part]].double() * mixer).sum(1) for part in parts])
-    marks, order = marks.sort(stable=True)
-    return rows.index_fill(0, index[order[1:][marks[1:] == marks[:-1]]], False)
+    first = index[first_of_equals(fingerprints(data.x)[index])]
+    return torch.zeros_like(rows).index_fill_(0, first, True)

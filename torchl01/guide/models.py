@@ -132,8 +132,6 @@ def fit_softmax(
         return weight.square().sum().div_(2 * C).sub_(fit), gradient
 
     first = evaluate(start)
-    if not limit:
-        return start, [float(first[0])]
     loads = view.ranks.sum(loads).maximum(_LEAST_CURVATURE * folds.class_weights)[..., None]
     # That curvature sits on the class's boundary, about halfway from the centre to its mean.
     divide, centres = view.preconditioner(1 / C, loads), folds.class_means / 2

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchl01 import limits
 from torchl01.guide.calibration import Calibration, calibrate
 from torchl01.guide.evidence import likeliest_cost
 from torchl01.guide.final import Blend, all_rows, fit_blend, mixed, with_discriminant
 from torchl01.guide.holdout import Holdout, Sample, hold_out
 from torchl01.guide.models import count_noise, fit_softmax
+from torchl01.guide.skew import foreign_shares
 from torchl01.guide.view import View
 from torchl01.solver.inputs import TrainingSet
 
@@ -19,6 +21,9 @@ _RATIO = 2.5
 _MOST_COSTS, _MOST_HELD_OUT = 16, 10_000
 _LEAST_GAIN = 1e-3
 """In mean log-likelihood: less does not show in accuracy."""
+USUAL_STRETCH = 1.5
+"""At a fitting C, calibration multiplies a softmax's scores by less."""
+_MOST_STEPS = 30
 _PLAIN_STEPS = 8
 """A plain softmax that can match the noisy one is near it. Further steps would fit wrong labels."""
 _OPENING_STEPS = 4
@@ -36,9 +41,14 @@ class Plan:
     """The search reads `folds` times this many rows, and adds folds until it holds them out."""
     held_a_class: int = 10
     """If that makes more."""
-    max_iter: int = 30
+    landmarks_a_column: int = 3
+    """For a kernel's Nyström features. Under 1, they would be poorer than the linear ones."""
+    every_row: bool = False
+    """Whether to hold out every row in turn, however many there are."""
 
     def enough(self, classes: int) -> int:
+        if self.every_row:
+            return limits.MOST_ROWS
         return max(self.held_out, min(self.held_a_class * classes, _MOST_HELD_OUT))
 
 
@@ -54,6 +64,11 @@ class Guide(Blend):
     """The places among those of the ones that it held out."""
     held_logits: Tensor
     """(classes, held-out rows), from the folds' models, less the log prior."""
+    stretch: float
+    """The factor by which the softmax's scores had to grow to be calibrated."""
+    holds_out_every_row: bool
+    foreign: Tensor
+    """What `foreign_shares` gives."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +85,10 @@ class _Candidate:
     def score(self) -> float:
         return self.calibration.score
 
+    @property
+    def stretch(self) -> float:
+        return self.calibration.scales.item()
+
 
 class _Search:
     """Softmax fits on the folds, each started from a neighbour."""
@@ -81,8 +100,8 @@ class _Search:
     def _fit(
         self, C: float, noise: Tensor | None, last: _Candidate | None, steps: int
     ) -> _Candidate:
-        start, limit = self.prior + (last.models if last else 0), min(steps, self.plan.max_iter)
-        found = fit_softmax(self.folds, C, noise, start, limit)[0] - self.prior
+        start = self.prior + (last.models if last else 0)
+        found = fit_softmax(self.folds, C, noise, start, steps)[0] - self.prior
         scored = self.holdout.scored(found)
         spread = float(scored.ranks.sum(scored.scores.square().sum())) ** 0.5
         # Calibrated scores are about as large at any C.
@@ -92,43 +111,54 @@ class _Search:
 
     def noisy(self, C: float, last: _Candidate) -> _Candidate:
         noise = count_noise(self.folds, self.prior + last.calibration.scales.item() * last.models)
-        return self._fit(C, noise, last, self.plan.max_iter)
+        return self._fit(C, noise, last, _MOST_STEPS)
 
     def plain(self, last: _Candidate) -> _Candidate:
         return self._fit(last.C, None, last, _PLAIN_STEPS)
 
-    def walk(self) -> list[_Candidate]:
-        """Candidates in ascending order of C, with the best inside the range if it may be."""
-        costs = self.plan.costs or [likeliest_cost(self.folds) / _RATIO]
+    def beats(self, candidate: _Candidate, other: _Candidate) -> bool:
+        """Whether its gain on the held-out rows matters, and is more than their sampling error."""
+        gains = candidate.calibration.log_likelihoods - other.calibration.log_likelihoods
+        return self.holdout.lead(gains) > _LEAST_GAIN
+
+    def among(self, costs: Sequence[float]) -> tuple[list[_Candidate], _Candidate]:
+        """A candidate for each C, and the best."""
         tried = [self._fit(costs[0], None, None, _OPENING_STEPS)]
         for C in costs:
             tried.append(self.noisy(C, tried[-1]))
-        del tried[0]
-        if self.plan.costs:
-            return tried
+        return tried[1:], max(tried[1:], key=lambda each: each.score)
+
+    def walk(self) -> tuple[list[_Candidate], _Candidate]:
+        """Candidates from the likeliest C on, for as long as each beats the last; and the choice.
+
+        On few rows that test often fails by chance. Scores that need stretching are a steadier
+        sign that C is too low, so with it any gain will do.
+        """
+        tried = self.among([likeliest_cost(self.folds) / _RATIO])[0]
         for ratio in _RATIO, 1 / _RATIO:
             while len(tried) < _MOST_COSTS:
                 tried.append(self.noisy(tried[-1].C * ratio, tried[-1]))
-                if not tried[-1].score > tried[-2].score + _LEAST_GAIN:
+                new, old = tried[-1], tried[-2]
+                too_low = ratio > 1 and old.stretch > USUAL_STRETCH and new.score > old.score
+                if not (too_low or self.beats(new, old)):
                     break
             if len(tried) > 2:
                 break
             tried.reverse()
-        return sorted(tried, key=lambda each: each.C)
+        best = tried[-2]
+        tried.sort(key=lambda each: each.C)
+        # The blend averages variance away, so it does best with less shrinkage than a softmax.
+        return tried, next((each for each in tried if each.C > best.C), best)
 
 
 def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
     holdout = hold_out(view, data, plan.folds, plan.enough(len(data.present)))
     search = _Search(holdout, plan)
-    tried = search.walk()
-    place = max(range(len(tried)), key=lambda place: tried[place].score)
-    # The blend averages variance away, so it does best with less shrinkage than a softmax alone.
-    chosen = tried[place if plan.costs else min(place + 1, len(tried) - 1)]
+    tried, chosen = search.among(plan.costs) if plan.costs else search.walk()
 
     # Overlapping classes look like noise, and taking them for it would move the boundaries.
     plain = search.plain(chosen)
-    gains = chosen.calibration.log_likelihoods - plain.calibration.log_likelihoods
-    if not holdout.lead(gains) > _LEAST_GAIN:
+    if not search.beats(chosen, plain):
         chosen = plain
     noisy = chosen is not plain
 
@@ -142,9 +172,12 @@ def fit_guide(view: View, data: TrainingSet, plan: Plan) -> Guide:
     noise = count_noise(whole, mixed(whole, pairs, scales)[None]) if noisy else None
     start = chosen.models.mean(0) + whole.prior_model()
     return Guide(
-        **vars(fit_blend(view, whole, chosen.C, noise, scales, start, plan.max_iter)),
+        **vars(fit_blend(view, whole, chosen.C, noise, scales, start, _MOST_STEPS)),
         scores={each.C: each.score for each in tried},
         sample=holdout.sample,
         held_rows=holdout.rows,
         held_logits=(held.scores * scales[:, None, None]).sum(0),
+        stretch=chosen.stretch,
+        holds_out_every_row=plan.every_row,
+        foreign=foreign_shares(holdout),
     )

@@ -53,10 +53,10 @@ class View:
         mean, gain = self.rounded
         return (self.x[part].to(self.dtype) - mean).mul_(gain)
 
-    def subset(self, rows: Tensor) -> "View":
-        """A copy of some rows, seen in the same way."""
+    def subset(self, rows: Tensor, x: Tensor | None = None) -> "View":
+        """Some rows, seen in the same way. They are copied, unless `x` holds them already."""
         view = copy.copy(self)
-        view.x = self.x.index_select(0, rows)
+        view.x = self.x.index_select(0, rows) if x is None else x
         if self.shrink is not None and self.lengths is not None:
             view.shrink, view.lengths = self.shrink[rows], self.lengths[rows]
         return view

@@ -30,6 +30,9 @@ class Audit:
     suggested one's; otherwise the log of the probability that the label is right."""
     error_probability: Tensor | None = None
     """For every row, suspect or not, the chance that its label is wrong; None from `head.audit`."""
+    copies: Tensor | None = None
+    """For every row that has copies, the index of the first of them, which may be its own; and -1
+    for the other rows. None from `head.audit`."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -71,6 +74,8 @@ class Audit:
         title = f"Audit of {len(self)} suspect label{'s' * (len(self) != 1)}"
         if (chances := self.error_probability) is not None:
             title += f"; about {chances.nansum():.0f} of all {len(chances)} labels are wrong"
+        if self.copies is not None and (copied := int((self.copies >= 0).sum())):
+            title += f"; {copied} rows have copies"
         if not len(self):
             return title
         table = []
@@ -92,7 +97,14 @@ def audit_of(verdict: Verdict, classes: Tensor) -> Audit:
     """The verdict on rows that were labelled with these class indices."""
     margins, order = verdict.log_right[verdict.suspects].sort(stable=True)
     rows = verdict.suspects[order]
-    return Audit(rows, classes[rows], verdict.suggested[order], margins, -verdict.log_right.expm1())
+    return Audit(
+        index=rows,
+        given=classes[rows],
+        suggested=verdict.suggested[order],
+        margin=margins,
+        error_probability=-verdict.log_right.expm1(),
+        copies=torch.full_like(classes, -1) if verdict.copies is None else verdict.copies.clone(),
+    )
 
 
 def rank_suspects(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:

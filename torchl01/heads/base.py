@@ -2,24 +2,25 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchl01.arrays import as_tensor
-from torchl01.guide.final import Recipe
+from torchl01.guide.opinion import form_opinion
 from torchl01.guide.search import Plan
-from torchl01.guide.verdict import Verdict, judge_rows
+from torchl01.guide.verdict import Verdict
 from torchl01.heads import saved
 from torchl01.heads.audit import Audit, audit_of, rank_suspects
 from torchl01.heads.calibration import match_temperature
 from torchl01.heads.cautions import warn_if_drowned, warn_if_many_far, warn_if_memorised
-from torchl01.heads.fitting import Begun, begin_guided, mark_of
+from torchl01.heads.fitting import Begun, Outcome, begin_guided, fit_tuned, mark_of
 from torchl01.heads.rounding import as_stored
 from torchl01.heads.scoring import Scorer
-from torchl01.heads.selection import Search, Selection, select
+from torchl01.heads.selection import Search, Selection, Settings, select
+from torchl01.heads.trusted import Trusted, trusted_rows
 from torchl01.linalg.precision import full_precision
 from torchl01.solver import inputs, paper
 from torchl01.solver.api import Method, check_method
@@ -35,13 +36,6 @@ SomeHead = TypeVar("SomeHead", bound="Head")
 _CALIBRATION_ROWS = 2000
 
 
-class Outcome(NamedTuple):
-    result: Result
-    selection: Selection | None = None
-    verdict: Verdict | None = None
-    recipe: Recipe | None = None
-
-
 class Head(Scorer):
     """A classifier that fits itself, and can audit the labels that it is given."""
 
@@ -50,7 +44,7 @@ class Head(Scorer):
     """For a fit that made no verdict of its own, that of an audit of the same rows."""
     _mark: list[float] | None = None
     """Of the labels that `_verdict` is on."""
-    _recipe: Recipe | None = None
+    ridge: float | None = 0.0
 
     def __init__(
         self,
@@ -63,13 +57,15 @@ class Head(Scorer):
         max_iter: int | None,
         method: Method,
         sigma: float | None,
+        ridge: float | None,
     ) -> None:
         super().__init__(in_features, num_classes, ignore_index)
         self.class_weight = class_weight
         self.tol = inputs.check_positive(tol, "tol")
         self.C = None if C is None else inputs.check_positive(C, "C")
         self.max_iter = None if max_iter is None else inputs.check_count(max_iter, "max_iter")
-        self._sigma = check_method(method, sigma)
+        self.ridge = None if ridge is None else inputs.check_ridge(ridge)
+        self._sigma = check_method(method, sigma, self.ridge)
         self._search: Search | None = None
         self.selection: Selection | None = None
 
@@ -98,6 +94,8 @@ class Head(Scorer):
         labels: Any,
         sample_weight: Any = None,
         *,
+        groups: Any = None,
+        validation: tuple[Any, Any] | None = None,
         warm_start: bool = False,
         process_group: "dist.ProcessGroup | None" = None,
         progress: bool | None = None,
@@ -108,19 +106,29 @@ class Head(Scorer):
             features: A tensor or array of any real dtype.
             labels: Class indices; for two classes also booleans or -1/+1.
             sample_weight: Multiplies each row's cost. Weight 0 leaves the row out.
+            groups: m names or numbers, shared by rows that belong together, such as one
+                patient's. No fold splits a group, and each counts once, as a row's copies do. A
+                fit with a number for C has no folds, and counts every row.
+            validation: Features and trusted labels of other rows, drawn at random. They settle a
+                tuned head's class shares and ridge, or the C among a list. They are not fitted.
             warm_start: Start from the current fit, if it is linear and still serves. With the
                 default C, that also keeps its judgement of the labels.
             process_group: Fit on the rows of all its ranks, each of which passes its own.
             progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
         """
+        if validation is not None and self._search is None:
+            raise ValueError(
+                "validation is for a head that searches: use L01SVMHeadCV, or a kernel head "
+                "with C='cv' or a list"
+            )
         with full_precision():
-            data = self._training_set(features, labels, sample_weight, process_group)
+            data = self._training_set(features, labels, sample_weight, process_group, groups)
+            trusted = None
+            if validation is not None:
+                trusted = trusted_rows(validation, data, Ranks(process_group), self.ignore_index)
             with data.ranks.leaving_nobody_waiting():
-                found = self._solve(data, warm_start and self.is_fitted, progress)
-            mark = None if found.verdict is None else mark_of(data)
-            self._adopt(found.result, data)
-            _, self.selection, self._verdict, self._recipe = found
-            self._mark = mark
+                found = self._solve(data, trusted, warm_start and self.is_fitted, progress)
+            self._adopt_outcome(found, data)
             warn_if_unusable(found.result, paper=self._sigma is not None)
             if self._sees_raw_distances():
                 warn_if_drowned(data)
@@ -132,23 +140,43 @@ class Head(Scorer):
         """Whether the fit takes the columns' relative sizes at face value."""
         raise NotImplementedError
 
+    @property
+    def _settings(self) -> Settings:
+        return Settings(ridge=self.ridge, tol=self.tol, max_iter=self.max_iter)
+
     def _begin(self, data: TrainingSet, features: FeatureMap, warm_start: bool = False) -> Begun:
+        """For a head that does not search."""
         if self.C is None:
-            plan = self._search.plan(None) if self._search else Plan()
-            return begin_guided(data, features, plan, self.tol, self.max_iter)
-        problem = Problem.at_unit_scale(data, features, self.C, self.tol)
+            return begin_guided(data, features, self._settings)
+        problem = Problem.at_unit_scale(data, features, self.C, self.tol, self.ridge or 0.0)
         return Begun(Fit.begin(problem, self.max_iter, self._start() if warm_start else None))
 
-    def _solve(self, data: TrainingSet, warm_start: bool, progress: bool | None) -> Outcome:
-        search, settings = self._search, (self.tol, self.max_iter)
+    def _solve(
+        self, data: TrainingSet, trusted: Trusted | None, warm_start: bool, progress: bool | None
+    ) -> Outcome:
+        search, settings = self._search, self._settings
         if self._sigma is not None:
             problem = Problem(data, self._feature_map(data), self.C or 1.0, self.tol)
             return Outcome(paper.solve(problem, self._sigma, self.max_iter))
-        if search is not None and search.costs is not None:
-            return Outcome(*select(data, self._feature_map, search, *settings, progress))
-        fit, selection, verdict = self._begin(data, self._feature_map(data), warm_start)
-        result = fit.run(progress) if isinstance(fit, Fit) else fit
-        return Outcome(result, selection if search else None, verdict)
+        if search is None:
+            fit, verdict = self._begin(data, self._feature_map(data), warm_start)
+            return Outcome(fit.run(progress) if isinstance(fit, Fit) else fit, None, verdict)
+        if search.costs is not None:
+            return Outcome(*select(data, self._feature_map, search, trusted, settings, progress))
+        settings = settings._replace(ridge=self.ridge or None)
+        return fit_tuned(data, self._feature_map(data), search.plan(), settings, trusted, progress)
+
+    def _adopt_outcome(self, found: Outcome, data: TrainingSet) -> None:
+        """Store a fit with the guide's verdict, and with probabilities if it chose its own C."""
+        judged = found.verdict
+        if judged is None and found.selection is not None:
+            judged = form_opinion(self._feature_map(data), data, Plan()).verdict()
+        mark = None if found.verdict is None else mark_of(data)
+        self._adopt(found.result, data)
+        self.selection, self._verdict, self._mark = found.selection, found.verdict, mark
+        if judged is not None:
+            self._audited = None if found.verdict else judged
+            self._match_doubt(judged, data.x, data.ranks)
 
     def _out_of_sample_audit(
         self, features: Tensor, labels: Any, group: "dist.ProcessGroup | None" = None
@@ -162,33 +190,57 @@ class Head(Scorer):
         return replace(audit, given=given, suggested=suggested)
 
     def _judge(
-        self, features: Any, labels: Any, weights: Any, group: "dist.ProcessGroup | None"
+        self,
+        features: Any,
+        labels: Any,
+        weights: Any,
+        group: "dist.ProcessGroup | None",
+        groups: Any = None,
     ) -> Verdict:
         with full_precision():
-            data = self._training_set(features, labels, weights, group)
-            self._audited = judge_rows(self._feature_map(data), data)
+            data = self._training_set(features, labels, weights, group, groups)
+            self._audited = form_opinion(self._feature_map(data), data, Plan()).verdict()
         return self._audited
 
     @torch.no_grad()
-    def _calibrate_by_guide(self, features: Any, labels: Any, weights: Any = None) -> None:
-        """Make the head as sure of the rows that it was just fitted on as the guide is.
+    def _calibrate_by_guide(
+        self, features: Any, labels: Any, weights: Any = None, groups: Any = None
+    ) -> None:
+        """Give a temperature to a head that was just fitted on these rows with a number for C."""
+        if self.temperature > 0:
+            return
+        verdict = self._audited or self._judge(features, labels, weights, None, groups)
+        x = as_tensor(features, "features")
+        with full_precision():
+            self._match_doubt(verdict, x, Ranks(), verdict.log_right.isfinite().nonzero()[:, 0])
+
+    def _match_doubt(
+        self, verdict: Verdict, x: Tensor, ranks: Ranks, rows: Tensor | None = None
+    ) -> None:
+        """Make the head as sure of its training rows, which are these `rows` of x, as the guide is.
 
         The guide was calibrated on held-out rows, through its model of the noise, so this needs
         neither more rows nor clean labels.
         """
-        verdict = self._verdict or self._audited or self._judge(features, labels, weights, None)
-        rows = verdict.log_right.isfinite().nonzero()[:, 0].cpu()
-        if verdict.doubt is None or verdict.doubt.isnan() or not len(rows):
-            return  # This rank had no rows to hold out.
-        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
-        some = as_tensor(features, "features")[rows[order[:_CALIBRATION_ROWS]]]
-        with full_precision():
-            scores = self._without_absent(self._scores_beside(some).to(self.bias.device))
-        temperature = match_temperature(scores, float(verdict.doubt))
-        self.temperature = torch.full_like(self.temperature, temperature)
+        count = len(x if rows is None else rows)
+        some = torch.arange(count, device="cpu")
+        if count > _CALIBRATION_ROWS:
+            generator = torch.Generator().manual_seed(0)
+            some = torch.randint(count, (_CALIBRATION_ROWS,), generator=generator, device="cpu")
+        some = some if rows is None else rows.cpu()[some]
+        scores = self._scores_beside(x[some.to(x.device)])
+        scores = ranks.concatenate(self._without_absent(scores.to(self.bias.device)).to(x.device))
+        if verdict.doubt is not None and len(scores):
+            temperature = match_temperature(scores.cpu(), float(verdict.doubt))
+            self.temperature = torch.full_like(self.temperature, temperature)
 
     def _training_set(
-        self, features: Any, labels: Any, sample_weight: Any, group: "dist.ProcessGroup | None"
+        self,
+        features: Any,
+        labels: Any,
+        sample_weight: Any,
+        group: "dist.ProcessGroup | None",
+        groups: Any = None,
     ) -> TrainingSet:
         return inputs.training_set(
             features,
@@ -200,6 +252,7 @@ class Head(Scorer):
             in_features=self.in_features,
             num_classes=self.num_classes,
             names=("features", "labels"),
+            groups=groups,
         )
 
     def _adopt(self, result: Result, data: TrainingSet) -> None:

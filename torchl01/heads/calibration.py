@@ -37,7 +37,7 @@ def match_temperature(scores: Tensor, doubt: float) -> float:
 
 def _bisect(too_cold: Callable[[float], Tensor]) -> float:
     low, high = math.log(1e-3), math.log(1e3)
-    for _ in range(30):
+    for _ in range(20):
         middle = (low + high) / 2
         low, high = (middle, high) if too_cold(math.exp(middle)) else (low, middle)
     return math.exp(low)

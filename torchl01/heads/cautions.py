@@ -9,6 +9,7 @@ from torchl01.guide.columns import Columns
 from torchl01.guide.verdict import Verdict
 from torchl01.linalg.moments import distances, reach
 from torchl01.solver.inputs import TrainingSet
+from torchl01.solver.linear.feature_map import DWARFING, SMALL_HESSIAN
 from torchl01.solver.linear.rows import Rows, covariance_sample
 from torchl01.solver.result import FitWarning
 
@@ -52,6 +53,16 @@ def warn_if_mixed_units(columns: Columns) -> None:
         message = (
             "the columns are in very different units, which makes a certified fit slow and "
             "inaccurate: standardise them, or use L01SVMHeadCV"
+        )
+        warnings.warn(message, FitWarning, stacklevel=6)
+
+
+def warn_if_dwarfed(rows: Rows, classes: int) -> None:
+    """For a linear fit in which a column is so large that only Newton's method can solve it."""
+    if classes * (rows.x.shape[1] + 1) > SMALL_HESSIAN and rows.imbalance > DWARFING:
+        message = (
+            f"a column is {rows.imbalance:.0e} times as large as the usual one, which makes a "
+            "certified fit slow: standardise the columns"
         )
         warnings.warn(message, FitWarning, stacklevel=6)
 

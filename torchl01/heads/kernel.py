@@ -89,9 +89,14 @@ class _ExpansionHead(Head):
         return raw and all(map(weighs_all_columns, self._given_kernels()))
 
     def _training_set(
-        self, features: Any, labels: Any, sample_weight: Any, group: "dist.ProcessGroup | None"
+        self,
+        features: Any,
+        labels: Any,
+        sample_weight: Any,
+        group: "dist.ProcessGroup | None",
+        groups: Any = None,
     ) -> TrainingSet:
-        return gathered(super()._training_set(features, labels, sample_weight, group))
+        return gathered(super()._training_set(features, labels, sample_weight, group, groups))
 
     def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         weight = self._by_class(result.weight).to(data.x.device)
@@ -158,7 +163,9 @@ class L01KernelHead(_ExpansionHead):
             from two batches of rows to their kernel matrix. "rbf" is `Gaussian()`, but it narrows
             with many rows if the head chooses which to keep, since it then memorises none.
         C: As in `L01SVMHead`, for the kernel scaled to unit spread. A list of values chooses among
-            them on held-out rows. "cv" is None with a longer search.
+            them on held-out rows. "cv" is the tuned SVM of `L01SVMHeadCV`, in which a softmax
+            chooses the rows and their weights.
+        ridge: As in `L01SVMHead`. With C="cv", 0 leaves it to the search.
         memory_mb: The budget for kernel values during a fit.
 
     The other arguments are `L01SVMHead`'s.
@@ -173,6 +180,7 @@ class L01KernelHead(_ExpansionHead):
         kernel: KernelLike = "rbf",
         C: Cost = None,
         *,
+        ridge: float = 0.0,
         class_weight: ClassWeight = None,
         ignore_index: int = -100,
         tol: float = 1e-3,
@@ -181,7 +189,7 @@ class L01KernelHead(_ExpansionHead):
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:
-        settings = (class_weight, ignore_index, tol, max_iter, method, sigma)
+        settings = (class_weight, ignore_index, tol, max_iter, method, sigma, ridge)
         super().__init__(in_features, num_classes, C, memory_mb, *settings)
         self.kernel = self._resolve(kernel)
 
@@ -219,6 +227,7 @@ class L01MKLHead(_ExpansionHead):
         kernels: Sequence[KernelLike] | None = None,
         C: Cost = None,
         *,
+        ridge: float = 0.0,
         class_weight: ClassWeight = None,
         ignore_index: int = -100,
         tol: float = 1e-3,
@@ -227,7 +236,7 @@ class L01MKLHead(_ExpansionHead):
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:
-        settings = (class_weight, ignore_index, tol, max_iter, method, sigma)
+        settings = (class_weight, ignore_index, tol, max_iter, method, sigma, ridge)
         super().__init__(in_features, num_classes, C, memory_mb, *settings)
         kernels = [Gaussian(factor=factor) for factor in _BANK] if kernels is None else kernels
         if isinstance(kernels, str) or not isinstance(kernels, Sequence) or not kernels:

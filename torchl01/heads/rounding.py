@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import some_chunks
+from torchl01.solver import report
 from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.result import Result, Status
 
@@ -26,22 +27,24 @@ def as_stored(
     eps, device = torch.finfo(dtype).eps, data.x.device
     if eps <= torch.finfo(result.weight.dtype).eps:
         return result, None
-    kept = torch.ones(data.given_rows, dtype=torch.bool, device=device)
-    kept = kept.index_fill_(0, result.dropped.to(device), False)
-    places, classes = result._multipliers[0].to(device), data.num_classes
+    kept, classes = report.kept_by(result, data), data.num_classes
     certified = result.status == Status.CERTIFIED
+    places, multipliers = (each.to(device) for each in result._multipliers[:2])
     rows = places // classes if classes > 2 else places
+    ridge = result.ridge.to(device)[rows] if isinstance(result.ridge, Tensor) else result.ridge
+    private = multipliers.double() * ridge
     rows = rows if data.index is None else torch.searchsorted(data.index, rows)
-    kept, errors = kept if data.index is None else kept[data.index], []
+    rivals = places % classes if classes > 2 else 1 - data.labels[rows]
+    errors = []
     for part in some_chunks(len(data.x), max(data.x.shape[1], classes), 1 << 20):
         found, own = scores(data.x[part].double()), data.present[data.labels[part], None]
-        shortfalls = (found + 1 - found.gather(1, own)).scatter_(1, own, -math.inf)
+        shortfalls = (found + 1 - found.gather(1, own)).scatter_(1, own, -math.inf).double()
+        here = (rows >= part.start) & (rows < part.stop)
+        held = rows[here] - part.start, rivals[here]
+        shortfalls[held] -= private[here]
         errors.append(shortfalls.amax(1)[kept[part]])
         if certified:
-            here = (rows >= part.start) & (rows < part.stop)
-            held = shortfalls[rows[here] - part.start]
-            gaps = held.gather(1, places[here, None] % classes) if classes > 2 else held.amax(1)
-            errors.append(gaps.abs().flatten())
+            errors.append(shortfalls[held].abs())
     error = data.ranks.largest(torch.cat(errors))
     residuals = result.residuals._replace(
         stationarity=result.residuals.stationarity + eps / 2,

@@ -164,7 +164,7 @@ class Scorer(Stored):
         return losses.sum() / (counted.sum().clamp_min(1) if reduction == "mean" else 1)
 
     def calibrate(self: SomeScorer, features: Any, labels: Any) -> SomeScorer:
-        """Fit the temperature of `predict_proba` on held-out rows. A refit clears it."""
+        """Fit the temperature of `predict_proba` on held-out rows. A refit replaces it."""
         with full_precision():
             scores, classes = self._rows(self._checked_scores(features), labels)
             temperature = fit_temperature(self._without_absent(scores), classes)
@@ -175,7 +175,10 @@ class Scorer(Stored):
         """(..., num_classes) probabilities, whose argmax is the class that `predict` gives."""
         scores = self._checked_scores(features)
         if not self.temperature > 0:
-            raise RuntimeError("predict_proba needs a temperature: call calibrate on held-out rows")
+            raise RuntimeError(
+                "predict_proba needs a temperature, which a fit with a number for C does not "
+                "choose: call calibrate on held-out rows"
+            )
         return probabilities(self._without_absent(scores), self.temperature)
 
     def _assume_temperature(self) -> None:

@@ -18,7 +18,7 @@ class Stored(nn.Module):
     _kind: str
     bias: Tensor
     temperature: Tensor
-    """0 until `calibrate` is called."""
+    """0 until a fit chooses its own C, or `calibrate` is called."""
     _stamp: int | None = None
     """Of the weights that `result` describes."""
     _keeps_precision = False

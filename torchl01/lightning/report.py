@@ -6,6 +6,7 @@ import pytorch_lightning as pl
 import torch
 
 from torchl01 import Audit
+from torchl01.guide.copies import first_of_equals
 from torchl01.heads.base import Head
 from torchl01.lightning.features import Rows
 from torchl01.lightning.internals import logging_step
@@ -30,8 +31,11 @@ def summarise(head: Head, rows: Rows, ranks: Ranks) -> tuple[dict[str, float], A
     figures = {name: float(sum(peer[0][name] for peer in peers)) for name in counts}
     figures["status"] = STATUSES.index(result.status.value)
     columns = {name: torch.cat([peer[1][name] for peer in peers]) for name in columns}
-    read = columns.pop("read").argsort(stable=True)
-    columns["error_probability"] = columns["error_probability"][read]
+    read, order = columns.pop("read").sort(stable=True)
+    columns["error_probability"] = columns["error_probability"][order]
+    # Each set of copies is named by its lowest data-set index.
+    sets = columns["copies"][order]
+    columns["copies"] = read[first_of_equals(sets)].masked_fill(sets < 0, -1)
     return figures, Audit(**columns)[columns["margin"].argsort(stable=True)]
 
 

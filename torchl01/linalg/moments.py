@@ -11,7 +11,7 @@ from torchl01.linalg.products import chunks
 Everywhere = Callable[[Tensor], Tensor]
 """Adds up a tensor over the processes that each hold some of the rows."""
 
-_FAR = 5.0
+FAR = 5.0
 """A far row is this many times farther from the centre than three quarters of the rows are."""
 _BINS_AN_OCTAVE, _OCTAVES = 4, 400
 _MOST_ROUNDS = 8
@@ -27,7 +27,7 @@ def reach(distances: Tensor, everywhere: Everywhere = torch.clone) -> float:
     places = (distances.log2() * _BINS_AN_OCTAVE).ceil_().clamp_(-middle, middle).int().add_(middle)
     below = everywhere(torch.bincount(places, minlength=2 * middle + 1)).cumsum(0)
     quartile = int((4 * below < 3 * below[-1]).sum())
-    return _FAR * 2 ** ((quartile - middle) / _BINS_AN_OCTAVE) if quartile else math.inf
+    return FAR * 2 ** ((quartile - middle) / _BINS_AN_OCTAVE) if quartile else math.inf
 
 
 def distances(x: Tensor, mean: Tensor, scale: Tensor | float) -> Tensor:

@@ -16,6 +16,7 @@ from torchl01.solver.inputs import (
     TrainingSet,
     check_count,
     check_positive,
+    check_ridge,
     training_set,
 )
 from torchl01.solver.kernel.assembly import MEMORY_MB, gathered, kernel_map, localised
@@ -27,9 +28,11 @@ from torchl01.solver.result import Result, warn_if_unusable
 Method = Literal["path", "paper"]
 
 
-def check_method(method: str, sigma: float | None) -> float | None:
+def check_method(method: str, sigma: float | None, ridge: float | None) -> float | None:
     """Return σ if the method is the paper's, and None if it is the path."""
     if method == "paper":
+        if ridge:
+            raise ValueError("method='paper' has no ridge: use method='path'")
         return check_positive(1.0 if sigma is None else sigma, "sigma")
     if method != "path":
         raise ValueError(f"method must be 'path' or 'paper', not {method!r}")
@@ -63,6 +66,7 @@ def solve(
     y: Any,
     C: float = 1.0,
     *,
+    ridge: float = 0.0,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
     ignore_index: int = -100,
@@ -82,7 +86,9 @@ def solve(
         x: (m, n) features of any real dtype, in the units in which the objective is meant.
         y: (m,) class indices; for two classes also booleans or -1/+1.
         C: The cost of giving up a row.
-        sample_weight: Multiplies each row's cost. Weight 0 leaves the row out.
+        ridge: A λ to add to the kernel's diagonal, which softens the margin: a kept row may then
+            fall short of it by u, at a cost of ‖u‖²/2λ. 0 is the papers' problem.
+        sample_weight: Multiplies each row's cost, and divides its ridge. 0 leaves the row out.
         class_weight: "balanced", or a weight for each class as a sequence or mapping.
         ignore_index: Rows with this label are left out.
         kernel: None for a linear model; a kernel's name, module or function; a list of them, whose
@@ -97,7 +103,8 @@ def solve(
         process_group: Fit on the rows of all its ranks, each of which passes its own.
         progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
     """
-    C, tol, sigma = check_positive(C, "C"), check_positive(tol, "tol"), check_method(method, sigma)
+    C, tol, ridge = check_positive(C, "C"), check_positive(tol, "tol"), check_ridge(ridge)
+    sigma = check_method(method, sigma, ridge)
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter")
     if warm_start is not None and sigma is not None:
         raise ValueError("method='paper' starts where the paper does, and takes no warm_start")
@@ -109,7 +116,7 @@ def solve(
             x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index
         )
         data = data if kernel is None else gathered(data)
-        problem = Problem(data, _feature_map(data, kernel, memory_mb), C, tol)
+        problem = Problem(data, _feature_map(data, kernel, memory_mb), C, tol, ridge)
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
         start = None if warm_start is None else _point(data, kernel, *warm_start)
@@ -130,6 +137,7 @@ def certify(
     multipliers: Any,
     C: float = 1.0,
     *,
+    ridge: Any = 0.0,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
     ignore_index: int = -100,
@@ -140,7 +148,9 @@ def certify(
     """Check whether any point is a local minimiser of `solve`'s objective, to within `tol`.
 
     `weight`, `bias`, `multipliers` (a = -λ ≥ 0) and `kernel_weights` are shaped as a `Result`'s;
-    the other arguments are `solve`'s. C and the weights enter the objective, but not the verdict.
+    the other arguments are `solve`'s. C enters the objective, but not the verdict. A `ridge` that
+    is a number is divided by each row's weight. One of shape (m,) gives each row's own, as
+    `Result.ridge` does.
     """
     C, tol = check_positive(C, "C"), check_positive(tol, "tol")
     with full_precision():
@@ -162,6 +172,13 @@ def certify(
             )
             if (mixture < 0).any() or abs(float(mixture.sum()) - 1) > tol:
                 raise ValueError("kernel_weights must be >= 0 and sum to 1")
+        if as_tensor(ridge, "ridge").ndim:
+            ridges = _shaped(ridge, "ridge", data, data.given_rows)
+            if (ridges < 0).any():
+                raise ValueError("ridge must be at least 0 for every row")
+            ridge = ridges if data.index is None else ridges[data.index]
+        elif (ridge := check_ridge(ridge)) and data.weights is not None:
+            ridge = ridge / data.weights
         problem = Problem(data, features, C, tol)
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.given_rows, *classes)
@@ -170,4 +187,6 @@ def certify(
             values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
         keys = torch.nonzero(values)[:, 0]
         point = _point(data, kernel, weight, bias)
-        return report.check(problem, *point, keys, values[keys] * problem.units)
+        return report.check(
+            problem, *point, keys, values[keys] * problem.units, ridge / problem.units
+        )

@@ -4,6 +4,8 @@ Take u = 0 on the working set T of positive multipliers and the true shortfall e
 condition then holds for every large enough σ exactly when no multiplier is negative or belongs to
 a dropped row, so no σ needs to be given. Each residual is free of the units of x and does not
 shrink as rows are added.
+
+With a ridge λ the conditions are the same, with u - λa in the place of u.
 """
 
 from dataclasses import dataclass
@@ -13,7 +15,6 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, scatter_sum
-from torchl01.solver.margins import Constraints
 from torchl01.solver.problem import Problem
 
 
@@ -48,44 +49,60 @@ class Certificate:
 
 
 def _shortfalls(
-    problem: Problem, model: Tensor, working: Constraints, exact: bool
+    problem: Problem, model: Tensor, keys: Tensor, private: Tensor | None, exact: bool
 ) -> tuple[Tensor, Tensor]:
-    """Each row's largest shortfall, and each working constraint's.
+    """Each row's largest shortfall, and that of each constraint in `keys`.
 
+    `private` is λa for those constraints, if there is a ridge.
     If `exact`, rows whose verdict rounding could change are scored again in float64.
     """
-    margin, features = problem.margin, problem.features
-    size = float(model[:, :-1].norm())
+    margin, features, width = problem.margin, problem.features, problem.margin.width
+    size, owners = float(model[:, :-1].norm()), keys // width
 
     found = problem.shortfalls(model)
     doubtful = (found - problem.tol).abs_() < problem.tol + 1e-5 * size
-    doubtful[working.rows] = True
-    rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(working))
-    places = torch.searchsorted(rows, working.rows)[working.slots]
-    for part in chunks(len(rows), margin.width):
+    doubtful[owners] = True
+    rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(keys))
+    places, parts = torch.searchsorted(rows, owners), chunks(len(rows), width)
+    edges = [0, len(keys)]
+    if len(parts) > 1:
+        edges[1:] = torch.searchsorted(places, places.new_tensor([p.stop for p in parts])).tolist()
+    for part, first, last in zip(parts, edges, edges[1:], strict=False):
         scores = features.scores(model, rows[part], exact=exact)
-        found[rows[part]] = margin.shortfall(scores, problem.labels[rows[part]]).amax(1).double()
-        here = ((places >= part.start) & (places < part.stop)).nonzero()[:, 0]
-        terms = scores[(places[here] - part.start)[:, None], working.columns[here]]
-        gaps[here] = 1 - (terms * working.signs[here]).sum(1)
+        shortfalls = margin.shortfall(scores, problem.labels[rows[part]]).double()
+        entries = places[first:last] - part.start, keys[first:last] % width
+        if private is not None:
+            shortfalls[entries] -= private[first:last]
+        found[rows[part]], gaps[first:last] = shortfalls.amax(1), shortfalls[entries]
     return found, gaps
 
 
 def check(
-    problem: Problem, model: Tensor, keys: Tensor, multipliers: Tensor, free_intercept: bool = True
+    problem: Problem,
+    model: Tensor,
+    keys: Tensor,
+    multipliers: Tensor,
+    ridge: float | Tensor,
+    free_intercept: bool = True,
 ) -> Certificate:
-    """Certify a model, given the multipliers of the constraints with ascending `keys`."""
+    """Certify a model, given the multipliers of the constraints with ascending `keys`.
+
+    `ridge` is one number for all rows, or one for each.
+    """
     ranks, width = problem.ranks, problem.margin.width
     positive = multipliers > 1e-10 * ranks.largest(multipliers.abs())
-    working, values = (
-        problem.margin.constraints(keys[positive], problem.labels),
-        multipliers[positive],
-    )
+    active, values = keys[positive], multipliers[positive]
+    working = problem.margin.constraints(active, problem.labels)
+    private = None
+    if isinstance(ridge, Tensor):
+        private = values * ridge[active // width]
+    elif ridge:
+        private = values * ridge
     # Kernel values in float64 are costly, and needed only where their rounding shows.
     exact = problem.features.kernel is None or 1e-6 * model.norm() > 0.2 * problem.tol
-    worst, gaps = _shortfalls(problem, model, working, bool(exact))
+    worst, gaps = _shortfalls(problem, model, active, private, bool(exact))
     if not exact and ranks.largest(gaps.abs()) > problem.tol:
-        worst, gaps = _shortfalls(problem, model, working, True)
+        worst, gaps = _shortfalls(problem, model, active, private, True)
     dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
     lost = (
@@ -106,4 +123,6 @@ def check(
     squared_norm = problem.squared_norm(model)
     certified = squared_norm > 0 and all(value <= problem.tol for value in residuals)
     objective = squared_norm / 2 + problem.stated_C * cost
+    if private is not None:
+        objective += float(ranks.sum(private @ values)) / 2
     return Certificate(certified, residuals, objective, working.rows, dropped.nonzero()[:, 0])

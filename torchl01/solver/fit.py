@@ -49,7 +49,7 @@ class Fit:
     def step(self) -> None:
         """One iteration: the working set (23), w and b by (26) and (31), multipliers by (32)."""
         problem, state = self.problem, self.state
-        found = scan(problem, state, self.phase.rules(problem, state))
+        found = self._scan()
         objective = found.objective
         self._remember_if_best(found)
         if following := self.phase.review(problem, state, found):
@@ -57,7 +57,7 @@ class Fit:
             if isinstance(following, Done):
                 state.factor.clear()
                 return
-            found = scan(problem, state, following.rules(problem, state))
+            found = self._scan()
         descent = problem.features.minimise(found.working)
         state.model = descent.model
         state.history.append(
@@ -73,6 +73,16 @@ class Fit:
             }
         )
         self.phase = self.phase.advance(problem, state, found, descent)
+
+    def _scan(self) -> Scan:
+        problem, state = self.problem, self.state
+        if state.sigma > problem.largest_sigma:
+            state.shifts = state.shifts * (state.sigma / problem.largest_sigma)
+            state.sigma = problem.largest_sigma
+        return scan(problem, state, self.phase.rules(problem, state))
+
+    def _multipliers(self, state: State) -> Tensor:
+        return state.shifts * (state.sigma * self.problem.ridge_weights(state.keys))
 
     def _remember_if_best(self, found: Scan) -> None:
         state = self.state
@@ -102,7 +112,7 @@ class Fit:
         """The current point if the fit goes on; else the best that it has to offer."""
         problem, state = self.problem, self.state
         if not isinstance(self.phase, Done):
-            keys, multipliers = state.keys, state.shifts * state.sigma
+            keys, multipliers = state.keys, self._multipliers(state)
             if self.done and state.best is not None:
                 return_to_best(problem, state)
             status = Status.MAX_ITER if self.done else Status.EARLY_STOPPED
@@ -116,7 +126,7 @@ class Fit:
 
     def _scaled_up(self, state: State, end: Done) -> Result:
         factor = (1 + _SPARE_MARGIN * self.problem.tol) / (1 - end.violation)
-        model, multipliers = state.model * factor, state.shifts * (state.sigma * factor)
+        model, multipliers = state.model * factor, self._multipliers(state) * factor
         return report.result(
             self.problem, model, state.keys, multipliers, state.history, Status.MAX_ITER
         )

@@ -13,6 +13,7 @@ from torchl01 import limits
 from torchl01.arrays import as_tensor, computable, without_unit_axes
 from torchl01.linalg import precision
 from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.groups import group_names, group_numbers
 from torchl01.solver.ranks import Ranks
 
 ClassWeight = str | Sequence[float] | Mapping[int, float] | Tensor | None
@@ -26,6 +27,13 @@ def check_positive(value: Any, name: str) -> float:
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
     return number
+
+
+def check_ridge(value: Any) -> float:
+    try:
+        return 0.0 if value == 0 else check_positive(value, "ridge")
+    except (ValueError, RuntimeError):
+        raise ValueError(f"ridge must be a finite number of at least 0, not {value!r}") from None
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -98,6 +106,12 @@ class TrainingSet:
     ranks: Ranks
     own: slice | None = None
     """If the rows were gathered from several ranks, where this rank's are among the given ones."""
+    class_weighted: bool = False
+    """Whether the user gave class weights."""
+    balanced: bool = False
+    """Whether those were "balanced"."""
+    groups: Tensor | None = None
+    """A number for each row, which rows that belong together share on all ranks."""
 
     @property
     def mean_weight(self) -> float:
@@ -115,7 +129,10 @@ class TrainingSet:
         """Some of the rows, among which every class must still occur."""
         weights = None if self.weights is None else self.weights[rows]
         x, labels = self.x.index_select(0, rows), self.labels[rows]
-        return replace(self, x=x, labels=labels, weights=weights, index=self.given(rows))
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(
+            self, x=x, labels=labels, weights=weights, groups=groups, index=self.given(rows)
+        )
 
 
 def _sample_weights(sample_weight: Any, x: Tensor) -> Tensor:
@@ -156,6 +173,7 @@ def training_set(
     in_features: int | None = None,
     num_classes: int | None = None,
     names: tuple[str, str] = ("x", "y"),
+    groups: Any = None,
 ) -> TrainingSet:
     """Check everything, on every rank, before any work is done."""
     ranks.check_device(x.device if isinstance(x, Tensor) else torch.device("cpu"))
@@ -176,10 +194,14 @@ def training_set(
         weights = None if weights is None else weights.to(x.device).double()
         labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
         check_finite(x, names[0])
+        groups = None if groups is None else group_names(groups, len(x))
     signed = y.dtype.is_signed and ignore_index != -1 and bool((y == -1).any())
     top = int(labels.max()) if len(labels) else -1
-    facts = ranks.share((x.shape[1], len(x), top, signed, y.dtype, weights is not None, x.dtype))
-    columns, sizes, tops, signs, label_dtypes, weighted, dtypes = zip(*facts, strict=True)
+    given = weights is not None, groups is not None
+    facts = ranks.share((x.shape[1], len(x), top, signed, y.dtype, x.dtype, *given))
+    columns, sizes, tops, signs, label_dtypes, dtypes, weighted, grouped = zip(*facts, strict=True)
+    if any(grouped) and not all(grouped):
+        raise ValueError("groups must be given on every rank, or on none")
     if not sum(sizes):
         raise ValueError(f"{names[0]} has no rows")
     if len(set(columns)) > 1 or len({dtype == torch.float64 for dtype in dtypes}) > 1:
@@ -207,6 +229,19 @@ def training_set(
         labels = ((counts > 0).cumsum(0) - 1)[labels]
     label_dtype = label_dtypes[sizes.index(max(sizes))]
     data = TrainingSet(
-        x, labels, weights, present, classes, None, len(x), any(signs), label_dtype, device, ranks
+        x=x,
+        labels=labels,
+        weights=weights,
+        present=present,
+        num_classes=classes,
+        index=None,
+        given_rows=len(x),
+        signed=any(signs),
+        label_dtype=label_dtype,
+        device=device,
+        ranks=ranks,
+        class_weighted=class_weight is not None,
+        balanced=isinstance(class_weight, str),
+        groups=group_numbers(groups, ranks, x.device) if any(grouped) else None,
     )
     return data if used.all() else data.subset(used.nonzero()[:, 0])

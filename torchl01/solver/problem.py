@@ -4,6 +4,7 @@ A model is a float64 tensor with one row for each score column. Its last entry i
 the feature map gives the others their meaning.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -55,13 +56,20 @@ class FeatureMap(Geometry, Protocol):
 
 @dataclass
 class Problem:
-    """min ½‖w‖² + C·Σ_i weights_i·[row i misses a margin]"""
+    """min ½‖w‖² + C·Σ_i weights_i·[row i misses a margin]
+
+    With a ridge λ, each constraint also has a private feature of squared length λ/weights_i. Its
+    weight is never stored: at a multiplier a, it adds a·λ/weights_i to that one margin, and
+    a²·λ/weights_i to ‖w‖².
+    """
 
     data: TrainingSet
     features: FeatureMap
     given_C: float
     """For the features in their own units, and for a row whose given weight is 1."""
     tol: float
+    given_ridge: float = 0.0
+    """In the same units, and for the same row."""
 
     def __post_init__(self) -> None:
         data, mean = self.data, self.data.mean_weight
@@ -73,13 +81,28 @@ class Problem:
         """An objective or a multiplier here, over the user's."""
         self.stated_C = self.given_C * self.units * mean
         self.C = min(max(self.stated_C, 1 / _LARGEST_COST), _LARGEST_COST)
+        self.ridge = self.given_ridge / (self.units * mean)
+        self.largest_sigma = 1 / self.ridge if self.ridge else math.inf
+        """The private weights are eliminated from each step, and σ is the stiffness that is left.
+        At this value a step solves the kept rows' SVM exactly, whatever the multipliers were."""
 
     @classmethod
     def at_unit_scale(
-        cls, data: TrainingSet, features: FeatureMap, C: float, tol: float
+        cls, data: TrainingSet, features: FeatureMap, C: float, tol: float, ridge: float = 0.0
     ) -> "Problem":
-        """With C as a head means it."""
-        return cls(data, features, C / features.scale**2, tol)
+        """With C and the ridge as a head means them."""
+        return cls(data, features, C / features.scale**2, tol, ridge * features.scale**2)
+
+    @property
+    def row_ridges(self) -> float | Tensor:
+        """Each row's ridge, or one number if they are all the same."""
+        return self.ridge / self.weights if self.ridge and self.weights is not None else self.ridge
+
+    def ridge_weights(self, keys: Tensor) -> Tensor | float:
+        """What each constraint's ridge is divided by: its row's weight, if there is a ridge."""
+        if not self.ridge or self.weights is None:
+            return 1.0
+        return self.weights[keys // self.margin.width]
 
     @cached_property
     def class_sizes(self) -> Tensor:

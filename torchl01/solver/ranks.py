@@ -99,7 +99,13 @@ class Ranks:
         return number if self.size == 1 else int(self.sum(torch.tensor(number, device=device)))
 
     def gather(self, tensor: Tensor) -> Tensor:
+        """Every rank's share of a whole training set. Only a kernel fit may ask for that."""
+        return self.concatenate(tensor)
+
+    def concatenate(self, tensor: Tensor) -> Tensor:
         """Every rank's rows, in the order of the ranks."""
+        if self.size == 1:
+            return tensor
         lengths = torch.zeros(self.size, dtype=torch.long, device=tensor.device)
         lengths[self.rank] = len(tensor)
         sizes = self.sum(lengths).tolist()
@@ -107,6 +113,11 @@ class Ranks:
         whole = tensor.new_zeros(sum(sizes), *tensor.shape[1:])
         whole[mine] = tensor
         return self.sum(whole)
+
+    def own_rows(self, count: int) -> slice:
+        """Where this rank's `count` rows are among those that `concatenate` gives."""
+        start = sum(self.share(count)[: self.rank])
+        return slice(start, start + count)
 
     def from_first(self, tensor: Tensor) -> Tensor:
         """The first rank's copy of `tensor`."""

@@ -10,6 +10,7 @@ from torchl01.linalg import precision
 from torchl01.linalg.moments import working_dtype
 from torchl01.solver import certificate
 from torchl01.solver.certificate import Certificate
+from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result, Status
 
@@ -25,6 +26,13 @@ def load(problem: Problem, weight: Tensor, bias: Tensor) -> Tensor:
     if data.num_classes == 2:
         return features.load(weight[None], bias[None])
     return features.load(weight[data.present], bias[data.present])
+
+
+def kept_by(result: Result, data: TrainingSet) -> Tensor:
+    """A mask of the rows that a result for these same labels did not give up."""
+    kept = data.labels.new_ones(data.given_rows, dtype=torch.bool)
+    kept.index_fill_(0, result.dropped.to(kept.device), False)
+    return kept if data.index is None else kept[data.index]
 
 
 def multipliers_of(problem: Problem, result: Result) -> tuple[Tensor, Tensor]:
@@ -74,7 +82,7 @@ def result(
         raise ValueError(f"the weights overflow {weight.dtype}: rescale the features")
     used = multipliers.nonzero()[:, 0]
     keys, multipliers = keys[used], multipliers[used]
-    found = check(problem, weight, bias, keys, multipliers, free_intercept)
+    found = check(problem, weight, bias, keys, multipliers, problem.row_ridges, free_intercept)
     status = Status.CERTIFIED if found else otherwise if weight.any() else Status.CONSTANT
     places, shape = data.given(keys // width), (data.given_rows, data.num_classes)
     if width > 1:
@@ -96,7 +104,20 @@ def result(
         (places.to(data.device), values.to(data.device), shape if width > 1 else shape[:1]),
         features.kernel,
         features.mixture.to(data.device, weight.dtype) if several else None,
+        _ridge_by_row(problem),
     )
+
+
+def _ridge_by_row(problem: Problem) -> float | Tensor:
+    """λ over each row's weight. A row that was left out has no multiplier, and gets λ."""
+    data = problem.data
+    if not problem.given_ridge or data.weights is None:
+        return problem.given_ridge
+    weights = data.weights
+    if data.index is not None:
+        weights = weights.new_ones(data.given_rows).index_copy_(0, data.index, weights)
+    ridges = problem.given_ridge / weights
+    return (ridges if precision.has_float64(data.device) else ridges.float()).to(data.device)
 
 
 def check(
@@ -105,11 +126,12 @@ def check(
     bias: Tensor,
     keys: Tensor,
     multipliers: Tensor,
+    ridge: float | Tensor,
     free_intercept: bool = True,
 ) -> Certificate:
-    """The certificate in the user's rows and units, for multipliers in the solver's."""
+    """The certificate in the user's rows and units, for multipliers and ridges in the solver's."""
     model, data = load(problem, weight, bias), problem.data
-    found = certificate.check(problem, model, keys, multipliers, free_intercept)
+    found = certificate.check(problem, model, keys, multipliers, ridge, free_intercept)
     return replace(
         found,
         objective=found.objective / problem.units,

@@ -56,6 +56,11 @@ class Result:
     kernel: Any = field(default=None, repr=False)
     """The kernel, or the list of them, with every setting that came from the data."""
     kernel_weights: Tensor | None = field(default=None, repr=False)
+    ridge: float | Tensor = field(default=0.0, repr=False)
+    """The λ on the kernel's diagonal: a number, or (m,) for rows that have weights."""
+    column_scale: Tensor | None = field(default=None, repr=False)
+    """(n,), if a tuned head evened out columns in very different units. The objective and the
+    certificate are then those of `weight / column_scale` on `x * column_scale`."""
 
     @cached_property
     def multipliers(self) -> Tensor:

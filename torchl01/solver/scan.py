@@ -26,7 +26,7 @@ class Scan:
     working: WorkingSet
     """The constraints of kept rows that are violated, or near enough to become so in one step."""
     worst: Tensor
-    """For each row that was scanned, its largest shortfall u."""
+    """For each row that was scanned, its largest shortfall: u, or with a ridge u - λa."""
     size: int
     """Of the working set."""
     active: int
@@ -53,11 +53,14 @@ def scan(problem: Problem, state: State, rules: Rules) -> Scan:
     keys = (places if rows is None else rows[places]) * problem.margin.width + rivals
     shifts = _look_up(state.keys, state.shifts, keys)
     stiffness = torch.full_like(z, state.sigma)
-    if weights is not None and state.kept is None:
+    if weights is not None and (state.kept is None or problem.ridge):
         stiffness *= weights[places]
     guess = _likely(z, rules.doubt, len(state.keys)) | (shifts > 0) if rules.in_full else z > 0
 
     squared_norm = problem.features.inner(state.model, state.model).clamp_min(0)
+    if problem.ridge:
+        private = (state.shifts.square() * problem.ridge_weights(state.keys)).sum()
+        squared_norm += problem.ranks.sum(private) * (problem.ridge * state.sigma**2)
     scale = () if rows is not None else _best_scale(problem, squared_norm, worst)
     gaps = (z.clamp_min(0) - shifts).abs_()
     counts = torch.stack([torch.ones_like(guess), z > 0, guess]).sum(1)
@@ -102,11 +105,14 @@ def _select(
         index = part if rows is None else rows[part]
         scores = problem.features.scores(state.model, index, exact=rules.exact)
         z = problem.margin.shortfall(scores, problem.labels[index])
+        held, columns = places[first:last] - part.start, state.keys[first:last] % width
+        shifts = state.shifts[first:last].to(z.dtype)
+        if problem.ridge:
+            z[held, columns] -= shifts * (problem.ridge * state.sigma)
         worst = z.amax(1) if width > 1 else z[:, 0].clone()
-        held = places[first:last] - part.start
         near = (worst > -rules.slack).index_fill_(0, held, True)
         near &= worst <= rules.band if state.kept is None else state.kept[index]
-        z[held, state.keys[first:last] % width] += state.shifts[first:last].to(z.dtype)
+        z[held, columns] += shifts
         close = near.nonzero()[:, 0]
         slots, rivals, values = _worst_rivals(z.index_select(0, close), rules, state.kept is None)
         found.append((close[slots] + part.start, rivals, values, worst))

@@ -76,6 +76,7 @@ def gathered(data: TrainingSet) -> TrainingSet:
         x=ranks.gather(data.x.to(working_dtype(data.x))),
         labels=ranks.gather(data.labels),
         weights=None if data.weights is None else ranks.gather(data.weights),
+        groups=None if data.groups is None else ranks.gather(data.groups),
         index=ranks.gather(index),
         given_rows=sum(sizes),
         ranks=Ranks(),

@@ -156,6 +156,8 @@ class KernelMap:
         operator = self.operator(working)
         block = operator.block
         most = min(self._largest_block, _CROWDED * len(working.constraints.rows))
-        if working.rules.in_full or working.guessed <= _LARGEST_DIRECT or len(block.rows) > most:
+        # Under a ridge, gradient steps find the first multipliers, and Gram steps then refine them.
+        exactly = working.rules.in_full and (not working.rules.soft or bool(working.shifts.any()))
+        if exactly or working.guessed <= _LARGEST_DIRECT or len(block.rows) > most:
             return descend(Gram(working, operator, block.dtype, pivots=True))
         return descend(KernelGradient(working, operator, block.spectrum, block.rows, block.scores))

@@ -1,5 +1,7 @@
 """The linear feature map: a model's rows are [w b] for the centred, scaled features."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,19 +12,25 @@ from torchl01.solver.linear.operator import DenseOperator, fastest_operator
 from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Method, Operator, WorkingSet
+from torchl01.solver.methods.class_blocks import class_blocks, divide_by_blocks
 from torchl01.solver.methods.descent import Descent, descend
-from torchl01.solver.methods.gradient import Gradient
+from torchl01.solver.methods.gradient import Gradient, SharedCovariance
 from torchl01.solver.methods.gram import Gram
 from torchl01.solver.methods.newton import Newton
 from torchl01.solver.ranks import Ranks
 
 _LARGEST_HESSIAN = 4_000
+SMALL_HESSIAN, DWARFING = 1_000, 1e4
+"""Newton's Cholesky factor alone is blind to the columns' units. Lopsided rows get it if it is
+small, or if a column is so many times the usual one that even a float64 Gram matrix fails."""
 _FULL_SOLVE = 8
 """It takes about so many Newton steps, each with a new factor, while one Gram factor serves all its
 pivots. But pivoting fails where the constraints outnumber the unknowns."""
 _GRAM_CALLS = 3e7
 _ALWAYS_EXACT = 200_000
 """Entries of the active rows, up to which float64 costs no more than its calls."""
+_STALE_BLOCKS = 0.2
+"""The classes' blocks are built anew once the number of active constraints moves by this share."""
 _LEAST_CAPACITY, _CAPACITY_A_WEIGHT = 20_000, 4
 
 
@@ -76,6 +84,15 @@ class LinearMap:
     def minimise(self, working: WorkingSet) -> Descent:
         return descend(self._method(working))
 
+    def _preconditioner(self, working: WorkingSet) -> Callable[[Tensor], Tensor]:
+        if not working.rules.soft:
+            return SharedCovariance(working, self.rows.spectrum)
+        memory, active = working.factor, working.guessed
+        if "blocks" not in memory or abs(memory["active"] - active) > _STALE_BLOCKS * active:
+            memory.clear()
+            memory.update(blocks=class_blocks(working, self.rows), active=active)
+        return partial(divide_by_blocks, memory["blocks"])
+
     def _method(self, working: WorkingSet) -> Method:
         """By estimated cost, in float64 multiply-adds: arithmetic, memory traffic, then calls."""
         rows, constraints, active = self.rows, working.constraints, working.guessed
@@ -89,11 +106,19 @@ class LinearMap:
             newton, gram = _FULL_SOLVE * newton, gram + _FULL_SOLVE * _GRAM_CALLS
         if unknowns > _LARGEST_HESSIAN:
             newton = torch.inf
-        elif rows.lopsided:  # Its Cholesky factor alone is blind to the columns' units.
+        elif rows.lopsided and (unknowns <= SMALL_HESSIAN or rows.imbalance > DWARFING):
             newton = 0
-        if not working.rules.in_full and gradient < min(newton, gram):
-            return Gradient(working, fastest_operator(rows, constraints), rows.spectrum)
-        exact = working.rules.exact or newton <= gram or active * self.size < _ALWAYS_EXACT
+        if working.rules.soft:
+            gradient *= _FULL_SOLVE
+        if (working.rules.soft or not working.rules.in_full) and gradient < min(newton, gram):
+            precondition = self._preconditioner(working)
+            return Gradient(working, fastest_operator(rows, constraints), precondition)
+        exact = (
+            working.rules.exact
+            or rows.lopsided
+            or newton <= gram
+            or active * self.size < _ALWAYS_EXACT
+        )
         operator: Operator = (
             DenseOperator(rows, constraints, torch.float64)
             if exact

@@ -83,13 +83,18 @@ class Rows:
         return covariance_sample(self.x, self.ranks)
 
     @cached_property
-    def lopsided(self) -> bool:
-        """Whether some column dwarfs the usual one, so that a Gram matrix shows little else."""
+    def imbalance(self) -> float:
+        """How many times the largest column is larger than the usual one."""
         sample = self.block(self.sampled)
         # Square roots let no one far row decide.
         sizes = self.ranks.sum(sample.abs_().sqrt_().sum(0)).square()
         usual = sizes.where(sizes > 0, torch.nan).nanmedian()
-        return bool(sizes.max() > _LOPSIDED * usual)
+        return float((sizes.max() / usual).nan_to_num(1))
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether some column dwarfs the usual one, so that float32 shows little else."""
+        return self.imbalance > _LOPSIDED
 
     @cached_property
     def spectrum(self) -> Spectrum:

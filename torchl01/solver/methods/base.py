@@ -59,6 +59,8 @@ class Rules(NamedTuple):
     """How far outside its margin a constraint is still expected to end up active."""
     exact: bool = False
     """Whether products need float64."""
+    soft: bool = False
+    """Whether a ridge conditions the problem so well that gradient steps can solve it in full."""
 
     @property
     def in_full(self) -> bool:

@@ -13,6 +13,9 @@ SOLVED = 0.4
 """The share of the tolerance that a solve may use. Rounding and the last scaling need the rest."""
 _FULL_STEPS, _ROUGH_STEPS, _ROUGH_GAIN = 30, 2, 0.2
 """The most Newton steps of a full solve and of a rough one, which need only cut its residual."""
+_FULL_GRADIENT_STEPS = 30
+_STEPS_A_WAIT = 3
+"""A full solve by gradient steps looks at its residual once in so many."""
 _PATIENCE = 3
 """Block pivoting gives way to the line search after so many steps that bring it no nearer."""
 _LEAST_LENGTH = 1e-4
@@ -37,7 +40,16 @@ class Descent:
 
 def descend(method: Method) -> Descent:
     """Solve the method's working set: in full, or as roughly as its rules allow."""
-    return _by_newton(method) if method.newton else _by_gradient(method)
+    if method.newton:
+        return _by_newton(method)
+    return _by_gradient_in_full(method) if method.working.rules.in_full else _by_gradient(method)
+
+
+def _gradient_step(method: Method, model: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The model and z after a step from the point last measured. It does not wait."""
+    direction = method.direction(model, z)
+    length = _Line(method.working, direction, z).rough_minimum()
+    return model.addcmul(length, direction.change), z.addcmul(length, direction.margins, value=-1)
 
 
 def _by_gradient(method: Method) -> Descent:
@@ -48,11 +60,22 @@ def _by_gradient(method: Method) -> Descent:
         method.measure(model, working.stiffness * z.clamp_min(0))
         if step == steps - 1:
             residual = method.residual(model)
-        direction = method.direction(model, z)
-        length = _Line(working, direction, z).rough_minimum()
-        model = model.addcmul(length, direction.change)
-        z = z.addcmul(length, direction.margins, value=-1)
+        model, z = _gradient_step(method, model, z)
     return Descent(model, z, residual, steps, residual <= SOLVED * working.tol)
+
+
+def _by_gradient_in_full(method: Method) -> Descent:
+    working = method.working
+    model, z = working.model, working.z
+    for step in range(_FULL_GRADIENT_STEPS + 1):
+        method.measure(model, working.stiffness * z.clamp_min(0))
+        if step % _STEPS_A_WAIT == 0:
+            residual = method.residual(model)
+            converged = residual <= SOLVED * working.tol
+            if converged or step == _FULL_GRADIENT_STEPS:
+                break
+        model, z = _gradient_step(method, model, z)
+    return Descent(model, z, residual, step, converged)
 
 
 def _by_newton(method: Method) -> Descent:

@@ -4,6 +4,8 @@ The Hessian is I + Σ_j stiffness_j·(code_j·code_jᵀ) ⊗ (φ_j·φ_jᵀ). Th
 φ_j·φ_jᵀ by the covariance, whose one eigendecomposition then serves every working set and every σ.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -19,13 +21,15 @@ _IDLE_SHARE = 0.1
 
 
 class Gradient(Method):
-    """For large working sets on the path, at two products with their rows for each step."""
+    """For large working sets, at two products with their rows for each step."""
 
     newton = False
 
-    def __init__(self, working: WorkingSet, operator: Operator, spectrum: Spectrum) -> None:
+    def __init__(
+        self, working: WorkingSet, operator: Operator, precondition: Callable[[Tensor], Tensor]
+    ) -> None:
         super().__init__(working, operator)
-        self.conjugator = Conjugator(working, spectrum)
+        self.conjugator = Conjugator(precondition)
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         return self._along(model, self.conjugator(self.gradient, self.gradient))
@@ -45,8 +49,8 @@ def _class_loads(working: WorkingSet) -> tuple[Tensor, Tensor | None]:
     return load.clamp_min(0), rotation
 
 
-class Conjugator:
-    """Turns successive gradients into preconditioned Polak-Ribière directions."""
+class SharedCovariance:
+    """Divides a gradient by the Hessian, as it would be if all rows had the same covariance."""
 
     def __init__(self, working: WorkingSet, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
@@ -57,19 +61,30 @@ class Conjugator:
         self.leading = (load * spectrum.values).add_(1).reciprocal_().sub_(tail)
         intercept = load.clamp_min(_LEAST_LOAD * load.mean()).reciprocal_().nan_to_num_(0, 0)
         self.diagonal = torch.cat([tail.expand(-1, spectrum.vectors.shape[1]), intercept], 1)
-        self.last: tuple[Tensor, Tensor, Tensor] | None = None
 
-    def _precondition(self, gradient: Tensor) -> Tensor:
-        turned = gradient.to(self.diagonal)
-        turned = turned if self.rotation is None else self.rotation.T @ turned
-        leading = (turned[:, :-1] @ self.spectrum.duals.T).mul_(self.leading)
-        turned = turned * self.diagonal
-        turned[:, :-1].addmm_(leading, self.spectrum.vectors)
-        return (turned if self.rotation is None else self.rotation @ turned).double()
+    def __call__(self, gradient: Tensor) -> Tensor:
+        return self.divide(gradient.to(self.diagonal)).double()
+
+    def divide(self, gradient: Tensor) -> Tensor:
+        """In the spectrum's dtype, with or without the intercepts' column."""
+        size = self.spectrum.vectors.shape[1]
+        turned = gradient if self.rotation is None else self.rotation.T @ gradient
+        leading = (turned[:, :size] @ self.spectrum.duals.T).mul_(self.leading)
+        turned = turned * self.diagonal[:, : gradient.shape[1]]
+        turned[:, :size].addmm_(leading, self.spectrum.vectors)
+        return turned if self.rotation is None else self.rotation @ turned
+
+
+class Conjugator:
+    """Turns successive gradients into preconditioned Polak-Ribière directions."""
+
+    def __init__(self, precondition: Callable[[Tensor], Tensor]) -> None:
+        self.precondition = precondition
+        self.last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, gradient: Tensor, dual: Tensor) -> Tensor:
         """The next direction. A dot product with `dual` is the inner product with `gradient`."""
-        change = self._precondition(gradient).neg_()
+        change = self.precondition(gradient).neg_()
         energy = change.flatten() @ dual.flatten()
         if self.last is not None:
             last_dual, last_energy, last_change = self.last

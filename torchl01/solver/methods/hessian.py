@@ -10,13 +10,15 @@ from torchl01.solver.margins import Constraints
 from torchl01.solver.ranks import Ranks
 
 Reader = Callable[[Tensor], Tensor]
-"""Gives the float64 features of the rows in some slots of a `Constraints`."""
+"""Gives the features of the rows in some slots of a `Constraints`."""
 
 
-def _pair_grams(read: Reader, active: Constraints, stiffness: Tensor) -> Tensor:
-    """Σ stiffness·[x 1]ᵀ[x 1] for each (class, rival), as batched products over padded tiles."""
-    slots, root = active.slots, stiffness.sqrt()[:, None]
-    size, count = read(slots[:0]).shape[1] + 1, active.width**2
+def grouped_grams(
+    read: Reader, *, slots: Tensor, groups: Tensor, weights: Tensor, count: int
+) -> Tensor:
+    """Σ weight·[x 1]ᵀ[x 1] for each of `count` groups, as batched products over padded tiles."""
+    root = weights.sqrt()[:, None]
+    size = read(slots[:0]).shape[1] + 1
 
     def block(slots: Tensor, root: Tensor) -> Tensor:
         return torch.cat([read(slots) * root, root], 1)
@@ -28,17 +30,17 @@ def _pair_grams(read: Reader, active: Constraints, stiffness: Tensor) -> Tensor:
             grams[0].addmm_(flat.T, flat)
         return grams
     tile = min(max(len(slots) // count, 8), 64)
-    pairs, order = (active.columns[:, 0] * active.width + active.columns[:, 1]).sort(stable=True)
-    sizes = torch.bincount(pairs, minlength=count)
+    groups, order = groups.sort(stable=True)
+    sizes = torch.bincount(groups, minlength=count)
     tiles = (sizes + tile - 1) // tile
     padding = tiles * tile - sizes
-    places = torch.arange(len(pairs), device=pairs.device) + (padding.cumsum(0) - padding)[pairs]
-    tile_pairs = torch.repeat_interleave(tiles)
-    slots = scatter_sum(places, slots[order], len(tile_pairs) * tile).view(-1, tile)
-    root = scatter_sum(places, root[order], len(tile_pairs) * tile).view(-1, tile)
-    for part in chunks(len(tile_pairs), size * max(size, tile), 1 << 20):
+    places = torch.arange(len(groups), device=groups.device) + (padding.cumsum(0) - padding)[groups]
+    tile_groups = torch.repeat_interleave(tiles)
+    slots = scatter_sum(places, slots[order], len(tile_groups) * tile).view(-1, tile)
+    root = scatter_sum(places, root[order], len(tile_groups) * tile).view(-1, tile)
+    for part in chunks(len(tile_groups), size * max(size, tile), 1 << 20):
         tiled = block(slots[part].flatten(), root[part].reshape(-1, 1)).view(-1, tile, size)
-        scatter_add(grams, tile_pairs[part], tiled.mT @ tiled)
+        scatter_add(grams, tile_groups[part], tiled.mT @ tiled)
     return grams
 
 
@@ -46,7 +48,10 @@ def hessian(
     read: Reader, active: Constraints, stiffness: Tensor, ranks: Ranks, intercept: float = 1e-30
 ) -> Tensor:
     """The square matrix over the flattened model, with a ridge of `intercept` on the intercepts."""
-    grams, width = ranks.sum(_pair_grams(read, active, stiffness)), active.width
+    width = active.width
+    pairs = active.columns[:, 0] * width + active.columns[:, -1]
+    grams = grouped_grams(read, slots=active.slots, groups=pairs, weights=stiffness, count=width**2)
+    grams = ranks.sum(grams)
     size = grams.shape[-1]
     blocks = grams.view(width, width, size, size)
     if width > 1:

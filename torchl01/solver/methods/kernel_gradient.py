@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchl01.linalg.spectrum import Spectrum
 from torchl01.solver.methods.base import Direction, Operator, WorkingSet
-from torchl01.solver.methods.gradient import Gradient
+from torchl01.solver.methods.gradient import Gradient, SharedCovariance
 
 
 class KernelGradient(Gradient):
@@ -25,7 +25,7 @@ class KernelGradient(Gradient):
         rows: Tensor,
         scores: Callable[[Tensor], Tensor],
     ) -> None:
-        super().__init__(working, operator, spectrum)
+        super().__init__(working, operator, SharedCovariance(working, spectrum))
         self.rows, self.scores = rows, scores
         self.places = torch.searchsorted(rows, working.constraints.rows)
         self.squared_norm = working.features.inner(working.model, working.model).clamp_min(1e-60)

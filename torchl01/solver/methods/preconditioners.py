@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchl01.linalg import bordered
 from torchl01.linalg.factor import IndefiniteError, cholesky, solve_factored
-from torchl01.linalg.products import chunks
+from torchl01.linalg.products import chunks, scatter_sum
 from torchl01.solver.methods.base import Principal, WorkingSet
 from torchl01.solver.methods.hessian import hessian
 
@@ -104,9 +104,25 @@ class GramMatrix:
         working.factor.clear()
         active = working.constraints.subset(index)
         leading, rest = principal(active.rows, rank)
-        inverse = 1 / (active.columns.shape[1] * rest[active.slots] + 1 / working.stiffness[index])
+        # Under a ridge a row has many active rivals, whose constraints share the rest of that row.
+        by_row = working.rules.soft and active.width > 1
+        repeats = 1 if by_row else active.columns.shape[1]
+        inverse = 1 / (repeats * rest[active.slots] + 1 / working.stiffness[index])
         matrix = hessian(lambda slots: leading[slots], active, inverse, ranks, 1 / self.rho)
-        factor, rows = cholesky(matrix), nn.functional.pad(leading, (0, 1), value=1.0)
+        rows = nn.functional.pad(leading, (0, 1), value=1.0)
+        if by_row:
+            coupling = rest / (1 + rest * scatter_sum(active.slots, inverse, len(rest)))
+            matrix -= ranks.sum(_row_terms(active.spread(inverse) * coupling.sqrt()[:, None], rows))
+
+        def divide(vector: Tensor) -> Tensor:
+            """By the part of the matrix that the leading components leave."""
+            scaled = vector * inverse
+            if by_row:
+                shared = scatter_sum(active.slots, scaled, len(rest)) * coupling
+                scaled -= inverse * shared[active.slots]
+            return scaled
+
+        factor = cholesky(matrix)
         rows = rows[active.slots].mul_(active.signs[:, :1])
         own, *rivals = columns = active.columns.T.contiguous()
         # Each score column adds up its terms as a bag, so that many classes cost no more.
@@ -115,7 +131,7 @@ class GramMatrix:
         starts = torch.searchsorted(bags, torch.arange(active.width, device=index.device))
 
         def solve(vector: Tensor) -> Tensor:
-            scaled = vector * inverse
+            scaled = divide(vector)
             shares = scaled.index_select(0, owners).mul_(signs)
             total = nn.functional.embedding_bag(
                 owners, rows, starts, mode="sum", per_sample_weights=shares
@@ -124,6 +140,16 @@ class GramMatrix:
             seen = model.index_select(0, own)
             for rival in rivals:
                 seen -= model.index_select(0, rival)
-            return scaled.addcmul_(inverse, seen.mul_(rows).sum(1), value=-1)
+            return scaled.sub_(divide(seen.mul_(rows).sum(1)))
 
         return solve
+
+
+def _row_terms(codes: Tensor, rows: Tensor) -> Tensor:
+    """Σ_i v_i·v_iᵀ, where v_i is the Kronecker product of codes[i] and rows[i]."""
+    size = codes.shape[1] * rows.shape[1]
+    total = rows.new_zeros(size, size)
+    for part in chunks(len(rows), size):
+        products = (codes[part, :, None] * rows[part, None]).flatten(1)
+        total.addmm_(products.T, products)
+    return total

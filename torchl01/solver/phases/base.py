@@ -19,6 +19,11 @@ def band_at(sigma: float, C: float) -> float:
     return math.sqrt(2 * C / sigma)
 
 
+def is_soft(problem: Problem, state: State) -> bool:
+    """Whether σ has reached the limit that a ridge sets. The step's penalty is then the loss."""
+    return state.sigma >= problem.largest_sigma
+
+
 @dataclass
 class Phase:
     """Its fields are plain values, and saved by name: give a new one a default."""

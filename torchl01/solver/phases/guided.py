@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchl01.solver.methods.base import Rules
 from torchl01.solver.methods.descent import SOLVED, Descent
-from torchl01.solver.phases.base import Done, Phase, band_at
+from torchl01.solver.phases.base import Done, Phase, band_at, is_soft
 from torchl01.solver.phases.finish import STIFFNESS, Finish
 from torchl01.solver.phases.path import (
     LAST_BAND,
@@ -49,7 +49,7 @@ def begin(
     keys, phase, quota, screen = problem.labels.new_zeros(0), GuidedPath(), None, None
     if model is None:
         quota = opening_quota(problem, min(problem.classes - 1, RIVALS))
-    elif problem.total_rows > _TALL * problem.capacity():
+    elif problem.total_rows > _TALL * problem.capacity() and not problem.ridge:
         # The sample is for the boundaries that the model leaves more room than the others.
         spread = sample(problem, quota_of(problem, problem.capacity() // 4))[0]
         screen = torch.cat([_tightest(problem, -leads, kept), spread[kept[spread]]]).unique()
@@ -61,6 +61,13 @@ def begin(
     if model is not None:  # It parts the rows, which an unfinished fit may not.
         state.best = Best(model, kept, None, math.nan)
     return state, Start(phase) if model is None else phase
+
+
+def begin_soft(problem: Problem, kept: Tensor, model: Tensor) -> tuple[State, Phase]:
+    """For a ridge so large that the finish needs no path to prepare it."""
+    keys = problem.labels.new_zeros(0)
+    state = State(model, problem.largest_sigma, keys, keys.double(), kept=kept, guided=True)
+    return state, Finish()
 
 
 def resume(
@@ -96,7 +103,7 @@ class GuidedPath(Phase):
         near &= found.active >= _STEADY * self.active - _FEW
         # An early step may shrink w to nothing, beside which any σ looks stiff.
         overdue = stiffness >= STIFFNESS and self.steps >= _MOST_STEPS
-        if state.quota is not None or not (near or overdue):
+        if state.quota is not None or not (near or overdue or is_soft(problem, state)):
             return None
         crowded = self.stalled or found.active > _CROWDED * state.model.numel() + _FEW
         kind = Finish if state.screen is None else ScreenedFinish
@@ -110,7 +117,8 @@ class GuidedPath(Phase):
         stiffen(state, found, descent, _SOLVED_GROWTH if descent.converged else _GROWTH)
         # The working set of the given model is far smaller than the next, so it shows no room.
         if len(state.history) > 1:
-            grow_sample(problem, state, found, late=band_at(state.sigma, problem.C) <= LAST_BAND)
+            late = band_at(state.sigma, problem.C) <= LAST_BAND or is_soft(problem, state)
+            grow_sample(problem, state, found, late)
         return self
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchl01.solver.methods.base import Rules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Phase, band_at, sigma_for
+from torchl01.solver.phases.base import Phase, band_at, is_soft, sigma_for
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.problem import Problem
 from torchl01.solver.sampling import if_worthwhile
@@ -19,6 +19,7 @@ _AT_REST = 0.2
 _SLACK, _FULL_SLACK = 0.3, 3.0
 _FEW_CONSTRAINTS, _LITTLE_WORK = 5_000, 2e6
 _GRADIENT_STEPS, _LATE_GRADIENT_STEPS = 4, 12
+_STEPS_AT_LIMIT = 6
 _USUAL_MARGINS = (0.6, 1.1)
 """A point whose best scale is outside these has not found its kept rows."""
 
@@ -44,6 +45,8 @@ class Path(Phase):
     steps: int = 0
     norm: float = 0.0
     """‖w‖² after the last step that measured it."""
+    steps_at_limit: int = 0
+    """How many were taken at the largest σ that a ridge allows, where the band stops narrowing."""
 
     def rules(self, problem: Problem, state: State) -> Rules:
         band = band_at(state.sigma, problem.C * self.discount)
@@ -53,7 +56,8 @@ class Path(Phase):
     def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
         band, gap = found.working.rules.band, found.working.gap
         at_rest = band < _NARROW_BAND and self.steps > 1 and gap < _AT_REST * band
-        if state.quota is not None or (band >= LAST_BAND and not at_rest):
+        ended = band < LAST_BAND or at_rest or self.steps_at_limit >= _STEPS_AT_LIMIT
+        if state.quota is not None or not ended:
             return None
         assert state.best is not None
         if self.rounds and problem.ranks.sum((found.worst > gap).sum()):
@@ -69,6 +73,7 @@ class Path(Phase):
 
     def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
         self.steps += 1
+        self.steps_at_limit += is_soft(problem, state)
         growth = self.growth
         large = problem.ranks.count(len(descent.active), problem.device) > _SETTLED_ACTIVE
         if large and found.working.rules.band < _SETTLED_BAND:
@@ -77,7 +82,7 @@ class Path(Phase):
                 growth = max(growth, _SETTLED_GROWTH)
         stiffen(state, found, descent, growth)
         band = band_at(state.sigma, problem.C * self.discount)
-        grow_sample(problem, state, found, late=band <= LAST_BAND)
+        grow_sample(problem, state, found, late=band <= LAST_BAND or self.steps_at_limit > 0)
         return self
 
 

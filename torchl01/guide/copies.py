@@ -1,0 +1,141 @@
+"""Which rows are copies of each other: equal, or far nearer than chance would put them.
+
+Where rows are scattered in D dimensions and a row's tenth neighbour lies at distance r, chance
+puts about 10·(d/r)^D rows within a distance d of it. D is measured on the same rows, so the test
+needs no threshold in the units of the features.
+
+Sets of rows are given as `first`: for each row, the position of the first row of its set. Positions
+count the rows of all ranks, in the order of the ranks.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchl01.guide.neighbours import nearest, nearest_among, sketch, sketch_model, sketch_parts
+from torchl01.guide.view import View
+from torchl01.linalg.products import chunks, scatter_sum, some_chunks
+from torchl01.solver.ranks import Ranks
+
+_REFERENCE = 10
+"""The neighbour whose distance is the yardstick. Larger sets of near copies go unseen."""
+_FALSE_SHARE = 0.03
+"""Of the rows that are called near copies, the share that chance may account for."""
+_PROBES = 256
+_PROBE_CHANCE, _PROBE_SHARE = 1e-4, 0.03
+"""A set is worth searching if this share of its probes has a neighbour so unlikely."""
+_COINCIDENCES = 0.01
+"""If a row can expect so many equal ones by chance, equal rows are separate observations."""
+
+
+def fingerprints(x: Tensor) -> Tensor:
+    """A float64 number for each row, which only equal rows share."""
+    mixer = torch.arange(1, x.shape[1] + 1, dtype=torch.float64, device=x.device).sin()
+    parts = some_chunks(len(x), len(mixer), 1 << 18)
+    return torch.cat([(x[part].double() * mixer).sum(1) for part in parts])
+
+
+def first_of_equals(keys: Tensor) -> Tensor:
+    """For each entry, the position of the first that equals it."""
+    keys, order = keys.sort(stable=True)
+    return torch.empty_like(order).scatter_(0, order, order[torch.searchsorted(keys, keys)])
+
+
+def joined(first: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """The sets that result when the set of each row in `left` joins that of the row in `right`."""
+    while True:
+        ends = torch.stack([first[left], first[right]])
+        if torch.equal(ends[0], ends[1]):
+            return first
+        first = first.scatter_reduce(0, ends.amax(0), ends.amin(0), "amin")
+        while not torch.equal(first[first], first):
+            first = first[first]
+
+
+def find_copies(view: View, labels: Tensor) -> Tensor | None:
+    """The sets of copies, as `first`; or None if no row has a copy."""
+    ranks = view.ranks
+    if _too_coarse(view.x, ranks):
+        return None
+    first = first_of_equals(ranks.concatenate(fingerprints(view.x)))
+    everyone, labels = torch.arange(len(first), device=first.device), ranks.concatenate(labels)
+    if 2 * int(_makes_up_its_class(first, labels).sum()) > len(first):
+        return None  # Each class has a value of its own, which is no sign of copying.
+    unequal = (first == everyone).nonzero()[:, 0]
+    if len(unequal) > 4 * _REFERENCE:
+        points = ranks.concatenate(sketch(view, whiten=True))[unequal]
+        near = unequal[_near_copies(points, labels[unequal])]
+        first = near[torch.searchsorted(unequal, first)]
+    first = ranks.from_first(first)
+    return None if torch.equal(first, everyone) else first
+
+
+def has_many_copies(view: View) -> bool:
+    """Whether copies are common enough to sway a fit, by comparing a few rows with all."""
+    ranks, model = view.ranks, sketch_model(view, whiten=True)
+    generator = torch.Generator().manual_seed(0)
+    count = min(math.ceil(_PROBES / ranks.size), len(view.x))
+    chosen = torch.randint(max(len(view.x), 1), (count,), generator=generator, device="cpu")
+    probes = torch.cat(list(sketch_parts(view.subset(chosen.to(model.device)), model)))
+    probes, wanted = ranks.concatenate(probes), 2 * _REFERENCE + 1
+    distances = probes.new_full((len(probes), wanted), 2.0)
+    for points in sketch_parts(view, model):
+        found = nearest_among(probes, points, min(wanted, len(points))).distances
+        distances = torch.cat([distances, found], 1).topk(wanted, largest=False).values
+    # The nearest is the probe itself.
+    distances = ranks.concatenate(distances.T).T.cpu().sort().values[:, 1:wanted]
+    dimension, reference = _dimension_and_reference(distances)
+    chances = _REFERENCE * (distances[:, 0] / reference) ** dimension
+    crowded = distances[:, -1] <= 2e-3  # All its neighbours equal it.
+    return bool(((chances < _PROBE_CHANCE) | crowded).float().mean() >= _PROBE_SHARE)
+
+
+def _too_coarse(x: Tensor, ranks: Ranks) -> bool:
+    """Whether the columns take so few values that rows coincide by chance."""
+    generator = torch.Generator().manual_seed(0)
+    count = _PROBES if len(x) else 0
+    pairs = torch.randint(max(len(x), 1), (2, count), generator=generator, device="cpu")
+    left, right = pairs[:, pairs[0] != pairs[1]].to(x.device)
+    matches = x.new_zeros(x.shape[1], dtype=torch.long)
+    for part in chunks(len(left), x.shape[1]):
+        matches += (x[left[part]] == x[right[part]]).sum(0)
+    shares = ranks.sum(matches).double() / max(ranks.count(len(left), x.device), 1)
+    return float(shares.prod()) * ranks.count(len(x), x.device) > _COINCIDENCES
+
+
+def _dimension_and_reference(distances: Tensor) -> tuple[Tensor, Tensor]:
+    """D and each row's r, from the (rows, 2·_REFERENCE) distances to its neighbours."""
+    reference = distances[:, _REFERENCE - 1]
+    growth = (distances[:, -1] / reference).log().mean()
+    # A row in a crowd of near copies takes its yardstick from the other rows.
+    return math.log(2) / growth.clamp_min(1e-3), reference.maximum(reference.median() / 10)
+
+
+def _near_copies(points: Tensor, labels: Tensor) -> Tensor:
+    """The sets of near copies among points of which no two are equal, as `first`."""
+    everyone = torch.arange(len(points), device=points.device)
+    distances, index = nearest(points, 2 * _REFERENCE)
+    dimension, reference = _dimension_and_reference(distances)
+    ratios = distances / torch.minimum(reference[:, None], reference[index])
+    chances = _REFERENCE * ratios**dimension
+
+    # The rule of Benjamini and Hochberg: the commoner copies are, the farther apart they may be.
+    least = chances.amin(1).sort().values
+    allowed = _FALSE_SHARE * (everyone + 1) / len(points)
+    threshold = allowed.where(least <= allowed, -1.0).max()
+    rows, places = (chances <= threshold).nonzero().T
+    if not len(rows):
+        return everyone
+    first = joined(everyone, rows, index[rows, places])
+
+    # A few rows that lie close together and make up most of their class are that class.
+    is_class = scatter_sum(first, _makes_up_its_class(first, labels).long(), len(points)) > 0
+    return torch.where(is_class[first], everyone, first)
+
+
+def _makes_up_its_class(first: Tensor, labels: Tensor) -> Tensor:
+    """For each row, whether its set holds most of the rows that have its label, and several."""
+    alike = first_of_equals(first * len(first) + first_of_equals(labels))
+    sizes = scatter_sum(alike, torch.ones_like(alike), len(alike))[alike]
+    return (sizes > 1) & (2 * sizes > torch.bincount(labels)[labels])

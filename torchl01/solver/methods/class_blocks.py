@@ -1,0 +1,80 @@
+"""The gradient method's preconditioner for a full solve under a ridge.
+
+Each class's active rows lie near its own boundaries, so their covariance is far from that of all
+rows. Each class therefore gets its own block of the Hessian: a Nyström approximation of low rank,
+and one number for the other directions. That takes a quarter of the steps of `SharedCovariance`.
+"""
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.linear.rows import Rows
+from torchl01.solver.methods.base import WorkingSet
+
+_RANK = 64
+_MOST_ENTRIES = 1 << 24
+"""Of all classes' factors. With very many classes the rank is lowered to fit."""
+_NEAR = 0.02
+"""A constraint so near its margin counts as active."""
+_TAIL_FACTOR = 2.0
+"""The other directions are unequal, and the stiffer of them limit a step."""
+
+Blocks = dict[str, Tensor]
+
+
+def class_blocks(working: WorkingSet, rows: Rows) -> Blocks:
+    """For each class, its rows' load and mean, and a factor F with block⁻¹ = (I - FᵀF) / tail."""
+    constraints, ranks, size = working.constraints, working.ranks, rows.x.shape[1]
+    width = constraints.width
+    rank = max(min(_RANK, _MOST_ENTRIES // (width * size)), 1)
+    axes = rows.spectrum.vectors[-rank:].contiguous()
+
+    # A row counts in a class's block by all its constraints that name that class.
+    near = (working.z > -_NEAR).nonzero()[:, 0]
+    names = constraints.columns[near] * len(constraints.rows) + constraints.slots[near, None]
+    names, places = names.flatten().unique(return_inverse=True)
+    terms = working.stiffness[near].repeat_interleave(constraints.columns.shape[1])
+    weights = scatter_sum(places, terms, len(names)).to(axes)
+    count = max(len(constraints.rows), 1)
+    members = constraints.rows[names % count]
+    edges = torch.searchsorted(names, torch.arange(width + 1, device=names.device) * count).tolist()
+
+    sums = axes.new_zeros(width, len(axes) + 1, size)
+    totals = axes.new_zeros(width, 3)
+    for column, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
+        for part in chunks(last - first, size):
+            part = slice(first + part.start, first + part.stop)
+            block, weight = rows.block(members[part]), weights[part]
+            probes = torch.nn.functional.pad(block @ axes.T, (0, 1), value=1.0)
+            sums[column].addmm_(probes.mul_(weight[:, None]).T, block)
+            lengths = torch.linalg.vector_norm(block, dim=1).square_()
+            totals[column] += torch.stack([weight, weight * lengths, weight > 0]).sum(1)
+    sums, (loads, squares, sizes) = ranks.sum(sums), ranks.sum(totals).T
+
+    loads = loads + 1  # For a class that has no constraints.
+    means = sums[:, -1] / loads[:, None]
+    images = sums[:, :-1].baddbmm_((sums[:, -1] @ axes.T)[..., None], means[:, None], alpha=-1)
+    among = (images @ axes.T).double()
+    among = (among + among.mT) / 2
+    trace = among.diagonal(dim1=1, dim2=2).sum(1)
+    identity = torch.eye(len(axes), dtype=torch.float64, device=axes.device)
+    among += identity * (1e-5 * trace + 1e-6)[:, None, None]
+    outer = (images @ images.mT).double()
+    explained = torch.linalg.solve_ex(among, outer).result.diagonal(dim1=1, dim2=2).sum(1)
+    left = (squares - loads * means.square().sum(1) - explained).clamp_min(0)
+    tail = 1 + _TAIL_FACTOR * left / (sizes.clamp_max(size) - len(axes)).clamp_min(len(axes) / 4)
+    factor = torch.linalg.cholesky_ex(outer * (1 + 1e-5 * identity) + tail[:, None, None] * among).L
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(axes)
+    return {"loads": loads, "means": means, "tail": tail.to(axes), "factors": inverse @ images}
+
+
+def divide_by_blocks(blocks: Blocks, gradient: Tensor) -> Tensor:
+    means, factors = blocks["means"], blocks["factors"]
+    weight, bias = gradient.to(means).split([means.shape[1], 1], 1)
+    weight = weight.addcmul(bias, means, value=-1)[:, None]
+    weight = weight.baddbmm(weight @ factors.mT, factors, alpha=-1)[:, 0] / blocks["tail"][:, None]
+    bias = bias / blocks["loads"][:, None] - (weight * means).sum(1, keepdim=True)
+    change = torch.cat([weight, bias], 1).double()
+    # What all classes share changes no margin.
+    return change.sub_(change.mean(0)) if len(change) > 1 else change
