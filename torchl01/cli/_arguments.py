@@ -162,7 +162,7 @@ def _parser(command: str, summary: str, full: bool) -> _Parser:
         add("backbone", "NAME", "dinov2_small (default), torchvision's, or timm/NAME")
         add("weights", "FILE", "local weights; the backbone is told from them")
     if command == "fit":
-        add("head", "KIND", "cv (default), linear (certified), kernel or mkl", choices=HEADS)
+        add("head", "KIND", "cv (default), linear, kernel or mkl", choices=HEADS)
     add("skip_bad", "", "go on without broken, missing and unlisted files")
 
     add("label_column", "NAME", "the column or array that holds the labels", True)

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torchl01.auditing import audit_labels
 from torchl01.cli import _model, _outputs, _summary
 from torchl01.cli._audit_files import pictures_of, suspects_of, write_review, write_suspects
+from torchl01.cli._copies import Copies
 from torchl01.cli._data import (
     check_classes,
     choose_device,
@@ -23,9 +25,11 @@ from torchl01.cli._summary import command_line, say
 from torchl01.cli._table import write_table
 from torchl01.files.headings import LABELS, plain
 from torchl01.files.rows import Rows, some, sorted_classes
+from torchl01.heads.base import Head
 from torchl01.heads.named import HEADS
 
 _BEST_HEAD = "cv"
+_CPU = torch.device("cpu")
 
 
 def _begin(options: argparse.Namespace) -> _model.Model | None:
@@ -66,6 +70,13 @@ def _in_split(rows: Rows, split: str | None) -> list[int]:
     return rows.labelled(split) if split else rows.labelled()
 
 
+def _cross_validate(
+    head: Head, features: Tensor, labels: Tensor, chosen: list[int], copies: Copies
+) -> Score | None:
+    counted = torch.isin(torch.tensor(chosen), torch.tensor(copies.counted(chosen)))
+    return cross_validate(head, features, labels, copies.groups(chosen), counted)
+
+
 def _audit(options: argparse.Namespace) -> None:
     output, model = _output(options, "audit.csv", ".csv"), _begin(options)
     rows, split = read_rows(options, model), options.split
@@ -78,7 +89,11 @@ def _audit(options: argparse.Namespace) -> None:
     features, labels = data.take(chosen, options.device), data.numbers(chosen, classes)
     audit = audit_labels(features, labels)
     head = HEADS[_BEST_HEAD](features.shape[1], len(classes)).to(options.device)
-    _summary.print_score("Held-out accuracy", cross_validate(head, features, labels))
+    assert audit.copies is not None
+    copies = Copies.of_audit(rows, chosen, audit.copies)
+    copies.report()
+    score = _cross_validate(head, features, labels, chosen, copies)
+    _summary.print_score("Held-out accuracy", score)
     _summary.print_status(head.result)
     _summary.print_audit(audit, len(chosen))
     _summary.print_confusions(confusions(audit.given, audit.suggested), classes, "suggested")
@@ -88,6 +103,7 @@ def _audit(options: argparse.Namespace) -> None:
     title, suspects = str(options.path), suspects_of(audit, chosen)
     review = Review(title, rows, classes, suspects, len(chosen), pictures_of(rows), corrected, then)
     write_suspects(output, review, options.plain_csv)
+    copies.write(output, options.plain_csv)
     page = write_review(output, review, options.sheet_size)
     say(f"Next: open {page}, review the suspects, download {corrected}, and run")
     say(f"  {then}")
@@ -112,8 +128,14 @@ def _fit(options: argparse.Namespace) -> None:
     reject_unknown(rows, rows.labelled(), classes, "")  # A class may have had only broken images.
     features, labels = data.take(chosen, options.device), data.numbers(chosen, classes)
     head = HEADS[kind](features.shape[1], len(classes)).to(options.device)
-    others = {name: held for name in ("val", "test") if (held := rows.labelled(name))}
-    scores = {} if others else {"Held-out accuracy": cross_validate(head, features, labels)}
+    every = rows.labelled()
+    copies = Copies.find(rows, every, data.take(every, _CPU), data.numbers(every, classes))
+    copies.report()
+    others = {name: copies.counted(copies.unseen(rows.labelled(name))) for name in ("val", "test")}
+    others = {name: held for name, held in others.items() if held}
+    scores: dict[str, Score | None] = {}
+    if not others:
+        scores["Held-out accuracy"] = _cross_validate(head, features, labels, chosen, copies)
     labels = labels.to(options.device)
     head.fit(features, labels)._calibrate_by_guide(features, labels)
     for name, held in others.items():
@@ -152,8 +174,12 @@ def _test(options: argparse.Namespace) -> None:
             raise ValueError("no row with one of the model's classes is left")
 
     data = with_features(rows, chosen(), options, model, check)
-    found = predicted(model.head.to(options.device), data.take(chosen(), options.device))
-    score = Score(data.numbers(chosen(), model.classes), found)
+    labels = data.numbers(chosen(), model.classes)
+    copies = Copies.find(rows, chosen(), data.take(chosen(), _CPU), labels)
+    copies.report()
+    counted = copies.counted(chosen())
+    found = predicted(model.head.to(options.device), data.take(counted, options.device))
+    score = Score(data.numbers(counted, model.classes), found)
     _summary.print_score(f"Accuracy{f' ({split})' * bool(split)}", score)
     _summary.print_confusions(confusions(score.given, found), model.classes, "predicted")
     say(f"Next: {command_line('export', options.ckpt_path)}")

@@ -48,15 +48,22 @@ def predicted(head: Head, features: Tensor) -> Tensor:
     return head.predict(features).cpu()
 
 
-def cross_validate(head: Head, features: Tensor, labels: Tensor) -> Score:
-    """Hold out one fifth of each class after another, until there are enough rows."""
-    numbers, given, found = fold_numbers(labels, _FOLDS), [], []
-    for number in range(min(_FOLDS, math.ceil(_ENOUGH * _FOLDS / len(labels)))):
+def cross_validate(
+    head: Head, features: Tensor, labels: Tensor, groups: Tensor, counted: Tensor
+) -> Score | None:
+    """Hold out one fifth of each class after another, until there are enough rows.
+
+    Rows with the same number in `groups` are held out together, and only the `counted` are scored.
+    It is None if every class lies within one group.
+    """
+    numbers, given, found = fold_numbers(labels, _FOLDS, groups), [], []
+    for number in range(min(_FOLDS, math.ceil(_ENOUGH * _FOLDS / int(counted.sum())))):
         if (held := numbers == number).any():
             rest = labels.masked_fill(held, head.ignore_index).to(features.device)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # The fit on all rows gives its own.
                 head.fit(features, rest)
+            held &= counted
             given.append(labels[held])
             found.append(predicted(head, features[held.to(features.device)]))
-    return Score(torch.cat(given), torch.cat(found))
+    return Score(torch.cat(given), torch.cat(found)) if given else None

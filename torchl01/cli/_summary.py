@@ -64,8 +64,11 @@ def print_classes(labels: Iterable[str]) -> None:
     say(line)
 
 
-def print_score(title: str, score: Score) -> None:
-    print_accuracy(title, score.accuracy, score.chance, len(score.given))
+def print_score(title: str, score: Score | None) -> None:
+    if score is None:
+        say(f"{title}: unknown, since no class has two rows that are not copies")
+    else:
+        print_accuracy(title, score.accuracy, score.chance, len(score.given))
 
 
 def print_accuracy(title: str, accuracy: float, chance: float, rows: int) -> None:
