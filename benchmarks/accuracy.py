@@ -3,8 +3,8 @@
 import argparse
 import json
 import statistics
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,7 +14,7 @@ from benchmarks import data, methods, rivals
 from benchmarks.data import Split
 from benchmarks.measure import table
 
-SETS = {"cifar": "CIFAR-10", "banking": "Banking77", "fashion": "Fashion"}
+SETS = {"cifar": "CIFAR-10", "banking": "Banking77", "fashion": "Fashion", "cifar50": "cifar50"}
 HEADS = {"L01SVMHead": methods.head, "L01SVMHeadCV": methods.head_cv}
 
 
@@ -28,6 +28,45 @@ class Task:
     def __str__(self) -> str:
         return f"{SETS[self.name]}, {self.labels}" + (f", {self.each} a class" if self.each else "")
 
+    def splits(self, args: argparse.Namespace) -> Iterator[Split]:
+        for seed in range(args.seeds):
+            rows = [self.each] * 10 if self.each else 10_000
+            yield data.draw(args.features, self.name, self.labels, seed, rows)[0]
+
+
+@dataclass(frozen=True)
+class LongTail(Task):
+    def __str__(self) -> str:
+        return f"{super().__str__()}, 20:1"
+
+    def splits(self, args: argparse.Namespace) -> Iterator[Split]:
+        for seed in range(args.seeds):
+            yield data.long_tail(args.features, self.name, self.labels, seed)
+
+
+@dataclass(frozen=True)
+class Patterned(Task):
+    adds_trusted: bool = False
+    """Whether the trusted rows join the training rows, which is how the rivals get them."""
+
+    def __str__(self) -> str:
+        return f"{self.name}, with trusted rows" if self.adds_trusted else self.name
+
+    def draws(self, args: argparse.Namespace) -> Iterator[tuple[Split, Split]]:
+        """music is so small that it gets ten."""
+        for seed in range(10 if self.name == "music" else args.seeds):
+            yield data.with_trusted_rows(args.features, self.name, self.labels, seed)
+
+    def splits(self, args: argparse.Namespace) -> Iterator[Split]:
+        for split, trusted in self.draws(args):
+            if self.adds_trusted:
+                x, y = torch.cat([split.x, trusted.x]), torch.cat([split.y, trusted.y])
+                split = replace(split, x=x, y=y)
+            yield split
+
+
+Leads = dict[Task, list[float]]
+"""Over the best rival: those of both heads, and of logistic regression."""
 
 CIFAR = [Task("cifar", labels) for labels in ("clean", "aggregate", "single", "worst", "30% pair")]
 TEN = [
@@ -36,22 +75,25 @@ TEN = [
     *(Task("fashion", labels) for labels in ("clean", "40% uniform", "30% pair")),
 ]
 FEW = [Task("cifar", "single", each) for each in (20, 100)]
+TAILS = [
+    *(LongTail("cifar", labels) for labels in ("clean", "single")),
+    *(LongTail("fashion", labels) for labels in ("clean", "20% uniform")),
+]
+PATTERNED = [
+    Patterned("music", "single"),
+    *(Patterned(name, "rules") for name in ("trec", "hausa", "yoruba")),
+]
 
 
-def _splits(args: argparse.Namespace, task: Task) -> Iterator[Split]:
-    for seed in range(args.seeds):
-        rows = [task.each] * 10 if task.each else 10_000
-        yield data.draw(args.features, task.name, task.labels, seed, rows)[0]
+def _accuracy(task: Task, fit: methods.Fit, split: Split) -> float:
+    model = fit()
+    if model.status != "certified":
+        print(f"({task}: a fit ended with status {model.status})")
+    return model.accuracy(split)
 
 
 def _ours(args: argparse.Namespace, task: Task, method: Callable[[Split], methods.Fit]) -> float:
-    accuracies = []
-    for split in _splits(args, task):
-        model = method(split)()
-        if method is not methods.head_cv and model.status != "certified":
-            print(f"({task}: a fit ended with status {model.status})")
-        accuracies.append(model.accuracy(split))
-    return statistics.mean(accuracies)
+    return statistics.mean(_accuracy(task, method(split), split) for split in task.splits(args))
 
 
 def _best(args: argparse.Namespace, task: Task, rival: rivals.Rival) -> float:
@@ -59,7 +101,7 @@ def _best(args: argparse.Namespace, task: Task, rival: rivals.Rival) -> float:
     path = args.features / "rivals" / f"{task}, {rival.__name__}, {args.seeds} seeds.json"
     if not path.exists():
         grid: dict[str, list[float]] = {}
-        for split in _splits(args, task):
+        for split in task.splits(args):
             for setting, predicted in rival(split):
                 right = (predicted == split.y_test).double().mean()
                 grid.setdefault(setting, []).append(100 * float(right))
@@ -68,27 +110,49 @@ def _best(args: argparse.Namespace, task: Task, rival: rivals.Rival) -> float:
     return max(map(statistics.mean, json.loads(path.read_text()).values()))
 
 
+def _compare(args: argparse.Namespace, title: str, tasks: Sequence[Task]) -> Leads:
+    """Print every rival and both heads."""
+    leads: Leads = {}
+
+    def row(task: Task) -> list[str]:
+        others = [_best(args, task, rival) for rival in rivals.LINEAR.values()]
+        ours = [_ours(args, task, method) for method in HEADS.values()]
+        leads[task] = [value - max(others) for value in (*ours, others[0])]
+        cells = [f"{value:.1f} ({value - max(others):+.1f})" for value in ours]
+        return [str(task), *(f"{value:.1f}" for value in others), *cells]
+
+    table(title, ("task", *rivals.LINEAR, *HEADS), map(row, tasks))
+    return leads
+
+
 def linear(args: argparse.Namespace) -> None:
-    leads: dict[Task, list[float]] = {}
-
-    def rows(tasks: list[Task]) -> Iterator[list[str]]:
-        for task in tasks:
-            others = [_best(args, task, rival) for rival in rivals.LINEAR.values()]
-            ours = [_ours(args, task, method) for method in HEADS.values()]
-            leads[task] = [value - max(others) for value in (*ours, others[0])]
-            cells = [f"{value:.1f} ({value - max(others):+.1f})" for value in ours]
-            yield [str(task), *(f"{value:.1f}" for value in others), *cells]
-
-    columns = ("task", *rivals.LINEAR, *HEADS)
-    table("Accuracy, and the lead over the best rival", columns, rows(TEN))
+    leads = _compare(args, "Accuracy, and the lead over the best rival", TEN)
     for name, column in zip(HEADS, zip(*leads.values(), strict=True), strict=False):
         print(f"\n{name}: mean lead {statistics.mean(column):+.2f}, least {min(column):+.2f}")
     if args.plot:
         plot(leads, args.plot)
-    table("Few rows", columns, rows(FEW))
+    _compare(args, "Few rows", FEW)
 
 
-def plot(leads: dict[Task, list[float]], path: Path) -> None:
+def patterns(args: argparse.Namespace) -> None:
+    def row(task: Patterned) -> list[str]:
+        joined = replace(task, adds_trusted=True)
+        best = max(_best(args, joined, rival) for rival in rivals.LINEAR.values())
+        ours = statistics.mean(
+            _accuracy(task, methods.head_cv(split, trusted), split)
+            for split, trusted in task.draws(args)
+        )
+        return [str(task), f"{best:.1f}", f"{ours:.1f} ({ours - best:+.1f})"]
+
+    _compare(args, "Errors that follow a pattern", PATTERNED)
+    table("With 100 trusted rows", ("task", "best rival", "L01SVMHeadCV"), map(row, PATTERNED))
+
+
+def tails(args: argparse.Namespace) -> None:
+    _compare(args, "Long tails, with test rows of the same shape", TAILS)
+
+
+def plot(leads: Leads, path: Path) -> None:
     figure, axes = plt.subplots(figsize=(8, 3.8), layout="constrained")
     people = ("aggregate", "single", "worst")
     tasks = sorted(leads, key=lambda task: (task.labels not in people, task.labels != "clean"))
@@ -97,7 +161,7 @@ def plot(leads: dict[Task, list[float]], path: Path) -> None:
     for index, (label, style) in enumerate(styles.items()):
         axes.plot([leads[task][index] for task in tasks], names, style, label=label)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_xlabel("test accuracy minus that of the best of five tuned rivals, points")
+    axes.set_xlabel("test accuracy minus that of the best of seven tuned rivals, points")
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left")
@@ -106,10 +170,11 @@ def plot(leads: dict[Task, list[float]], path: Path) -> None:
 
 def kernel(args: argparse.Namespace) -> None:
     def row(task: Task) -> list[str]:
-        ours = [_ours(args, task, method) for method in (methods.head, methods.kernel_head)]
+        ours = [_ours(args, task, head) for head in (methods.kernel_head, methods.kernel_head_cv)]
         return [str(task), *(f"{v:.1f}" for v in (_best(args, task, rivals.kernel_ridge), *ours))]
 
-    table("Accuracy", ("task", "kernel ridge", "L01SVMHead", "L01KernelHead"), map(row, CIFAR))
+    columns = ("task", "kernel ridge", "L01KernelHead", 'with C="cv"')
+    table("Accuracy", columns, map(row, [*CIFAR, Task("cifar50", "clean")]))
 
 
 def imbalance(args: argparse.Namespace) -> None:
@@ -128,7 +193,7 @@ def imbalance(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tables = {"linear": linear, "kernel": kernel, "imbalance": imbalance}
+    tables = {each.__name__: each for each in (linear, patterns, tails, kernel, imbalance)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--features", type=Path, required=True)

@@ -62,6 +62,47 @@ def draw(
     return split, split.y != true
 
 
+def with_trusted_rows(folder: Path, name: str, labels: str, seed: int) -> tuple[Split, Split]:
+    """A seeded 100 rows are set aside. Return the others, and those with their true labels.
+
+    Both splits have the same test rows.
+    """
+    train, test = _load(folder, name)
+    order = torch.randperm(len(train["y"]), generator=torch.Generator().manual_seed(seed))
+    split = _scaled(train["x"][order], train[labels][order], test["x"], test["y"])
+    trusted = replace(split, x=split.x[:100], y=train["y"][order[:100]])
+    return replace(split, x=split.x[100:], y=split.y[100:]), trusted
+
+
+def long_tail(folder: Path, name: str, labels: str, seed: int) -> Split:
+    """Ten classes that fall from 1000 rows to 50 in a seeded order, and test rows likewise."""
+    order = torch.randperm(10, generator=torch.Generator().manual_seed(seed))
+    shares = 20 ** -torch.linspace(0, 1, 10)[order]
+    split = draw(folder, name, labels, seed, (1000 * shares).round().long().tolist())[0]
+    places = [(split.y_test == label).nonzero()[:, 0] for label in range(10)]
+    test = torch.cat([p[: round(len(p) * s)] for p, s in zip(places, shares.tolist(), strict=True)])
+    return replace(split, x_test=split.x_test[test], y_test=split.y_test[test])
+
+
+def with_copies(
+    folder: Path, seed: int, share: float, times: int, augmented: bool
+) -> tuple[Split, Tensor, Tensor]:
+    """1800 of the first 2000 CIFAR-10N rows (worst), of which a `share` is stored so many `times`.
+
+    It also returns which labels are wrong, and where the 1800 originals are after a shuffle.
+    """
+    train, test = _load(folder, "cifar")
+    generator = torch.Generator().manual_seed(seed)
+    rows = torch.randperm(2000, generator=generator)[:1800]
+    copied = rows[: round(share * len(rows))]
+    copies = [(train["views"][k] if augmented else train["x"])[copied] for k in range(times - 1)]
+    x, sources = torch.cat([train["x"][rows], *copies]), torch.cat([rows, *[copied] * (times - 1)])
+    order = torch.randperm(len(x), generator=generator)
+    labels = train["worst"][sources[order]]
+    split = _scaled(x[order], labels, test["x"], test["y"])
+    return split, labels != train["y"][sources[order]], order.argsort()[: len(rows)]
+
+
 def fashion(folder: Path, seed: int, rows: int | list[int] = 60_000) -> Split:
     return draw(folder, "fashion", "clean", seed, rows)[0]
 

@@ -1,16 +1,27 @@
 """Write a data set's features, as NAME-train.pt and NAME-test.pt.
 
-Images get EfficientNet-Lite0's 1280 pooled outputs, and texts all-MiniLM-L6-v2's 384.
+Images get EfficientNet-Lite0's 1280 pooled outputs, and English texts all-MiniLM-L6-v2's 384.
+That model knows neither Hausa nor Yoruba, so those get TF-IDF of character n-grams.
 """
 
 import argparse
 from pathlib import Path
 
+import numpy as np
 import torch
+from sklearn.feature_extraction.text import TfidfVectorizer
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from benchmarks.sources import read_banking, read_cifar, read_fashion
+from benchmarks.sources import (
+    read_banking,
+    read_cifar,
+    read_cifar50,
+    read_fashion,
+    read_rule_labelled,
+)
+
+_AUGMENTED_ROWS, _VIEWS = 2000, 3
 
 
 def pretrained() -> nn.Module:
@@ -40,22 +51,85 @@ def fashion(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
     return {"x": extract(images, 96), "y": labels}
 
 
+def augment(images: Tensor, seed: int) -> Tensor:
+    """Each image shifted by up to 2 pixels of 32, mirrored or not, and 10% lighter or darker."""
+    generator = torch.Generator().manual_seed(seed)
+    padded = nn.functional.pad(images.float(), (2, 2, 2, 2), mode="reflect")
+    height, width = images.shape[2:]
+    views = []
+    for image in padded:
+        top, left = torch.randint(5, (2,), generator=generator).tolist()
+        mirror, brightness = torch.rand(2, generator=generator).tolist()
+        view = image[:, top : top + height, left : left + width] * (0.9 + 0.2 * brightness)
+        views.append(view.flip(2) if mirror < 0.5 else view)
+    return torch.stack(views).clamp(0, 255)
+
+
 def cifar(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    """The first training images also get features of augmented copies, under "views"."""
     images, labels = read_cifar(args.source, split)
-    return {"x": extract(images, 128), **labels}
+    found = {"x": extract(images, 128), **labels}
+    if split == "train":
+        views = [extract(augment(images[:_AUGMENTED_ROWS], seed), 128) for seed in range(_VIEWS)]
+        found["views"] = torch.stack(views)
+    return found
+
+
+def cifar50(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    images, labels = read_cifar50(args.source, split)
+    return {"x": extract(images, 128), "y": labels}
+
+
+def embed(texts: list[str], model_name: str) -> Tensor:
+    from sentence_transformers import SentenceTransformer
+
+    model = SentenceTransformer(model_name, device="cpu")
+    return model.encode(texts, convert_to_tensor=True, normalize_embeddings=True).half().float()
 
 
 def banking(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
-    from sentence_transformers import SentenceTransformer
-
     texts, labels = read_banking(args.source, split)
-    model = SentenceTransformer(args.text_model, device="cpu")
-    features = model.encode(texts, convert_to_tensor=True, normalize_embeddings=True)
-    return {"x": features.half().float(), "y": labels}
+    return {"x": embed(texts, args.text_model), "y": labels}
+
+
+def trec(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    texts, labels = read_rule_labelled(args.source / "trec.csv", split)
+    return {"x": embed(texts, args.text_model), **labels}
+
+
+def headlines(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    """The vocabulary is the 4000 commonest n-grams of the training texts."""
+    path = args.source / f"{args.name}.csv"
+    vectorizer = TfidfVectorizer(
+        analyzer="char_wb", ngram_range=(2, 5), max_features=4000, sublinear_tf=True
+    ).fit(read_rule_labelled(path, "train")[0])
+    texts, labels = read_rule_labelled(path, split)
+    return {"x": torch.from_numpy(vectorizer.transform(texts).toarray()).float(), **labels}
+
+
+def music(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    """The set's own 124 columns, standardised on the training rows."""
+    arrays = np.load(args.source / "music.npz")
+    mean, deviation = arrays["x"].mean(0), arrays["x"].std(0)
+    if split == "train":
+        x, labels = arrays["x"], {"y": arrays["y"], "single": arrays["y_noisy"]}
+    else:
+        x, labels = arrays["x_test"], {"y": arrays["y_test"]}
+    found = {"x": (x - mean) / deviation, **labels}
+    return {name: torch.from_numpy(values) for name, values in found.items()}
 
 
 def main() -> None:
-    sets = {"fashion": fashion, "cifar": cifar, "banking": banking}
+    sets = {
+        "fashion": fashion,
+        "cifar": cifar,
+        "cifar50": cifar50,
+        "banking": banking,
+        "trec": trec,
+        "hausa": headlines,
+        "yoruba": headlines,
+        "music": music,
+    }
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.extract_features", description=__doc__
     )

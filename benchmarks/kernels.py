@@ -15,7 +15,11 @@ from benchmarks.measure import COLUMNS, isolated, table, timed
 from torchl01 import L01MKLHead
 from torchl01.kernels import Columns
 
-BOTH = {"L01KernelHead": methods.kernel_head, "SVC": methods.svc}
+METHODS = {
+    "L01KernelHead": methods.kernel_head,
+    'L01KernelHead, C="cv"': methods.kernel_head_cv,
+    "SVC": methods.svc,
+}
 
 
 def twonorm(folder: Path, seed: int) -> Split:
@@ -34,7 +38,7 @@ def synthetic(rate: float, seed: int) -> Split:
 
 
 def fit_and_predict(draw: Callable[[int], Split], seeds: int) -> Iterator[list[str]]:
-    for name, method in BOTH.items():
+    for name, method in METHODS.items():
         runs = []
         for split in map(draw, range(seeds)):
             split = Split(split.x, split.y, split.x_test[:2000], split.y_test[:2000])
@@ -68,6 +72,8 @@ def main() -> None:
     table("twonorm, 5180 x 20", columns, fit_and_predict(partial(twonorm, args.data), 5))
     draw = partial(data.fashion, args.features, rows=10_000)
     table("Fashion features, 10,000 x 1280", columns, fit_and_predict(draw, 1))
+    split = data.draw(args.features, "cifar50", "clean", 0)[0]
+    table("cifar50 features, 8000 x 1280", columns, fit_and_predict(lambda _: split, 1))
     rows = (
         [
             f"L01KernelHead, {rate:.0%} flipped",

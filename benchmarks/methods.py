@@ -33,9 +33,12 @@ class Model:
 Fit = Callable[[], Model]
 
 
-def _head(kind: Any, data: Split, **options: Any) -> Fit:
+def _head(kind: Any, data: Split, trusted: Split | None = None, **options: Any) -> Fit:
+    validation = {} if trusted is None else {"validation": (trusted.x, trusted.y)}
+
     def fit() -> Model:
-        head = kind(data.x.shape[1], data.classes, **options).fit(data.x, data.y, progress=False)
+        head = kind(data.x.shape[1], data.classes, **options)
+        head.fit(data.x, data.y, progress=False, **validation)
         return Model(head.predict, lambda: len(head.result.support), head.result.status.value)
 
     return fit
@@ -44,6 +47,7 @@ def _head(kind: Any, data: Split, **options: Any) -> Fit:
 head = partial(_head, L01SVMHead)
 head_cv = partial(_head, L01SVMHeadCV)
 kernel_head = partial(_head, L01KernelHead)
+kernel_head_cv = partial(_head, L01KernelHead, C="cv")
 
 
 def half_head(data: Split) -> Fit:

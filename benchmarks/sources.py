@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -60,3 +61,27 @@ def read_banking(folder: Path, split: str) -> tuple[list[str], Tensor]:
         rows = list(csv.DictReader(file))
     intents = np.unique([row["category"] for row in rows], return_inverse=True)[1]
     return [row["text"] for row in rows], torch.from_numpy(intents)
+
+
+def read_cifar50(folder: Path, split: str) -> tuple[Tensor, Tensor]:
+    """The (m, 3, 32, 32) uint8 images of "train" or "test" in cifar50.npz, and their labels."""
+    arrays = np.load(folder / "cifar50.npz")
+    files, training_rows = np.split(arrays["png"], arrays["ends"][:-1]), len(arrays["y"])
+    files = files[:training_rows] if split == "train" else files[training_rows:]
+    images = [np.asarray(Image.open(io.BytesIO(file.tobytes())).convert("RGB")) for file in files]
+    labels = arrays["y" if split == "train" else "y_test"]
+    return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2), torch.from_numpy(labels).long()
+
+
+def read_rule_labelled(path: Path, split: str) -> tuple[list[str], Labels]:
+    """The texts of "train" or "test". Training rows have the rules' labels under "rules"."""
+    with path.open(newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    classes = sorted({row["truth"] for row in rows})
+    rows = [row for row in rows if row["split"] == split]
+    columns = {"y": "truth", "rules": "label"} if split == "train" else {"y": "truth"}
+    labels = {
+        name: torch.tensor([classes.index(row[column]) for row in rows])
+        for name, column in columns.items()
+    }
+    return [row["text"] for row in rows], labels
