@@ -128,19 +128,23 @@ class _Search:
             tried.append(self.noisy(C, tried[-1]))
         return tried[1:], max(tried[1:], key=lambda each: each.score)
 
-    def walk(self) -> tuple[list[_Candidate], _Candidate]:
-        """Candidates from the likeliest C on, for as long as each beats the last; and the choice.
+    def _improves(self, new: _Candidate, old: _Candidate) -> bool:
+        """A larger C must beat the sampling error, and a smaller one need only gain.
 
-        On few rows that test often fails by chance. Scores that need stretching are a steadier
+        On few rows the first test often fails by chance. Scores that need stretching are a steadier
         sign that C is too low, so with it any gain will do.
         """
+        if new.C < old.C:
+            return new.score > old.score + _LEAST_GAIN
+        return (old.stretch > USUAL_STRETCH and new.score > old.score) or self.beats(new, old)
+
+    def walk(self) -> tuple[list[_Candidate], _Candidate]:
+        """Candidates from the likeliest C on, for as long as each improves; and the choice."""
         tried = self.among([likeliest_cost(self.folds) / _RATIO])[0]
         for ratio in _RATIO, 1 / _RATIO:
             while len(tried) < _MOST_COSTS:
                 tried.append(self.noisy(tried[-1].C * ratio, tried[-1]))
-                new, old = tried[-1], tried[-2]
-                too_low = ratio > 1 and old.stretch > USUAL_STRETCH and new.score > old.score
-                if not (too_low or self.beats(new, old)):
+                if not self._improves(tried[-1], tried[-2]):
                     break
             if len(tried) > 2:
                 break
