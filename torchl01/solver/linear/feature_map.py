@@ -26,6 +26,8 @@ small, or if a column is so many times the usual one that even a float64 Gram ma
 _FULL_SOLVE = 8
 """It takes about so many Newton steps, each with a new factor, while one Gram factor serves all its
 pivots. But pivoting fails where the constraints outnumber the unknowns."""
+_SOFT_SOLVE = 3
+"""Under a ridge, more constraints than unknowns take about so many."""
 _GRAM_CALLS = 3e7
 _ALWAYS_EXACT = 200_000
 """Entries of the active rows, up to which float64 costs no more than its calls."""
@@ -104,6 +106,8 @@ class LinearMap:
             gram += 20 * gradient
         if working.rules.in_full and active < max(constraints.width - 1, 1) * (self.size + 1):
             newton, gram = _FULL_SOLVE * newton, gram + _FULL_SOLVE * _GRAM_CALLS
+        elif working.rules.soft:
+            newton *= _SOFT_SOLVE
         if unknowns > _LARGEST_HESSIAN:
             newton = torch.inf
         elif rows.lopsided and (unknowns <= SMALL_HESSIAN or rows.imbalance > DWARFING):

@@ -15,6 +15,8 @@ from torchl01.solver.methods.base import WorkingSet
 _RANK = 64
 _MOST_ENTRIES = 1 << 24
 """Of all classes' factors. With very many classes the rank is lowered to fit."""
+_ENOUGH_ROWS = 1000
+"""For one class's block. More would cost more time than the steps that they save."""
 _NEAR = 0.02
 """A constraint so near its margin counts as active."""
 _TAIL_FACTOR = 2.0
@@ -43,9 +45,9 @@ def class_blocks(working: WorkingSet, rows: Rows) -> Blocks:
     sums = axes.new_zeros(width, len(axes) + 1, size)
     totals = axes.new_zeros(width, 3)
     for column, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
-        for part in chunks(last - first, size):
-            part = slice(first + part.start, first + part.stop)
-            block, weight = rows.block(members[part]), weights[part]
+        some, shares = _thinned(members[first:last], weights[first:last])
+        for part in chunks(len(some), size):
+            block, weight = rows.block(some[part]), shares[part]
             probes = torch.nn.functional.pad(block @ axes.T, (0, 1), value=1.0)
             sums[column].addmm_(probes.mul_(weight[:, None]).T, block)
             lengths = torch.linalg.vector_norm(block, dim=1).square_()
@@ -67,6 +69,14 @@ def class_blocks(working: WorkingSet, rows: Rows) -> Blocks:
     factor = torch.linalg.cholesky_ex(outer * (1 + 1e-5 * identity) + tail[:, None, None] * among).L
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(axes)
     return {"loads": loads, "means": means, "tail": tail.to(axes), "factors": inverse @ images}
+
+
+def _thinned(members: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Evenly spaced rows of a large class, weighted to stand for all its rows."""
+    step = len(members) // _ENOUGH_ROWS
+    if step < 2:
+        return members, weights
+    return members[::step], weights[::step] * (weights.sum() / weights[::step].sum())
 
 
 def divide_by_blocks(blocks: Blocks, gradient: Tensor) -> Tensor:
