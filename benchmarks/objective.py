@@ -3,15 +3,15 @@
 import argparse
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
 
 from benchmarks.exact import global_optimum
 from benchmarks.measure import table
+from benchmarks.settings import solve_with
 from benchmarks.sources import two_class_sets
 from torchl01 import FitWarning, L01SVMHead, solve
 
@@ -27,7 +27,7 @@ def tabular(folder: Path) -> Iterator[list[object]]:
         yield [name, f"{fits[0].objective:.2f}", len(fits[0].support), f"{certified} of 4"]
 
 
-def small() -> Iterator[list[object]]:
+def small(changes: Mapping[str, object]) -> Iterator[list[object]]:
     generator = torch.Generator().manual_seed(2024)
     for rows, columns in (20, 2), (60, 2), (40, 3):
         gaps = []
@@ -38,7 +38,9 @@ def small() -> Iterator[list[object]]:
                 + (2 * y[:, None] - 1) / columns**0.5
             )
             y = y ^ (torch.rand(rows, generator=generator) < 0.1)
-            gaps.append(100 * (solve(x, y, C).objective / global_optimum(x, y, C) - 1))
+            gaps.append(
+                100 * (solve_with(changes, x, y, C).objective / global_optimum(x, y, C) - 1)
+            )
         reached = f"{sum(gap < 0.2 for gap in gaps)} of {len(gaps)}"
         yield [f"{rows} x {columns}", reached, f"{np.mean(gaps):.1f}", f"{max(gaps):.1f}"]
 
@@ -51,9 +53,8 @@ def main() -> None:
     table("C = 1, columns scaled to [-1, 1]", columns, tabular(args.data))
     warnings.simplefilter("ignore", FitWarning)
     columns = ("shape", "optimum reached", "mean gap, %", "worst gap, %")
-    table("Small problems", columns, small())
-    with mock.patch("torchl01.solver.phases.start.rounds_for", return_value=0):
-        table("The same without further rounds of the path", columns, small())
+    table("Small problems", columns, small({}))
+    table("The same without further rounds of the path", columns, small({"path.rounds": ()}))
 
 
 if __name__ == "__main__":

@@ -11,17 +11,17 @@ from unittest import mock
 from benchmarks import data
 from benchmarks.data import Split
 from benchmarks.measure import table, timed
+from benchmarks.settings import with_settings
 from torchl01 import L01SVMHead
 
-_PRECONDITIONERS = "solver.methods.preconditioners"
 OFF = {
-    "further rounds": {"solver.phases.start.rounds_for": lambda *_: 0},
-    "sampling": {"solver.sampling.if_worthwhile": lambda *_: None},
-    "screening": {"solver.phases.guided._TALL": math.inf},
-    "bordering": {f"{_PRECONDITIONERS}._REFACTOR_BELOW": math.inf},
-    "deflation": {f"{_PRECONDITIONERS}._MOST_CLASSES": 0},
-    "sampled operator": {"solver.linear.operator._CLASSES_A_SCORE": -1e-9},
-    "oneDNN": {"linalg.products._LEAST_WORK": math.inf},
+    "further rounds": {"solver.path.rounds": ()},
+    "sampling": {"solver.sampling.max_share": 0},
+    "screening": {"solver.given_rows.screening_ratio": math.inf},
+    "bordering": {"solver.gram.refactor_below": math.inf},
+    "deflation": {"solver.gram.max_deflated_classes": 0},
+    "sampled operator": {"solver.linear.classes_per_sampled_score": -1e-9},
+    "oneDNN": {},
 }
 Task = tuple[Callable[[], Split], float | None, tuple[str, ...]]
 
@@ -49,11 +49,13 @@ def tasks(features: Path) -> dict[str, Task]:
     }
 
 
-def _fit(split: Split, C: float | None, patches: dict[str, object]) -> str:
-    head = L01SVMHead(split.x.shape[1], split.classes, C)
-    with contextlib.ExitStack() as stack:
-        for name, value in patches.items():
-            stack.enter_context(mock.patch(f"torchl01.{name}", value))
+def _fit(split: Split, C: float | None, without: str | None = None) -> str:
+    head = with_settings(
+        L01SVMHead(split.x.shape[1], split.classes, C), OFF[without] if without else {}
+    )
+    # The processor decides on oneDNN, so switching it off means pretending to be another.
+    other_processor = mock.patch("torchl01.linalg.products._blas_is_slow", return_value=False)
+    with other_processor if without == "oneDNN" else contextlib.nullcontext():
         seconds = timed(partial(head.fit, split.x, split.y, progress=False))[1]
     return f"{seconds:.2f} s, objective {head.result.objective:.5g}, {head.result.status}"
 
@@ -62,9 +64,9 @@ def _rows(features: Path, only: str) -> Iterator[list[str]]:
     for name, (draw, C, routes) in tasks(features).items():
         if only in name:
             split = draw()
-            _fit(split, C, {})  # The first fit of a shape compiles its products.
-            usual = _fit(split, C, {})
-            yield from ([route, name, usual, _fit(split, C, OFF[route])] for route in routes)
+            _fit(split, C)  # The first fit of a shape compiles its products.
+            usual = _fit(split, C)
+            yield from ([route, name, usual, _fit(split, C, without=route)] for route in routes)
 
 
 def main() -> None:

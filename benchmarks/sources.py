@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torchl01.vision._cifar10n import FILE, read_labels
+from torchl01.files.cifar10n import FILE, read_labels
 
 Labels = dict[str, Tensor]
 """The true labels under "y", and any that people gave under names of their own."""

@@ -1,14 +1,12 @@
 import io
-import pickle
-from pathlib import Path
 
 import pytest
 import torch
 
-from tests.data import DEVICES, blobs
+from benchmarks.settings import with_settings
+from tests.helpers import DEVICES, blobs
 from torchl01 import L01KernelHead, L01SVMHead
 from torchl01.optim import L01ADMM
-from torchl01.solver.methods import preconditioners
 
 
 def finish(optimizer, x, y):
@@ -35,12 +33,14 @@ def test_run_to_the_end_it_equals_fit(classes, device):
 
 
 @pytest.mark.parametrize("C", [None, 4.0])
-def test_it_resumes_exactly_from_every_step(monkeypatch, C):
-    monkeypatch.setattr(preconditioners, "_REFACTOR_BELOW", 0)
+def test_it_resumes_exactly_from_every_step(C):
+    def new_head():
+        return with_settings(L01SVMHead(300, 3, C), {"solver.gram.refactor_below": 0})
+
     x, y = blobs(300, 300, 3, spread=0.1)
-    state = L01ADMM(L01SVMHead(300, 3, C)).state_dict()
+    state = L01ADMM(new_head()).state_dict()
     while True:
-        optimizer = L01ADMM(L01SVMHead(300, 3, C))
+        optimizer = L01ADMM(new_head())
         optimizer.load_state_dict(state)
         optimizer.step(x, y)
         if optimizer.done:
@@ -48,27 +48,7 @@ def test_it_resumes_exactly_from_every_step(monkeypatch, C):
         file = io.BytesIO()
         torch.save(optimizer.state_dict(), file)
         state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    assert torch.equal(optimizer.head.weight, L01SVMHead(300, 3, C).fit(x, y).weight)
-
-
-@pytest.mark.parametrize(("version", "steps"), [(1, 8), (2, 3), (3, 3), (4, 3)])
-def test_every_format_still_resumes(version, steps):
-    sample = torch.load(Path(__file__).parent / f"optimizer_format_{version}.pt", weights_only=True)
-    optimizer = L01ADMM(L01SVMHead(6, 3))
-    optimizer.load_state_dict(sample["state"])
-    optimizer.step(sample["x"], sample["y"])
-    assert optimizer.head.result.n_iter == steps + 1
-    finish(optimizer, sample["x"], sample["y"])
-    assert optimizer.status == "certified"
-
-
-def test_a_pickled_optimizer_of_an_older_format_resumes():
-    sample = torch.load(Path(__file__).parent / "optimizer_format_2.pt", weights_only=True)
-    old = L01ADMM(L01SVMHead(6, 3))
-    old._saved = sample["state"]["solver"]
-    optimizer = pickle.loads(pickle.dumps(old))
-    finish(optimizer, sample["x"], sample["y"])
-    assert optimizer.status == "certified"
+    assert torch.equal(optimizer.head.weight, new_head().fit(x, y).weight)
 
 
 def test_other_rows_are_refused_until_a_reset():
@@ -121,4 +101,4 @@ def test_foreign_heads_and_states_are_refused():
     with pytest.raises(ValueError, match="not saved by L01ADMM"):
         optimizer.load_state_dict(torch.optim.SGD([torch.zeros(1)]).state_dict())
     with pytest.raises(ValueError, match="newer"):
-        optimizer.load_state_dict({**optimizer.state_dict(), "solver": {"format": 5}})
+        optimizer.load_state_dict({**optimizer.state_dict(), "solver": {"format": 99}})

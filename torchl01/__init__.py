@@ -1,8 +1,8 @@
 """Support vector machines with the 0/1 soft-margin loss, as PyTorch classifier heads."""
 
-from torchl01.auditing import audit_labels
-from torchl01.heads.audit import Audit
-from torchl01.heads.averaging import follow_averaged_models as _follow_averaged_models
+from torchl01 import compat as _compat
+from torchl01.audit.audit import Audit
+from torchl01.audit.labels import audit_labels
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.solver.api import certify, solve
@@ -27,4 +27,4 @@ __all__ = [
     "solve",
 ]
 
-_follow_averaged_models()
+_compat.register_old_modules()

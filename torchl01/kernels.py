@@ -13,6 +13,7 @@ from torchl01.linalg.products import project
 __all__ = ["Columns", "Gaussian", "Kernel", "Linear", "Polynomial", "Sigmoid"]
 
 _LANDMARKS = 256
+"""Training rows that stand for all when a kernel measures itself."""
 
 
 def _positive(value: float | None, name: str) -> float | None:
@@ -22,6 +23,7 @@ def _positive(value: float | None, name: str) -> float | None:
 
 
 def _products(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right.T`, by the fastest route that autograd and tracing allow."""
     traced = torch.compiler.is_compiling() or torch.is_grad_enabled()
     return left @ right.T if traced else project(left, right)
 
@@ -235,6 +237,7 @@ def weighs_all_columns(kernel: Kernel) -> bool:
 
 
 def finds_its_scale(kernel: Kernel) -> bool:
+    """Whether this kernel takes its scale from the training rows."""
     return isinstance(kernel, _Centred) and kernel._fixed_scale is None
 
 
@@ -247,7 +250,7 @@ def with_gains(kernel: Kernel, gains: Tensor) -> Kernel:
 
 
 def resolve(kernel: KernelLike) -> Kernel:
-    """A kernel module of its own for whoever asked."""
+    """Return a new kernel module for a name, a function, or a module, which is copied."""
     if isinstance(kernel, Kernel):
         return copy.deepcopy(kernel)
     if callable(kernel):

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchl01 import compat
 from torchl01.heads import stepping
 from torchl01.heads.linear import L01SVMHead
 from torchl01.solver.certificate import Residuals
@@ -12,7 +13,7 @@ from torchl01.solver.result import Status, warn_if_unusable
 
 __all__ = ["L01ADMM"]
 
-_FORMAT = 4
+_FORMAT = 5
 
 
 class L01ADMM(torch.optim.Optimizer):
@@ -30,31 +31,31 @@ class L01ADMM(torch.optim.Optimizer):
         self._saved: dict[str, Any] | None = None
 
     @property
-    def _progress(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Any]:
         return self._saved or {}
 
     @property
     def done(self) -> bool:
         """Whether the fit has ended, so that further steps change nothing."""
-        return self._progress.get("done", False)
+        return self._summary.get("done", False)
 
     @property
     def status(self) -> Status | None:
         """That of the head's current point: "early_stopped" on the way, None before any step."""
-        return Status(self._progress["status"]) if self._saved else None
+        return Status(self._summary["status"]) if self._saved else None
 
     @property
     def residuals(self) -> Residuals | None:
-        return Residuals(*self._progress["residuals"]) if self._saved else None
+        return Residuals(*self._summary["residuals"]) if self._saved else None
 
     def step(self, features: Any, labels: Any, sample_weight: Any = None) -> float:  # type: ignore[override]
         """Take one iteration, write its point to the head, and return its objective."""
-        last = self._progress.get("bookmark")
-        if step := stepping.step(self.head, (features, labels, sample_weight), last):
+        progress = self._summary.get("progress")
+        if step := stepping.step(self.head, features, labels, sample_weight, progress):
             self.param_groups[0]["params"] = [self.head.weight, self.head.bias]
             self._saved = {
                 "format": _FORMAT,
-                "bookmark": step.bookmark,
+                "progress": step.progress,
                 "done": step.done,
                 "status": step.result.status.value,
                 "residuals": list(step.result.residuals),
@@ -62,7 +63,7 @@ class L01ADMM(torch.optim.Optimizer):
             }
             if step.done:
                 warn_if_unusable(step.result)
-        return self._progress["objective"]
+        return self._summary["objective"]
 
     def reset(self) -> None:
         """Forget the fit in progress, so that the next step begins a new one."""
@@ -74,7 +75,7 @@ class L01ADMM(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "solver" not in state_dict:
             raise ValueError("this state dict has no 'solver' entry: it was not saved by L01ADMM")
-        saved = _current(copy.deepcopy(state_dict["solver"]))
+        saved = _in_current_format(copy.deepcopy(state_dict["solver"]))
         super().load_state_dict({key: state_dict[key] for key in ("state", "param_groups")})
         self._saved = saved
 
@@ -83,17 +84,14 @@ class L01ADMM(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._saved = _current(self._saved)
+        self._saved = _in_current_format(self._saved)
 
 
-def _current(saved: dict[str, Any] | None) -> dict[str, Any] | None:
+def _in_current_format(saved: dict[str, Any] | None) -> dict[str, Any] | None:
     if saved is None or saved["format"] == _FORMAT:
         return saved
     if saved["format"] > _FORMAT:
         raise ValueError(
             f"this state has format {saved['format']}, newer than {_FORMAT}: upgrade torchl01"
         )
-    if saved["format"] == 3:  # Format 4 only adds to it.
-        return {**saved, "format": _FORMAT}
-    summary = {name: saved[name] for name in ("done", "status", "residuals", "objective")}
-    return {"format": _FORMAT, "bookmark": stepping.upgraded(saved), **summary}
+    return compat.upgrade_optimizer(saved)

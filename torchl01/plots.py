@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchl01._extras import needs_extra
-from torchl01.arrays import as_tensor
+from torchl01.data.arrays import as_tensor
+from torchl01.data.checks import class_indices
+from torchl01.extras import needs_extra
 from torchl01.heads.base import Head
-from torchl01.solver.inputs import class_indices
 from torchl01.solver.result import Result
 
 with needs_extra("plot"):

@@ -1,7 +1,6 @@
 """The heads as one scikit-learn classifier."""
 
 import contextlib
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,14 +9,16 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from torchl01 import limits
-from torchl01._extras import needs_extra
-from torchl01.heads.audit import Audit, audit_of
+from torchl01 import compat
+from torchl01.audit.audit import Audit, audit_of
+from torchl01.data import limits
+from torchl01.data.arrays import as_tensor
+from torchl01.data.fingerprint import Fingerprint
+from torchl01.extras import needs_extra
 from torchl01.heads.base import Head
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.kernels import KernelLike
-from torchl01.linalg.products import chunks
 from torchl01.solver.api import Method
 from torchl01.solver.kernel.assembly import MEMORY_MB
 
@@ -33,13 +34,8 @@ _DTYPES = [np.float64, np.float32, np.float16, np.int16, np.int8, np.uint8, np.b
 """Read in place, since float32 holds their values. Anything else becomes float64."""
 
 
-def _checksum(rows: NDArray[Any], labels: NDArray[Any]) -> int:
-    """The same for the same values in any dtype or memory order."""
-    total = zlib.crc32(labels.astype(np.int64).tobytes())
-    with np.errstate(over="ignore"):
-        for part in chunks(len(rows), rows.shape[1], 1 << 15):
-            total = zlib.crc32(rows[part].astype(np.float32).tobytes(), total)
-    return total
+def _fingerprint(rows: NDArray[Any], labels: NDArray[Any]) -> Fingerprint:
+    return Fingerprint.of([as_tensor(rows, "X"), as_tensor(labels, "y").long()])
 
 
 def _positions(y: ArrayLike, classes: NDArray[Any], name: str) -> NDArray[Any]:
@@ -73,8 +69,6 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         n_iter_: The number of iterations.
     """
 
-    ridge = 0.0  # For estimators that were pickled without one.
-
     def __init__(
         self,
         *,
@@ -102,26 +96,25 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         class_weight: Any = self.class_weight
         if isinstance(class_weight, Mapping):
             class_weight = compute_class_weight(dict(class_weight), classes=classes, y=y).tolist()
-        count = len(classes)
         C: Any = self.C.tolist() if isinstance(self.C, np.ndarray) else self.C
-        settings: dict[str, Any] = {
+        shared: dict[str, Any] = {
+            "in_features": in_features,
+            "num_classes": len(classes),
             "class_weight": class_weight,
             "tol": self.tol,
             "max_iter": self.max_iter,
         }
-        method: dict[str, Any] = {"method": self.method, "sigma": self.sigma, "ridge": self.ridge}
+        if self.kernel == "linear" and (C == "cv" or isinstance(C, list | tuple)):
+            if self.method != "path" or self.sigma is not None:
+                raise ValueError("choosing C on held-out rows needs method='path' and no sigma")
+            return L01SVMHeadCV(Cs=None if C == "cv" else C, ridge=self.ridge or None, **shared)
+        shared |= {"C": C, "ridge": self.ridge, "method": self.method, "sigma": self.sigma}
         kernel: Any = self.kernel
-        if kernel != "linear":
-            kind = L01MKLHead if isinstance(kernel, list | tuple) else L01KernelHead
-            return kind(
-                in_features, count, kernel, C, memory_mb=self.memory_mb, **settings, **method
-            )
-        if C != "cv" and not isinstance(C, list | tuple):
-            return L01SVMHead(in_features, count, C, **settings, **method)
-        if self.method != "path" or self.sigma is not None:
-            raise ValueError("choosing C on held-out rows needs method='path' and no sigma")
-        costs = None if C == "cv" else C
-        return L01SVMHeadCV(in_features, count, costs, ridge=self.ridge or None, **settings)
+        if kernel == "linear":
+            return L01SVMHead(**shared)
+        if isinstance(kernel, list | tuple):
+            return L01MKLHead(kernels=kernel, memory_mb=self.memory_mb, **shared)
+        return L01KernelHead(kernel=kernel, memory_mb=self.memory_mb, **shared)
 
     def fit(
         self,
@@ -161,10 +154,11 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         head.fit(rows, labels, sample_weight, groups=groups, validation=trusted, progress=False)
         result = head.result
         assert result is not None
-        # A given C needs no guide, so its fit stands where there is no room for one.
+        # A given C needs no label model, so its fit stands where there is no room for one.
         with contextlib.suppress(MemoryError), torch.device("cpu"):
-            head._calibrate_by_guide(rows, labels, sample_weight, groups)
-        self.head_, self.classes_, self._fitted_on = head, classes, _checksum(rows, labels)
+            quality = head.ensure_label_quality(rows, labels, sample_weight, groups=groups)
+            head.calibrate_by_label_model(quality, rows)
+        self.head_, self.classes_, self._fitted_on = head, classes, _fingerprint(rows, labels)
         self.status_, self.n_iter_ = result.status, result.n_iter
         self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
         return self
@@ -188,7 +182,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         """(rows, classes) probabilities of the true class, whose argmax is what `predict` gives."""
         check_is_fitted(self)
         rows = validate_data(self, X, dtype=_DTYPES, reset=False)
-        self.head_._assume_temperature()
+        self.head_.ensure_temperature()
         with torch.no_grad():
             return self.head_.predict_proba(rows).numpy()
 
@@ -201,13 +195,21 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         rows = validate_data(self, X, dtype=_DTYPES, reset=False)
         labels = _positions(y, self.classes_, "y")
-        verdict = self.head_._verdict or self.head_._audited
-        if verdict and _checksum(rows, labels) == getattr(self, "_fitted_on", None):
-            found = audit_of(verdict, torch.from_numpy(labels))
+        quality = self.head_.label_quality
+        if quality is not None and self._was_fitted_on(rows, labels):
+            found = audit_of(quality, torch.from_numpy(labels))
         else:
             found = self.head_.audit(rows, labels)
         given, suggested = (self.classes_[each.numpy()] for each in (found.given, found.suggested))
         return replace(found, given=given, suggested=suggested)
+
+    def _was_fitted_on(self, rows: NDArray[Any], labels: NDArray[Any]) -> bool:
+        if not isinstance(self._fitted_on, Fingerprint):
+            return compat.matches_old_checksum(self._fitted_on, rows, labels)
+        return self._fitted_on.matches(_fingerprint(rows, labels))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(compat.upgrade_estimator(state))
 
     def _linear_part(self, name: str) -> NDArray[Any]:
         check_is_fitted(self)

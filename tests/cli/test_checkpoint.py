@@ -5,9 +5,9 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.data import read_csv
+from tests.helpers import read_csv
 from torchl01.cli import main
-from torchl01.vision._checkpoint import FORMAT_KEY
+from torchl01.vision.checkpoint import FORMAT_KEY
 from torchl01.vision.classifier import ImageClassifier
 
 # Written by `torchl01 fit`: a frozen SqueezeNet, whose weights repeat so that they compress,

@@ -8,7 +8,7 @@ from PIL import Image
 from torch._utils import ExceptionWrapper
 from torchvision import models
 
-from tests.data import read_csv as read
+from tests.helpers import read_csv as read
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHeadCV
 from torchl01.cli import main
 from torchl01.vision.classifier import ImageClassifier
@@ -107,11 +107,34 @@ def test_fit_resumes_with_an_optimizer_from_the_config(project):
     assert saved["optimizer_states"][0]["param_groups"][0]["momentum"] == 0
 
 
-def test_a_broken_image_is_named_in_one_line(project):
+def test_broken_images_are_named_before_training_or_skipped(project):
     shutil.copytree(project.images, "images")
-    Path("images/train/007/broken.jpg").write_text("not an image")
-    with pytest.raises(SystemExit, match=r"^torchl01 fit: error: cannot read .*broken.jpg.*$"):
+    for name in "broken.jpg", "torn.jpg":
+        Path("images/train/007", name).write_text("not an image")
+    with pytest.raises(SystemExit, match=r"(?s)broken images: 2.*torn.jpg.*--skip_bad"):
         fit(project, "--data.root=images")
+    with pytest.warns(UserWarning, match="going on without"):
+        main(fit_arguments(project, "images", "--skip_bad", "--output", "out/mine.ckpt"))
+    main(["predict", "images/test", "--ckpt_path", "out/mine.ckpt"])
+    assert len(read("predictions.csv")) == 8
+
+
+def test_keys_that_a_saved_model_makes_idle_are_warned_of(project):
+    with pytest.warns(
+        UserWarning, match="--model.backbone, --trainer.max_epochs have no effect on test"
+    ):
+        main(["test", *project.trained, "--model.backbone=resnet18", "--trainer.max_epochs=3"])
+
+
+def test_a_trainers_limit_and_precision_still_apply(project, capsys):
+    keys = [
+        "--trainer.limit_test_batches=0.5",
+        "--data.batch_size=6",
+        "--trainer.precision=bf16-mixed",
+    ]
+    main(["test", *project.trained, *keys])
+    assert "Read 6 images" in capsys.readouterr().out
+    assert not Path(".cache").exists()
 
 
 def test_an_error_from_a_loader_worker_loses_its_traceback(monkeypatch):

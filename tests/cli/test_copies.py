@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from tests.data import blobs, flipped, read_csv
+from tests.helpers import blobs, flipped, read_csv
 from torchl01.cli import main
 
 X, TRUE = (each.numpy() for each in blobs(200, 200, 4, spread=0.3))

@@ -12,10 +12,10 @@ import pytest
 import torch
 from PIL import Image
 
-from tests.data import read_csv
+from tests.helpers import read_csv
 from torchl01 import audit_labels
 from torchl01.cli import main
-from torchl01.cli._sheet import _SIDE, _font, wrap
+from torchl01.cli.review.sheet import _SIDE, _font, wrap
 from torchl01.vision.classifier import ImageClassifier
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -2,7 +2,8 @@ import csv
 
 import pytest
 
-from torchl01.cli._table import as_text, write_table
+from torchl01.cli.table import write_table
+from torchl01.files.spreadsheet import as_text
 
 FORMULAS = ["=1+1", "+1", "-cat", "@SUM(A1)", "\t=1", "\r=1", " =1", "＝1", "#N/A"]
 VALUES = ["007", "1e5", ".5", "1,000", "50%", "$5", "(3)", "TRUE", "false", "１２"]

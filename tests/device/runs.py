@@ -2,12 +2,12 @@
 
 import sys
 import traceback
-from unittest import mock
 
 import torch
 
-from tests.data import HEADS, blobs, flipped
+from benchmarks.settings import with_settings
 from tests.device import simulated
+from tests.helpers import HEADS, blobs, flipped, spying_on
 from tests.lightning import toys
 from torchl01 import L01KernelHead, L01SVMHead, audit_labels
 from torchl01.lightning import L01RefitCallback
@@ -43,9 +43,11 @@ def small_runs(device):
 
 
 def deflated(device):
-    with mock.patch.multiple(preconditioners, _LARGEST_FACTOR=0, _DEFLATED_UNKNOWNS=30):
-        x, y = noisy(device, 150, 200, 3, 0.3)
-        head = L01SVMHead(200, 3).to(device).fit(x, y)
+    x, y = noisy(device, 150, 200, 3, 0.3)
+    changes = {"solver.gram.deflate_above": 0, "solver.gram.deflated_unknowns": 30}
+    with spying_on(preconditioners.GramMatrix, "_deflated") as spy:
+        head = with_settings(L01SVMHead(200, 3), changes).to(device).fit(x, y)
+    assert spy.called
     return {"status": head.result.status.value, "labels": head.predict(x).cpu()}
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.data import NO_CUDA
 from tests.device import runs, simulated
+from tests.helpers import NO_CUDA
 
 ON_EACH = pytest.mark.parametrize("device", [simulated.NAME, pytest.param("cuda", marks=NO_CUDA)])
 ON_THE_CPU = dict(runs.small_runs("cpu"))

@@ -1,5 +1,6 @@
 """A table gives the same rows however it was saved, or says what is ambiguous."""
 
+import csv
 import io
 import json
 
@@ -9,6 +10,7 @@ import pytest
 
 from torchl01.files.embeddings import read_embeddings
 from torchl01.files.rows import Reading
+from torchl01.files.table import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -198,3 +200,10 @@ def test_labels_never_pass_for_features_unnoticed(tmp_path):
     ]
     with pytest.warns(UserWarning, match="'kind' repeats the labels"):
         features(tmp_path, frame.to_csv(), labels=table)
+
+
+def test_a_long_cell_is_read_and_the_csv_limit_is_left_as_it_was(tmp_path):
+    limit, path = csv.field_size_limit(), tmp_path / "long.csv"
+    path.write_text(f"text,label\n{'a' * (limit + 1)},cat\n")
+    assert len(read_table(path, Reading()).cells(0)[0]) == limit + 1
+    assert csv.field_size_limit() == limit

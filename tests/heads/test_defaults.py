@@ -7,9 +7,9 @@ import torch
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
 
-from tests.data import HEADS, accuracy, blobs, flipped
+from benchmarks.settings import with_settings
+from tests.helpers import HEADS, accuracy, blobs, flipped
 from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV, certify
-from torchl01.guide import features, remainder
 from torchl01.kernels import Gaussian
 
 LINEAR = [L01SVMHead, L01SVMHeadCV]
@@ -52,16 +52,16 @@ def test_the_kernel_head_keeps_up_with_svc_on_a_curved_problem():
     assert accuracy(L01KernelHead(5, 2).fit(x, y), *test) > SVC().fit(x, y).score(*test) - 0.02
 
 
-def test_few_landmarks_keep_the_rows_that_all_would_but_never_both_labels_of_one(monkeypatch):
+def test_few_landmarks_keep_the_rows_that_all_would_but_never_both_labels_of_one():
     x, y = blobs(600, 100, 3, spread=0.2)
     x, y = torch.cat([x, x[:20]]), torch.cat([y, (y[:20] + 1) % 3])
     head = L01KernelHead(100, 3, Gaussian(factor=1))
     exact = head.fit(x, y).result
-    monkeypatch.setattr(features, "_MOST_LANDMARKS", 200)
+    with_settings(head, {"noise.nystrom.max_landmarks": 200})
     rough = head.fit(x, y).result
     assert rough.status == exact.status == "certified"
     assert all(row in rough.dropped or row + 600 in rough.dropped for row in range(20))
-    monkeypatch.setattr(remainder, "_WORTHWHILE", torch.inf)
+    with_settings(head, {"noise.nystrom.min_residual_logits": torch.inf})
     without = head.fit(x, y).result
     errors = [abs(len(each.dropped) - len(exact.dropped)) for each in (rough, without)]
     assert errors[0] < 0.8 * errors[1]
@@ -116,7 +116,7 @@ def test_the_noise_matrix_belongs_to_the_last_fit_that_chose_its_cost():
 
 
 @pytest.mark.parametrize("classes", [2, 4])
-def test_a_guided_fit_is_the_hard_margin_svm_of_the_rows_that_it_keeps(classes):
+def test_a_default_fit_is_the_hard_margin_svm_of_the_rows_that_it_keeps(classes):
     x, y = blobs(400, 10, classes, spread=0.6)
     y = flipped(y, 0.2)[0]
     head = L01SVMHead(10, classes).fit(x, y)
@@ -147,7 +147,7 @@ def test_far_rows_do_not_set_the_scale(name, size):
     head = FAR_ROW_HEADS[name]().fit(x, y)
     test = blobs(600, spread=2.0, seed=1)
     if head.C is None:
-        assert head.result.status in ("certified", "early_stopped")
+        assert head.result.status == "certified"
     without = FAR_ROW_HEADS[name]().fit(*blobs(200, spread=2.0))
     assert accuracy(head, *test) > accuracy(without, *test) - (0.02 if head.C is None else 0.07)
 
@@ -163,7 +163,7 @@ def with_huge_column(size, seed):
 @pytest.mark.parametrize("size", [1e2, 1e4, 1e6])
 def test_a_huge_column_does_not_drown_the_others(kind, size):
     head = kind(7, 3).fit(*with_huge_column(size, 0))
-    assert head.result.status in ("certified", "early_stopped")
+    assert head.result.status == "certified"
     loaded = kind(7, 3)
     loaded.load_state_dict(head.state_dict())
     assert accuracy(loaded, *with_huge_column(size, 1)) > 0.93

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from tests.data import DEVICES, HEADS, accuracy, blobs, flipped
+from tests.helpers import DEVICES, HEADS, accuracy, blobs, flipped
 from torchl01 import FitWarning, L01SVMHead, certify
-from torchl01.solver import report
+from torchl01.solver import conversion
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -129,10 +129,10 @@ def test_an_interrupted_fit_leaves_the_last_one_whole(kind, monkeypatch):
     head = kind(6, 3).fit(x, y)
     before = {key: value.clone() for key, value in head.state_dict().items()}
 
-    def interrupted(*_):
+    def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(report, "result", interrupted)
+    monkeypatch.setattr(conversion, "make_result", interrupted)
     with pytest.raises(KeyboardInterrupt):
         head.fit(3 * x, y.roll(1))
     torch.testing.assert_close(head.state_dict(), before, atol=0, rtol=0)

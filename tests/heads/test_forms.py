@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.data import HEADS, blobs
+from tests.helpers import HEADS, blobs
 from torchl01 import FitWarning, L01Loss, L01SVMHead, audit_labels, solve
 from torchl01.sklearn import L01SVC
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
-from tests.data import HEADS, accuracy, certificate_of
+from tests.helpers import HEADS, accuracy, certificate_of
 from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV
 
 ROWS = 240
@@ -93,7 +93,7 @@ def test_one_huge_column_among_many_weights_is_certified_in_few_iterations():
     assert result.status == "certified" and result.n_iter < 20
 
 
-def test_a_guided_fit_that_is_cut_short_gives_the_guide():
+def test_a_default_fit_that_is_cut_short_gives_the_label_model():
     x, y, _ = spoilt("none", 0, 12, 5)
     with pytest.warns(FitWarning, match="no certificate"):
         short = L01SVMHead(12, 5, max_iter=1).fit(x[:ROWS], y[:ROWS])

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.data import accuracy, blobs
+from tests.helpers import accuracy, blobs
 from torchl01 import L01KernelHead, L01MKLHead
 from torchl01.kernels import Columns, Gaussian
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.data import HEADS, accuracy, blobs, certificate_of
+from tests.helpers import HEADS, accuracy, blobs, certificate_of
 from torchl01 import L01KernelHead, L01SVMHead, solve
 from torchl01.linalg import precision
 
@@ -50,7 +50,7 @@ def test_scale_and_offset_do_not_change_predictions(kind):
     for move in (lambda t: t * 1e-6), (lambda t: t * 1e6), (lambda t: t + 1e3):
         head = kind(6, 3).fit(move(x), y)
         assert torch.equal(head.predict(move(test)), expected)
-        assert head.result.status in ("certified", "early_stopped")
+        assert head.result.status == "certified"
 
 
 DEGENERATE = {

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.data import HEADS, blobs
+from tests.helpers import HEADS, blobs
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV
 from torchl01.kernels import Columns
 

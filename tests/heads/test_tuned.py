@@ -4,7 +4,7 @@ import pytest
 import torch
 from sklearn.svm import LinearSVC
 
-from tests.data import accuracy, blobs, certificate_of, flipped
+from tests.helpers import accuracy, blobs, certificate_of, flipped
 from torchl01 import FitWarning, L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV, certify
 from torchl01.sklearn import L01SVC
 

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from tests.data import HEADS, blobs, flipped
+from tests.helpers import HEADS, blobs, flipped
 from torchl01 import L01SVMHead
 
 X, CLEAN = blobs(240, spread=3.0)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.data import blobs, flipped
+from tests.helpers import blobs, flipped
 from tests.reference import kkt_error
 from torchl01 import L01SVMHead, L01SVMHeadCV
 

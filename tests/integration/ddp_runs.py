@@ -4,7 +4,6 @@ import datetime
 import os
 import sys
 import warnings
-from unittest import mock
 
 import pytorch_lightning as pl
 import torch
@@ -14,7 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, SubsetRandomSampler
 
 import torchl01
 from tests.lightning import toys
-from torchl01.lightning import L01Classifier, L01RefitCallback, refitter
+from torchl01.lightning import L01Classifier, L01RefitCallback
 
 X, TRUTH = toys.blobs()
 WRONG = [3, 25, 44]  # at least one on each rank
@@ -81,8 +80,8 @@ def training():
 
 def interim_samples():
     model = toys.classifier()
-    with mock.patch.multiple(refitter, _LEAST_INTERIM_ROWS=24, _INTERIM_ROWS_A_CLASS=1):
-        fit(model, toys.loader(shuffle=True))
+    settings = toys.Settings(min_interim_rows=24, interim_rows_per_class=1)
+    fit(model, toys.loader(shuffle=True), settings)
     return {"sizes": [len(fit.labels) for fit in model.head.fits], "weight": model.head.weight}
 
 

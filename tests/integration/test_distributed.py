@@ -1,17 +1,17 @@
 """Fits over gloo processes on loopback. One launch for each world size runs every case."""
 
 import datetime
-from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
 
-from tests.data import accuracy, blobs, flipped
+from benchmarks.settings import solve_with
+from tests.helpers import accuracy, blobs, flipped, spying_on
 from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, certify, solve
+from torchl01.data.ranks import Ranks
 from torchl01.solver.methods import preconditioners
-from torchl01.solver.ranks import Ranks
 
 SHAPES = {"binary": (3000, 8, 2, 0.6), "wide": (900, 300, 4, 0.2), "many": (900, 20, 15, 1.0)}
 SHAPES["deflated"] = (400, 300, 4, 0.2)
@@ -63,18 +63,29 @@ def work(rank, size, folder):
     timeout = datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, size, rank)
     group, out = dist.group.WORLD, {}
-    gather, Ranks.gather = Ranks.gather, None
     for name in SHAPES:
         x, y = noisy(name)
-        rows = shard(y, rank, size)
-        with mock.patch.multiple(preconditioners, _DEFLATE_ABOVE=0 if name == "deflated" else 2000):
-            result = solve(x[rows], y[rows], 0.05 if x.shape[1] > 99 else 1.0, process_group=group)
+        rows, C = shard(y, rank, size), 0.05 if x.shape[1] > 99 else 1.0
+        with (
+            spying_on(Ranks, "concatenate") as gathered,
+            spying_on(preconditioners.GramMatrix, "_deflated") as deflated,
+        ):
+            if name == "deflated":
+                result = solve_with(
+                    {"gram.deflate_above": 0}, x[rows], y[rows], C, process_group=group
+                )
+            else:
+                result = solve(x[rows], y[rows], C, process_group=group)
+        assert not gathered.called
+        assert deflated.called == (name == "deflated")
         out[name] = (result.status.value, result.weight, result.bias, result.multipliers)
     x, y = noisy("binary")
     rows = shard(y, rank, size)
     for kind in L01SVMHead, L01SVMHeadCV, L01KernelHead:
-        Ranks.gather = gather if kind is L01KernelHead else None
-        head = kind(8, 2, class_weight="balanced").fit(x[rows], y[rows], process_group=group)
+        with spying_on(Ranks, "concatenate") as spy:
+            head = kind(8, 2, class_weight="balanced").fit(x[rows], y[rows], process_group=group)
+        sent_features = any(torch.equal(call.args[1], x[rows]) for call in spy.call_args_list)
+        assert sent_features == (kind is L01KernelHead)
         out[kind.__name__] = (head.state_dict(), rows[head.result.dropped])
         out[kind.__name__] += (rows[head.result.support],)
     head = L01SVMHead(8, 2).fit(x[rows], y[rows], process_group=group)

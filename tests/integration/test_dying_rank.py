@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 import torch.distributed as dist
 
-from tests.data import blobs
+from tests.helpers import blobs
 from torchl01 import L01SVMHead
-from torchl01.solver.ranks import Ranks
+from torchl01.data.ranks import Ranks
 
 
 def exits():

@@ -7,7 +7,7 @@ import sys
 
 from tests.cli.conftest import isolated, project  # noqa: F401
 from tests.cli.test_commands import fit_arguments
-from tests.data import read_csv as read
+from tests.helpers import read_csv as read
 from tests.test_docs import LAUNCHED
 from torchl01.cli import main
 

@@ -8,8 +8,8 @@ from torch.utils.data import DataLoader
 
 from tests.lightning import toys
 from torchl01 import L01SVMHead
+from torchl01.backbones.extractor import build_extractor
 from torchl01.lightning import L01Classifier
-from torchl01.vision._extractor import build_extractor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -12,7 +12,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from torchvision import models
 
-from tests.data import read_csv
+from tests.helpers import read_csv
 from torchl01.cli import main
 
 CLASSES = ["007", "<img src=x onerror=alert(1)>", '猫, "neko"']

@@ -10,7 +10,7 @@ from cleanlab.classification import CleanLearning
 from PIL import Image
 from safetensors.torch import load_file, save_file
 
-from tests.data import read_csv
+from tests.helpers import read_csv
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV
 from torchl01.cli import main
 from torchl01.sklearn import L01SVC

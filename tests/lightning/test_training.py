@@ -10,7 +10,8 @@ from torch.nn.functional import one_hot
 
 from tests.lightning import toys
 from torchl01 import L01Loss, L01SVMHead
-from torchl01.lightning import L01RefitCallback, loading, refitter
+from torchl01.lightning import L01RefitCallback
+from torchl01.lightning.loaders import plan
 from torchl01.vision.noise import flip_labels
 
 # Written by L01Classifier after one epoch, with no state of the loss. It must go on resuming.
@@ -23,19 +24,16 @@ def noisy():
     return toys.loader((inputs, labels), shuffle=True)
 
 
-@pytest.fixture
-def small_samples(monkeypatch):
-    monkeypatch.setattr(refitter, "_LEAST_INTERIM_ROWS", 20)
-    monkeypatch.setattr(refitter, "_INTERIM_ROWS_A_CLASS", 1)
+SMALL_SAMPLES = toys.Settings(min_interim_rows=20, interim_rows_per_class=1)
 
 
 def rows_read(model):
     return [len(fit.labels) for fit in model.head.fits]
 
 
-def test_refits_read_a_sample_until_the_last_which_is_saved(small_samples, tmp_path):
+def test_refits_read_a_sample_until_the_last_which_is_saved(tmp_path):
     model, saver = toys.classifier(), ModelCheckpoint(tmp_path)
-    toys.trainer(saver).fit(model, toys.loader(), toys.held_out())
+    toys.trainer(SMALL_SAMPLES, saver).fit(model, toys.loader(), toys.held_out())
     assert rows_read(model) == [20, 20, toys.ROWS]
     toys.assert_fitted_on(model.head, model.backbone)
     saved = torch.load(saver.best_model_path, weights_only=True)["state_dict"]
@@ -43,16 +41,18 @@ def test_refits_read_a_sample_until_the_last_which_is_saved(small_samples, tmp_p
     assert {key.partition(".")[0] for key in saved} == {"backbone", "head"}
 
 
-def test_a_run_of_unknown_length_ends_with_a_fit_and_an_audit_on_all_rows(small_samples):
+def test_a_run_of_unknown_length_ends_with_a_fit_and_an_audit_on_all_rows():
     model, refit = toys.classifier(), L01RefitCallback(interim_share=0.6)
     stop = EarlyStopping("val_acc", mode="max", patience=1)
-    toys.trainer(refit, stop, max_epochs=-1).fit(model, toys.loader(), toys.held_out())
+    toys.trainer(SMALL_SAMPLES, refit, stop, max_epochs=-1).fit(
+        model, toys.loader(), toys.held_out()
+    )
     assert set(rows_read(model)[:-1]) == {28}
     assert len(refit.audit().error_probability) == toys.ROWS
     toys.assert_fitted_on(model.head, model.backbone)
 
 
-def test_a_sample_is_not_the_rows_that_a_usual_seed_mislabelled(small_samples):
+def test_a_sample_is_not_the_rows_that_a_usual_seed_mislabelled():
     (inputs, truth), read = toys.blobs(200), []
     labels = flip_labels(truth, toys.CLASSES, "pair", 0.2, seed=0)
 
@@ -62,21 +62,25 @@ def test_a_sample_is_not_the_rows_that_a_usual_seed_mislabelled(small_samples):
 
     refit = L01RefitCallback(batch_fn=batch_fn, interim_share=0.2)
     data = toys.loader((inputs, labels, labels != truth))
-    toys.trainer(refit, max_epochs=1).fit(toys.classifier(), data)
+    toys.trainer(SMALL_SAMPLES, refit, max_epochs=1).fit(toys.classifier(), data)
     assert torch.cat(read)[:40].float().mean() < 0.4
 
 
-def test_a_sample_that_misses_all_but_one_class_gives_way_to_all_rows(small_samples):
+def test_a_sample_that_misses_all_but_one_class_gives_way_to_all_rows():
     (inputs, labels), model = toys.blobs(), toys.classifier()
-    drawn = torch.randperm(toys.ROWS, generator=torch.Generator().manual_seed(loading._SEED))[:20]
-    toys.trainer().fit(model, toys.loader((inputs, labels.index_fill(0, drawn, 0))))
+    drawn = torch.randperm(toys.ROWS, generator=torch.Generator().manual_seed(plan._SEED))[:20]
+    toys.trainer(
+        SMALL_SAMPLES,
+    ).fit(model, toys.loader((inputs, labels.index_fill(0, drawn, 0))))
     assert set(rows_read(model)) == {toys.ROWS}
 
 
 @pytest.mark.parametrize("options", [{"every_n_epochs": 0}, {"cache_features": True}])
-def test_features_that_are_read_once_are_read_whole(small_samples, options):
+def test_features_that_are_read_once_are_read_whole(options):
     model = toys.classifier(freeze_backbone=True)
-    toys.trainer(L01RefitCallback(interim_share=0.2, **options)).fit(model, toys.loader())
+    toys.trainer(SMALL_SAMPLES, L01RefitCallback(interim_share=0.2, **options)).fit(
+        model, toys.loader()
+    )
     assert set(rows_read(model)) == {toys.ROWS}
 
 

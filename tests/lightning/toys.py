@@ -9,7 +9,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchl01 import L01SVMHead
-from torchl01.lightning import L01Classifier
+from torchl01.lightning import L01Classifier, L01RefitCallback
+from torchl01.lightning.options import RefitSettings
 
 INPUTS, WIDTH, CLASSES, ROWS, BATCH = 5, 8, 3, 47, 12
 STEPS = 4  # batches in an epoch
@@ -83,6 +84,18 @@ def softmax_model(package=pl, dropout=0.0):
             return torch.optim.SGD(self.parameters(), lr=0.1)
 
     return Softmax()
+
+
+class Settings(pl.Callback):
+    """Gives other `RefitSettings` to the refit callbacks that follow it, a classifier's own too."""
+
+    def __init__(self, **changes):
+        self.settings = RefitSettings(**changes)
+
+    def setup(self, trainer, pl_module, stage):
+        for callback in trainer.callbacks:
+            if isinstance(callback, L01RefitCallback):
+                callback.settings = self.settings
 
 
 def trainer(*callbacks, package=pl, **options):

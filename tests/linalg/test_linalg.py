@@ -23,10 +23,10 @@ def definite(size, seed=0):
 @pytest.mark.parametrize("rows", [0, 100, 512, 1100])
 def test_skinny_products_equal_matmul_on_either_route(monkeypatch, onednn, rows):
     monkeypatch.setattr(products, "_blas_is_slow", lambda: onednn)
-    monkeypatch.setattr(products, "_LEAST_WORK", 1)
     tall, vectors, mix = (
-        randn(*s, dtype=torch.float32) for s in [(rows, 130), (5, 130), (rows, 5)]
+        randn(*s, dtype=torch.float32) for s in [(rows, 1300), (33, 1300), (rows, 33)]
     )
+    assert products._suits_onednn(tall, len(vectors)) == (onednn and rows > 0)
     close = {"atol": 1e-3, "rtol": 1e-4}
     torch.testing.assert_close(products.project(tall, vectors), tall @ vectors.T, **close)
     torch.testing.assert_close(products.project_across(tall, vectors), vectors @ tall.T, **close)
@@ -57,10 +57,28 @@ def test_a_bordered_factor_solves_each_nearby_submatrix():
 
 def test_conjugate_gradient_reaches_its_tolerance():
     matrix, right = definite(60), randn(60)
-    solution = conjugate_gradient(
-        matrix.mv, torch.clone, right, total=torch.clone, tolerance=1e-9, limit=200
+    solution, image = conjugate_gradient(
+        matrix.mv,
+        torch.clone,
+        right,
+        inner=torch.dot,
+        max_steps=200,
+        converged=lambda residual: residual.abs().max() < 1e-9,
     )
     assert (matrix @ solution - right).abs().max() < 1e-8
+    torch.testing.assert_close(image, matrix @ solution)
+
+
+def test_conjugate_gradient_solves_each_row_of_a_batch_even_past_convergence():
+    matrix, right = definite(6), torch.cat([randn(3, 6), torch.zeros(1, 6)])
+
+    def inner(left, right):
+        return (left * right).sum(1, keepdim=True)
+
+    solution, _ = conjugate_gradient(
+        lambda rows: rows @ matrix, torch.clone, right, inner=inner, max_steps=12
+    )
+    torch.testing.assert_close(solution, torch.linalg.solve(matrix, right.T).T)
 
 
 def test_cholesky_takes_a_singular_matrix_and_names_an_indefinite_one():

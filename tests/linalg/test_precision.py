@@ -3,7 +3,7 @@ import threading
 import pytest
 import torch
 
-from tests.data import HEADS, blobs
+from tests.helpers import HEADS, blobs
 from torchl01 import L01SVMHead
 from torchl01.linalg.precision import exact_products, products_are_lowered
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from sklearn.svm import SVC
 
-from tests.data import blobs
+from tests.helpers import blobs
 from tests.reference import kkt_error
 from torchl01 import certify, solve
 

@@ -4,7 +4,7 @@ import torch
 from sklearn.metrics import pairwise
 from sklearn.svm import SVC
 
-from tests.data import blobs
+from tests.helpers import blobs
 from torchl01 import certify, solve
 from torchl01.kernels import Columns, Gaussian, Linear, Polynomial, Sigmoid
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from tests.data import blobs, certificate_of, flipped
+from benchmarks.settings import solve_with
+from tests.helpers import blobs, certificate_of, flipped, spying_on
 from tests.reference import constraints, kkt_error
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, certify, solve
 from torchl01.sklearn import L01SVC
@@ -61,13 +62,13 @@ def test_a_kernel_fit_meets_the_conditions_with_the_ridge_on_the_diagonal(kernel
 
 
 @pytest.mark.parametrize("by_gradient", [False, True])
-def test_many_classes_minimise_the_squared_shortfalls_of_the_kept_rows(monkeypatch, by_gradient):
-    if by_gradient:
-        monkeypatch.setattr(feature_map, "_LARGEST_HESSIAN", 0)
-        monkeypatch.setattr(feature_map, "_GRAM_CALLS", np.inf)
+def test_many_classes_minimise_the_squared_shortfalls_of_the_kept_rows(by_gradient):
+    changes = {"linear.max_hessian": 0, "linear.gram_call_cost": np.inf} if by_gradient else {}
     x, y = noisy(120, 5, 4, 1.0)
     weights, ridge, C = torch.linspace(0.5, 3, 120).double(), 0.8, 1.5
-    result = solve(x, y, C, ridge=ridge, sample_weight=weights, tol=1e-5)
+    with spying_on(feature_map, "class_blocks") as spy:
+        result = solve_with(changes, x, y, C, ridge=ridge, sample_weight=weights, tol=1e-5)
+    assert spy.called == by_gradient
     owners, gradients, shortfalls = constraints(x, y, result.weight, result.bias)
     kept = kept_rows(result, 120)
     stiffness = (weights * kept).numpy()[owners] / ridge

@@ -5,75 +5,86 @@ import math
 import pytest
 import torch
 
-from tests.data import DEVICES, blobs, flipped
+from benchmarks.settings import solve_with, with_settings
+from tests.helpers import DEVICES, blobs, flipped, spying_on
 from tests.reference import kkt_error
 from torchl01 import L01SVMHead, solve
-from torchl01.solver import fit
-from torchl01.solver.kernel import feature_map as kernel_map
-from torchl01.solver.linear import feature_map, operator
-from torchl01.solver.methods import preconditioners
-from torchl01.solver.phases import guided
+from torchl01.linalg import bordered
+from torchl01.solver.kernel.feature_map import KernelMap
+from torchl01.solver.linear.operator import DenseOperator, SampledOperator
+from torchl01.solver.methods.kernel_gradient import KernelGradient
+from torchl01.solver.methods.preconditioners import GramMatrix
+from torchl01.solver.phases.given_rows import ScreenedFinish
 
+# Each route's settings, and a function that only it calls.
 ROUTES = {
-    "bordered": {(preconditioners, "_REFACTOR_BELOW"): 0},
-    "deflated": {
-        (preconditioners, "_DEFLATE_ABOVE"): 0,
-        (preconditioners, "_DEFLATED_UNKNOWNS"): 60,
-    },
-    "intercepts deflated": {
-        (preconditioners, "_DEFLATE_ABOVE"): 0,
-        (preconditioners, "_DEFLATED_UNKNOWNS"): 0,
-    },
-    "no preconditioner": {
-        (preconditioners, "_LARGEST_FACTOR"): 0,
-        (preconditioners, "_MOST_CLASSES"): 0,
-    },
-    "sampled operator": {(operator, "_CLASSES_A_SCORE"): 0.1},
-    "streamed": {(operator, "_LEAST_CACHE_BYTES"): 0},
+    "bordered": ({"gram.refactor_below": 0}, bordered, "_extend"),
+    "deflated": ({"gram.deflate_above": 0, "gram.deflated_unknowns": 60}, GramMatrix, "_deflated"),
+    "intercepts deflated": (
+        {"gram.deflate_above": 0, "gram.deflated_unknowns": 0},
+        GramMatrix,
+        "_deflated",
+    ),
+    "sampled operator": ({"linear.classes_per_sampled_score": 0.1}, SampledOperator, "margins"),
 }
 
 
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("route", ROUTES)
-def test_every_route_reaches_a_true_optimum_on_the_inputs_device(monkeypatch, route, device):
-    monkeypatch.setattr(feature_map, "_ALWAYS_EXACT", 0)
-    for (module, name), value in ROUTES[route].items():
-        monkeypatch.setattr(module, name, value)
+def solve_and_check(changes, device, dtype=torch.float32):
     x, y = blobs(400, 300, 4, spread=0.12)
-    features, labels = x.half().to(device) if route == "streamed" else x.to(device), y.to(device)
+    features, labels = x.to(device, dtype), y.to(device)
     with torch.device("meta"):
-        result = solve(features, labels, C=0.01)
+        result = solve_with({"linear.always_float64": 0, **changes}, features, labels, C=0.01)
     assert result.status == "certified"
     assert kkt_error(features.cpu(), y, result.weight.cpu(), result.bias.cpu()) < 2e-3
 
 
 @pytest.mark.parametrize("device", DEVICES)
-def test_many_rows_are_sampled_at_first_and_all_certified(monkeypatch, device):
-    x, y = blobs(300_000, 20, 2, spread=0.25)
-    scans, scan = [], fit.scan
+@pytest.mark.parametrize("route", ROUTES)
+def test_every_route_reaches_a_true_optimum_on_the_inputs_device(route, device):
+    changes, owner, name = ROUTES[route]
+    with spying_on(owner, name) as spy:
+        solve_and_check(changes, device)
+    assert spy.called or (owner is SampledOperator and device != "cpu")
 
-    def spy(problem, state, *args):
-        scans.append(state.quota is not None)
-        return scan(problem, state, *args)
 
-    monkeypatch.setattr(fit, "scan", spy)
+@pytest.mark.parametrize("device", DEVICES)
+def test_the_gram_side_converges_without_a_preconditioner(device):
+    with (
+        spying_on(GramMatrix, "preconditioner") as asked,
+        spying_on(GramMatrix, "_entries") as built,
+    ):
+        solve_and_check({"gram.max_factor": 0, "gram.max_deflated_classes": 0}, device)
+    assert asked.called and not built.called
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_rows_beyond_the_cache_are_copied_for_each_product(device):
+    with spying_on(DenseOperator, "margins") as spy:
+        solve_and_check({"linear.min_cache_bytes": 0}, device, torch.float16)
+    assert any(block is None for call in spy.call_args_list for block in call.args[0].cache)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_many_rows_are_sampled_at_first_and_all_certified(device):
+    x, y = blobs(30_000, 20, 2, spread=0.25)
     features, labels = x.to(device), y.to(device)
     with torch.device("meta"):
-        result = solve(features, labels)
-    assert scans[0] and not scans[-1]
+        result = solve_with({"linear.min_capacity": 2000}, features, labels)
+    # An iteration on a sample has no objective.
     assert math.isnan(result.history[0]["objective"])
+    assert math.isfinite(result.history[-1]["objective"])
     assert result.status == "certified"
     assert kkt_error(x, y, result.weight.cpu(), result.bias.cpu()) < 2e-3
 
 
 @pytest.mark.parametrize(("classes", "spread"), [(2, 0.4), (5, 0.8), (5, 2.0)])
-def test_a_guided_fit_on_screened_rows_ends_where_one_on_all_does(monkeypatch, classes, spread):
+def test_a_fit_on_screened_rows_ends_where_one_on_all_does(classes, spread):
     x, y = blobs(4000, 6, classes, spread=spread)
     expected = L01SVMHead(6, classes).fit(x, y)
-    monkeypatch.setattr(feature_map.LinearMap, "capacity", lambda *_: 60)
-    monkeypatch.setattr(guided, "_TALL", 1)
-    head = L01SVMHead(6, classes).fit(x, y)
-    assert all(math.isnan(line["objective"]) for line in head.result.history)
+    small = {"solver.linear.min_capacity": 60, "solver.linear.capacity_per_weight": 0}
+    with spying_on(ScreenedFinish, "_after_solving") as spy:
+        head = with_settings(L01SVMHead(6, classes), small).fit(x, y)
+    assert spy.called
     assert head.result.status == "certified"
     assert (head.weight - expected.weight).norm() < 0.01 * expected.weight.norm()
 
@@ -86,14 +97,15 @@ def test_a_sample_keeps_a_rare_class():
 
 
 @pytest.mark.parametrize("device", DEVICES)
-def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(monkeypatch, device):
+def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(device):
     x, y = (tensor.to(device) for tensor in blobs(800, 10, 3, spread=0.6))
     y = flipped(y.cpu(), 0.1)[0].to(device)
-    monkeypatch.setattr(kernel_map, "_LARGEST_DIRECT", 10**6)
-    direct = solve(x, y, 4.0, kernel="rbf")
-    monkeypatch.setattr(kernel_map, "_LARGEST_DIRECT", 0)
-    with torch.device("meta"):
-        gradient = solve(x, y, 4.0, kernel="rbf")
+    with spying_on(KernelGradient, "direction") as spy:
+        direct = solve_with({"kernel.max_direct": 10**6}, x, y, 4.0, kernel="rbf")
+        assert not spy.called
+        with torch.device("meta"):
+            gradient = solve_with({"kernel.max_direct": 0}, x, y, 4.0, kernel="rbf")
+    assert spy.called
     assert direct.status == gradient.status == "certified"
     assert gradient.objective == pytest.approx(direct.objective, rel=0.05)
 
@@ -101,10 +113,8 @@ def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(monkeypatch, devi
 def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch):
     x, y = blobs(300, 6, 2, spread=0.6, seed=2)
     expected = solve(x.double(), y, 8.0, kernel="rbf")
-    monkeypatch.setattr(kernel_map, "_SMALL", 0)
-    monkeypatch.setattr(preconditioners, "_REFACTOR_BELOW", 0)
-    monkeypatch.setattr(preconditioners, "_MOST_BORDER", 0.5)
-    operator_of, gram, outside = kernel_map.KernelMap.operator, kernel_map.KernelMap.gram, []
+    changes = {"kernel.float64_rows": 0, "gram.refactor_below": 0, "gram.max_border_share": 0.5}
+    operator_of, gram, outside = KernelMap.operator, KernelMap.gram, []
 
     def on_a_fresh_block(features, working):
         features.block = None
@@ -117,20 +127,20 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
         torch.testing.assert_close(found, truth)
         return found
 
-    monkeypatch.setattr(kernel_map.KernelMap, "operator", on_a_fresh_block)
-    monkeypatch.setattr(kernel_map.KernelMap, "gram", checked)
-    result = solve(x.double(), y, 8.0, kernel="rbf")
+    monkeypatch.setattr(KernelMap, "operator", on_a_fresh_block)
+    monkeypatch.setattr(KernelMap, "gram", checked)
+    result = solve_with(changes, x.double(), y, 8.0, kernel="rbf")
     assert any(outside)
     assert result.status == "certified"
     assert result.objective == pytest.approx(expected.objective, rel=0.05)
 
 
-def test_a_guided_path_that_stalls_solves_in_full_and_ends_at_the_same_point(monkeypatch):
+def test_a_path_that_stalls_solves_in_full_and_ends_at_the_same_point():
     x, y = blobs(6000, 40, 10, spread=0.4)
-    monkeypatch.setattr(guided, "_STALLED", math.inf)
-    expected = L01SVMHead(40, 10).fit(x, y)
-    monkeypatch.setattr(guided, "_STALLED", 0.0)
-    head = L01SVMHead(40, 10).fit(x, y)
+    expected, head = (
+        with_settings(L01SVMHead(40, 10), {"solver.given_rows.stalled_residual": limit}).fit(x, y)
+        for limit in (math.inf, 0.0)
+    )
     assert head.result.status == expected.result.status == "certified"
     path = [line for line in head.result.history if line["phase"] == "path"]
     assert path[-1]["stationarity"] < 1e-3

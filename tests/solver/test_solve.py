@@ -4,7 +4,7 @@ import torch
 from sklearn.svm import SVC
 
 from benchmarks.exact import global_optimum
-from tests.data import DEVICES, blobs, flipped
+from tests.helpers import DEVICES, blobs, flipped
 from tests.reference import dropped_rows, kkt_error
 from torchl01 import FitWarning, certify, solve
 

@@ -1,14 +1,15 @@
 """The ``torchl01`` command."""
 
 import argparse
+import importlib
 import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from torchl01._extras import needs_extra
-from torchl01.cli import _arguments
-from torchl01.cli._notices import own_notices_only
+from torchl01.cli import arguments
+from torchl01.cli.notices import own_notices_only
+from torchl01.extras import needs_extra
 
 __all__ = ["main"]
 
@@ -54,24 +55,27 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(command: str, args: list[str]) -> None:
-    """Import only what the command needs: embeddings need neither Lightning nor torchvision."""
+    """Run the command's module, importing no more than it needs.
+
+    Embeddings need neither Lightning nor torchvision.
+    """
     summary = _COMMANDS[command]
     if command == "demo":
-        from torchl01 import demo
-
-        demo.main(args)
-    elif command == "export":
-        from torchl01.cli._export import export
-
-        export(_arguments.parse_export(summary, args))
-    elif isinstance(parsed := _arguments.parse(command, summary, args), argparse.Namespace):
-        from torchl01.cli._path_commands import COMMANDS
-
-        COMMANDS[command](parsed)
+        importlib.import_module("torchl01.cli.demo").main(args)
+        return
+    if command == "export":
+        options = arguments.parse_export(summary, args)
     else:
+        options = arguments.parse(command, summary, args)
+    module = "evaluate" if command in ("test", "validate") else command
+    if options.config_args is not None:
         with needs_extra("cli"):
             import docstring_parser  # noqa: F401  (LightningCLI would miss it only later)
             import jsonargparse  # noqa: F401
 
-            from torchl01.cli._commands import run
-        run(command, summary, parsed)
+            from torchl01.cli.config.adapter import apply_config
+        if command == "fit":
+            module = "train"
+        else:
+            options = apply_config(options, summary)
+    importlib.import_module(f"torchl01.cli.{module}").run(options)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchl01._extras import needs_extra
+from torchl01.extras import needs_extra
 
 ARCHIVES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 
@@ -16,7 +16,7 @@ Array = np.ndarray | Tensor
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
-    """A file of one array calls it "", and a pair is "x" and "y"."""
+    """Return a file's arrays by name. A lone array is called "", and a pair "x" and "y"."""
     suffix = path.suffix.lower()
     if suffix == ".safetensors":
         with needs_extra("cli"):

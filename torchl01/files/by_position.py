@@ -10,12 +10,12 @@ from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, Array, read_arrays
 from torchl01.files.labels import label_column, named_label_column, split_column, text_column
 from torchl01.files.numbers import is_number
-from torchl01.files.rows import Reading, Rows, require, some
+from torchl01.files.rows import Reading, Rows, require, short_list
 from torchl01.files.table import Table, as_cell, read_table
 
 
 def labels_of(array: Array, name: str) -> list[str]:
-    """From one value a row, or from one-hot rows."""
+    """Return the labels in an array of one value a row, or of one-hot rows."""
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all():
@@ -30,7 +30,7 @@ def labels_of(array: Array, name: str) -> list[str]:
 
 
 def label_by_position(rows: Rows, source: Path, reading: Reading) -> str:
-    """Return the heading of the column that held the labels."""
+    """Label the rows from the file that `reading` names, and return its column's heading."""
     assert reading.labels is not None
     path = require(reading.labels, "the table")
     if path.suffix.lower() in ARCHIVES:
@@ -53,7 +53,9 @@ def _from_archive(path: Path, reading: Reading) -> list[str]:
     usual = [name for name in arrays if headings.plain(name) in (*headings.LABELS, "y")]
     names = [reading.label_column] if reading.label_column else usual or list(arrays)
     if len(names) != 1 or names[0] not in arrays:
-        raise ValueError(f"name the labels in {path} with --label_column: it holds {some(arrays)}")
+        raise ValueError(
+            f"name the labels in {path} with --label_column: it holds {short_list(arrays)}"
+        )
     return labels_of(arrays[names[0]], str(path))
 
 
@@ -86,14 +88,14 @@ def _from_table(rows: Rows, table: Table, reading: Reading) -> tuple[list[str], 
 
 
 def _place(table: Table, reading: Reading) -> int:
-    """A lone column holds the labels whatever it is called."""
+    """Find the column of labels. A lone column holds them whatever it is called."""
     if len(table.header) == 1 and reading.label_column is None:
         return 0
     return label_column(table, reading)
 
 
 def _begins_with_a_label(table: Table) -> bool:
-    """A header's cell does not come again below it, and is not a number like those below it."""
+    """Whether the first line is a row: its cell comes again below, or is a number as those are."""
     if len(table.header) > 1 and named_label_column(table, Reading()) is not None:
         return False
     first, cells = as_cell(table.header[-1]), table.cells(len(table.header) - 1)

@@ -1,5 +1,6 @@
 """Which character parts the cells of a text table, and which line is its header."""
 
+import contextlib
 import csv
 import io
 import re
@@ -15,7 +16,10 @@ Record = tuple[int, list[str]]
 
 _SEPARATORS = "\t;|, "
 """A comma is also a decimal mark and a space is in any text, so they lose ties."""
-_SAMPLE, _LONGEST_TITLE = 200, 20
+_SAMPLE = 200
+"""The lines from which the separator is judged."""
+_LONGEST_TITLE = 20
+"""The most lines that may stand above the header."""
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|nan", re.IGNORECASE)
 _KNOWN = {
     *(*headings.LABELS, *headings.OTHER_LABELS, *headings.FILES, *headings.TEXTS),
@@ -23,9 +27,18 @@ _KNOWN = {
 } - {"y"}
 
 
+@contextlib.contextmanager
+def long_cells() -> Iterator[None]:
+    """Lift the csv module's limit on a cell's length for the block. Read `records` within it."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
+
+
 def records(text: str, path: Path, expected: str | None) -> Iterator[Record]:
     """Every line, the empty ones too. `expected` is a heading that the user named."""
-    csv.field_size_limit(2**31 - 1)
     text = text.replace("\r\r\n", "\n")  # As Python's csv writes a Windows file in text mode.
     text = re.sub(r"\A# +|(?<=\n)[ \t]+(?=\r?\n)", "", text)  # NumPy's header; lines of spaces.
     if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
@@ -66,7 +79,7 @@ def _open_quote(text: str, separator: str) -> int | None:
 
 
 def width(cells: Sequence[str]) -> int:
-    """Up to the last cell that holds something."""
+    """Count the cells up to the last that holds something."""
     return next((n for n in range(len(cells), 0, -1) if cells[n - 1].strip()), 0)
 
 
@@ -94,6 +107,7 @@ def find_header(rows: Sequence[Sequence[str]], expected: str | None) -> tuple[in
 
 
 def _merit(start: str, separator: str, expected: str | None) -> tuple[float, ...]:
+    """Score a separator on the start of the text, as a tuple of which the highest wins."""
     rows = [cells for _, cells in _split(start, separator) if width(cells)]
     if not rows:
         return False, False, 0, 0
@@ -106,7 +120,7 @@ def _merit(start: str, separator: str, expected: str | None) -> tuple[float, ...
 
 
 def _parted_by_spaces(cells: list[str]) -> bool:
-    """Numbers with a label at most, or a file's name and its label; but not a phrase."""
+    """Whether these are numbers, or a file and its label, and not the words of a phrase."""
     words = sum(not _NUMBER.fullmatch(cell) for cell in cells if cell)
     named = len(cells) == 2 and re.search(r"\.[A-Za-z]{3,4}$", cells[0])
-    return bool(named) or words <= (len(cells) > 2)
+    return bool(named) or words <= (1 if len(cells) > 2 else 0)

@@ -15,9 +15,10 @@ from torchl01.files.table import read_table
 def read_embeddings(
     path: Path, reading: Reading, labelled: bool = True, columns: list[str] | None = None
 ) -> Rows:
-    """If they need not be `labelled`, labels are only kept out of the features.
+    """Read a file of embeddings, with its own labels or those that `reading` names.
 
-    From a table, a fitted model takes its own `columns`, in its own order.
+    Unless `labelled`, labels are only kept out of the features. From a table, a fitted model takes
+    its own `columns`, in its own order.
     """
     if path.suffix.lower() in ARCHIVES:
         rows = rows_of_archive(path, reading)
@@ -36,7 +37,7 @@ def read_embeddings(
 
 
 def _drop_feature(rows: Rows, name: str) -> None:
-    """A table of features may repeat the column that labels it."""
+    """Remove a feature that has the name of the column of labels."""
     if rows.features is None or len(rows.columns or ()) != rows.features.shape[1]:
         return
     if rows.columns and name in rows.columns and not name.isdigit():
@@ -47,12 +48,16 @@ def _drop_feature(rows: Rows, name: str) -> None:
 
 
 def _warn_of_leaks(rows: Rows) -> None:
-    """A copy of the labels among the features would make every label look right."""
-    some = rows.labelled()[:: len(rows) // 2000 + 1]
-    if rows.features is None or len(rows.columns or ()) != rows.features.shape[1] or len(some) < 20:
+    """Warn of a feature that repeats the labels, which would make every label look right."""
+    sample = rows.labelled()[:: len(rows) // 2000 + 1]
+    if (
+        rows.features is None
+        or len(rows.columns or ()) != rows.features.shape[1]
+        or len(sample) < 20
+    ):
         return
-    labels = [rows.labels[row] for row in some]
-    for name, values in zip(rows.columns or (), rows.features[some].T.tolist(), strict=True):
+    labels = [rows.labels[row] for row in sample]
+    for name, values in zip(rows.columns or (), rows.features[sample].T.tolist(), strict=True):
         pairs = set(zip(values, labels, strict=True))
-        if len(set(values)) == len(set(labels)) == len(pairs) < len(some) / 2:
+        if len(set(values)) == len(set(labels)) == len(pairs) < len(sample) / 2:
             warnings.warn(f"the feature {name!r} repeats the labels: remove it", stacklevel=2)

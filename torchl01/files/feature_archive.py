@@ -4,22 +4,22 @@ from pathlib import Path
 
 import torch
 
-from torchl01.arrays import as_tensor, without_unit_axes
+from torchl01.data.arrays import as_tensor, without_unit_axes
 from torchl01.files import headings
 from torchl01.files.archives import Array, read_arrays
 from torchl01.files.by_position import labels_of
-from torchl01.files.rows import SPLITS, Reading, Rows, some
+from torchl01.files.rows import SPLITS, Reading, Rows, short_list
 from torchl01.files.splits import parse_name
 
 
 def rows_of_archive(path: Path, reading: Reading) -> Rows:
-    """Arrays with names like x_test and y_test are a split of their own."""
+    """Read features, labels, names and texts. Arrays like x_test and y_test are their own split."""
     arrays = read_arrays(path)
-    held = some(f"{name} {tuple(each.shape)}".strip() for name, each in arrays.items())
+    held = short_list(f"{name} {tuple(each.shape)}".strip() for name, each in arrays.items())
     groups: dict[str, dict[str, Array]] = {}
     for name, array in arrays.items():
         groups.setdefault(parse_name(name)[0] or "train", {})[name] = array
-    rows, parts, every_text = Rows([], [], []), [], list[str]()
+    rows, parts, every_text = Rows(labels=[], splits=[], names=[]), [], list[str]()
     for role in (role for role in SPLITS if role in groups):
         group = groups[role]
         labels = _choose(group, (*headings.LABELS, *headings.OTHER_LABELS))

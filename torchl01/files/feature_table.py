@@ -8,7 +8,7 @@ import torch
 from torchl01.files import headings
 from torchl01.files.labels import named_label_column, no_label_column, split_column
 from torchl01.files.numbers import is_number, read_numbers
-from torchl01.files.rows import Reading, Rows, some
+from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.table import Table, as_cell
 
 _NO_FEATURES = (*headings.NO_FEATURES, *headings.TEXTS, *headings.LABELS, *headings.LABEL_CODES)
@@ -17,6 +17,10 @@ _NO_FEATURES = (*headings.NO_FEATURES, *headings.TEXTS, *headings.LABELS, *headi
 def rows_of_table(
     table: Table, reading: Reading, labelled: bool, columns: list[str] | None
 ) -> Rows:
+    """Read a table's numeric columns as features, and its labels, splits, names and texts.
+
+    `columns` are those of a fitted model, which must then be found.
+    """
     if table.header_line and _is_a_row(table):
         table = table.headless()
     if not len(table):
@@ -35,15 +39,15 @@ def rows_of_table(
         numbers = _as_fitted(table, numbers, columns)
     if not numbers:
         raise ValueError(
-            f"{table.path} has no columns of numbers: {some(map(repr, table.header))}. If it "
+            f"{table.path} has no columns of numbers: {short_list(map(repr, table.header))}. If it "
             f"labels images or embeddings, give those as PATH, with --labels {table.path}"
         )
     words = [p for p in range(len(table.header)) if p not in numbers and p not in unused]
     texts = table.find(headings.TEXTS) or words[:1]
     rows = Rows(
-        [""] * len(table) if own is None else table.cells(own),
-        split[1] if split else ["train"] * len(table),
-        table.cells(identifiers[0]) if identifiers else [""] * len(table),
+        labels=[""] * len(table) if own is None else table.cells(own),
+        splits=split[1] if split else ["train"] * len(table),
+        names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
         features=torch.from_numpy(np.concatenate(list(numbers.values()), 1)),
         columns=[table.header[place] for place in numbers],
         texts=table.cells(texts[0]) if texts else None,
@@ -53,9 +57,9 @@ def rows_of_table(
         rows.notes.append(f"labels from column {table.header[own]!r}")
         used.add(own)
     if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
-        rows.notes.append(f"not used as features: {some(left)}")
+        rows.notes.append(f"not used as features: {short_list(left)}")
     if table.gaps:
-        rows.notes.append(f"passed over the empty rows on lines {some(table.gaps)}")
+        rows.notes.append(f"passed over the empty rows on lines {short_list(table.gaps)}")
     for place, array in numbers.items():
         if len(array) > 20 and array.shape[1] == 1 and (np.diff(array[:, 0]) == 1).all():
             message = f"{table.header[place]!r} counts the rows: call it 'id' if it is no feature"
@@ -73,7 +77,7 @@ def rows_of_table(
 def _own_labels(
     table: Table, reading: Reading, labelled: bool, columns: list[str] | None
 ) -> int | None:
-    """Its own labels are no features, even where they are not needed."""
+    """Find the table's column of labels, which is no feature even where labels are not needed."""
     if labelled and reading.labels is None:
         if (own := named_label_column(table, reading)) is None:
             raise ValueError(f"{no_label_column(table, reading)}. Or give --labels")
@@ -87,7 +91,7 @@ def _own_labels(
 def _as_fitted(
     table: Table, numbers: dict[int, np.ndarray], columns: list[str]
 ) -> dict[int, np.ndarray]:
-    """By name, unless those of either side were only numbered."""
+    """Order the numeric columns as the model's, by name unless either side only numbered them."""
     wanted = [name.casefold() for name in columns]
     places = {table.header[place].casefold(): place for place in numbers}
     names = [[name for name in each if not name.isdigit()] for each in (wanted, places)]
@@ -95,7 +99,7 @@ def _as_fitted(
         return numbers
     if missing := [name for name in columns if name.casefold() not in places]:
         raise ValueError(
-            f"{table.path} has no numbers under the model's {some(map(repr, missing))}"
+            f"{table.path} has no numbers under the model's {short_list(map(repr, missing))}"
         )
     return {places[name]: numbers[places[name]] for name in wanted}
 

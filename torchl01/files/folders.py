@@ -16,7 +16,7 @@ _SYSTEM_LITTER = {"__macosx", "@eadir", "__pycache__", "thumbs.db", "desktop.ini
 
 
 def entries(folder: Path) -> list[Path]:
-    """What a user put there. An audit's own page and contact sheet are no part of the data."""
+    """List a folder, without hidden files, system files, and an audit's own page and sheet."""
     found = sorted(
         entry
         for entry in folder.iterdir()
@@ -50,11 +50,12 @@ def image_folders(folder: Path) -> list[Path]:
 
 
 def class_name(folder: Path) -> str:
-    """Spell accents one way: macOS stores them decomposed, other systems composed."""
+    """Return a folder's name with its accents composed, since macOS stores them decomposed."""
     return unicodedata.normalize("NFC", folder.name)
 
 
 def is_signed(path: Path) -> bool:
+    """Whether a file is a page or a contact sheet that the commands wrote."""
     try:
         with path.open("rb") as file:
             return SIGNATURE.encode() in file.read(400)

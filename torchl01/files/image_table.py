@@ -13,11 +13,12 @@ from torchl01.files.labels import (
     unify,
 )
 from torchl01.files.pairing import FileFinder
-from torchl01.files.rows import Reading, Rows, some
+from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.splits import parse_name
 from torchl01.files.table import Table, as_cell, read_table
 
 _TRIED = 200
+"""About so many cells of each column are looked up among the files."""
 
 
 def label_from_table(
@@ -62,7 +63,7 @@ def label_from_table(
         if not named:
             rows.reject("rows without a file", case)
         elif len(named) > 1:
-            rivals = some((rows.names[row] for row in named), 3)
+            rivals = short_list((rows.names[row] for row in named), 3)
             rows.reject("rows that fit several files, and need the folder", f"{case}: {rivals}")
         elif labels[earlier := first.setdefault(named[0], line)] != labels[line]:
             case += f" is {labels[line]!r}, and {labels[earlier]!r} at {table.lines[earlier]}"
@@ -73,7 +74,9 @@ def label_from_table(
         if row not in first and rows.splits[row] in covered:
             rows.reject("files without a row", rows.names[row], row)
     if others := {rows.splits[r] for r in scope if rows.labels[r] and r not in first}:
-        message = f"{path} names no {some(sorted(others))} image, so their folders label those"
+        message = (
+            f"{path} names no {short_list(sorted(others))} image, so their folders label those"
+        )
         warnings.warn(message, stacklevel=2)
     rows.texts = rows.texts or ([""] * len(rows) if texts else None)
     for row, line in first.items():
@@ -100,6 +103,6 @@ def _file_column(table: Table, finder: FileFinder, reading: Reading, rows: Rows)
         raise ValueError(
             f"no column of {table.path} names the images in {rows.root}, such as "
             f"{Path(rows.names[0]).name}. It needs a column 'file', and has "
-            f"{some(first or map(repr, table.header))}"
+            f"{short_list(first or map(repr, table.header))}"
         )
     return best

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchl01.files import folders
-from torchl01.files.rows import SPLITS, Reading, Rows, some
+from torchl01.files.rows import SPLITS, Reading, Rows, short_list
 from torchl01.files.splits import Layout, Split, find_layout, is_filler, parse_name
 
 _USUAL_TABLES = ("labels", "metadata")
@@ -15,13 +15,13 @@ _USUAL_TABLES = ("labels", "metadata")
 def list_images(path: Path) -> Rows:
     """One image, or all those below a folder, without labels."""
     if not path.is_dir():
-        return Rows([""], ["train"], [str(path)], path.parent)
+        return Rows(labels=[""], splits=["train"], names=[str(path)], root=path.parent)
     files = list(folders.walk(path))
     names = [str(file) for file in files if folders.is_image(file)]
     if not names:
-        held = f", but {some((file.name for file in files), 4)}" if files else ""
+        held = f", but {short_list((file.name for file in files), 4)}" if files else ""
         raise ValueError(f"{path} holds no images ({' '.join(folders.IMAGES)}){held}")
-    rows = Rows([""] * len(names), ["train"] * len(names), names, path)
+    rows = Rows(labels=[""] * len(names), splits=["train"] * len(names), names=names, root=path)
     others = [file for file in files if not folders.is_image(file)]
     expected = (*folders.TABLES, ".md", ".html", ".ckpt")
     if others := [file for file in others if file.suffix.lower() not in expected]:
@@ -31,12 +31,15 @@ def list_images(path: Path) -> Rows:
 
 
 def read_images(root: Path, reading: Reading) -> Rows:
-    """The training images come first, then those of the other splits."""
+    """List and label the images below a folder: those for training first, then the other splits."""
     if not root.is_dir():
         raise ValueError(f"{root} is one image: give the folder that holds the classes")
     layout, rows = find_layout(root), list_images(root)
     _forget_placeholders(layout)
-    _label_by_folders(rows, layout, left_out=[] if reading.labels else layout.doubtful)
+    if reading.lenient and reading.labels is None:
+        _warn_of_odd_folders(layout)
+    keeps_doubtful = reading.labels is not None or reading.lenient
+    _label_by_folders(rows, layout, left_out=[] if keeps_doubtful else layout.doubtful)
     if len(layout.splits) > 1 or next(iter(layout.splits.values())).folder != root:
         roles = sorted(layout.splits, key=SPLITS.index)
         rows.notes += [f"{role} images from {layout.splits[role].folder}" for role in roles]
@@ -44,30 +47,63 @@ def read_images(root: Path, reading: Reading) -> Rows:
         _from_table(rows, range(len(rows)), reading.labels, reading, optional=False)
         return rows
 
-    for folder in layout.strays:
-        rows.reject("folders that belong to no split; move them into one", str(folder))
-    for folder in layout.doubtful:
-        kind = "folders among the classes that look like splits; move them, or give one as PATH"
-        rows.reject(kind, str(folder))
+    if not reading.lenient:
+        _reject_odd_folders(rows, layout)
+    train = layout.splits.get("train")
+    ignores_tables = reading.lenient and train is not None and len(train.classes) >= 2
     for role in sorted(layout.splits, key=SPLITS.index):
         split = layout.splits[role]
         scope = [r for r in range(len(rows)) if Path(rows.names[r]).is_relative_to(split.folder)]
         tables = _tables_beside(root, split, role)
-        if len(split.classes) > (role == "train") or not tables:
+        # Training needs two class folders, while another split may hold a single class.
+        sorted_into_classes = len(split.classes) >= (2 if role == "train" else 1)
+        if sorted_into_classes or ignores_tables or not tables:
             _check_classes(split, rows, scope, tables)
         elif len(tables) > 1:
-            raise ValueError(f"the labels could be in {some(tables)}: choose one with --labels")
+            raise ValueError(
+                f"the labels could be in {short_list(tables)}: choose one with --labels"
+            )
         else:
             whole = tables[0].stem.lower() in _USUAL_TABLES and tables[0].parent.samefile(root)
             covered = range(len(rows)) if whole else scope
             _from_table(rows, covered, tables[0], reading, optional=role != "train")
     if not rows.labelled() and not rows.problems:
-        where = some(split.folder for split in layout.splits.values())
+        where = short_list(split.folder for split in layout.splits.values())
         raise ValueError(
             f"the images in {where} have no labels: sort them into a folder for each class, or "
             "give --labels, a table with the columns 'file' and 'label'"
         )
     return rows
+
+
+def _reject_odd_folders(rows: Rows, layout: Layout) -> None:
+    for folder in layout.strays:
+        rows.reject("folders that belong to no split; move them into one", str(folder))
+    for folder in layout.doubtful:
+        kind = "folders among the classes that look like splits; move them, or give one as PATH"
+        rows.reject(kind, str(folder))
+
+
+def _warn_of_odd_folders(layout: Layout) -> None:
+    """Say how each is taken. A "dev" or "eval" that has none of the classes is left out."""
+    train, val = layout.splits.get("train"), layout.splits.get("val")
+    if train and val and val.classes and not val.folder.name.lower().startswith("val"):
+        known = set(map(folders.class_name, train.classes))
+        if known.isdisjoint(map(folders.class_name, val.classes)):
+            layout.strays.append(layout.splits.pop("val").folder)
+    if layout.strays:
+        message = f"left out {short_list(layout.strays)}: a folder beside splits belongs to none"
+        warnings.warn(message, stacklevel=2)
+    if layout.doubtful:
+        message = f"taking {short_list(layout.doubtful)} for a class, though it looks like a split"
+        warnings.warn(message, stacklevel=2)
+    flat = [
+        split.folder
+        for role, split in layout.splits.items()
+        if role != "train" and not split.classes
+    ]
+    if flat:
+        warnings.warn(f"the images in {short_list(flat)} have no class folders", stacklevel=2)
 
 
 def _from_table(
@@ -79,7 +115,7 @@ def _from_table(
 
 
 def _forget_placeholders(layout: Layout) -> None:
-    """A lone images/ is no class, nor is the test/unknown/ that some loaders need."""
+    """Treat as flat a split whose only subfolder is no class, such as images/ or unknown/."""
     train = layout.splits.get("train")
     known = {folders.class_name(each).casefold() for each in train.classes} if train else set()
     for role, split in layout.splits.items():
@@ -90,6 +126,7 @@ def _forget_placeholders(layout: Layout) -> None:
 
 
 def _label_by_folders(rows: Rows, layout: Layout, left_out: list[Path]) -> None:
+    """Give each row the split and the class of its folders, and sort the rows by split."""
     places: dict[Path, tuple[str, str]] = {}
     for role, split in layout.splits.items():
         places[split.folder] = role, ""
@@ -104,6 +141,7 @@ def _label_by_folders(rows: Rows, layout: Layout, left_out: list[Path]) -> None:
 
 
 def _check_classes(split: Split, rows: Rows, scope: list[int], tables: list[Path]) -> None:
+    """Warn of signs that a split's class folders are not what the user means by the classes."""
     if not split.classes:
         return
     if tables:
@@ -118,14 +156,15 @@ def _check_classes(split: Split, rows: Rows, scope: list[int], tables: list[Path
         [each.name for each in folders.image_folders(folder)] == first for folder in split.classes
     ):
         message = (
-            f"{some(each.name for each in split.classes)} are taken for the classes, though each "
-            f"holds {some(first)}. If those are the classes, name the folders train, val and test"
+            f"{short_list(each.name for each in split.classes)} are taken for the classes, "
+            f"though each holds {short_list(first)}. If those are the classes, name the folders "
+            "train, val and test"
         )
         warnings.warn(message, stacklevel=2)
 
 
 def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:
-    """train.csv for train/, or a labels.csv in or beside the folder of images."""
+    """Find the tables that label a split: train.csv for train/, or a labels.csv in or beside it."""
     own = split.folder.absolute()
     inside = [own, *(each for each in own.parents if each.is_relative_to(root.absolute()))]
     outside = [each for each in [root.absolute().parent] if os.access(each, os.R_OK)]

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from decimal import Decimal
 
 from torchl01.files import headings
-from torchl01.files.rows import Reading, some
+from torchl01.files.rows import Reading, short_list
 from torchl01.files.splits import role_of
 from torchl01.files.table import Table
 
@@ -24,7 +24,7 @@ def named_label_column(table: Table, reading: Reading) -> int | None:
     usual = [*([name] for name in headings.LABELS), headings.OTHER_LABELS]
     for names in usual if asked is None else [[headings.plain(asked)]]:
         if len(found := table.find(names)) > 1:
-            rivals = some(repr(table.header[place]) for place in found)
+            rivals = short_list(repr(table.header[place]) for place in found)
             raise ValueError(
                 f"the labels in {table.path} could be under {rivals}: "
                 "name one with --label_column, or rename the others"
@@ -48,7 +48,7 @@ def label_column(table: Table, reading: Reading, taken: Collection[int] = ()) ->
 def no_label_column(table: Table, reading: Reading) -> ValueError:
     return ValueError(
         f"{table.path} has no column {reading.label_column or 'label'!r}: name the one that holds "
-        f"the labels with --label_column. It has {some(map(repr, table.header), 12)}"
+        f"the labels with --label_column. It has {short_list(map(repr, table.header), 12)}"
     )
 
 
@@ -67,7 +67,10 @@ def split_column(table: Table) -> tuple[int, list[str]] | None:
 
 
 def _number(label: str) -> str | None:
-    """1.0 and 1.00e+00 are 1, as pandas and NumPy write it. 007 is a name, and stays."""
+    """Return the usual spelling of a label that is a number, or else None.
+
+    1.0 and 1.00e+00 are 1, as pandas and NumPy write it. 007 is a name, and stays.
+    """
     if not (match := _NUMBER.fullmatch(label)):
         return None
     value = Decimal(label.replace(",", "."))
@@ -95,10 +98,10 @@ def unify(labels: list[str], reading: Reading) -> list[str]:
     # An alphabet's A and a are two classes; a stray "y" among many "Y" is not.
     letters = [key for key, names in mixed.items() if len(key) == 1]
     if len(letters) > 2:
-        pairs = some("/".join(mixed.pop(key)) for key in letters)
+        pairs = short_list("/".join(mixed.pop(key)) for key in letters)
         warnings.warn(f"letters that differ only in case are kept apart: {pairs}", stacklevel=2)
     if mixed:
-        pairs = some(" = ".join(map(repr, names)) for names in mixed.values())
+        pairs = short_list(" = ".join(map(repr, names)) for names in mixed.values())
         message = f"these spellings count as one class: {pairs}. --case_sensitive keeps case apart"
         warnings.warn(message, stacklevel=2)
     usual = {name: names[0] for names in mixed.values() for name in names}

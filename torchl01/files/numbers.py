@@ -42,6 +42,7 @@ def _floats(column: Any) -> np.ndarray:
 
 
 def _stored(column: Any) -> np.ndarray | None:
+    """Return a column of numbers or of vectors as (rows, width), or None if it is neither."""
     kind = column.type
     if column.null_count == len(column):
         return None
@@ -65,7 +66,7 @@ def _stacked(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
 
 
 def _written_vectors(column: Any) -> np.ndarray | None:
-    """Cells like "[0.1, 0.2]", as pandas writes a column of lists."""
+    """Parse cells like "[0.1, 0.2]", as pandas writes a column of lists; or return None."""
     if not pc.any(pc.match_substring_regex(column[:50], r"^\s*\[[-+\deE.,\s]+\]\s*$")).as_py():
         return None
     lists = pc.split_pattern_regex(pc.utf8_trim(column, "[] \n"), r"[,\s]+")
@@ -102,8 +103,12 @@ def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:
         return False
 
     point, comma = is_decimal(".", ","), is_decimal(",", ".")
-    if point or comma:
-        return (",", None) if point and comma else (".", ",") if point else (",", ".")
+    if point and comma:
+        return ",", None  # Both mark decimals, and a point needs no change.
+    if point:
+        return ".", ","
+    if comma:
+        return ",", "."
     place, column = next(iter(commas.items()))
     row = pc.index(pc.match_substring(column, ","), True).as_py()
     raise ValueError(
@@ -113,6 +118,7 @@ def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:
 
 
 def _parsed(column: Any, decimal: str, thousands: str | None) -> np.ndarray:
+    """Parse a column of written numbers as (rows, 1), with NaN for other cells."""
     if thousands:
         grouped = pc.match_substring_regex(column, _GROUPED.format(thousands, decimal))
         column = pc.if_else(grouped, pc.replace_substring(column, thousands, ""), column)

@@ -13,7 +13,7 @@ Parts = tuple[str, ...]
 
 
 def readable(path: str) -> str:
-    """With %E9 for a byte that is not UTF-8, which no table could hold."""
+    """Spell a byte that is not UTF-8 as %E9, since no table could hold it."""
     return re.sub("[\udc80-\udcff]", lambda found: f"%{ord(found[0]) & 0xFF:X}", path)
 
 

@@ -1,11 +1,12 @@
-"""What every reader hands over, and how it is asked."""
+"""`Rows`, which every reader returns, and `Reading`, the options that it takes."""
 
 import dataclasses
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +21,11 @@ class Reading:
     label_column: str | None = None
     encoding: str | None = None
     case_sensitive: bool = False
+    lenient: bool = False
+    """Whether an odd folder only gets a warning, and class folders make any table be ignored."""
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Rows:
     """Images or embeddings. Each list has an entry for every row."""
 
@@ -34,6 +37,8 @@ class Rows:
     root: Path | None = None
     """The folder that holds the images."""
     features: Tensor | None = None
+    pixels: np.ndarray | None = None
+    """8-bit images that are held in memory, and have no files."""
     columns: list[str] | None = None
     """The features' names, if they came from a table."""
     label_column: str | None = None
@@ -51,12 +56,14 @@ class Rows:
         return len(self.labels)
 
     def reject(self, kind: str, case: str, row: int | None = None) -> None:
+        """Note one case of a kind of problem, and rule out its row if it has one."""
         self.problems.setdefault(kind, []).append(case)
         if row is not None:
             self.labels[row] = ""
             self.unusable.add(row)
 
     def reject_not_finite(self, describe: Callable[[int], str]) -> None:
+        """Rule out the rows with NaN or inf. `describe` says where such a row stands."""
         assert self.features is not None
         finite = torch.cat([part.isfinite().all(1) for part in self.features.split(4096)])
         for row in (~finite).nonzero()[:, 0].tolist():
@@ -66,6 +73,26 @@ class Rows:
         """The rows that have a label, in these splits or in any."""
         wanted = splits or SPLITS
         return [i for i, label in enumerate(self.labels) if label and self.splits[i] in wanted]
+
+    def subset(self, chosen: list[int]) -> "Rows":
+        """Return some usable rows of images, numbered anew."""
+        return Rows(
+            labels=[self.labels[row] for row in chosen],
+            splits=[self.splits[row] for row in chosen],
+            names=[self.names[row] for row in chosen],
+            root=self.root,
+            pixels=None if self.pixels is None else self.pixels[chosen],
+            tables=self.tables,
+        )
+
+    def usable(self) -> list[int]:
+        """The rows that no problem has ruled out, labelled or not."""
+        return [row for row in range(len(self)) if row not in self.unusable]
+
+    def class_numbers(self, chosen: list[int], classes: Sequence[str]) -> Tensor:
+        """Return the place of each chosen row's label among the classes."""
+        places = {name: place for place, name in enumerate(classes)}
+        return torch.tensor([places[self.labels[row]] for row in chosen], dtype=torch.long)
 
     def report(self, shown: int | None = None) -> str:
         """Every kind of problem, with its first cases."""
@@ -78,14 +105,16 @@ class Rows:
 
 
 def sorted_classes(labels: Iterable[str]) -> list[str]:
-    """Whole numbers by value, so that class 10 is the eleventh score; names as folders sort."""
+    """Return the order of the classes: whole numbers by value, and other names alphabetically."""
     names = sorted(set(labels) - {""})
     return sorted(names, key=int) if all(re.fullmatch(r"-?\d+", n) for n in names) else names
 
 
-def some(names: Iterable[object], most: int = 8) -> str:
+def short_list(names: Iterable[object], most: int = 8) -> str:
+    """Join the first few names for a message, and count the rest."""
     listed = list(map(str, names))
-    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" * (len(listed) > most))
+    shown = ", ".join(listed[:most])
+    return f"{shown} and {len(listed) - most} more" if len(listed) > most else shown
 
 
 def require(path: Path, what: str) -> Path:

@@ -61,6 +61,7 @@ class Layout:
 
 
 def find_layout(root: Path) -> Layout:
+    """Decide which folders below `root` are splits, and which are each split's classes."""
     folders = image_folders(root)
     while len(folders) == 1 and _is_wrapper(folders[0]):
         root, folders = folders[0], image_folders(folders[0])
@@ -83,7 +84,7 @@ def find_layout(root: Path) -> Layout:
     layout = _assign(held, [])
     layout.splits["train"] = Split(root, [folder for folder in folders if folder not in held])
     layout.doubtful = [folder for folder in named if folder not in held]
-    # One such name is an ordinary class if it is the vehicle, or if it has only one rival.
+    # One such folder is an ordinary class if it is "train", a kind of vehicle, or one of two.
     names = [folder.name.lower() for folder in layout.doubtful]
     if names == ["train"] or (
         len(names) == len(others) == 1 and not any(map(image_folders, folders))
@@ -106,7 +107,11 @@ def _holds_a_data_set(folder: Path) -> bool:
 
 
 def _named_like_splits(folders: list[Path]) -> list[Path]:
-    """A test_tube is a class, but cifar_test is a split beside cifar_train."""
+    """Return the folders that are named like splits.
+
+    A name with other words counts only in a pair: test_tube is a class, but cifar_test is a split
+    beside cifar_train.
+    """
     parsed = {folder: parse_name(folder.name) for folder in folders}
     named = {folder: found for folder, found in parsed.items() if found[0]}
     inside = {folder: {each.name for each in image_folders(folder)} for folder in named}
@@ -120,7 +125,7 @@ def _named_like_splits(folders: list[Path]) -> list[Path]:
 
 
 def _split(folder: Path) -> Split:
-    """Archives unpack to seg_train/seg_train/, and a flat split may sit in images/."""
+    """Find a split's class folders, below wrappers such as seg_train/seg_train/ or images/."""
     while len(inner := image_folders(folder)) == 1:
         role = parse_name(inner[0].name)[0]
         named = role is not None and role == parse_name(folder.name)[0]
@@ -131,7 +136,7 @@ def _split(folder: Path) -> Split:
 
 
 def _assign(named: dict[Path, Split], strays: list[Path]) -> Layout:
-    """Of two folders for one role, the one with class folders and the plainer name has it."""
+    """Give each role a folder. Of two, that with class folders and the plainer name wins."""
     layout = Layout({}, list(strays))
 
     def plainness(folder: Path) -> tuple[bool, int, int]:

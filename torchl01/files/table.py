@@ -9,16 +9,19 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from torchl01._extras import needs_extra
+from torchl01.extras import needs_extra
 from torchl01.files import dialect, headings
 from torchl01.files.decoding import read_text
-from torchl01.files.rows import Reading, require, some
+from torchl01.files.rows import Reading, require, short_list
 from torchl01.files.spreadsheet import from_text
 
 with needs_extra("cli"):
     import pyarrow as pa
 
-_CHUNK, _OPENING = 2000, 200
+_CHUNK = 2000
+"""Rows that are turned into Arrow arrays at a time."""
+_OPENING = 200
+"""The lines among which the header is sought."""
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
 
 
@@ -49,6 +52,7 @@ class Table:
         return list(map(as_cell, self.columns[place].to_pylist()))
 
     def where(self, row: int) -> str:
+        """Say where a row stands, for a message."""
         return f"{self.path.name}, {'line' if self.header_line else 'row'} {self.lines[row]}"
 
     def headless(self) -> "Table":
@@ -62,7 +66,7 @@ class Table:
 
 
 def as_cell(value: Any) -> str:
-    """One spelling for a value, whichever program stored it."""
+    """Return a value as text, spelt the same whichever program stored it."""
     if isinstance(value, dict) and "path" in value:  # An image column of a Hugging Face data set.
         value = value["path"]
     if value is None or value != value:
@@ -76,7 +80,7 @@ def as_cell(value: Any) -> str:
 
 
 def read_table(path: Path, reading: Reading) -> Table:
-    """The format is told by the first bytes, since files get renamed."""
+    """Read a table in any format, which is told by the first bytes since files get renamed."""
     if require(path, "the table").is_dir():
         raise ValueError(f"{path} is a folder, where a table is needed")
     with path.open("rb") as file:
@@ -90,8 +94,9 @@ def read_table(path: Path, reading: Reading) -> Table:
     text = read_text(path, reading.encoding)
     if path.suffix.lower() in (".jsonl", ".json"):
         return _json(path, text)
-    found = dialect.records(text, path, reading.label_column)
-    return _from_records(path, found, reading.label_column)
+    with dialect.long_cells():
+        records = dialect.records(text, path, reading.label_column)
+        return _from_records(path, records, reading.label_column)
 
 
 def _parquet(path: Path) -> Table:
@@ -104,7 +109,11 @@ def _parquet(path: Path) -> Table:
         raise ValueError(f"cannot read the Parquet file {path}: {error}") from error
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     return Table(
-        path, table.column_names, table.columns, list(range(1, len(table) + 1)), index=index
+        path=path,
+        header=table.column_names,
+        columns=table.columns,
+        lines=list(range(1, len(table) + 1)),
+        index=index,
     )
 
 
@@ -118,7 +127,7 @@ def _json(path: Path, text: str) -> Table:
         columns = [pa.chunked_array([[row.get(name) for row in rows]]) for name in names]
     except (ValueError, pa.ArrowException) as error:
         raise ValueError(f"{path} must hold a JSON object for each row: {error}") from error
-    return Table(path, names, columns, list(range(1, len(rows) + 1)))
+    return Table(path=path, header=names, columns=columns, lines=list(range(1, len(rows) + 1)))
 
 
 def _workbook(path: Path) -> Iterator[dialect.Record]:
@@ -132,7 +141,7 @@ def _workbook(path: Path) -> Iterator[dialect.Record]:
     filled = [sheet for sheet in sheets if sheet.max_row > 1 and sheet.sheet_state == "visible"]
     named = [s for s in filled if any(map(_has_labels, islice(s.values, _OPENING)))] or filled
     if len(named) != 1:
-        titles = some(sheet.title for sheet in named) or "none"
+        titles = short_list(sheet.title for sheet in named) or "none"
         raise ValueError(f"{path} needs one sheet with a table, and has {titles}: save one as CSV")
     for line, values in enumerate(named[0].values, 1):
         yield line, ["" if value is None else str(value) for value in values]
@@ -143,6 +152,7 @@ def _has_labels(values: Sequence[Any]) -> bool:
 
 
 def _from_records(path: Path, found: Iterator[dialect.Record], expected: str | None) -> Table:
+    """Find the header among the lines, and gather the rows below it into columns of strings."""
     start = list(islice(found, _OPENING))
     if not (opening := [record for record in start if dialect.width(record[1])]):
         raise ValueError(f"{path} is empty")
@@ -178,5 +188,10 @@ def _from_records(path: Path, found: Iterator[dialect.Record], expected: str | N
     used = [i for i in range(size) if names[i] or any(map(str.strip, columns[i].to_pylist()))]
     gaps = tuple(line for line in empty if lines and lines[0] < line < lines[-1])
     return Table(
-        path, [names[i] for i in used], [columns[i] for i in used], lines, header_line, gaps
+        path=path,
+        header=[names[i] for i in used],
+        columns=[columns[i] for i in used],
+        lines=lines,
+        header_line=header_line,
+        gaps=gaps,
     )

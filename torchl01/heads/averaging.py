@@ -1,6 +1,6 @@
 """Let torch's `AveragedModel` carry a fit, of which a copy of the buffers misses a part.
 
-That part is the form of the labels and the result. A kernel head's buffers also change shape with
+That part is the form of the labels and the record. A kernel head's buffers also change shape with
 each fit, so they can be neither averaged nor copied in place.
 """
 
@@ -11,15 +11,16 @@ from collections.abc import Iterable, Iterator
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
-from torchl01.heads.base import Head
+from torchl01.heads.buffers import FittedBuffers
 
 
-def heads_of(module: nn.Module) -> list[Head]:
-    return [part for part in module.modules() if isinstance(part, Head)]
+def heads_of(module: nn.Module) -> list[FittedBuffers]:
+    """Return the heads among a module's parts."""
+    return [part for part in module.modules() if isinstance(part, FittedBuffers)]
 
 
 @contextlib.contextmanager
-def hidden(heads: Iterable[Head]) -> Iterator[None]:
+def hiding_buffers(heads: Iterable[FittedBuffers]) -> Iterator[None]:
     """For the block, a walk over a model's buffers finds none of these heads'."""
     parts = [part for head in heads for part in head.modules()]
     buffers = [part._buffers for part in parts]
@@ -33,9 +34,9 @@ def hidden(heads: Iterable[Head]) -> Iterator[None]:
 
 
 def update_parameters(average: AveragedModel, model: nn.Module) -> None:
-    """Pickled `AveragedModel`s name this function."""
+    """Do `AveragedModel.update_parameters`, and carry over what it misses of each head."""
     pairs = list(zip(heads_of(average), heads_of(model), strict=True))
-    with hidden(head for pair in pairs for head in pair if head._resized()):
+    with hiding_buffers(head for pair in pairs for head in pair if head.variable_buffers()):
         averaged = [*model.parameters(), *(model.buffers() if average.use_buffers else ())]
         if averaged or not average.n_averaged:
             type(average).update_parameters(average, model)
@@ -44,17 +45,22 @@ def update_parameters(average: AveragedModel, model: nn.Module) -> None:
                 mine.copy_(theirs)
             average.n_averaged.add_(1)
     for twin, head in pairs:
-        if head._resized():
+        if head.variable_buffers():
             twin.load_state_dict(head.state_dict())
         twin.temperature.copy_(head.temperature)  # Its 0 stands for none, and is no value.
-        twin._set_notes(head._notes())
+        twin.label_format, twin.last_fit = head.label_format, head.last_fit
 
 
-def _adapt(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+def _adapt_if_averaged(parent: nn.Module, name: str, child: nn.Module | None) -> None:
     if isinstance(parent, AveragedModel) and child is not None and heads_of(child):
         vars(parent)["update_parameters"] = functools.partial(update_parameters, parent)
 
 
+@functools.cache
 def follow_averaged_models() -> None:
-    """An `AveragedModel` tells its model nothing, so this learns of it when it takes its copy."""
-    nn.modules.module.register_module_module_registration_hook(_adapt)
+    """Install, once, a hook that gives `update_parameters` to any `AveragedModel` with a head.
+
+    An `AveragedModel` tells its model nothing, so only a global hook can see it take its copy. The
+    hook is installed when a head is first copied, and does nothing to other modules.
+    """
+    nn.modules.module.register_module_module_registration_hook(_adapt_if_averaged)

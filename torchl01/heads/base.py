@@ -1,4 +1,4 @@
-"""What every head shares: it hands rows to the solver, and adopts the result."""
+"""What every head shares: it checks the rows, has `fit.py` fit them, and stores the record."""
 
 import warnings
 from dataclasses import replace
@@ -8,85 +8,107 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchl01.arrays import as_tensor
-from torchl01.guide.opinion import form_opinion
-from torchl01.guide.search import Plan
-from torchl01.guide.verdict import Verdict
-from torchl01.heads import saved
-from torchl01.heads.audit import Audit, audit_of, rank_suspects
-from torchl01.heads.calibration import match_temperature
-from torchl01.heads.cautions import warn_if_drowned, warn_if_many_far, warn_if_memorised
-from torchl01.heads.fitting import Begun, Outcome, begin_guided, fit_tuned, mark_of
-from torchl01.heads.rounding import as_stored
+from torchl01.audit.audit import Audit, audit_of, rank_suspects
+from torchl01.data.arrays import as_tensor
+from torchl01.data.checks import check_count, check_positive, check_ridge, class_indices
+from torchl01.data.ranks import Ranks
+from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
+from torchl01.heads.averaging import follow_averaged_models
+from torchl01.heads.diagnostics import warn_if_many_far, warn_if_memorised, warn_if_signal_hidden
+from torchl01.heads.fit import run_fit
+from torchl01.heads.probabilities import match_temperature
+from torchl01.heads.records import FitKind, FitOptions, FitRecord
+from torchl01.heads.rounding import recheck_after_rounding
 from torchl01.heads.scoring import Scorer
-from torchl01.heads.selection import Search, Selection, Settings, select
-from torchl01.heads.trusted import Trusted, trusted_rows
+from torchl01.heads.settings import HeadSettings
+from torchl01.heads.state_format import LabelFormat
+from torchl01.heads.trusted import check_trusted_rows
 from torchl01.linalg.precision import full_precision
-from torchl01.solver import inputs, paper
+from torchl01.noise.analysis import analyse_labels
+from torchl01.noise.quality import LabelQuality
 from torchl01.solver.api import Method, check_method
-from torchl01.solver.fit import Fit
-from torchl01.solver.inputs import ClassWeight, TrainingSet
-from torchl01.solver.kernel.assembly import localised
-from torchl01.solver.problem import FeatureMap, Problem
-from torchl01.solver.ranks import Ranks
+from torchl01.solver.kernel.assembly import for_this_rank
+from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import FitWarning, Result, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
-
-_CALIBRATION_ROWS = 2000
 
 
 class Head(Scorer):
     """A classifier that fits itself, and can audit the labels that it is given."""
 
-    _verdict: Verdict | None = None
-    _audited: Verdict | None = None
-    """For a fit that made no verdict of its own, that of an audit of the same rows."""
-    _mark: list[float] | None = None
-    """Of the labels that `_verdict` is on."""
-    ridge: float | None = 0.0
+    settings = HeadSettings()
+    """The tuning numbers. A test or a benchmark may give one head others."""
+    _searches = False
+    """Whether C is chosen on held-out rows."""
+    _costs: tuple[float, ...] | None = None
+    """If so, the values to try; None leaves them to the search."""
+    _folds = 3
 
     def __init__(
         self,
         in_features: int,
         num_classes: int,
+        *,
         C: float | None,
+        ridge: float | None,
         class_weight: ClassWeight,
         ignore_index: int,
         tol: float,
         max_iter: int | None,
         method: Method,
         sigma: float | None,
-        ridge: float | None,
     ) -> None:
         super().__init__(in_features, num_classes, ignore_index)
         self.class_weight = class_weight
-        self.tol = inputs.check_positive(tol, "tol")
-        self.C = None if C is None else inputs.check_positive(C, "C")
-        self.max_iter = None if max_iter is None else inputs.check_count(max_iter, "max_iter")
-        self.ridge = None if ridge is None else inputs.check_ridge(ridge)
+        self.tol = check_positive(tol, "tol")
+        self.C = None if C is None else check_positive(C, "C")
+        self.max_iter = None if max_iter is None else check_count(max_iter, "max_iter")
+        self.ridge = None if ridge is None else check_ridge(ridge)
         self._sigma = check_method(method, sigma, self.ridge)
-        self._search: Search | None = None
-        self.selection: Selection | None = None
+
+    # What each kind of head provides
+
+    def feature_map(self, data: TrainingSet) -> FeatureMap:
+        """Return the map from these rows to the space in which the head is linear."""
+        raise NotImplementedError
+
+    def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+        """Return the buffers that hold `result`, by their dotted names."""
+        raise NotImplementedError
+
+    def _uses_raw_distances(self) -> bool:
+        """Whether the fit takes the columns' relative sizes at face value."""
+        raise NotImplementedError
+
+    def _warm_start(self) -> tuple[FitRecord | None, tuple[Tensor, Tensor] | None]:
+        """Return `run_fit`'s `previous` and `start`, if this kind of head can start from a fit."""
+        return None, None
+
+    # Fitting
 
     @property
-    def noise_matrix(self) -> Tensor | None:
-        """The estimated share of each true class (row) that got each label (column).
+    def fit_kind(self) -> FitKind:
+        """The kind of fit that the head's arguments ask for."""
+        if self._sigma is not None:
+            return FitKind.PAPER
+        if self._searches:
+            return FitKind.TUNED
+        return FitKind.DEFAULT if self.C is None else FitKind.GIVEN_COST
 
-        It is None unless the head's last `fit` chose its own C, and is not in the state dict.
-        """
-        return None if self._verdict is None else self._verdict.noise
-
-    def _feature_map(self, data: TrainingSet) -> FeatureMap:
-        raise NotImplementedError
-
-    def _start(self) -> tuple[Tensor, Tensor] | None:
-        """The current fit as a warm start, if this kind of head can start from it."""
-        return None
-
-    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
-        """The buffers that hold `result`, by their dotted names."""
-        raise NotImplementedError
+    def fit_options(self) -> FitOptions:
+        """Return the head's arguments as a fit reads them."""
+        return FitOptions(
+            kind=self.fit_kind,
+            C=self.C,
+            costs=self._costs,
+            folds=self._folds,
+            ridge=self.ridge,
+            sigma=self._sigma,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            settings=self.settings,
+        )
 
     def fit(
         self: SomeHead,
@@ -116,138 +138,58 @@ class Head(Scorer):
             process_group: Fit on the rows of all its ranks, each of which passes its own.
             progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
         """
-        if validation is not None and self._search is None:
+        options = self.fit_options()
+        if validation is not None and not self._searches:
             raise ValueError(
                 "validation is for a head that searches: use L01SVMHeadCV, or a kernel head "
                 "with C='cv' or a list"
             )
         with full_precision():
-            data = self._training_set(features, labels, sample_weight, process_group, groups)
+            data = self.training_set(
+                features, labels, sample_weight, groups=groups, process_group=process_group
+            )
             trusted = None
             if validation is not None:
-                trusted = trusted_rows(validation, data, Ranks(process_group), self.ignore_index)
-            with data.ranks.leaving_nobody_waiting():
-                found = self._solve(data, trusted, warm_start and self.is_fitted, progress)
-            self._adopt_outcome(found, data)
-            warn_if_unusable(found.result, paper=self._sigma is not None)
-            if self._sees_raw_distances():
-                warn_if_drowned(data)
-            if found.verdict is None and self._sigma is None:
+                trusted = check_trusted_rows(
+                    validation, data, Ranks(process_group), self.ignore_index
+                )
+            previous, start = self._warm_start() if warm_start and self.is_fitted else (None, None)
+            with data.ranks.releasing_peers_on_error():
+                if warm_start and not all(data.ranks.share(previous is not None)):
+                    previous = None  # The ranks must take the same route.
+                record = run_fit(
+                    options,
+                    data,
+                    self.feature_map,
+                    trusted=trusted,
+                    previous=previous,
+                    start=start,
+                    progress=progress,
+                )
+            self.store(record, data)
+            warn_if_unusable(record.result, paper=options.kind is FitKind.PAPER)
+            if self._uses_raw_distances():
+                warn_if_signal_hidden(data)
+            if options.kind in (FitKind.GIVEN_COST, FitKind.COST_SEARCH):
                 warn_if_many_far(data)
         return self
 
-    def _sees_raw_distances(self) -> bool:
-        """Whether the fit takes the columns' relative sizes at face value."""
-        raise NotImplementedError
-
-    @property
-    def _settings(self) -> Settings:
-        return Settings(ridge=self.ridge, tol=self.tol, max_iter=self.max_iter)
-
-    def _begin(self, data: TrainingSet, features: FeatureMap, warm_start: bool = False) -> Begun:
-        """For a head that does not search."""
-        if self.C is None:
-            return begin_guided(data, features, self._settings)
-        problem = Problem.at_unit_scale(data, features, self.C, self.tol, self.ridge or 0.0)
-        return Begun(Fit.begin(problem, self.max_iter, self._start() if warm_start else None))
-
-    def _solve(
-        self, data: TrainingSet, trusted: Trusted | None, warm_start: bool, progress: bool | None
-    ) -> Outcome:
-        search, settings = self._search, self._settings
-        if self._sigma is not None:
-            problem = Problem(data, self._feature_map(data), self.C or 1.0, self.tol)
-            return Outcome(paper.solve(problem, self._sigma, self.max_iter))
-        if search is None:
-            fit, verdict = self._begin(data, self._feature_map(data), warm_start)
-            return Outcome(fit.run(progress) if isinstance(fit, Fit) else fit, None, verdict)
-        if search.costs is not None:
-            return Outcome(*select(data, self._feature_map, search, trusted, settings, progress))
-        settings = settings._replace(ridge=self.ridge or None)
-        return fit_tuned(data, self._feature_map(data), search.plan(), settings, trusted, progress)
-
-    def _adopt_outcome(self, found: Outcome, data: TrainingSet) -> None:
-        """Store a fit with the guide's verdict, and with probabilities if it chose its own C."""
-        judged = found.verdict
-        if judged is None and found.selection is not None:
-            judged = form_opinion(self._feature_map(data), data, Plan()).verdict()
-        mark = None if found.verdict is None else mark_of(data)
-        self._adopt(found.result, data)
-        self.selection, self._verdict, self._mark = found.selection, found.verdict, mark
-        if judged is not None:
-            self._audited = None if found.verdict else judged
-            self._match_doubt(judged, data.x, data.ranks)
-
-    def _out_of_sample_audit(
-        self, features: Tensor, labels: Any, group: "dist.ProcessGroup | None" = None
-    ) -> Audit:
-        """`audit_labels` in this head's feature space. A fit that judged its rows was on these."""
-        verdict = self._verdict or self._judge(features, labels, None, group)
-        labels = as_tensor(labels, "labels").to(verdict.suspects.device)
-        classes = inputs.class_indices(labels, "labels", self.num_classes, self.ignore_index)
-        audit = audit_of(verdict, classes)
-        given, suggested = self._as_given(audit.given), self._as_given(audit.suggested)
-        return replace(audit, given=given, suggested=suggested)
-
-    def _judge(
+    def training_set(
         self,
         features: Any,
         labels: Any,
-        weights: Any,
-        group: "dist.ProcessGroup | None",
+        sample_weight: Any = None,
+        *,
         groups: Any = None,
-    ) -> Verdict:
-        with full_precision():
-            data = self._training_set(features, labels, weights, group, groups)
-            self._audited = form_opinion(self._feature_map(data), data, Plan()).verdict()
-        return self._audited
-
-    @torch.no_grad()
-    def _calibrate_by_guide(
-        self, features: Any, labels: Any, weights: Any = None, groups: Any = None
-    ) -> None:
-        """Give a temperature to a head that was just fitted on these rows with a number for C."""
-        if self.temperature > 0:
-            return
-        verdict = self._audited or self._judge(features, labels, weights, None, groups)
-        x = as_tensor(features, "features")
-        with full_precision():
-            self._match_doubt(verdict, x, Ranks(), verdict.log_right.isfinite().nonzero()[:, 0])
-
-    def _match_doubt(
-        self, verdict: Verdict, x: Tensor, ranks: Ranks, rows: Tensor | None = None
-    ) -> None:
-        """Make the head as sure of its training rows, which are these `rows` of x, as the guide is.
-
-        The guide was calibrated on held-out rows, through its model of the noise, so this needs
-        neither more rows nor clean labels.
-        """
-        count = len(x if rows is None else rows)
-        some = torch.arange(count, device="cpu")
-        if count > _CALIBRATION_ROWS:
-            generator = torch.Generator().manual_seed(0)
-            some = torch.randint(count, (_CALIBRATION_ROWS,), generator=generator, device="cpu")
-        some = some if rows is None else rows.cpu()[some]
-        scores = self._scores_beside(x[some.to(x.device)])
-        scores = ranks.concatenate(self._without_absent(scores.to(self.bias.device)).to(x.device))
-        if verdict.doubt is not None and len(scores):
-            temperature = match_temperature(scores.cpu(), float(verdict.doubt))
-            self.temperature = torch.full_like(self.temperature, temperature)
-
-    def _training_set(
-        self,
-        features: Any,
-        labels: Any,
-        sample_weight: Any,
-        group: "dist.ProcessGroup | None",
-        groups: Any = None,
+        process_group: "dist.ProcessGroup | None" = None,
     ) -> TrainingSet:
-        return inputs.training_set(
+        """Check the arguments of `fit`, and apply the head's class weights and `ignore_index`."""
+        return make_training_set(
             features,
             labels,
             sample_weight,
             self.class_weight,
-            ranks=Ranks(group),
+            ranks=Ranks(process_group),
             ignore_index=self.ignore_index,
             in_features=self.in_features,
             num_classes=self.num_classes,
@@ -255,34 +197,111 @@ class Head(Scorer):
             groups=groups,
         )
 
-    def _adopt(self, result: Result, data: TrainingSet) -> None:
-        """Replace the fit, whole or not at all."""
-        tensors = {**self._tensors(result, data), "temperature": torch.zeros_like(self.temperature)}
-        before = {name: self.get_buffer(name) for name in tensors}
-        tensors = {name: value.to(self.bias, copy=True) for name, value in tensors.items()}
-        if not all(value.isfinite().all() for value in tensors.values()):
+    def store(self, record: FitRecord, data: TrainingSet) -> None:
+        """Replace the head's fit by one on these rows, whole or not at all."""
+        buffers = self._buffers_for(record.result, data)
+        buffers["temperature"] = torch.zeros_like(self.temperature)
+        buffers = {name: value.to(self.bias, copy=True) for name, value in buffers.items()}
+        if not all(value.isfinite().all() for value in buffers.values()):
             raise ValueError(
                 f"the fit overflows the head's {self.bias.dtype}: rescale the features"
             )
-        last = self._notes()
+        old_buffers = {name: self.get_buffer(name) for name in buffers}
         try:
-            self._assign(tensors)
-            result, caution = as_stored(
-                result, data, self._scores_beside, self.bias.dtype, self.tol
+            self._assign(buffers)
+            result, warning = recheck_after_rounding(
+                record.result, data, self._scores_on_rows_device, self.bias.dtype, self.tol
             )
-            header = saved.Header(True, data.signed, data.label_dtype)
-            self._set_notes((header, localised(result, data), self._stamp_now()))
+            if record.label_quality is not None:
+                self._match_temperature(record.label_quality, data.x, data.ranks)
+            record = replace(record, result=for_this_rank(result, data), weights=self.fingerprint())
         except BaseException:
-            self._assign(before)
-            self._set_notes(last)
+            self._assign(old_buffers)
             raise
-        self._verdict = self._audited = None
-        if caution:
-            warnings.warn(caution, FitWarning, stacklevel=3)
+        self.last_fit = record
+        self.label_format = LabelFormat(
+            fitted=True, signed=data.signed, label_dtype=data.label_dtype
+        )
+        if warning:
+            warnings.warn(warning, FitWarning, stacklevel=3)
 
     def _by_class(self, tensor: Tensor) -> Tensor:
-        """A `Result`'s weight or bias with a row for each class: f becomes (-f/2, f/2)."""
+        """Give a `Result`'s weight or bias a row for each class: f becomes (-f/2, f/2)."""
         return torch.stack([-tensor / 2, tensor / 2]) if self.num_classes == 2 else tensor
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        follow_averaged_models()  # This may be the copy that an `AveragedModel` is making.
+
+    # The label model
+
+    def estimate_label_quality(
+        self,
+        features: Any,
+        labels: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> LabelQuality:
+        """Fit a label model in the head's feature space. The head's own fit plays no part."""
+        with full_precision():
+            data = self.training_set(
+                features, labels, sample_weight, groups=groups, process_group=process_group
+            )
+            return analyse_labels(
+                self.feature_map(data), data, settings=self.settings.noise
+            ).quality()
+
+    def ensure_label_quality(
+        self,
+        features: Any,
+        labels: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> LabelQuality:
+        """Return `label_quality`, estimating it first if need be from the rows of the last fit."""
+        quality = self.label_quality or self.estimate_label_quality(
+            features, labels, sample_weight, groups=groups, process_group=process_group
+        )
+        if self.last_fit is not None:
+            self.last_fit = replace(self.last_fit, label_quality=quality)
+        return quality
+
+    def calibrate_by_label_model(self, quality: LabelQuality, features: Any) -> None:
+        """Give a temperature to a head that has none, from the rows that `quality` describes."""
+        if not self.temperature > 0:
+            counted = quality.log_prob_correct.isfinite().nonzero()[:, 0]
+            with full_precision():
+                self._match_temperature(quality, as_tensor(features, "features"), Ranks(), counted)
+
+    def _match_temperature(
+        self, quality: LabelQuality, x: Tensor, ranks: Ranks, rows: Tensor | None = None
+    ) -> None:
+        """Make the head as sure of its training rows, these `rows` of x, as the label model is.
+
+        That model was calibrated on held-out rows, through its noise matrix, so this needs neither
+        more rows nor clean labels.
+        """
+        count, wanted = len(x if rows is None else rows), self.settings.calibration_rows
+        if count > wanted:
+            generator = torch.Generator().manual_seed(0)
+            sample = torch.randint(count, (wanted,), generator=generator, device="cpu")
+        else:
+            sample = torch.arange(count, device="cpu")
+        if rows is not None:
+            sample = rows.cpu()[sample]
+        scores = self._scores_on_rows_device(x[sample.to(x.device)])
+        scores = ranks.concatenate(
+            self.mask_absent_classes(scores.to(self.bias.device)).to(x.device)
+        )
+        if quality.doubt is not None and len(scores):
+            temperature = match_temperature(scores.cpu(), float(quality.doubt))
+            self.temperature = torch.full_like(self.temperature, temperature)
+
+    # Audits
 
     @torch.no_grad()
     def audit(self, features: Any, labels: Any, indices: Any = None) -> Audit:
@@ -291,17 +310,31 @@ class Head(Scorer):
         `indices` gives each row's data-set index; by default that is its position. A head that
         has memorised these rows cannot judge them, and warns: `audit_labels` can.
         """
-        scores, classes = self._rows(self._checked_scores(features), labels)
+        scores, classes = self._flat_scores_and_classes(self.checked_scores(features), labels)
         rows, suggested, margins = rank_suspects(scores, classes)
-        warn_if_memorised(scores, classes, self._verdict)
+        chose_rows = self.last_fit is not None and self.last_fit.chose_rows
+        warn_if_memorised(scores, classes, self.label_quality if chose_rows else None)
         index = rows
         if indices is not None:
             indices = as_tensor(indices, "indices").to(rows.device).flatten()
             if len(indices) != len(scores):
                 raise ValueError(f"indices must have {len(scores)} entries, not {len(indices)}")
             index = indices[rows]
-        return Audit(index, self._as_given(classes[rows]), self._as_given(suggested), margins)
+        return Audit(
+            index=index,
+            given=self._in_label_format(classes[rows]),
+            suggested=self._in_label_format(suggested),
+            margin=margins,
+        )
 
-    def set_extra_state(self, state: Tensor) -> None:
-        super().set_extra_state(state)
-        self.result = self.selection = self._verdict = self._audited = None
+    def audit_by_label_model(self, quality: LabelQuality, labels: Any) -> Audit:
+        """Rank the rows that `quality` describes, with labels in the head's format."""
+        labels = as_tensor(labels, "labels").to(quality.suspects.device)
+        audit = audit_of(
+            quality, class_indices(labels, "labels", self.num_classes, self.ignore_index)
+        )
+        return replace(
+            audit,
+            given=self._in_label_format(audit.given),
+            suggested=self._in_label_format(audit.suggested),
+        )

@@ -1,15 +1,17 @@
 """The kernel and multiple-kernel heads."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, cast
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchl01.guide.columns import Columns
-from torchl01.heads import selection
+from torchl01.data.checks import check_costs, check_positive
+from torchl01.data.columns import ColumnStatistics
+from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
+from torchl01.heads.records import FitKind, FitOptions
 from torchl01.heads.relevance import spreads_by_relevance
 from torchl01.kernels import (
     Gaussian,
@@ -24,14 +26,13 @@ from torchl01.kernels import (
 )
 from torchl01.linalg.products import chunks
 from torchl01.solver.api import Method
-from torchl01.solver.inputs import ClassWeight, TrainingSet, check_positive
-from torchl01.solver.kernel.assembly import MEMORY_MB, gathered, kernel_map
+from torchl01.solver.kernel.assembly import MEMORY_MB, gather_rows, kernel_map
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
 
 Cost = float | Sequence[float] | Literal["cv"] | None
 
-_BANK = (1.0, 2.0, 4.0, 8.0)
+_DEFAULT_BANDWIDTHS = (1.0, 2.0, 4.0, 8.0)
 """The default bandwidths of `L01MKLHead`, as multiples of `Gaussian`'s."""
 
 
@@ -42,16 +43,15 @@ class _ExpansionHead(Head):
     dual_weight: Tensor
 
     def __init__(
-        self, in_features: int, num_classes: int, C: Cost, memory_mb: float, *settings: Any
+        self, in_features: int, num_classes: int, *, C: Cost, memory_mb: float, **options: Any
     ) -> None:
-        searching = isinstance(C, Sequence)
-        super().__init__(in_features, num_classes, None if searching else C, *settings)  # type: ignore[arg-type]
+        single_cost = None if isinstance(C, Sequence) else C
+        super().__init__(in_features, num_classes, C=single_cost, **options)
         if isinstance(C, Sequence):
             if self._sigma is not None:
                 raise ValueError("method='paper' takes a single C")
-            self._search = selection.Search(
-                selection.check_costs(None if C == "cv" else C), 3, False
-            )
+            self._searches = True
+            self._costs = None if C == "cv" else check_costs(cast(Sequence[float], C))
         self.memory_mb = check_positive(memory_mb, "memory_mb")
         self.register_buffer("support_vectors", torch.zeros(0, in_features))
         self.register_buffer("dual_weight", torch.zeros(num_classes, 0))
@@ -61,44 +61,50 @@ class _ExpansionHead(Head):
         raise NotImplementedError
 
     def _given_kernels(self) -> list[Kernel]:
+        """Return the kernels as the user gave them."""
         raise NotImplementedError
 
     @property
-    def _guided(self) -> bool:
-        listed = self._search is not None and self._search.costs is not None
-        return self.C is None and self._sigma is None and not listed
+    def fit_kind(self) -> FitKind:
+        return FitKind.COST_SEARCH if self._costs is not None else super().fit_kind
+
+    def fit_options(self) -> FitOptions:
+        # With C="cv", a ridge of 0 leaves it to the search.
+        return replace(super().fit_options(), ridge=self.ridge or None)
+
+    @property
+    def _chooses_rows(self) -> bool:
+        return self.fit_kind in (FitKind.DEFAULT, FitKind.TUNED)
 
     def _resolve(self, kernel: KernelLike) -> Kernel:
-        return NarrowingGaussian() if self._guided and kernel == "rbf" else resolve(kernel)
+        """Return the kernel's module. "rbf" may narrow if wrong labels are set aside first."""
+        return NarrowingGaussian() if self._chooses_rows and kernel == "rbf" else resolve(kernel)
 
     @property
     def _evens_columns(self) -> bool:
-        return self._guided and all(map(finds_its_scale, self._given_kernels()))
+        return self._chooses_rows and all(map(finds_its_scale, self._given_kernels()))
 
     def _kernels_for(self, data: TrainingSet) -> list[Kernel]:
-        """Where large columns would drown the others, each column gets a scale of its own."""
+        """Return the kernels to fit. Where large columns hide the others, each is rescaled."""
         kernels = self._given_kernels()
-        if self._evens_columns and (columns := Columns.of(data)).drown_the_signal():
-            gains = columns.gains(ceiling=1.0)
+        if (
+            self._evens_columns
+            and (columns := ColumnStatistics.of(data)).large_columns_hide_signal()
+        ):
+            gains = columns.gains(to_median=True)
             assert gains is not None
             return [with_gains(each, gains) for each in kernels]
         return kernels
 
-    def _sees_raw_distances(self) -> bool:
+    def _uses_raw_distances(self) -> bool:
         raw = self._sigma is None and not self._evens_columns
         return raw and all(map(weighs_all_columns, self._given_kernels()))
 
-    def _training_set(
-        self,
-        features: Any,
-        labels: Any,
-        sample_weight: Any,
-        group: "dist.ProcessGroup | None",
-        groups: Any = None,
-    ) -> TrainingSet:
-        return gathered(super()._training_set(features, labels, sample_weight, group, groups))
+    def training_set(self, *args: Any, **kwargs: Any) -> TrainingSet:
+        """Also gather the rows of all ranks, since a kernel needs every pair."""
+        return gather_rows(super().training_set(*args, **kwargs))
 
-    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+    def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         weight = self._by_class(result.weight).to(data.x.device)
         weight = weight if data.index is None else weight[:, data.index]
         rows = weight.any(0).nonzero()[:, 0]
@@ -111,7 +117,7 @@ class _ExpansionHead(Head):
     def _weights(self) -> tuple[Tensor, ...]:
         return self.dual_weight, self.bias
 
-    def _resized(self) -> list[str]:
+    def variable_buffers(self) -> list[str]:
         return [
             name
             for name, _ in self.named_buffers()
@@ -143,7 +149,7 @@ class _ExpansionHead(Head):
         return scores.view(*features.shape[:-1], self.num_classes)
 
 
-def _settings_of(kernel: nn.Module, prefix: str) -> dict[str, Tensor]:
+def _fitted_buffers_of(kernel: nn.Module, prefix: str) -> dict[str, Tensor]:
     """The buffers that `Kernel.fitted` sets, without those of a user's own module."""
     owners = [
         (name, each)
@@ -189,18 +195,29 @@ class L01KernelHead(_ExpansionHead):
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:
-        settings = (class_weight, ignore_index, tol, max_iter, method, sigma, ridge)
-        super().__init__(in_features, num_classes, C, memory_mb, *settings)
+        super().__init__(
+            in_features,
+            num_classes,
+            C=C,
+            memory_mb=memory_mb,
+            ridge=ridge,
+            class_weight=class_weight,
+            ignore_index=ignore_index,
+            tol=tol,
+            max_iter=max_iter,
+            method=method,
+            sigma=sigma,
+        )
         self.kernel = self._resolve(kernel)
 
     def _given_kernels(self) -> list[Kernel]:
         return [self.kernel]
 
-    def _feature_map(self, data: TrainingSet) -> FeatureMap:
+    def feature_map(self, data: TrainingSet) -> FeatureMap:
         return kernel_map(data, self._kernels_for(data)[0], self.memory_mb)
 
-    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
-        return {**super()._tensors(result, data), **_settings_of(result.kernel, "kernel")}
+    def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+        return {**super()._buffers_for(result, data), **_fitted_buffers_of(result.kernel, "kernel")}
 
     def _terms(self) -> list[tuple[Kernel, Tensor | float]]:
         return [(self.kernel, 1.0)]
@@ -236,9 +253,24 @@ class L01MKLHead(_ExpansionHead):
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:
-        settings = (class_weight, ignore_index, tol, max_iter, method, sigma, ridge)
-        super().__init__(in_features, num_classes, C, memory_mb, *settings)
-        kernels = [Gaussian(factor=factor) for factor in _BANK] if kernels is None else kernels
+        super().__init__(
+            in_features,
+            num_classes,
+            C=C,
+            memory_mb=memory_mb,
+            ridge=ridge,
+            class_weight=class_weight,
+            ignore_index=ignore_index,
+            tol=tol,
+            max_iter=max_iter,
+            method=method,
+            sigma=sigma,
+        )
+        kernels = (
+            [Gaussian(factor=factor) for factor in _DEFAULT_BANDWIDTHS]
+            if kernels is None
+            else kernels
+        )
         if isinstance(kernels, str) or not isinstance(kernels, Sequence) or not kernels:
             raise ValueError(f"kernels must be a list of at least one kernel, not {kernels!r}")
         wrap = Normalised if method == "path" else resolve
@@ -251,18 +283,18 @@ class L01MKLHead(_ExpansionHead):
         kernels: list[Any] = list(self.kernels)
         return [each.kernel for each in kernels] if self._sigma is None else kernels
 
-    def _feature_map(self, data: TrainingSet) -> FeatureMap:
+    def feature_map(self, data: TrainingSet) -> FeatureMap:
         kernels = self._kernels_for(data)
         if self._sigma is None:
             kernels = list(map(Normalised, kernels, spreads_by_relevance(kernels, data)))
         return kernel_map(data, kernels, self.memory_mb)
 
-    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+    def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         assert result.kernel_weights is not None
-        settings = _settings_of(nn.ModuleList(result.kernel), "kernels")
+        fitted = _fitted_buffers_of(nn.ModuleList(result.kernel), "kernels")
         return {
-            **super()._tensors(result, data),
-            **settings,
+            **super()._buffers_for(result, data),
+            **fitted,
             "kernel_weights": result.kernel_weights,
         }
 
@@ -275,6 +307,6 @@ class L01MKLHead(_ExpansionHead):
 
 
 def _note_kernels_in_use(head: L01MKLHead, *_: Any) -> None:
-    """Kept as a plain list, so that a compiled or exported forward skips the others too."""
+    """List the kernels of nonzero weight, so that a compiled forward skips the others too."""
     if not head.kernel_weights.is_meta:
         head._in_use = head.kernel_weights.nonzero()[:, 0].tolist()

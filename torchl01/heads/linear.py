@@ -6,14 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchl01.guide.columns import Columns
-from torchl01.heads import selection
+from torchl01.data.checks import check_costs, check_count
+from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
-from torchl01.heads.fitting import Begun, Outcome, begin_warm, fit_tuned, mark_of
-from torchl01.heads.trusted import Trusted
-from torchl01.heads.tuned import refit_tuned
+from torchl01.heads.records import FitRecord
 from torchl01.solver.api import Method
-from torchl01.solver.inputs import ClassWeight, TrainingSet, check_count
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
@@ -32,7 +29,7 @@ class L01SVMHead(Head):
             softmax which expects wrong labels clearly agrees with, and solves their SVM.
         ridge: As in `solve`, on the same scale as C. With 0 the margin is hard.
         class_weight: "balanced", or a weight for each class as a sequence or mapping.
-        ignore_index: Rows with this label count in neither `fit` nor `loss`.
+        ignore_index: ScaledRows with this label count in neither `fit` nor `loss`.
         tol, max_iter, method, sigma: As in `solve`. The paper's method does not scale the features.
     """
 
@@ -53,35 +50,37 @@ class L01SVMHead(Head):
         method: Method = "path",
         sigma: float | None = None,
     ) -> None:
-        settings = (class_weight, ignore_index, tol, max_iter, method, sigma, ridge)
-        super().__init__(in_features, num_classes, C, *settings)
+        super().__init__(
+            in_features,
+            num_classes,
+            C=C,
+            ridge=ridge,
+            class_weight=class_weight,
+            ignore_index=ignore_index,
+            tol=tol,
+            max_iter=max_iter,
+            method=method,
+            sigma=sigma,
+        )
         self.register_buffer("weight", torch.zeros(num_classes, in_features))
 
-    def _feature_map(self, data: TrainingSet) -> FeatureMap:
+    def feature_map(self, data: TrainingSet) -> FeatureMap:
         return LinearMap(data.x, data.ranks)
 
-    def _sees_raw_distances(self) -> bool:
-        evened = self.result is not None and self.result.column_scale is not None
+    def _uses_raw_distances(self) -> bool:
+        evened = self.last_fit is not None and self.last_fit.result.column_scale is not None
         return (self.C is not None or bool(self.ridge)) and self._sigma is None and not evened
 
-    def _start(self) -> tuple[Tensor, Tensor]:
+    def _warm_start(self) -> tuple[FitRecord | None, tuple[Tensor, Tensor] | None]:
+        previous, result = self.last_fit, self.result
+        if previous is not None and result is not None:
+            previous = replace(previous, result=result)  # Uncertified, if the weights have changed.
         weight, bias = self.weight.float(), self.bias.float()
-        return (
-            (weight[1] - weight[0], bias[1] - bias[0]) if self.num_classes == 2 else (weight, bias)
-        )
+        if self.num_classes == 2:
+            weight, bias = weight[1] - weight[0], bias[1] - bias[0]
+        return previous, (weight, bias)
 
-    def _has_judged(self, data: TrainingSet) -> bool:
-        """Whether the last fit gave a verdict on these labels and weights, on every rank."""
-        return all(data.ranks.share(self._verdict is not None and self._mark == mark_of(data)))
-
-    def _begin(self, data: TrainingSet, features: FeatureMap, warm_start: bool = False) -> Begun:
-        if warm_start and self.C is None and self._has_judged(data):
-            assert self.result is not None
-            if fit := begin_warm(data, features, self.result, self._settings):
-                return Begun(fit, verdict=self._verdict)
-        return super()._begin(data, features, warm_start)
-
-    def _tensors(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
+    def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}
 
     def _weights(self) -> tuple[Tensor, ...]:
@@ -94,10 +93,8 @@ class L01SVMHead(Head):
         """A plain nn.Linear with the same scores, for serving without torchl01."""
         self._require_fit()
         linear = nn.Linear(self.in_features, self.num_classes, device="meta")
-        linear.weight, linear.bias = (
-            nn.Parameter(self.weight.clone()),
-            nn.Parameter(self.bias.clone()),
-        )
+        linear.weight = nn.Parameter(self.weight.clone())
+        linear.bias = nn.Parameter(self.bias.clone())
         return linear
 
 
@@ -119,7 +116,7 @@ class L01SVMHeadCV(L01SVMHead):
     `result.ridge` holds each row's ridge, and `noise_matrix` which class is mistaken for which.
     """
 
-    ridge: float | None = None
+    _searches = True
 
     def __init__(
         self,
@@ -143,27 +140,5 @@ class L01SVMHeadCV(L01SVMHead):
             tol=tol,
             max_iter=max_iter,
         )
-        self._search = selection.Search(
-            selection.check_costs(Cs), check_count(folds, "folds", 2), True
-        )
-
-    def _solve(
-        self, data: TrainingSet, trusted: Trusted | None, warm_start: bool, progress: bool | None
-    ) -> Outcome:
-        assert self._search is not None
-        features, plan = LinearMap(data.x, data.ranks), self._search.plan()
-        if warm_start and trusted is None and self._has_judged(data):
-            assert self.result is not None
-            if result := refit_tuned(data, features, self.result, self.tol, self.max_iter):
-                return Outcome(result, self.selection, self._verdict)
-        scale = Columns(features.rows, data.labels, len(data.present)).evening_scale()
-        if scale is None:
-            return fit_tuned(data, features, plan, self._settings, trusted, progress)
-
-        data = replace(data, x=data.x * scale)
-        trusted = trusted and trusted._replace(x=trusted.x * scale)
-        features = LinearMap(data.x, data.ranks)
-        found = fit_tuned(data, features, plan, self._settings, trusted, progress)
-        scale = scale.to(found.result.weight)
-        result = replace(found.result, weight=found.result.weight * scale, column_scale=scale)
-        return found._replace(result=result)
+        self._costs = check_costs(Cs)
+        self._folds = check_count(folds, "folds", least=2)

@@ -4,14 +4,23 @@ A kernel on noise always helps a little with the hardest rows, so the optimum wo
 weight. Scaling it down beforehand makes its optimal weight exactly 0.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Kernel
-from torchl01.solver.inputs import TrainingSet
 
-_ROWS = 1000
-_MUTED = 1e-3
+
+@dataclass(frozen=True)
+class RelevanceSettings:
+    sample_rows: int = 1000
+    """Enough to show any dependence that a fit could use."""
+    significance: float = 5.0
+    """In standard errors. A kernel is muted only if another is above this, and it is below."""
+    muted_spread: float = 1e-3
+    """Small enough for an optimal weight of 0."""
 
 
 def _centred(matrix: Tensor) -> Tensor:
@@ -25,11 +34,16 @@ def _dependence(kernel: Kernel, x: Tensor, labels: Tensor) -> float:
     return float(terms.sum() / (2**0.5 * terms.norm()).clamp_min(1e-300))
 
 
-def spreads_by_relevance(kernels: list[Kernel], data: TrainingSet) -> list[float]:
+def spreads_by_relevance(
+    kernels: list[Kernel], data: TrainingSet, settings: RelevanceSettings = RelevanceSettings()
+) -> list[float]:
     """1 for each kernel, or a small spread for one that is at chance while another is far above."""
     generator = torch.Generator().manual_seed(0)
-    rows = torch.randperm(len(data.x), generator=generator, device="cpu")[:_ROWS].to(data.x.device)
+    rows = torch.randperm(len(data.x), generator=generator, device="cpu")
+    rows = rows[: settings.sample_rows].to(data.x.device)
     x, labels = data.x[rows].double(), data.labels[rows]
     scores = [_dependence(kernel.fitted(x), x, labels) for kernel in kernels]
-    chance = min(5.0, max(scores) / 3) if max(scores) > 5 else -torch.inf
-    return [_MUTED if score < chance else 1.0 for score in scores]
+    if max(scores) <= settings.significance:
+        return [1.0] * len(kernels)
+    chance = min(settings.significance, max(scores) / 3)
+    return [settings.muted_spread if score < chance else 1.0 for score in scores]

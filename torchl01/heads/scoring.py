@@ -1,4 +1,4 @@
-"""What a stored fit says of rows: scores, labels, probabilities and a loss."""
+"""Applying a stored fit: scores, labels, probabilities and a loss."""
 
 import warnings
 from typing import Any, TypeVar
@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchl01.arrays import as_tensor, without_unit_axes
-from torchl01.heads.calibration import fit_temperature, probabilities
+from torchl01.data.arrays import as_tensor, without_unit_axes
+from torchl01.data.checks import check_finite, class_indices
+from torchl01.heads.buffers import FittedBuffers
 from torchl01.heads.loss import SHARPNESS, bounded_loss
-from torchl01.heads.stored import Stored
+from torchl01.heads.probabilities import fit_temperature, probabilities
 from torchl01.linalg.precision import (
     exact_products,
     full_precision,
@@ -17,26 +18,27 @@ from torchl01.linalg.precision import (
     no_autocast,
     products_are_lowered,
 )
-from torchl01.linalg.products import some_chunks
-from torchl01.solver import inputs
+from torchl01.linalg.products import chunks_or_empty
 from torchl01.solver.result import FitWarning
 
 SomeScorer = TypeVar("SomeScorer", bound="Scorer")
 
 
-class Scorer(Stored):
+class Scorer(FittedBuffers):
+    """The part of a head that predicts."""
+
     def _scores(self, features: Tensor) -> Tensor:
-        """In the features' dtype, which is float32 or float64."""
+        """Return the scores in the features' dtype, which is float32 or float64."""
         raise NotImplementedError
 
     def forward(self, features: Tensor) -> Tensor:
         """Differentiable (..., num_classes) scores. They are all 0 before the first fit."""
-        return self._rounded(self._unrounded(self._features(features)))
+        return self._rounded(self._exact_scores(self._checked_features(features)))
 
     def _rounded(self, scores: Tensor) -> Tensor:
         return scores if scores.dtype == torch.float64 else scores.to(self.bias.dtype)
 
-    def _features(self, features: Any) -> Tensor:
+    def _checked_features(self, features: Any) -> Tensor:
         if not isinstance(features, Tensor):
             features = as_tensor(features, "features", self.bias.device)
         if features.ndim > 2 and features.shape[-1] != self.in_features:
@@ -50,8 +52,8 @@ class Scorer(Stored):
             )
         return features
 
-    def _unrounded(self, features: Tensor) -> Tensor:
-        """Never below float32: an offset in the features cancels against the bias."""
+    def _exact_scores(self, features: Tensor) -> Tensor:
+        """Return the scores in at least float32, in which an offset can cancel the bias."""
         wide = torch.float64 in (features.dtype, self.bias.dtype)
         dtype = torch.float64 if wide else torch.float32
         with no_autocast():
@@ -64,23 +66,24 @@ class Scorer(Stored):
                 return self._scores(features.double()).to(dtype)
             return self._scores(features.to(dtype))
 
-    def _called(self, features: Tensor) -> Tensor:
-        """Through `forward` and its hooks, unless all it would do is round to half precision."""
+    def unrounded_scores(self, features: Tensor) -> Tensor:
+        """Call the head with its hooks, but never return scores in half precision."""
         if self.bias.itemsize < 4 and type(self).forward is Scorer.forward:
-            return self._unrounded(self._features(features))
+            return self._exact_scores(self._checked_features(features))
         scores = self(features)
         return scores.to(torch.promote_types(scores.dtype, torch.float32))
 
-    def _scores_beside(self, rows: Tensor) -> Tensor:
-        """For rows on any device, on that device."""
+    def _scores_on_rows_device(self, rows: Tensor) -> Tensor:
+        """Score rows that are on any device, and return the scores there."""
         device = self.bias.device
         moved = rows.to(device) if has_float64(device) else rows.float().to(device)
-        return self._unrounded(moved).to(rows.device)
+        return self._exact_scores(moved).to(rows.device)
 
-    def _without_absent(self, scores: Tensor) -> Tensor:
-        """With -inf for the placeholders of classes that had no rows. It does not wait.
+    def mask_absent_classes(self, scores: Tensor) -> Tensor:
+        """Set to -inf the scores of classes that had no training rows. It does not wait.
 
-        Those show in the buffers: the other classes' mean weights, and their mean bias less 1.
+        Such a class shows in the buffers: it has the other classes' mean weights, and their mean
+        bias less 1.
         """
         weight, bias = (each.to(scores.dtype) for each in self._weights())
         eps = 4 * max(torch.finfo(self.bias.dtype).eps, torch.finfo(torch.float32).eps)
@@ -95,30 +98,34 @@ class Scorer(Stored):
         if not self.is_fitted:
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
 
-    def _checked_scores(self, features: Any) -> Tensor:
+    def checked_scores(self, features: Any) -> Tensor:
+        """Return `unrounded_scores` of any array. Raises if unfitted, or on NaN or inf."""
         self._require_fit()
         features = as_tensor(
             features, "features", None if isinstance(features, Tensor) else self.bias.device
         )
-        parts = some_chunks(*features.shape) if features.ndim == 2 else [slice(None)]
-        scores = torch.cat([self._called(features[part]) for part in parts])
-        inputs.check_finite(scores.reshape(-1, self.num_classes), "features")
+        parts = chunks_or_empty(*features.shape) if features.ndim == 2 else [slice(None)]
+        scores = torch.cat([self.unrounded_scores(features[part]) for part in parts])
+        check_finite(scores.reshape(-1, self.num_classes), "features")
         return scores
 
     def decision_function(self, features: Any) -> Tensor:
         """The scores; for two classes the single f(x), positive for the second class."""
-        scores = self._checked_scores(features)
+        scores = self.checked_scores(features)
         return self._rounded(scores[..., 1] - scores[..., 0] if self.num_classes == 2 else scores)
 
     @torch.no_grad()
     def predict(self, features: Any) -> Tensor:
         """The best class of each row, in the form in which `fit` was given its labels."""
-        return self._as_given(self._checked_scores(features).argmax(-1))
+        return self._in_label_format(self.checked_scores(features).argmax(-1))
 
-    def _as_given(self, classes: Tensor) -> Tensor:
-        return (2 * classes - 1 if self._header.signed else classes).to(self._header.label_dtype)
+    def _in_label_format(self, classes: Tensor) -> Tensor:
+        """Convert class indices to the form in which `fit` was given its labels."""
+        return (2 * classes - 1 if self.label_format.signed else classes).to(
+            self.label_format.label_dtype
+        )
 
-    def _rows(self, scores: Tensor, labels: Any) -> tuple[Tensor, Tensor]:
+    def _flat_scores_and_classes(self, scores: Tensor, labels: Any) -> tuple[Tensor, Tensor]:
         """Flat scores, and class indices with -1 for ignored rows."""
         labels = without_unit_axes(as_tensor(labels, "labels", scores.device), scores.ndim - 1)
         if labels.shape != scores.shape[:-1]:
@@ -129,8 +136,10 @@ class Scorer(Stored):
             flat = labels.flatten().long()
             return scores, flat.clamp_min(0).masked_fill(flat == self.ignore_index, -1)
         flat = labels.flatten()
-        classes = inputs.class_indices(flat, "labels", self.num_classes, self.ignore_index)
-        unsigned = self.num_classes == 2 and self._header.fitted and not self._header.signed
+        classes = class_indices(flat, "labels", self.num_classes, self.ignore_index)
+        unsigned = (
+            self.num_classes == 2 and self.label_format.fitted and not self.label_format.signed
+        )
         if unsigned and (classes != flat.long())[classes >= 0].any():
             message = (
                 "this head was fitted on labels 0 and 1, and takes -1 for class 0: "
@@ -147,7 +156,7 @@ class Scorer(Stored):
         """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
-        shaped = self._without_absent(self._called(features))
+        shaped = self.mask_absent_classes(self.unrounded_scores(features))
         labels = as_tensor(labels, "labels", shaped.device)
         if labels.shape == shaped.shape:
             shares = labels.reshape(-1, self.num_classes)
@@ -156,7 +165,7 @@ class Scorer(Stored):
             losses = (bounded_loss(shaped.reshape(shares.shape)) * shares).sum(1)
             counted = shares.any(1)
         else:
-            scores, classes = self._rows(shaped, labels)
+            scores, classes = self._flat_scores_and_classes(shaped, labels)
             counted = classes >= 0
             losses = bounded_loss(scores).gather(1, classes.clamp_min(0)[:, None])[:, 0] * counted
         if reduction == "none":
@@ -166,23 +175,23 @@ class Scorer(Stored):
     def calibrate(self: SomeScorer, features: Any, labels: Any) -> SomeScorer:
         """Fit the temperature of `predict_proba` on held-out rows. A refit replaces it."""
         with full_precision():
-            scores, classes = self._rows(self._checked_scores(features), labels)
-            temperature = fit_temperature(self._without_absent(scores), classes)
+            scores, classes = self._flat_scores_and_classes(self.checked_scores(features), labels)
+            temperature = fit_temperature(self.mask_absent_classes(scores), classes)
             self.temperature = torch.full_like(self.temperature, temperature)
         return self
 
     def predict_proba(self, features: Any) -> Tensor:
         """(..., num_classes) probabilities, whose argmax is the class that `predict` gives."""
-        scores = self._checked_scores(features)
+        scores = self.checked_scores(features)
         if not self.temperature > 0:
             raise RuntimeError(
                 "predict_proba needs a temperature, which a fit with a number for C does not "
                 "choose: call calibrate on held-out rows"
             )
-        return probabilities(self._without_absent(scores), self.temperature)
+        return probabilities(self.mask_absent_classes(scores), self.temperature)
 
-    def _assume_temperature(self) -> None:
-        """For a saved model that must give probabilities: those of `loss`, if it has no others."""
+    def ensure_temperature(self) -> None:
+        """Give a head without a temperature that of `loss`, and warn that it is uncalibrated."""
         if not self.temperature > 0:
             self.temperature = torch.full_like(self.temperature, 1 / SHARPNESS)
             message = (

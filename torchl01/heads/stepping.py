@@ -4,111 +4,127 @@ from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchl01.guide.verdict import Verdict
-from torchl01.heads.fitting import Begun, Outcome
-from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
+from torchl01 import compat
+from torchl01.data.fingerprint import Fingerprint
+from torchl01.data.training_set import TrainingSet
+from torchl01.heads.fit import constant_fit, record_of_chosen_rows
+from torchl01.heads.hard_margin import begin_hard_margin
+from torchl01.heads.linear import L01SVMHead
+from torchl01.heads.records import FitKind, FitOptions, FitRecord
 from torchl01.linalg.precision import full_precision
-from torchl01.solver import saved
-from torchl01.solver.fit import Fit
-from torchl01.solver.inputs import TrainingSet
-from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.noise.analysis import analyse_labels
+from torchl01.noise.quality import LabelQuality
+from torchl01.solver import checkpoint
+from torchl01.solver.admm import AdmmRun
+from torchl01.solver.checkpoint import Saved
+from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
-from torchl01.solver.saved import Saved
-
-_SAME, _SAME_SUM = 1e-5, 1e-3
-"""The relative change of a size, and the change of a sum, that rounding could make."""
 
 
 class Step(NamedTuple):
     result: Result
     done: bool
-    bookmark: Saved
-    """What the next step goes on from."""
+    progress: Saved
+    """What the next step goes on from: tensors and plain values."""
 
 
 def can_step(head: object) -> bool:
-    return isinstance(head, L01SVMHead) and not isinstance(head, L01SVMHeadCV) and not head._sigma
+    """Whether this is a linear head whose fit is one run of the ADMM."""
+    return isinstance(head, L01SVMHead) and head.fit_kind in (FitKind.DEFAULT, FitKind.GIVEN_COST)
 
 
-def _fingerprint(data: TrainingSet, features: FeatureMap) -> list[float]:
-    """Numbers that change with any row's features, label, weight or place.
-
-    They are compared to within rounding, so that a fit resumes on another device. The first four
-    are those of earlier formats, which had no others.
-    """
-    rows, columns = data.x.shape
-    places = torch.arange(rows, dtype=torch.float64, device=data.x.device)
-    direction = torch.arange(1, columns + 2, dtype=torch.float64, device=data.x.device).sin()
-    along = features.scores(direction[None], slice(None), exact=True)[:, 0]
-    weights = torch.ones_like(places) if data.weights is None else data.weights
-    values = torch.stack([along - direction[-1], data.labels.double(), weights / data.mean_weight])
-    # Each sum is about the square root of the rows, and one row's change moves it by about 1.
-    sums = (values @ torch.stack([places.square().sin(), places.square().cos()], 1)).flatten()
-    labels = float(data.labels.double().cumsum(0).sum())
-    return [rows, columns, features.scale, labels, data.mean_weight, *sums.tolist()]
-
-
-def _same(now: list[float], then: list[float]) -> bool:
-    first = all(abs(a - b) <= _SAME * abs(a) for a, b in zip(now[:5], then[:5], strict=False))
-    return first and all(abs(a - b) <= _SAME_SUM for a, b in zip(now[5:], then[5:], strict=False))
-
-
-def step(head: L01SVMHead, rows: tuple[Any, Any, Any], bookmark: Saved | None) -> Step | None:
-    """Advance the fit on (features, labels, weights), and write its point to the head.
+def step(
+    head: L01SVMHead, features: Any, labels: Any, sample_weight: Any, progress: Saved | None
+) -> Step | None:
+    """Advance the fit by an iteration, and write its point to the head.
 
     A fit that has ended gives None, once the rows have been checked.
     """
+    options = head.fit_options()
     with full_precision():
-        data = head._training_set(*rows, None)
-        features = head._feature_map(data)
-        mark = _fingerprint(data, features)
-        if bookmark is None:
-            fit, verdict = head._begin(data, features)
-        elif not _same(mark, bookmark["rows"]):
+        data = head.training_set(features, labels, sample_weight)
+        feature_map = head.feature_map(data)
+        rows = _fingerprint(data, feature_map)
+        if progress is None:
+            run, quality = _begin(options, data, feature_map)
+        elif not _same_rows(progress["rows"], rows, data, feature_map):
             raise ValueError(
                 "step needs the same rows every time, in the same order and with the same "
                 "weights, not mini-batches or new features: call reset() to begin a fit on others"
             )
-        elif bookmark["fit"] is None:
+        elif progress["fit"] is None:
             return None
         else:
-            fit, verdict = _resumed(head, data, features, bookmark)
-        following: Saved = {"rows": mark, **dict.fromkeys(("weights", "C", "verdict", "fit"))}
-        if isinstance(fit, Fit):
-            fit.step()
-            if not fit.done:
-                weights = fit.problem.data.weights
-                following |= {
-                    "weights": None if weights is data.weights else weights,
-                    "C": fit.problem.given_C,
-                    "verdict": verdict and asdict(verdict),
-                    "fit": saved.save(fit),
-                }
-        result = fit.result() if isinstance(fit, Fit) else fit
-        head._adopt_outcome(Outcome(result, verdict=verdict), data)
-    return Step(head.result or result, following["fit"] is None, following)
+            run, quality = _resume(options, data, feature_map, progress)
+
+        progress = {"rows": asdict(rows), "fit": None}
+        if isinstance(run, Result):
+            result = run
+        else:
+            run.step()
+            if not run.done:
+                progress |= _save(run, quality, data)
+            result = run.result()
+        if quality is None:
+            head.store(FitRecord(result=result), data)
+        else:
+            head.store(record_of_chosen_rows(result, data=data, label_quality=quality), data)
+    return Step(result=head.result or result, done=progress["fit"] is None, progress=progress)
 
 
-def _resumed(head: L01SVMHead, data: TrainingSet, features: FeatureMap, bookmark: Saved) -> Begun:
-    if bookmark["weights"] is not None:
-        data = replace(data, weights=bookmark["weights"].to(data.x.device))
-    ridge = (head.ridge or 0.0) * features.scale**2
-    problem = Problem(data, features, bookmark["C"], head.tol, ridge)
-    verdict = bookmark.get("verdict")  # Formats 1 to 3 have none.
-    if verdict is not None:
-        verdict = Verdict(**tree_map_only(torch.Tensor, lambda each: each.to(data.device), verdict))
-    return Begun(saved.restore(bookmark["fit"], problem, head.max_iter), verdict)
+def _begin(
+    options: FitOptions, data: TrainingSet, features: FeatureMap
+) -> tuple[AdmmRun | Result, LabelQuality | None]:
+    """Begin as `fit_given_cost` or `fit_default` does. A constant fit is over at once."""
+    if options.C is not None:
+        problem = options.unit_scale_problem(data, features, C=options.C)
+        return AdmmRun.begin(problem, options.max_iter), None
+    analysis = analyse_labels(features, data, settings=options.settings.noise)
+    run = begin_hard_margin(options, analysis, features)
+    return run or constant_fit(options, analysis, features), analysis.quality()
 
 
-def upgraded(old: Saved) -> Saved:
-    """The bookmark of an optimizer's state in format 1 or 2."""
-    fitting = old["fitting"]
+def _save(run: AdmmRun, quality: LabelQuality | None, data: TrainingSet) -> Saved:
+    weights = run.problem.data.weights
     return {
-        "rows": old["data"],
-        # Format 1 raised the costs of small classes, and saved them as row weights.
-        "weights": fitting.get("weights"),
-        "C": fitting["C"] / old["data"][2] ** 2,
-        "fit": None if old["done"] else saved.from_flat(fitting["state"]),
+        "weights": None if weights is data.weights else weights,
+        "C": run.problem.given_C,
+        "label_quality": None if quality is None else asdict(quality),
+        "fit": checkpoint.save(run),
     }
+
+
+def _resume(
+    options: FitOptions, data: TrainingSet, features: FeatureMap, progress: Saved
+) -> tuple[AdmmRun, LabelQuality | None]:
+    if progress["weights"] is not None:
+        data = replace(data, weights=progress["weights"].to(data.x.device))
+    ridge = (options.ridge or 0.0) * features.scale**2
+    problem = options.problem(data, features, C=progress["C"], ridge=ridge)
+    quality = None
+    if (saved := progress["label_quality"]) is not None:
+        quality = LabelQuality(**tree_map_only(Tensor, lambda each: each.to(data.device), saved))
+    return checkpoint.restore(progress["fit"], problem, options.max_iter), quality
+
+
+def _fingerprint(data: TrainingSet, features: FeatureMap) -> Fingerprint:
+    """Return a fingerprint that changes with any row's features, label, weight or place.
+
+    The features enter by their scores along one direction, in which no offset hides a change.
+    """
+    direction = torch.arange(
+        1, data.x.shape[1] + 2, dtype=torch.float64, device=data.x.device
+    ).sin()
+    along = features.scores(direction[None], slice(None), exact=True)[:, 0] - direction[-1]
+    weights = torch.ones_like(along) if data.weights is None else data.weights
+    return Fingerprint.of([along, data.labels, weights, along.new_full((1,), features.scale)])
+
+
+def _same_rows(saved: Any, rows: Fingerprint, data: TrainingSet, features: FeatureMap) -> bool:
+    """Compare to within rounding, so that a fit resumes on features from another device."""
+    if not isinstance(saved, dict):
+        return compat.matches_old_row_summary(saved, data, features.scale)
+    return Fingerprint(**saved).matches(rows, exactly=False)

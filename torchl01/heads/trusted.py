@@ -1,43 +1,37 @@
 """Rows with trusted labels, and the choices that they settle for a tuned fit."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchl01.arrays import as_tensor, computable, without_unit_axes
-from torchl01.guide.opinion import Opinion
-from torchl01.guide.skew import Correction
-from torchl01.heads.calibration import fit_temperature
-from torchl01.heads.tuned import begin_tuned, choose
+from torchl01.data.arrays import as_tensor, computable, without_unit_axes
+from torchl01.data.checks import check_finite, class_indices
+from torchl01.data.ranks import Ranks
+from torchl01.data.training_set import TrainingSet
+from torchl01.heads.probabilities import fit_temperature
+from torchl01.heads.records import FitOptions
+from torchl01.heads.settings import TrustedSettings
+from torchl01.heads.soft_margin import begin_soft_margin, choose_soft_margin
 from torchl01.linalg.moments import working_dtype
-from torchl01.linalg.products import some_chunks
-from torchl01.solver import inputs
-from torchl01.solver.inputs import TrainingSet
+from torchl01.linalg.products import chunks_or_empty
+from torchl01.noise.analysis import LabelAnalysis
+from torchl01.noise.skew import SkewCorrection
 from torchl01.solver.problem import FeatureMap, Problem
-from torchl01.solver.ranks import Ranks
-
-_DISCOUNTS = (1.0, 1 / 4, 1 / 16)
-_EVENINGS = (1.0, 1.6, 2.2)
-"""Multiples of the offsets that make the shares even. A favoured label also takes over regions of
-the features, and winning those back takes more than its share alone would ask."""
-_TRIAL_TOL = 0.03
-"""A trial is only scored, and needs no certificate."""
-_DEFAULT_LEAD = 1.0
-"""The log of the prior odds on what the labels alone would have chosen."""
-_PRIOR_ROWS = 3
-"""For each class, so many rows' worth of weight keeps the trusted rows' shares near the default."""
 
 
-class Trusted(NamedTuple):
-    """Those of all ranks, with the classes numbered as the training set's."""
+class TrustedRows(NamedTuple):
+    """The trusted rows of all ranks, with the classes numbered as the training set's."""
 
     x: Tensor
     labels: Tensor
 
 
-def trusted_rows(validation: Any, data: TrainingSet, ranks: Ranks, ignore_index: int) -> Trusted:
+def check_trusted_rows(
+    validation: Any, data: TrainingSet, ranks: Ranks, ignore_index: int
+) -> TrustedRows:
     """Check a (features, labels) pair. Rows of a class that no training row has are left out."""
     with ranks.failing_together():
         if not isinstance(validation, tuple | list) or len(validation) != 2:
@@ -50,16 +44,16 @@ def trusted_rows(validation: Any, data: TrainingSet, ranks: Ranks, ignore_index:
         if y.shape != (len(x),):
             raise ValueError(f"{names[1]} must have shape ({len(x)},), not {tuple(y.shape)}")
         x = computable(x.to(data.x.device)).to(working_dtype(data.x))
-        inputs.check_finite(x, names[0])
-        classes = inputs.class_indices(y.to(x.device), names[1], data.num_classes, ignore_index)
+        check_finite(x, names[0])
+        classes = class_indices(y.to(x.device), names[1], data.num_classes, ignore_index)
     x, classes = ranks.concatenate(x), ranks.concatenate(classes)
     known = torch.isin(classes, data.present)
     if not known.any():
         raise ValueError("validation has no labelled row of a class that the training rows have")
-    return Trusted(x[known], torch.searchsorted(data.present, classes[known]))
+    return TrustedRows(x[known], torch.searchsorted(data.present, classes[known]))
 
 
-def scores_of(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
+def score_other_rows(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
     """A model's float64 (rows, width) scores on rows that are not the problem's own."""
     features, dtype = problem.features, working_dtype(problem.data.x)
     weight, bias = features.export(model)
@@ -69,7 +63,7 @@ def scores_of(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
     vectors, weight = problem.data.x[basis].to(dtype), weight[:, basis].to(dtype)
     kernels = features.kernel if isinstance(features.kernel, list) else [features.kernel]
     scores = bias.repeat(len(x), 1)
-    for part in some_chunks(len(x), max(len(basis), len(weight))):
+    for part in chunks_or_empty(len(x), max(len(basis), len(weight))):
         for kernel, share in zip(kernels, features.mixture.tolist(), strict=True):
             if share and len(basis):
                 scores[part] += share * kernel(x[part].to(dtype), vectors) @ weight.T
@@ -77,7 +71,7 @@ def scores_of(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
 
 
 def _log_likelihood(scores: Tensor, labels: Tensor) -> float:
-    """Of the labels, at the temperature that suits them best."""
+    """Return the log-likelihood of the labels, at the temperature that suits them best."""
     scores, labels = scores.cpu(), labels.cpu()
     if scores.shape[1] == 1:
         scores = torch.cat([-scores / 2, scores / 2], 1)
@@ -85,46 +79,56 @@ def _log_likelihood(scores: Tensor, labels: Tensor) -> float:
     return float(logs.gather(1, labels[:, None]).sum())
 
 
-def _offsets_to_try(opinion: Opinion, trusted: Trusted) -> list[Tensor]:
-    """For the labels' own shares, the default correction, the trusted rows', and even ones."""
-    believed, default = opinion.judge.shares, opinion.correction.offsets
-    if opinion.data.class_weighted:
+def _offsets_to_try(
+    analysis: LabelAnalysis, trusted: TrustedRows, settings: TrustedSettings
+) -> list[Tensor]:
+    """Return offsets of the classes' logits: first the default, then ones for other shares.
+
+    Those are the labels' own shares, the trusted rows', and even ones.
+    """
+    shares, default = analysis.logits.shares, analysis.correction.offsets
+    if analysis.data.class_weighted:
         return [default]
-    counts = torch.bincount(trusted.labels, minlength=len(believed)).to(believed)
-    counts += _PRIOR_ROWS * len(believed) * opinion.beliefs.shares
-    as_trusted, to_even = (
-        (counts / counts.sum() / believed).log(),
-        -(len(believed) * believed).log(),
-    )
-    return [default, torch.zeros_like(default), as_trusted, *(k * to_even for k in _EVENINGS)]
+    counts = torch.bincount(trusted.labels, minlength=len(shares)).to(shares)
+    counts += settings.prior_rows_per_class * len(shares) * analysis.posterior.shares
+    to_trusted = (counts / counts.sum() / shares).log()
+    to_even = -(len(shares) * shares).log()
+    evened = [multiple * to_even for multiple in settings.evenings]
+    return [default, torch.zeros_like(default), to_trusted, *evened]
 
 
-def settle(
-    opinion: Opinion, features: FeatureMap, trusted: Trusted, ridge: float | None
-) -> Opinion:
+def correct_by_trusted_rows(
+    options: FitOptions, analysis: LabelAnalysis, features: FeatureMap, trusted: TrustedRows
+) -> LabelAnalysis:
     """Correct the classes' shares and the ridge as the trusted rows ask.
 
     An SVM is fitted for each candidate. A hundred rows cannot pick the best of many, so the
     candidates are averaged, each by how likely it makes the trusted labels.
     """
+    settings = options.settings.trusted
+    trial_options = replace(options, tol=settings.trial_tol, max_iter=None)
+    discounts = (1.0,) if options.ridge else settings.discounts
     candidates, evidence = [], []
-    discounts = _DISCOUNTS if ridge is None else (1.0,)
-    for offsets in _offsets_to_try(opinion, trusted):
-        shifted = opinion.corrected(Correction(offsets))
+    for place, offsets in enumerate(_offsets_to_try(analysis, trusted, settings)):
+        shifted = analysis.corrected(SkewCorrection(offsets=offsets))
+        prior = settings.default_log_odds if place == 0 else 0.0
         for discount in discounts:
             trial = shifted.discounted(discount)
-            if (choice := choose(trial, features, ridge)) is None:
+            margin = choose_soft_margin(trial_options, trial, features)
+            if margin is None:
                 continue
-            fit = begin_tuned(trial, features, choice, _TRIAL_TOL, None)
-            while not fit.done:
-                fit.step()
-            scores = scores_of(fit.problem, fit.state.model, trusted.x)
-            default = offsets is opinion.correction.offsets
+            run = begin_soft_margin(trial_options, trial, features, margin)
+            while not run.done:
+                run.step()
+            scores = score_other_rows(run.problem, run.state.model, trusted.x)
             candidates.append(trial.correction)
-            evidence.append(_log_likelihood(scores, trusted.labels) + _DEFAULT_LEAD * default)
+            evidence.append(_log_likelihood(scores, trusted.labels) + prior)
     if not candidates:
-        return opinion
-    odds = torch.tensor(opinion.data.ranks.share(evidence)[0], device="cpu").softmax(0).tolist()
-    offsets = torch.stack([p * each.offsets for p, each in zip(odds, candidates, strict=True)])
-    discount = math.prod(each.discount**p for p, each in zip(odds, candidates, strict=True))
-    return opinion.corrected(Correction(offsets.sum(0), discount))
+        return analysis
+    evidence = analysis.data.ranks.share(evidence)[0]  # So that the ranks agree to the bit.
+    weighted = list(
+        zip(torch.tensor(evidence, device="cpu").softmax(0).tolist(), candidates, strict=True)
+    )
+    offsets = torch.stack([weight * each.offsets for weight, each in weighted]).sum(0)
+    discount = math.prod(each.discount**weight for weight, each in weighted)
+    return analysis.corrected(SkewCorrection(offsets=offsets, discount=discount))

@@ -1,6 +1,6 @@
 """Train and probe backbones with 0/1-loss heads in Lightning."""
 
-from torchl01._extras import needs_extra
+from torchl01.extras import needs_extra
 
 with needs_extra("lightning"):
     from torchl01.lightning.callback import L01RefitCallback

@@ -13,9 +13,10 @@ from typing import Any
 import pytorch_lightning as pl
 from torch import nn
 
-from torchl01.heads.averaging import heads_of, hidden
-from torchl01.heads.base import Head
-from torchl01.lightning.compat import is_a
+from torchl01.heads.averaging import heads_of, hiding_buffers
+from torchl01.heads.buffers import FittedBuffers
+from torchl01.heads.records import FitRecord
+from torchl01.lightning.both_packages import is_lightning_instance
 from torchl01.lightning.internals import Averaging
 
 
@@ -44,24 +45,24 @@ class Averager:
             self._swap(module)
 
     def _update(self, module: pl.LightningModule) -> None:
-        with hidden(heads_of(module) + heads_of(self.average)):
+        with hiding_buffers(heads_of(module) + heads_of(self.average)):
             type(self.average).update_parameters(self.average, module)
 
     def _swap(self, module: pl.LightningModule) -> None:
-        with hidden(heads_of(module) + heads_of(self.average)):
+        with hiding_buffers(heads_of(module) + heads_of(self.average)):
             self.stock.swap(module)
         for head, twin in self._head_pairs(module):
-            state, notes = copy.deepcopy(head.state_dict()), head._notes()
-            _load(head, twin.state_dict(), twin._notes())
-            _load(twin, state, notes)
+            state, record = copy.deepcopy(head.state_dict()), head.last_fit
+            _load(head, twin.state_dict(), twin.last_fit)
+            _load(twin, state, record)
 
     def _copy(self, module: pl.LightningModule) -> None:
-        with hidden(heads_of(module) + heads_of(self.average)):
+        with hiding_buffers(heads_of(module) + heads_of(self.average)):
             self.stock.copy(module)
         for head, twin in self._head_pairs(module):
-            _load(head, twin.state_dict(), twin._notes())
+            _load(head, twin.state_dict(), twin.last_fit)
 
-    def _head_pairs(self, module: nn.Module) -> Iterator[tuple[Head, Head]]:
+    def _head_pairs(self, module: nn.Module) -> Iterator[tuple[FittedBuffers, FittedBuffers]]:
         return zip(heads_of(module), heads_of(self.average), strict=True)
 
 
@@ -69,11 +70,15 @@ def follow_averaging(trainer: pl.Trainer, module: pl.LightningModule) -> Average
     """Adapt the Trainer's weight averaging, if it has any, and make its hooks run first."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     trainer.callbacks = sorted(  # type: ignore[attr-defined]
-        callbacks, key=lambda c: not is_a(c, "WeightAveraging", "StochasticWeightAveraging")
+        callbacks,
+        key=lambda c: not is_lightning_instance(c, "WeightAveraging", "StochasticWeightAveraging"),
     )
-    return next((Averager(c, module) for c in callbacks if is_a(c, "WeightAveraging")), None)
+    return next(
+        (Averager(c, module) for c in callbacks if is_lightning_instance(c, "WeightAveraging")),
+        None,
+    )
 
 
-def _load(head: Head, state: dict[str, Any], notes: Any) -> None:
+def _load(head: FittedBuffers, state: dict[str, Any], record: FitRecord | None) -> None:
     head.load_state_dict(state)
-    head._set_notes(notes)
+    head.last_fit = record

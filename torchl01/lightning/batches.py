@@ -1,4 +1,4 @@
-"""From the batches and the backbones that people have, to rows of features and their labels."""
+"""From the batches and backbones that people have, to rows of features and their labels."""
 
 import contextlib
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchl01.arrays import as_tensor, without_unit_axes
+from torchl01.data.arrays import as_tensor, without_unit_axes
 
 _LABELS = ("labels", "label", "targets", "target", "y", "cls")
 _INPUTS = ("pixel_values", "image", "images", "img", "x", "input", "inputs", "features")
@@ -23,29 +23,29 @@ _OUTPUTS = (
 
 _TAKES_NO_DICT: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
-FOR_THE_CALLBACK = (
+ADVICE_FOR_CALLBACK = (
     "give L01RefitCallback a batch_fn(pl_module, batch) that returns (features, labels)"
 )
-FOR_THE_CLASSIFIER = "override L01Classifier.inputs_and_labels(batch)"
+ADVICE_FOR_CLASSIFIER = "override L01Classifier.inputs_and_labels(batch)"
 
 
-def split_batch(batch: Any, cure: str) -> tuple[Any, Any]:
+def split_batch(batch: Any, advice: str) -> tuple[Any, Any]:
     """The inputs and labels of `(inputs, labels, ...)`, or of a dict, whose inputs are the rest."""
     if isinstance(batch, Mapping):
         if (key := next((key for key in _LABELS if key in batch), None)) is None:
             raise TypeError(
                 f"expected a batch with labels under one of {_LABELS}, "
-                f"got a dict of {list(batch)}: {cure}"
+                f"got a dict of {list(batch)}: {advice}"
             )
         return {name: value for name, value in batch.items() if name != key}, batch[key]
     if isinstance(batch, str) or not isinstance(batch, Sequence) or len(batch) < 2:
         kind = type(batch).__name__
-        raise TypeError(f"expected a batch (inputs, labels, ...) or a dict, got a {kind}: {cure}")
+        raise TypeError(f"expected a batch (inputs, labels, ...) or a dict, got a {kind}: {advice}")
     return batch[0], batch[1]
 
 
 def label_tensor(labels: Any, device: torch.device) -> Tensor:
-    """A column of labels counts as a list of them."""
+    """Return the labels as a tensor, with a column of them flattened."""
     labels = labels if isinstance(labels, Tensor) else as_tensor(labels, "labels", device)
     return without_unit_axes(labels, 1)
 
@@ -57,24 +57,25 @@ def hard_labels(labels: Tensor, rows: Sequence[int], classes: int) -> Tensor:
     return (labels if labels.is_floating_point() else labels.long()).argmax(-1)
 
 
-def run_backbone(backbone: Any, inputs: Any, cure: str) -> Any:
+def run_backbone(backbone: Any, inputs: Any, advice: str) -> Any:
     """A dict is passed whole if the backbone takes it so; or else by keyword, or its one input."""
     if not isinstance(inputs, Mapping):
         return backbone(inputs)
     if backbone in _TAKES_NO_DICT:
-        return _run_unpacked(backbone, inputs, cure)
+        return _run_unpacked(backbone, inputs, advice)
     try:
         return backbone(inputs)
     except torch.OutOfMemoryError:
         raise
     except Exception:
-        output = _run_unpacked(backbone, inputs, cure)
+        output = _run_unpacked(backbone, inputs, advice)
     with contextlib.suppress(TypeError):
         _TAKES_NO_DICT.add(backbone)
     return output
 
 
-def _run_unpacked(backbone: Any, inputs: Mapping[str, Any], cure: str) -> Any:
+def _run_unpacked(backbone: Any, inputs: Mapping[str, Any], advice: str) -> Any:
+    """Call the backbone with a dict's entries as keywords, or with its one input."""
     inner = getattr(backbone, "_orig_mod", backbone)  # what torch.compile wrapped
     try:
         parameters = inspect.signature(getattr(inner, "forward", inner)).parameters
@@ -94,32 +95,33 @@ def _run_unpacked(backbone: Any, inputs: Mapping[str, Any], cure: str) -> Any:
         return backbone(**keywords)
     raise TypeError(
         f"the backbone got a dict of {list(inputs)}, and takes it neither whole nor by "
-        f"keyword: {cure}"
+        f"keyword: {advice}"
     )
 
 
-def _fits(value: Any, width: int) -> bool:
+def _has_width(value: Any, width: int) -> bool:
+    """Whether `value` is a batch that pooling or flattening could give so many features."""
     if not isinstance(value, Tensor) or value.ndim < 2:
         return False
     return width in (value.shape[1], value.shape[-1], math.prod(value.shape[1:]))
 
 
-def _doubt(value: Tensor, width: int) -> tuple[bool, bool]:
+def _ambiguity(value: Tensor, width: int) -> tuple[bool, bool]:
     """Whether it needs pooling, and whether it may be a map whose side happens to be the width."""
     return value.ndim > 2, value.ndim > 3 and value.shape[1] != width
 
 
-def _picked(output: Any, width: int) -> Tensor:
+def _pick_features(output: Any, width: int) -> Tensor:
     """The features among a backbone's outputs."""
     if dataclasses.is_dataclass(output) and not isinstance(output, Mapping):
         output = vars(output)
     if isinstance(output, tuple | list):
-        found = [value for value in output if _fits(value, width)]
+        found = [value for value in output if _has_width(value, width)]
         if found:
-            return min(found, key=lambda value: _doubt(value, width))
+            return min(found, key=lambda value: _ambiguity(value, width))
         output = dict(enumerate(output))
     entries = output if isinstance(output, Mapping) else {"output": output}
-    keys = [key for key, value in entries.items() if _fits(value, width)]
+    keys = [key for key, value in entries.items() if _has_width(value, width)]
     flat = [key for key in keys if entries[key].ndim == 2]
     if len(keys := [key for key in _OUTPUTS if key in keys][:1] or flat or keys) == 1:
         return entries[keys[0]]
@@ -137,8 +139,8 @@ def is_sequence_of_rows(output: Any, width: int) -> bool:
 
 def features_of(output: Any, inputs: Any, width: int) -> Tensor:
     """(batch, width). Maps and tokens are averaged, less the padding that the inputs mark."""
-    found = output if isinstance(output, Tensor) else _picked(output, width)
-    if found.ndim <= 2 or not _fits(found, width):
+    found = output if isinstance(output, Tensor) else _pick_features(output, width)
+    if found.ndim <= 2 or not _has_width(found, width):
         return found
     if math.prod(found.shape[1:]) == width:
         return found.flatten(1)
@@ -150,3 +152,21 @@ def features_of(output: Any, inputs: Any, width: int) -> Tensor:
         return tokens.mean(1)
     shares = (mask / mask.sum(1, keepdim=True).clamp_min(1)).to(tokens)
     return (tokens * shares[..., None]).sum(1)
+
+
+class RefitHooks:
+    """What a LightningModule can tell the refits about itself. `L01Classifier` inherits it."""
+
+    l01_calibrates_head = False
+    """Whether each refit of the model's own head must give it a temperature, whatever its C."""
+
+    def inputs_and_labels(self, batch: Any) -> tuple[Any, Any]:
+        """Override it for batches of another layout. Steps, refits and probes all use it."""
+        return split_batch(batch, ADVICE_FOR_CLASSIFIER)
+
+
+def splits_its_own_way(module: object) -> bool:
+    """Whether a model overrides `RefitHooks.inputs_and_labels`, and so may reorder the rows."""
+    if not isinstance(module, RefitHooks):
+        return False
+    return getattr(module.inputs_and_labels, "__func__", None) is not RefitHooks.inputs_and_labels

@@ -11,17 +11,20 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchl01 import Audit
+from torchl01.audit.audit import Audit
+from torchl01.data.fingerprint import Fingerprint
 from torchl01.heads.base import Head
 from torchl01.lightning.averaging import Averager, follow_averaging
-from torchl01.lightning.compat import Callback
-from torchl01.lightning.glimpse import Glimpse
+from torchl01.lightning.both_packages import Callback
+from torchl01.lightning.distributed import on_any_rank
+from torchl01.lightning.extraction import embed, fingerprint_backbone
 from torchl01.lightning.internals import state_not_restored
-from torchl01.lightning.probing import ProbeScores
-from torchl01.lightning.refitter import Refitter
+from torchl01.lightning.lookup import find_head, find_losses
+from torchl01.lightning.options import RefitOptions, RefitSettings, float_dtype
+from torchl01.lightning.probing import ProbePairing, ProbeScores
+from torchl01.lightning.refit import Refitter
 from torchl01.lightning.report import show_to_callbacks
 from torchl01.lightning.schedule import Schedule
-from torchl01.lightning.sources import find_head, find_losses
 
 _FORMAT = 1
 
@@ -59,10 +62,7 @@ class L01RefitCallback(Callback):
         progress: Show progress bars; by default if the Trainer shows its own.
     """
 
-    _fitted_on: Glimpse | None = None
-    """The backbone at the last refit."""
-    _paired_with: tuple[Glimpse, int] | None = None
-    """The backbone that the last run or checkpoint left with the probe, and the head's stamp."""
+    settings = RefitSettings()
 
     def __init__(
         self,
@@ -84,39 +84,39 @@ class L01RefitCallback(Callback):
         on_bad_features: Literal["warn", "raise"] = "warn",
         progress: bool | None = None,
     ) -> None:
-        _check_count("every_n_epochs", every_n_epochs, least=0)
-        _check_count("every_n_steps", every_n_steps, least=0)
-        if max_rows is not None:
-            _check_count("max_rows", max_rows, least=2)
-        if not 0 < interim_share <= 1:
-            raise ValueError(f"interim_share must be above 0 and at most 1, got {interim_share!r}")
-        if on_bad_features not in ("warn", "raise"):
-            raise ValueError(f"on_bad_features must be 'warn' or 'raise', got {on_bad_features!r}")
         self._target, self._name = head, name
-        self._schedule = Schedule(every_n_epochs, every_n_steps)
-        self._refitter = Refitter(
+        self._schedule = Schedule(every_n_epochs=every_n_epochs, every_n_steps=every_n_steps)
+        self._options = RefitOptions(
             backbone=backbone,
             batch_fn=batch_fn,
             loader=loader,
             max_rows=max_rows,
             interim_share=interim_share,
-            dtype=None if storage_dtype is None else _float_dtype(storage_dtype),
-            device=None if storage_device is None else torch.device(storage_device),
+            storage_dtype=None if storage_dtype is None else float_dtype(storage_dtype),
+            storage_device=None if storage_device is None else torch.device(storage_device),
             cache_features=cache_features,
             warm_start=warm_start,
+            borrow_statistics=borrow_statistics,
             on_bad_features=on_bad_features,
             progress=progress,
-            borrow_statistics=borrow_statistics,
         )
-
+        self._refitter = Refitter(self._options)
         self._head = None if isinstance(head, str) else head
-        self._is_probe = self._head is not None
+
+        # Whether the head is behind the backbone
         self._stale = True  # whether the backbone has trained since the last refit
-        self._restored = False
+        self._fitted_on: Fingerprint | None = None  # the backbone at the last refit
+        self._restored = False  # whether this run resumes a checkpoint
         self._step_before_batch = 0
-        self._epoch = -1  # the last that the losses were told of
+        self._losses_epoch = -1  # the last epoch that the losses were told of
+
+        # Under weight averaging
         self._averager: Averager | None = None
         self._averaged_updates = -1  # how many steps were in the average at its last refit
+
+        # For a probe
+        self._is_probe = self._head is not None
+        self._pairing = ProbePairing(self._options)
         self._scores: ProbeScores | None = None
 
     @property
@@ -136,13 +136,14 @@ class L01RefitCallback(Callback):
 
         Rows are judged out of sample, as by `audit_labels`, and `error_probability` is in the order
         of their indices. It covers every rank's rows, is on the CPU, and may be called on one rank
-        alone.
+        alone. If the head has a number for C, the first call after a refit may do the work.
         """
-        if self._refitter.audit is None:
+        audit = self._refitter.audit
+        if audit is None:
             raise RuntimeError("there is no audit until this callback has refitted its head")
-        if self._refitter.caveat:
-            warnings.warn(f"in this audit, {self._refitter.caveat}", stacklevel=2)
-        return self._refitter.audit
+        if audit.caveat:
+            warnings.warn(f"in this audit, {audit.caveat}", stacklevel=2)
+        return audit.get()
 
     # Setting up, saving and restoring
 
@@ -153,16 +154,16 @@ class L01RefitCallback(Callback):
         if str(trainer.precision).endswith("16-true"):  # Rounding would cost the certificate.
             with contextlib.suppress(AttributeError, TypeError):  # The model may build it later.
                 self._head = find_head(pl_module, self._target)
-                self._head._keeps_precision = True
+                self._head.keeps_precision = True
         if stage == "fit":
-            self._stale, self._restored, self._refitter.cache = True, False, None
-            self._fitted_on = self._paired_with = self._refitter.stream_rows = None
-            self._refitter.training_ends = False
+            self._stale, self._restored, self._fitted_on = True, False, None
+            self._refitter.start_run(self.settings)
+            self._pairing.forget()
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self._refitter.cache = self._averager = None
         if self._head is not None:
-            self._head._keeps_precision = False
+            self._head.keeps_precision = False
 
     @property
     def state_key(self) -> str:
@@ -186,13 +187,14 @@ class L01RefitCallback(Callback):
                 raise ValueError(f"the saved state of {self.state_key} is not that of a probe")
             self.head.load_state_dict(state_dict["head"])
         self._stale, self._averaged_updates = state_dict["stale"], state_dict["averaged_updates"]
-        self._restored, self._paired_with = True, None
+        self._restored = True
+        self._pairing.forget()
 
     # Training
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._attach(pl_module)
-        self._averager, self._epoch = follow_averaging(trainer, pl_module), -1
+        self._averager, self._losses_epoch = follow_averaging(trainer, pl_module), -1
         for loss in find_losses(pl_module, self.head):
             loss.process_group = dist.group.WORLD if trainer.world_size > 1 else None
 
@@ -215,11 +217,11 @@ class L01RefitCallback(Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         self._stale, self._step_before_batch = True, trainer.global_step
-        if self._epoch != trainer.current_epoch:  # a resumed run may skip an epoch's first hook
+        if self._losses_epoch != trainer.current_epoch:  # a resumed run may skip the hook above
             self._inform_losses(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        self._refitter.training_ends |= trainer.is_last_batch
+        self._refitter.reader.training_loader_ends |= trainer.is_last_batch
         if self._schedule.due_after_batch(trainer, self._step_before_batch):
             self._refit_if_stale(trainer)
 
@@ -234,7 +236,7 @@ class L01RefitCallback(Callback):
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._is_probe:
-            self._paired_with = self._refitter.glimpse(pl_module), self.head._stamp_now()
+            self._pairing.remember(pl_module, self.head)
 
     # Validation, test and prediction
 
@@ -264,8 +266,8 @@ class L01RefitCallback(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._scores is not None:
-            embed = partial(self._refitter.embed, trainer, head=self.head)
-            self._scores.update(embed, batch, batch_idx, dataloader_idx)
+            embed_batch = partial(embed, self._options, trainer, self.head)
+            self._scores.update(embed_batch, batch, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._scores is not None:
@@ -275,6 +277,8 @@ class L01RefitCallback(Callback):
     on_test_batch_start = on_validation_batch_start
     on_test_epoch_end = on_validation_epoch_end
 
+    # Helpers
+
     def _attach(self, module: pl.LightningModule) -> None:
         """Find the head. This waits until after `setup`, in which a model may build it."""
         self._head = find_head(module, self._target)
@@ -283,6 +287,7 @@ class L01RefitCallback(Callback):
                 self._head.to(module.device)
 
     def _start_scoring(self, trainer: pl.Trainer, stage: str, n_loaders: int) -> None:
+        """Prepare to score a probe, or warn of why it cannot be."""
         self._attach(trainer.lightning_module)
         self._scores, evaluating = None, self._is_probe and trainer.state.fn != "fit"
         if evaluating and (state := state_not_restored(trainer, self.state_key)):
@@ -293,60 +298,35 @@ class L01RefitCallback(Callback):
                 "data: call trainer.fit or load a checkpoint first",
                 stacklevel=2,
             )
-        elif self._is_probe and (not evaluating or self._still_paired(trainer)):
+        elif self._is_probe and (
+            not evaluating or self._pairing.holds(trainer, self.head, self.state_key)
+        ):
             self._scores = ProbeScores(trainer, self.head, f"{self.name}_{stage}", n_loaders)
 
-    def _still_paired(self, trainer: pl.Trainer) -> bool:
-        """Whether the probe belongs to these weights. It warns if they changed without it."""
-        now, stamp = self._refitter.glimpse(trainer.lightning_module), self.head._stamp_now()
-        if self._paired_with is None or self._paired_with[1] != stamp:
-            self._paired_with = now, stamp
-        if _on_any_rank(trainer, not now.matches(self._paired_with[0])):
-            warnings.warn(
-                f"{self.state_key} is not scored, since it was fitted on other weights than the "
-                "model now has. A checkpoint holds the probe unless it has save_weights_only=True",
-                stacklevel=2,
-            )
-            return False
-        return True
-
     def _inform_losses(self, trainer: pl.Trainer) -> None:
-        self._epoch = trainer.current_epoch
+        self._losses_epoch = trainer.current_epoch
         for loss in find_losses(trainer.lightning_module, self.head):
             loss.set_epoch(trainer.current_epoch)
 
     def _refit_if_changed(self, trainer: pl.Trainer, last: bool = False) -> None:
-        """Also if the weights have moved outside a training batch, as by pruning or a swap."""
+        """Refit if stale, or if the weights have moved outside a batch, as by pruning or a swap."""
         if not self._stale and self._averager is None:
-            now = self._refitter.glimpse(trainer.lightning_module)
-            self._stale = _on_any_rank(trainer, not now.matches(self._fitted_on or now))
+            now = fingerprint_backbone(self._options, trainer.lightning_module)
+            changed = self._fitted_on is not None and not now.matches(self._fitted_on)
+            self._stale = on_any_rank(trainer, changed)
         self._refit_if_stale(trainer, last)
 
     def _refit_if_stale(self, trainer: pl.Trainer, last: bool = False) -> None:
-        averager, interim = self._averager, not last and self._schedule.more_will_come(trainer)
+        """Refit the head if the backbone has trained, and likewise the averaged model's."""
+        module, averager = trainer.lightning_module, self._averager
+        interim = not last and self._schedule.more_will_come(trainer)
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
-            self._refitter.refit(trainer, self.head, self.name, interim)
-            self._fitted_on = self._refitter.glimpse(trainer.lightning_module)
+            self._refitter.refit(trainer, self.head, self.name, interim=interim)
+            self._fitted_on = fingerprint_backbone(self._options, module)
             self._inform_losses(trainer)  # now, since a checkpoint does not hold the head's noise
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
-            with averager.swapped_in(trainer.lightning_module):
-                self._refitter.refit(trainer, self.head, self.name, interim)
+            with averager.swapped_in(module):
+                self._refitter.refit(trainer, self.head, self.name, interim=interim)
             self._averaged_updates = averager.updates
         self._stale = False
-
-
-def _on_any_rank(trainer: pl.Trainer, flag: bool) -> bool:
-    return trainer.strategy.reduce_boolean_decision(flag, all=False)
-
-
-def _check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, int) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
-
-
-def _float_dtype(given: str | torch.dtype) -> torch.dtype:
-    dtype = getattr(torch, str(given).removeprefix("torch."), None)
-    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
-        raise ValueError(f"storage_dtype must be a floating-point dtype, got {given!r}")
-    return dtype

@@ -11,21 +11,23 @@ import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
+from torchl01 import compat
 from torchl01.heads.base import Head
 from torchl01.lightning import batches
+from torchl01.lightning.both_packages import LightningModule
 from torchl01.lightning.callback import L01RefitCallback
-from torchl01.lightning.compat import LightningModule
 from torchl01.lightning.internals import attached_trainer
-from torchl01.lightning.metrics import HeadAccuracy, rows_before_padding, tally
-from torchl01.lightning.sources import find_head
+from torchl01.lightning.lookup import find_head
+from torchl01.lightning.metrics import HeadAccuracy, count_hits, rows_before_padding
 from torchl01.training.loss import L01Loss
 
 INTERIM_SHARE = 0.2
 """A pass over so many rows costs a fifteenth of a training epoch."""
-_LOSS_KEY, _POOLS_KEY = "torchl01_loss", "_pools_tokens"
+_LOSS_KEY = "torchl01_loss"
+_POOLS_KEY = "_pools_tokens"
 
 
-class L01Classifier(LightningModule):
+class L01Classifier(batches.RefitHooks, LightningModule):
     """A backbone that is trained by `L01Loss`, or frozen, under a head that is refitted.
 
     Batches are `(inputs, labels, ...)` or dicts. It logs `train_loss`, `val_acc` and `test_acc`,
@@ -43,7 +45,7 @@ class L01Classifier(LightningModule):
             transforms do; the labels may become probabilities. Refits do not see it.
     """
 
-    _l01_cosine = False  # for a model that was pickled without it
+    # Private names begin with _l01_, so that a subclass's own cannot collide with them.
     _l01_row_labels = False
     """Whether the step that is running has one label a row."""
     _l01_pools_tokens = False
@@ -95,68 +97,11 @@ class L01Classifier(LightningModule):
                 loss = vars(self)["_l01_loss"] = L01Loss(head)
         return loss
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._l01_pools_tokens:  # The state may be an averaged copy's, which has run no step.
-            checkpoint["state_dict"][_POOLS_KEY] = torch.tensor(True, device="cpu")
-        if self._anchor is None:
-            checkpoint[_LOSS_KEY] = self.l01_loss.state_dict()
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Without a saved state that suits the head, the loss starts afresh from the head."""
-        loss, saved = self.l01_loss, checkpoint.get(_LOSS_KEY)
-        if saved is None or saved["layer.weight"].shape != loss.layer.weight.shape:
-            saved = L01Loss(loss.head).state_dict()
-        loss.load_state_dict(saved)
-
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
-        super()._save_to_state_dict(destination, prefix, *args)
-        if self._l01_pools_tokens:
-            destination[prefix + _POOLS_KEY] = torch.tensor(True, device="cpu")
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """A part loads whether it was saved with torch.compile around it or without."""
-        if state_dict.pop(prefix + _POOLS_KEY, None) is not None:
-            self._l01_pools_tokens = True
-        own = {key.replace("_orig_mod.", ""): key for key in self.state_dict(prefix=prefix)}
-        for key in [key for key in state_dict if key.startswith(prefix)]:
-            state_dict[own.get(key.replace("_orig_mod.", ""), key)] = state_dict.pop(key)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
     def train(self, mode: bool = True) -> "L01Classifier":
         super().train(mode)
         if self.freeze_backbone:
             self.backbone.eval()
         return self
-
-    def inputs_and_labels(self, batch: Any) -> tuple[Any, Any]:
-        """Override it for batches of another layout. Steps, refits and probes all use it."""
-        return batches.split_batch(batch, batches.FOR_THE_CLASSIFIER)
-
-    def _l01_split(self, batch: Any) -> tuple[Any, Tensor]:
-        inputs, labels = self.inputs_and_labels(batch)
-        return inputs, batches.label_tensor(labels, self.device)
-
-    @property
-    def _l01_splits_its_own_way(self) -> bool:
-        return (
-            getattr(self.inputs_and_labels, "__func__", None) is not L01Classifier.inputs_and_labels
-        )
-
-    def _l01_run(self, model: Callable[[Any], Tensor], inputs: Any, labels: Tensor) -> Tensor:
-        soft = labels.is_floating_point() and labels.shape[1:] == (self.head.num_classes,)
-        self._l01_row_labels = labels.ndim == 1 or soft
-        try:
-            return model(inputs)
-        finally:
-            self._l01_row_labels = False
-
-    def _l01_features(self, inputs: Any) -> Tensor:
-        output = batches.run_backbone(self.backbone, inputs, batches.FOR_THE_CLASSIFIER)
-        if batches.is_sequence_of_rows(output, self.head.in_features):
-            if not (self._l01_row_labels or self._l01_pools_tokens):
-                return output
-            self._l01_pools_tokens = True
-        return batches.features_of(output, inputs, self.head.in_features)
 
     def forward(self, inputs: Any) -> Tensor:
         """Scores of shape `(batch, num_classes)`."""
@@ -164,8 +109,8 @@ class L01Classifier(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         inputs, labels = self._l01_split(batch)
-        if (augment := getattr(self, "_l01_augment", None)) is not None:
-            inputs, labels = augment(inputs, labels)
+        if self._l01_augment is not None:
+            inputs, labels = self._l01_augment(inputs, labels)
         loss = self.l01_loss(self._l01_run(self._l01_features, inputs, labels), labels)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(labels))
         return loss if self._anchor is None else loss + self._anchor.sum()
@@ -175,18 +120,6 @@ class L01Classifier(LightningModule):
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._l01_score("test_acc", batch, batch_idx, dataloader_idx)
-
-    def _l01_score(self, name: str, batch: Any, number: int, loader: int) -> None:
-        inputs, labels = self._l01_split(batch)
-        scores = self._l01_run(self, inputs, labels)
-        metrics = vars(self).setdefault("_l01_metrics", {})
-        if (name, loader) not in metrics:
-            metrics[name, loader] = HeadAccuracy()
-        metric = metrics[name, loader].to(scores.device)
-        real = rows_before_padding(attached_trainer(self), loader, number, len(labels))
-        metric.update(tally(find_head(self, "head"), scores[:real], labels[:real]))
-        shown = name == "val_acc"
-        self.log(name, metric, prog_bar=shown, batch_size=len(labels), metric_attribute=name)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The labels of a batch, which may be the inputs alone."""
@@ -208,19 +141,11 @@ class L01Classifier(LightningModule):
         optimizer = torch.optim.AdamW(trained, lr=self.lr, weight_decay=self.weight_decay)
         if not self._l01_cosine:
             return optimizer
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 <= steps < math.inf:
-            raise ValueError(
-                "lr_schedule='cosine' needs the length of the run: give the Trainer max_steps, "
-                "or max_epochs and a loader that has a length"
-            )
-        # A function is not saved, so a run that resumes with more epochs gets the longer curve.
-        decay = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
-        )
+        decay = cosine_decay(optimizer, self.trainer.estimated_stepping_batches)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def configure_callbacks(self) -> list[pl.Callback]:
+        """Add a refit callback, unless the Trainer has one for this head."""
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         refits = [callback for callback in callbacks if isinstance(callback, L01RefitCallback)]
         head = find_head(self, "head")
@@ -230,9 +155,93 @@ class L01Classifier(LightningModule):
         probes = [callback for callback in refits if type(callback) is L01RefitCallback]
         trains = not self.freeze_backbone
         own = L01RefitCallback(
-            every_n_epochs=int(trains), interim_share=INTERIM_SHARE, borrow_statistics=trains
+            every_n_epochs=1 if trains else 0, interim_share=INTERIM_SHARE, borrow_statistics=trains
         )
         return [own, *probes]
+
+    # Saving and restoring
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._l01_pools_tokens:  # The state may be an averaged copy's, which has run no step.
+            checkpoint["state_dict"][_POOLS_KEY] = torch.tensor(True, device="cpu")
+        if self._anchor is None:
+            checkpoint[_LOSS_KEY] = self.l01_loss.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Without a saved state that suits the head, the loss starts afresh from the head."""
+        loss, saved = self.l01_loss, checkpoint.get(_LOSS_KEY)
+        if saved is None or saved["layer.weight"].shape != loss.layer.weight.shape:
+            saved = L01Loss(loss.head).state_dict()
+        loss.load_state_dict(saved)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        if self._l01_pools_tokens:
+            destination[prefix + _POOLS_KEY] = torch.tensor(True, device="cpu")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Load each part whether it was saved with torch.compile around it or without."""
+        if state_dict.pop(prefix + _POOLS_KEY, None) is not None:
+            self._l01_pools_tokens = True
+        own = {key.replace("_orig_mod.", ""): key for key in self.state_dict(prefix=prefix)}
+        for key in [key for key in state_dict if key.startswith(prefix)]:
+            state_dict[own.get(key.replace("_orig_mod.", ""), key)] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(compat.upgrade_classifier(state))
+
+    # Helpers of the steps
+
+    def _l01_split(self, batch: Any) -> tuple[Any, Tensor]:
+        inputs, labels = self.inputs_and_labels(batch)
+        return inputs, batches.label_tensor(labels, self.device)
+
+    def _l01_run(self, model: Callable[[Any], Tensor], inputs: Any, labels: Tensor) -> Tensor:
+        """Call `model`, with a note for `_l01_features` of whether the labels are one a row."""
+        soft = labels.is_floating_point() and labels.shape[1:] == (self.head.num_classes,)
+        self._l01_row_labels = labels.ndim == 1 or soft
+        try:
+            return model(inputs)
+        finally:
+            self._l01_row_labels = False
+
+    def _l01_features(self, inputs: Any) -> Tensor:
+        """Return the backbone's features. Tokens are pooled unless each has its own label."""
+        output = batches.run_backbone(self.backbone, inputs, batches.ADVICE_FOR_CLASSIFIER)
+        if batches.is_sequence_of_rows(output, self.head.in_features):
+            if not (self._l01_row_labels or self._l01_pools_tokens):
+                return output
+            self._l01_pools_tokens = True
+        return batches.features_of(output, inputs, self.head.in_features)
+
+    def _l01_score(self, name: str, batch: Any, number: int, loader: int) -> None:
+        """Add a batch to the accuracy called `name`, without the rows that only pad the ranks."""
+        inputs, labels = self._l01_split(batch)
+        scores = self._l01_run(self, inputs, labels)
+        metrics = vars(self).setdefault("_l01_metrics", {})
+        if (name, loader) not in metrics:
+            metrics[name, loader] = HeadAccuracy()
+        metric = metrics[name, loader].to(scores.device)
+        real = rows_before_padding(attached_trainer(self), loader, number, len(labels))
+        metric.update(count_hits(find_head(self, "head"), scores[:real], labels[:real]))
+        shown = name == "val_acc"
+        self.log(name, metric, prog_bar=shown, batch_size=len(labels), metric_attribute=name)
+
+
+def cosine_decay(
+    optimizer: torch.optim.Optimizer, steps: float
+) -> torch.optim.lr_scheduler.LambdaLR:
+    """Return the schedule that lowers the learning rate to 0 over so many steps."""
+    if not 0 <= steps < math.inf:
+        raise ValueError(
+            "lr_schedule='cosine' needs the length of the run: give the Trainer max_steps, "
+            "or max_epochs and a loader that has a length"
+        )
+    # A function is not saved, so a run that resumes with more epochs gets the longer curve.
+    return torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
+    )
 
 
 def _drop_anchor(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from torchl01.solver.ranks import Ranks
+from torchl01.data.ranks import Ranks
 
 
 @contextlib.contextmanager
@@ -40,3 +40,8 @@ def synchronise_buffers(trainer: pl.Trainer) -> None:
                 first = buffer.detach().clone(memory_format=torch.contiguous_format)
                 dist.broadcast(first, 0)
                 buffer.detach().copy_(first)
+
+
+def on_any_rank(trainer: pl.Trainer, flag: bool) -> bool:
+    """Whether `flag` is true on some rank. Every rank must call this."""
+    return trainer.strategy.reduce_boolean_decision(flag, all=False)

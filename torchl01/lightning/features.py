@@ -1,31 +1,32 @@
-"""Run the backbone over a pass and keep what comes out, once."""
+"""Collects the features of a pass into one matrix, without a second copy of them."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchl01.lightning import order
-from torchl01.lightning.horizon import Horizon
-from torchl01.lightning.loading import Pass
-from torchl01.solver.ranks import Ranks
+from torchl01.data.ranks import Ranks
+from torchl01.lightning.loaders import order
+from torchl01.lightning.loaders.plan import LoaderPass
+from torchl01.lightning.loaders.stream_limit import StreamLimit
 
 _GIVE_INDICES = "have L01RefitCallback's batch_fn return each row's index as a third item"
 _UNKNOWN = f"an index of -1 is a row that the loader or a hook moved or made: {_GIVE_INDICES}"
 _POSITIONS = f"the loader has no indices, so these are positions in one pass of it: {_GIVE_INDICES}"
 
 
-@dataclasses.dataclass
-class Rows:
+@dataclasses.dataclass(kw_only=True)
+class CollectedFeatures:
     """This rank's share of the rows that a head is fitted on."""
 
     features: Tensor
     labels: Tensor
     indices: Tensor
+    """Each row's index in the data set, or -1 if that is unknown."""
     sampled: bool
     """Whether any rank read only a sample."""
     total: int = 0
@@ -37,94 +38,115 @@ class Rows:
 
 
 def collect(
-    plan: Pass,
+    plan: LoaderPass,
     embed: Callable[[Any], tuple[Tensor, ...]],
     ranks: Ranks,
     *,
-    horizon: Horizon | None,
-    trusted: bool,
+    stream_limit: StreamLimit | None,
+    keeps_order: bool,
     width: int,
     dtype: torch.dtype | None,
     device: torch.device,
     progress: bool,
-) -> Rows:
-    """The rows that `embed` makes of the pass's batches. Every rank must call this.
+) -> CollectedFeatures:
+    """Return the rows that `embed` makes of the pass's batches. Every rank must call this.
 
-    It is `trusted` if it is sure to keep a batch's rows in their order.
+    `keeps_order` says that `embed` is sure to keep a batch's rows in their order.
     """
-    store, ran_out, named = _Store(plan.n_rows, dtype, device), False, False
+    matrix = _GrowingMatrix(plan.n_rows, dtype, device)
     labels, indices = [], [torch.empty(0, dtype=torch.long, device="cpu")]
-    horizon = horizon if plan.n_batches is None and plan.max_rows is None else None
-    in_order = plan.batches is not None and plan.keeps_order
-    witness, watched = order.Witness(), in_order and not trusted
+    ran_out = has_own_indices = False
+    if plan.n_batches is not None or plan.max_rows is not None:
+        stream_limit = None
+    loaded_in_order = plan.batches is not None and plan.keeps_order
+    order_check = order.LabelOrderCheck() if loaded_in_order and not keeps_order else None
     bar = tqdm(desc="Features", total=plan.n_batches, leave=False, disable=not progress)
     with ranks.failing_together(), bar:
         with contextlib.closing(plan.read()) as batches:
-            for batch, sampled in batches:
-                if watched:
-                    witness.before(batch)
-                x, y, *given = embed(batch)
+            for batch, planned in batches:
+                if order_check is not None:
+                    order_check.before(batch)
+                x, y, *own_indices = embed(batch)
                 _check_shapes(x, y, width)
-                if watched:
-                    witness.after(y)
-                if named := bool(given):
-                    index = torch.as_tensor(given[0]).cpu().long().reshape(len(x))
-                elif sampled is None:
-                    index = torch.arange(store.length, store.length + len(x), device="cpu")
-                else:  # if rows were added or left out, which one is which is unknown
-                    known = sampled if len(sampled) == len(x) else [-1] * len(x)
-                    index = torch.tensor(known, dtype=torch.long, device="cpu")
-                room = None if plan.max_rows is None else plan.max_rows - store.length
-                store.append(x[:room])
+                if order_check is not None:
+                    order_check.after(y)
+                has_own_indices = bool(own_indices)
+                index = _batch_indices(own_indices, planned, start=matrix.length, count=len(x))
+                room = None if plan.max_rows is None else plan.max_rows - matrix.length
+                matrix.append(x[:room])
                 labels.append(y[:room].to(device, copy=True))  # a view would pin its whole batch
                 indices.append(index[:room].clone())
                 bar.update()
-                far = horizon is not None and horizon.reached(len(labels), store.length)
-                if far or store.length == plan.max_rows:
+                at_limit = stream_limit is not None and stream_limit.reached(
+                    len(labels), matrix.length
+                )
+                if at_limit or matrix.length == plan.max_rows:
                     break
             else:
                 ran_out = plan.batches is None and len(labels) != plan.n_batches
-        features, index = store.whole(), torch.cat(indices)
-        unproven = plan.batches and not (named or (in_order and (trusted or witness)))
-        if unproven and features is not None:
-            kept = order.survives(plan, embed, features, torch.cat(labels), index)
-            index = index if kept else torch.full_like(index, -1)
+        features, index = matrix.whole(), torch.cat(indices)
+        in_order = loaded_in_order and (order_check is None or order_check.passed)
+        unproven = plan.batches and not (has_own_indices or in_order)
+        if (
+            unproven
+            and features is not None
+            and not order.survives(plan, embed, features, torch.cat(labels), index)
+        ):
+            index = torch.full_like(index, -1)
 
-    caveat = _POSITIONS if plan.batches is None else _UNKNOWN if (index < 0).any() else None
-    mine = _Report(
-        None if features is None else (features.dtype, labels[0].dtype),
-        store.length,
-        plan.local_length or store.length,
-        plan.sampled,
-        ran_out,
-        None if named or not labels else caveat,
+    caveat = None
+    if labels and not has_own_indices:
+        if plan.batches is None:
+            caveat = _POSITIONS
+        elif (index < 0).any():
+            caveat = _UNKNOWN
+    report = _Report(
+        dtypes=None if features is None else (features.dtype, labels[0].dtype),
+        rows=matrix.length,
+        span=plan.local_length or matrix.length,
+        sampled=plan.sampled,
+        ran_out=ran_out,
+        caveat=caveat,
     )
-    peers: list[_Report] = ranks.share(mine)
+    peers: list[_Report] = ranks.share(report)
     if features is None:  # A rank with no rows learns the dtypes from the others.
         dtypes = next((peer.dtypes for peer in peers if peer.dtypes), (torch.float32, torch.long))
         features = torch.empty(0, width, dtype=dtypes[0], device=device)
         labels = [torch.empty(0, dtype=dtypes[1], device=device)]
-    if not (plan.shared or named):
+    if not (plan.shared or has_own_indices):
         index = index.where(index < 0, index + sum(peer.span for peer in peers[: ranks.rank]))
-    return Rows(
-        features,
-        torch.cat(labels),
-        index,
-        any(peer.sampled for peer in peers),
-        sum(peer.rows for peer in peers),
-        any(peer.ran_out for peer in peers),
-        next((peer.caveat for peer in peers if peer.caveat), None),
+    return CollectedFeatures(
+        features=features,
+        labels=torch.cat(labels),
+        indices=index,
+        sampled=any(peer.sampled for peer in peers),
+        total=sum(peer.rows for peer in peers),
+        ran_out=any(peer.ran_out for peer in peers),
+        caveat=next((peer.caveat for peer in peers if peer.caveat), None),
     )
 
 
-@dataclasses.dataclass
+def _batch_indices(
+    own: list[Tensor], planned: Sequence[int] | None, *, start: int, count: int
+) -> Tensor:
+    """Return the indices of a batch's rows: its own, the plan's, or a stream's positions."""
+    if own:
+        return torch.as_tensor(own[0]).cpu().long().reshape(count)
+    if planned is None:
+        return torch.arange(start, start + count, device="cpu")
+    if len(planned) != count:  # Rows were added or left out, so which is which is unknown.
+        planned = [-1] * count
+    return torch.tensor(planned, dtype=torch.long, device="cpu")
+
+
+@dataclasses.dataclass(kw_only=True)
 class _Report:
     """What one rank tells the others of its pass."""
 
     dtypes: tuple[torch.dtype, torch.dtype] | None
     rows: int
     span: int
-    """Of its indices."""
+    """How many indices its own data set has, by which later ranks' are shifted."""
     sampled: bool
     ran_out: bool
     caveat: str | None
@@ -138,7 +160,7 @@ def _check_shapes(features: Tensor, labels: Tensor, width: int) -> None:
         )
 
 
-class _Store:
+class _GrowingMatrix:
     """A matrix filled batch by batch, in place as far as its number of rows was foreseen."""
 
     def __init__(self, expected: int, dtype: torch.dtype | None, device: torch.device) -> None:

@@ -8,13 +8,13 @@ import pytorch_lightning as pl
 import torch
 
 
-def is_lightnings(code: Any) -> bool:
-    """Whether a class or function is from either of its packages."""
+def comes_from_lightning(code: Any) -> bool:
+    """Whether a class or function is from either of Lightning's packages."""
     return code.__module__.startswith(("pytorch_lightning.", "lightning_fabric.", "lightning."))
 
 
 def attached_trainer(module: Any) -> Any:
-    """None if there is none, where the public property raises."""
+    """Return a module's Trainer, or None where the public property would raise."""
     return vars(module).get("_trainer")
 
 
@@ -26,15 +26,17 @@ def transferred(trainer: pl.Trainer, batch: Any) -> Any:
 
 
 def new_training_loader(trainer: pl.Trainer) -> Any:
+    """Ask the model or the data module for its training loader."""
     return trainer.fit_loop._data_source.dataloader()
 
 
 def splits_loaders(trainer: pl.Trainer) -> bool:
+    """Whether the Trainer deals each loader's rows out to the ranks."""
     return trainer._accelerator_connector.use_distributed_sampler
 
 
 def wrapped_sampler(wrapper: Any) -> Any:
-    """The user's own, inside a DistributedSamplerWrapper."""
+    """Return the user's sampler inside a DistributedSamplerWrapper."""
     return wrapper.dataset._sampler
 
 
@@ -43,11 +45,12 @@ def may_stop_early(trainer: pl.Trainer) -> bool:
 
 
 def logging_step(trainer: pl.Trainer) -> int:
-    """The axis of Lightning's own logs."""
+    """Return the step by which Lightning's own logs are numbered."""
     return trainer.fit_loop.epoch_loop._batches_that_stepped
 
 
 def saves_after_batches(trainer: pl.Trainer) -> bool:
+    """Whether any checkpoint is taken by step or by time."""
     return any(
         getattr(saver, "_every_n_train_steps", 0)
         or getattr(saver, "_train_time_interval", None) is not None
@@ -56,12 +59,12 @@ def saves_after_batches(trainer: pl.Trainer) -> bool:
 
 
 def _before_2_6(trainer: pl.Trainer) -> bool:
-    (stock,) = (each for each in type(trainer).__mro__ if is_lightnings(each))
+    (stock,) = (each for each in type(trainer).__mro__ if comes_from_lightning(each))
     return "weights_only" not in inspect.signature(vars(stock)["fit"]).parameters
 
 
 def log_for_the_epoch(module: pl.LightningModule, name: str, value: float) -> None:
-    """A value that is the same on all ranks. sync_dist only spares the user a warning."""
+    """Log a value that is the same on all ranks. sync_dist only spares the user a warning."""
     trainer: Any = module.trainer
     options: dict[str, Any] = {"sync_dist": True, "add_dataloader_idx": False, "batch_size": 1}
     if _before_2_6(trainer):  # Its `log` refuses a name that has a loader's number.

@@ -8,13 +8,16 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
+from torchl01.data.checks import class_indices
 from torchl01.heads.base import Head
 from torchl01.lightning.batches import hard_labels
-from torchl01.solver.inputs import class_indices
 
 
 def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int:
-    """Of an evaluation batch. A DistributedSampler evens out the ranks by repeating rows last."""
+    """Return how many rows of an evaluation batch are real.
+
+    A DistributedSampler evens out the ranks by repeating some rows at the end.
+    """
     if trainer is None or trainer.world_size == 1:
         return rows
     loaders = tree_leaves(trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders)
@@ -28,8 +31,8 @@ def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int
     return min(max(real - batch * size, 0), rows) if as_sampled and padded else rows
 
 
-def tally(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
-    """The labelled rows, those whose label is first, and those where it is among the first five."""
+def count_hits(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
+    """Count the labelled rows, the top-1 hits and the top-5 hits."""
     labels = hard_labels(labels, scores.shape[:-1], head.num_classes)
     if labels.shape != scores.shape[:-1]:
         wanted = tuple(scores.shape[:-1])
@@ -38,8 +41,8 @@ def tally(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
     classes = class_indices(labels, "labels", head.num_classes, head.ignore_index)
     counted = classes >= 0
     if (
-        head._header.fitted
-        and not head._header.signed
+        head.label_format.fitted
+        and not head.label_format.signed
         and (counted & (classes != labels.long())).any()
     ):
         raise ValueError(
@@ -47,13 +50,13 @@ def tally(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
             "head ignore_index=-1 if that marks rows without a label"
         )
     sound = counted & scores.isfinite().all(1)
-    best = head._without_absent(scores).topk(min(5, head.num_classes))
+    best = head.mask_absent_classes(scores).topk(min(5, head.num_classes))
     five = ((best.indices == classes[:, None]) & best.values.isfinite()).any(1)
     return torch.stack([counted, sound & (scores.argmax(1) == classes), sound & five]).sum(1)
 
 
 class HeadAccuracy(Metric):
-    """Top-1 accuracy, from each batch's `tally`."""
+    """Top-1 accuracy, from each batch's `count_hits`."""
 
     full_state_update = False
     counts: Tensor

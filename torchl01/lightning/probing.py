@@ -1,4 +1,4 @@
-"""A probe's accuracy on each loader of one validation or test run."""
+"""Scoring a probe: a head that the callback owns, and that plays no part in training."""
 
 import warnings
 from collections.abc import Callable
@@ -10,18 +10,57 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
+from torchl01.data.fingerprint import Fingerprint
 from torchl01.heads.base import Head
+from torchl01.lightning.distributed import on_any_rank
+from torchl01.lightning.extraction import fingerprint_backbone
 from torchl01.lightning.internals import log_for_the_epoch
 from torchl01.lightning.isolation import private_rng
-from torchl01.lightning.metrics import rows_before_padding, tally
+from torchl01.lightning.metrics import count_hits, rows_before_padding
+from torchl01.lightning.options import RefitOptions
 
 
 def _copied(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
     return array.clone() if isinstance(array, Tensor) else array.copy()
 
 
+class ProbePairing:
+    """Knows which backbone a probe was left with by the last run or checkpoint."""
+
+    def __init__(self, options: RefitOptions) -> None:
+        self.options = options
+        self.backbone: Fingerprint | None = None
+        self.head: Fingerprint | None = None
+
+    def remember(self, module: pl.LightningModule, head: Head) -> None:
+        self.backbone, self.head = fingerprint_backbone(self.options, module), head.fingerprint()
+
+    def forget(self) -> None:
+        self.backbone = self.head = None
+
+    def holds(self, trainer: pl.Trainer, head: Head, name: str) -> bool:
+        """Whether the probe belongs to the model's weights. It warns if they changed without it."""
+        now, probe = (
+            fingerprint_backbone(self.options, trainer.lightning_module),
+            head.fingerprint(),
+        )
+        if self.backbone is None or self.head is None or not self.head.matches(probe):
+            self.backbone, self.head = now, probe  # A new probe is taken to have come with them.
+        if on_any_rank(trainer, not now.matches(self.backbone)):
+            warnings.warn(
+                f"{name} is not scored, since it was fitted on other weights than the model now "
+                "has. A checkpoint holds the probe unless it has save_weights_only=True",
+                stacklevel=2,
+            )
+            return False
+        return True
+
+
 class ProbeScores:
-    """Among several loaders, those whose batches or labels are not the probe's are left out."""
+    """A probe's hits on each loader of one validation or test run.
+
+    Among several loaders, those whose batches or labels do not suit the probe are left out.
+    """
 
     def __init__(self, trainer: pl.Trainer, head: Head, prefix: str, n_loaders: int) -> None:
         self.trainer, self.head, self.prefix = trainer, head, prefix
@@ -32,7 +71,7 @@ class ProbeScores:
     def update(
         self, embed: Callable[[Any], tuple[Tensor, ...]], batch: Any, number: int, loader: int
     ) -> None:
-        """Before the model's step, and on a copy, since either may change the batch in place."""
+        """Score a batch before the model's step, and on a copy, since either may change it."""
         if loader in self.refusals:
             return
         try:
@@ -40,8 +79,8 @@ class ProbeScores:
                 own = apply_to_collection(batch, (Tensor, np.ndarray), _copied, allow_frozen=True)
                 features, labels, *_ = embed(own)
                 real = rows_before_padding(self.trainer, loader, number, len(labels))
-                scores = self.head._called(features.to(self.device))
-                self.counts[loader] += tally(
+                scores = self.head.unrounded_scores(features.to(self.device))
+                self.counts[loader] += count_hits(
                     self.head, scores[:real], labels[:real].to(self.device)
                 )
         except torch.OutOfMemoryError:
@@ -52,6 +91,7 @@ class ProbeScores:
                 raise
 
     def log(self, module: pl.LightningModule) -> None:
+        """Log the top-1 and top-5 accuracy of each loader, over all ranks."""
         refused = self.counts.new_tensor([[i in self.refusals] for i in range(len(self.counts))])
         table = self.trainer.strategy.reduce(torch.cat([self.counts, refused], 1), reduce_op="sum")
         for loader, (rows, *hits, refusals) in enumerate(table.tolist()):
@@ -62,6 +102,6 @@ class ProbeScores:
                     stacklevel=2,
                 )
             if rows and not refusals:
-                suffix = f"/dataloader_idx_{loader}" * (len(table) > 1)
+                suffix = f"/dataloader_idx_{loader}" if len(table) > 1 else ""
                 for k, each in zip((1, 5), hits, strict=True):
                     log_for_the_epoch(module, f"{self.prefix}_top{k}{suffix}", each / rows)

@@ -1,42 +1,90 @@
 """What a refit tells the user: logged figures and suspect labels, over all ranks."""
 
 import dataclasses
+from dataclasses import replace
 
 import pytorch_lightning as pl
 import torch
 
-from torchl01 import Audit
-from torchl01.guide.copies import first_of_equals
+from torchl01.audit.audit import Audit
+from torchl01.data.fingerprint import first_of_equals
+from torchl01.data.ranks import Ranks
 from torchl01.heads.base import Head
-from torchl01.lightning.features import Rows
+from torchl01.lightning.features import CollectedFeatures
 from torchl01.lightning.internals import logging_step
-from torchl01.solver.ranks import Ranks
 
 # Loggers take only numbers, so a status is logged as its place here.
 STATUSES = ("certified", "early_stopped", "max_iter", "constant", "failed")
 
 
-def summarise(head: Head, rows: Rows, ranks: Ranks) -> tuple[dict[str, float], Audit]:
-    """The figures and the audit of the fit that `head` has just made on `rows`."""
+def fit_figures(head: Head, rows: CollectedFeatures, ranks: Ranks) -> dict[str, float]:
+    """Return the figures of the fit that `head` has just made on `rows`."""
     result = head.result
     assert result is not None
-    audit = head._out_of_sample_audit(rows.features, rows.labels, ranks.group)
+    counts = {
+        "rows": len(rows.labels),
+        "support": len(result.support),
+        "dropped": len(result.dropped),
+    }
+    peers = ranks.share(counts)
+    figures = {name: float(sum(peer[name] for peer in peers)) for name in counts}
+    return figures | {"status": STATUSES.index(result.status.value)}
+
+
+class RefitAudit:
+    """The audit of one refit's rows. Every rank must make it, and any one may then ask for it.
+
+    A fit with a number for C has no label model. In one process its features then wait on the CPU,
+    and the label model is fitted only if the audit is asked for. Across ranks it cannot wait.
+    """
+
+    def __init__(self, head: Head, rows: CollectedFeatures, ranks: Ranks) -> None:
+        self.caveat = rows.caveat
+        """Why the indices may not be the data set's."""
+        self._audit: Audit | MemoryError | None = None
+        self._head, self._device = head, rows.features.device
+        self._waiting: CollectedFeatures | None = None
+        if head.label_quality is None and ranks.size == 1:
+            self._waiting = replace(rows, features=rows.features.cpu(), labels=rows.labels.cpu())
+            return
+        try:
+            quality = head.ensure_label_quality(
+                rows.features, rows.labels, process_group=ranks.group
+            )
+        except MemoryError as error:  # Too many classes for an audit need not stop the training.
+            self._audit = error.with_traceback(None)
+        else:
+            self._audit = _by_data_set_index(
+                head.audit_by_label_model(quality, rows.labels), rows, ranks
+            )
+
+    def get(self) -> Audit:
+        """Return the audit of all ranks' rows, on the CPU."""
+        if (rows := self._waiting) is not None:
+            quality = self._head.estimate_label_quality(
+                rows.features.to(self._device), rows.labels.to(self._device)
+            )
+            audit = self._head.audit_by_label_model(quality, rows.labels)
+            self._audit, self._waiting = _by_data_set_index(audit, rows, Ranks()), None
+        if isinstance(self._audit, MemoryError):
+            raise self._audit
+        assert self._audit is not None
+        return self._audit
+
+
+def _by_data_set_index(audit: Audit, rows: CollectedFeatures, ranks: Ranks) -> Audit:
+    """Join the ranks' audits, and name their rows by data-set index in the place of position."""
     indices = rows.indices.cpu()
     columns = {field.name: getattr(audit, field.name).cpu() for field in dataclasses.fields(audit)}
     columns |= {"index": indices[columns["index"]], "read": indices}
-    counts = {"rows": len(rows.labels), "support": len(result.support)}
-    counts["dropped"] = len(result.dropped)
-    peers = ranks.share((counts, columns))
-
-    figures = {name: float(sum(peer[0][name] for peer in peers)) for name in counts}
-    figures["status"] = STATUSES.index(result.status.value)
-    columns = {name: torch.cat([peer[1][name] for peer in peers]) for name in columns}
+    peers = ranks.share(columns)
+    columns = {name: torch.cat([peer[name] for peer in peers]) for name in columns}
     read, order = columns.pop("read").sort(stable=True)
     columns["error_probability"] = columns["error_probability"][order]
     # Each set of copies is named by its lowest data-set index.
     sets = columns["copies"][order]
     columns["copies"] = read[first_of_equals(sets)].masked_fill(sets < 0, -1)
-    return figures, Audit(**columns)[columns["margin"].argsort(stable=True)]
+    return Audit(**columns)[columns["margin"].argsort(stable=True)]
 
 
 def log_figures(trainer: pl.Trainer, figures: dict[str, float]) -> None:
@@ -48,4 +96,5 @@ def log_figures(trainer: pl.Trainer, figures: dict[str, float]) -> None:
 
 
 def show_to_callbacks(trainer: pl.Trainer, figures: dict[str, float]) -> None:
+    """Put the figures among the Trainer's `callback_metrics`."""
     trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})

@@ -5,6 +5,7 @@ import dataclasses
 import pytorch_lightning as pl
 
 from torchl01.lightning.internals import may_stop_early, saves_after_batches
+from torchl01.lightning.options import check_integer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,11 +15,17 @@ class Schedule:
     every_n_epochs: int
     every_n_steps: int
 
+    def __post_init__(self) -> None:
+        check_integer("every_n_epochs", self.every_n_epochs, least=0)
+        check_integer("every_n_steps", self.every_n_steps, least=0)
+
     @property
     def repeats(self) -> bool:
+        """Whether there is any refit after the one before training."""
         return bool(self.every_n_epochs or self.every_n_steps)
 
     def due_after(self, epochs: int) -> bool:
+        """Whether a refit is due once so many epochs are complete."""
         return self.every_n_epochs > 0 and epochs % self.every_n_epochs == 0
 
     def due_in_epoch(self, trainer: pl.Trainer) -> bool:
@@ -30,6 +37,7 @@ class Schedule:
         return self.repeats and not _is_ending(trainer)
 
     def due_after_batch(self, trainer: pl.Trainer, step_before: int) -> bool:
+        """Whether a refit is due after a batch that began at `step_before`."""
         interval = self.every_n_steps  # A batch may take several steps, and pass a multiple of it.
         if interval and trainer.global_step // interval > step_before // interval:
             return True
@@ -44,6 +52,7 @@ def _out_of_steps(trainer: pl.Trainer) -> bool:
 
 
 def _is_ending(trainer: pl.Trainer) -> bool:
+    """Whether the Trainer will stop after this batch."""
     last_batch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
     stopping = trainer.should_stop and may_stop_early(trainer)
     return last_batch or stopping or _out_of_steps(trainer)

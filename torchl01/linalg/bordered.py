@@ -1,4 +1,8 @@
-"""One factorisation that serves many nearby principal submatrices."""
+"""One Cholesky factor that serves many nearby principal submatrices.
+
+The factor is of a base set of keys. Keys that are added or removed later form a border, which is
+solved through its Schur complement.
+"""
 
 from collections.abc import Callable
 from typing import Any

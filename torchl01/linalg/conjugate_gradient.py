@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradient, which knows only a matrix-vector function."""
+"""Preconditioned conjugate gradient, for linear systems and for smooth minimisation."""
 
 from collections.abc import Callable
 
@@ -13,26 +13,56 @@ def conjugate_gradient(
     precondition: Map,
     right: Tensor,
     *,
-    total: Map,
-    tolerance: float,
-    limit: int,
-) -> Tensor:
-    """Solve `apply(x) = right` until no residual exceeds `tolerance`, or for `limit` steps.
+    inner: Callable[[Tensor, Tensor], Tensor],
+    max_steps: int,
+    converged: Callable[[Tensor], bool] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Solve `apply(x) = right` for a positive definite map. Return x and `apply(x)`.
 
-    `total` adds up a scalar over the processes that each hold a part of the vectors.
+    Args:
+        apply: Multiplies by the matrix.
+        precondition: Multiplies by an estimate of its inverse.
+        right: The right-hand side.
+        inner: The inner product. To solve several systems at once it gives a number for each,
+            shaped to broadcast against `right`.
+        max_steps: The most products to take.
+        converged: Says from the residual whether to stop. Without it, no step waits for the device.
     """
-    solution, residual = torch.zeros_like(right), right.clone()
-    direction, last_energy = torch.zeros_like(right), right.new_ones(())
-    for _ in range(limit):
-        if not total((residual.abs() > tolerance).sum()):
+    solution, image, direction = right.new_zeros(3, *right.shape)
+    last_energy = right.new_ones(())
+    for _ in range(max_steps):
+        residual = right - image
+        if converged is not None and converged(residual):
             break
         scaled = precondition(residual)
-        energy = total(residual @ scaled)
+        energy = inner(residual, scaled)
         direction = torch.addcmul(scaled, energy / last_energy, direction)
-        image = apply(direction)
-        curvature = total(direction @ image)
+        direction_image = apply(direction)
+        curvature = inner(direction, direction_image)
         length = torch.where(curvature > 0, energy / curvature, 0.0)
         solution.addcmul_(length, direction)
-        residual.addcmul_(length, image, value=-1)
-        last_energy = energy.abs().clamp_min(1e-300)
-    return solution
+        image.addcmul_(length, direction_image)
+        last_energy = energy.abs().clamp_min(torch.finfo(right.dtype).tiny ** 0.5)
+    return solution, image
+
+
+class PolakRibiere:
+    """Turns a function's successive gradients into conjugate descent directions."""
+
+    def __init__(self, precondition: Map) -> None:
+        self.precondition = precondition
+        self.last: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def direction(self, gradient: Tensor, dual: Tensor) -> Tensor:
+        """Return the next direction.
+
+        A plain dot product with `dual` is the space's inner product with `gradient`.
+        """
+        direction = self.precondition(gradient).neg_()
+        energy = direction.flatten() @ dual.flatten()
+        if self.last is not None:
+            last_dual, last_energy, last_direction = self.last
+            beta = (energy - direction.flatten() @ last_dual.flatten()) / last_energy
+            direction.addcmul_(beta.clamp_(0, 1e6).nan_to_num_(), last_direction)
+        self.last = (dual, energy, direction)
+        return direction

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _JITTERS = (0.0, 1e1, 1e3, 1e5, 1e7, 1e9)
+"""What is added to a diagonal at each attempt, in units of its rounding."""
 
 
 class IndefiniteError(ValueError):

@@ -5,13 +5,23 @@ and their use in limited memory methods", so that a step waits for the device on
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_MEMORY = 6
-_SUFFICIENT_DECREASE, _BACKTRACK, _MOST_BACKTRACKS = 1e-4, 0.3, 12
+
+@dataclass(frozen=True)
+class LbfgsSettings:
+    memory: int = 6
+    """Past steps that shape a direction. A good preconditioner leaves more little to add."""
+    sufficient_decrease: float = 1e-4
+    """Armijo's constant: the share of its promised gain that a step must deliver."""
+    backtrack: float = 0.3
+    """The factor by which a step that fails is shortened."""
+    max_backtracks: int = 12
+    """After so many, a step is lost in float32's rounding."""
 
 
 class _History:
@@ -21,14 +31,16 @@ class _History:
     products. One slot is always free, for the step on trial.
     """
 
-    def __init__(self, like: Tensor) -> None:
-        self.slots = _MEMORY + 1
+    def __init__(self, like: Tensor, memory: int) -> None:
+        self.memory, self.slots = memory, memory + 1
         self.basis = like.new_zeros(2 * self.slots + 1, like.numel())
         self.used: list[int] = []
         self.free = 0
         self.by_change = np.zeros((len(self.basis), self.slots))
 
-    def try_out(self, value: Tensor, gradient: Tensor, scaled: Tensor, last: list[Tensor]) -> float:
+    def record_trial(
+        self, value: Tensor, gradient: Tensor, scaled: Tensor, last: list[Tensor]
+    ) -> float:
         """Record a point, given the `last` accepted g and Hg, and return its value."""
         torch.sub(scaled, last[1], out=self.basis[self.slots + self.free].view_as(scaled))
         self.basis[-1].view_as(scaled).copy_(scaled)
@@ -38,8 +50,9 @@ class _History:
         return numbers[0]
 
     def accept(self) -> None:
+        """Keep the step on trial, if it showed positive curvature."""
         if min(self.by_change[[self.free, self.slots + self.free], self.free]) > 0:
-            self.used = [*self.used[1 - _MEMORY :], self.free]
+            self.used = [*self.used[1 - self.memory :], self.free]
             self.free = (self.free + 1) % self.slots
 
     def direction(self) -> np.ndarray:
@@ -62,6 +75,7 @@ class _History:
         return shares
 
     def move(self, shares: np.ndarray) -> Tensor:
+        """Store and return the step that is this combination of the rows."""
         on_device = torch.from_numpy(shares).to(self.basis, non_blocking=True)
         return self.basis[self.free].copy_(on_device @ self.basis)
 
@@ -72,30 +86,31 @@ def minimise(
     point: Tensor,
     first: tuple[Tensor, Tensor],
     tolerance: float,
-    limit: int,
+    max_steps: int,
+    settings: LbfgsSettings = LbfgsSettings(),
 ) -> tuple[Tensor, list[float]]:
-    """Descend until a step promises to gain under `tolerance` of the value, or for `limit` steps.
+    """Descend until a step promises to gain under `tolerance` of the value, or for `max_steps`.
 
     `evaluate` gives the value and the gradient, which at `point` are `first`. `precondition`
     multiplies by an estimate of the inverse Hessian. The values on the way are returned too.
     """
-    history, (loss, gradient) = _History(point), first
+    history, (loss, gradient) = _History(point, settings.memory), first
     last = [gradient, precondition(gradient)]
-    values = [history.try_out(loss, gradient, last[1], last)]
-    for _ in range(limit):
+    values = [history.record_trial(loss, gradient, last[1], last)]
+    for _ in range(max_steps):
         shares = history.direction()
         slope = shares @ history.by_gradient
         if not slope > (tolerance * abs(values[-1]) if len(history.used) > 1 else 0):
             break
         move = history.move(-shares).view_as(point)
-        for _ in range(_MOST_BACKTRACKS):
+        for _ in range(settings.max_backtracks):
             loss, gradient = evaluate(trial := point + move)
             scaled = precondition(gradient)
-            value = history.try_out(loss, gradient, scaled, last)
-            if value <= values[-1] - _SUFFICIENT_DECREASE * slope:
+            value = history.record_trial(loss, gradient, scaled, last)
+            if value <= values[-1] - settings.sufficient_decrease * slope:
                 break
-            move *= _BACKTRACK
-            slope *= _BACKTRACK
+            move *= settings.backtrack
+            slope *= settings.backtrack
         else:
             break
         history.accept()

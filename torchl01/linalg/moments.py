@@ -8,35 +8,38 @@ from torch import Tensor
 
 from torchl01.linalg.products import chunks
 
-Everywhere = Callable[[Tensor], Tensor]
+RankSum = Callable[[Tensor], Tensor]
 """Adds up a tensor over the processes that each hold some of the rows."""
 
 FAR = 5.0
 """A far row is this many times farther from the centre than three quarters of the rows are."""
-_BINS_AN_OCTAVE, _OCTAVES = 4, 400
-_MOST_ROUNDS = 8
+_BINS_PER_OCTAVE = 4
+_OCTAVES = 400
+"""The histogram of distances spans 2^-400 to 2^400, beyond any spread that a fit accepts."""
+_MAX_TRIMS = 8
+"""Leaving out far rows shrinks the spread, which may show further ones."""
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
+    """Return the dtype in which products with x are taken: float32, or float64 if x is."""
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
-def reach(distances: Tensor, everywhere: Everywhere = torch.clone) -> float:
+def far_distance(distances: Tensor, sum_over_ranks: RankSum = torch.clone) -> float:
     """The distance beyond which a row is far. It comes from a histogram, which ranks can add up."""
-    middle = _BINS_AN_OCTAVE * _OCTAVES
-    places = (distances.log2() * _BINS_AN_OCTAVE).ceil_().clamp_(-middle, middle).int().add_(middle)
-    below = everywhere(torch.bincount(places, minlength=2 * middle + 1)).cumsum(0)
+    middle = _BINS_PER_OCTAVE * _OCTAVES
+    places = (
+        (distances.log2() * _BINS_PER_OCTAVE).ceil_().clamp_(-middle, middle).int().add_(middle)
+    )
+    below = sum_over_ranks(torch.bincount(places, minlength=2 * middle + 1)).cumsum(0)
     quartile = int((4 * below < 3 * below[-1]).sum())
-    return FAR * 2 ** ((quartile - middle) / _BINS_AN_OCTAVE) if quartile else math.inf
+    return FAR * 2 ** ((quartile - middle) / _BINS_PER_OCTAVE) if quartile else math.inf
 
 
 def distances(x: Tensor, mean: Tensor, scale: Tensor | float) -> Tensor:
     """‖(x - mean) / scale‖ for each row."""
-    dtype = (
-        working_dtype(x)
-        if 1e-30 < (float(scale.max()) if isinstance(scale, Tensor) else scale) < 1e30
-        else mean.dtype
-    )
+    largest_scale = float(scale.max()) if isinstance(scale, Tensor) else scale
+    dtype = working_dtype(x) if 1e-30 < largest_scale < 1e30 else mean.dtype
     found = x.new_empty(len(x), dtype=dtype)
     for part in chunks(len(x), x.shape[1], 1 << 19):
         block = (x[part].to(dtype) - mean.to(dtype)).div_(scale)
@@ -44,19 +47,19 @@ def distances(x: Tensor, mean: Tensor, scale: Tensor | float) -> Tensor:
     return found
 
 
-def moments(x: Tensor, everywhere: Everywhere = torch.clone) -> tuple[Tensor, float, bool]:
+def moments(x: Tensor, sum_over_ranks: RankSum = torch.clone) -> tuple[Tensor, float, bool]:
     """The rows' float64 mean, their root-mean-square distance from it, and whether any is far.
 
     Far rows are left out of both, or one corrupt row would set the scale for all.
     """
-    (mean, scale), far = _moments(x, None, everywhere), False
-    for _ in range(_MOST_ROUNDS if 0 < scale < math.inf else 0):
+    (mean, scale), far = _moments(x, None, sum_over_ranks), False
+    for _ in range(_MAX_TRIMS if 0 < scale < math.inf else 0):
         lengths = distances(x, mean, scale)
-        near = lengths <= reach(lengths, everywhere)
-        if not everywhere((~near).count_nonzero()):
+        near = lengths <= far_distance(lengths, sum_over_ranks)
+        if not sum_over_ranks((~near).count_nonzero()):
             break
         far = True
-        inner_mean, inner_scale = _moments(x, near, everywhere)
+        inner_mean, inner_scale = _moments(x, near, sum_over_ranks)
         # A long tail that adds little to the spread may stay, and rows that all agree set no scale.
         if not 0 < inner_scale < scale / 2:
             break
@@ -76,12 +79,13 @@ def kernel_spread(block: Tensor) -> float:
 
     own = block.diagonal()
     lengths = (own + own[:, None] - 2 * block).clamp_min_(0).median(1).values.sqrt_()
-    near = lengths <= reach(lengths)
+    near = lengths <= far_distance(lengths)
     inner = spread(block[near][:, near])
     return inner if 0 < inner < spread(block) / 4 else spread(block)
 
 
-def _moments(x: Tensor, used: Tensor | None, everywhere: Everywhere) -> tuple[Tensor, float]:
+def _moments(x: Tensor, used: Tensor | None, sum_over_ranks: RankSum) -> tuple[Tensor, float]:
+    """Return the mean and the root-mean-square spread of the rows in the mask `used`."""
     squares = x.new_zeros((), dtype=torch.float64)
     total = x.new_zeros(x.shape[1], dtype=torch.float64)
     count = len(x) if used is None else int(used.sum())
@@ -99,7 +103,7 @@ def _moments(x: Tensor, used: Tensor | None, everywhere: Everywhere) -> tuple[Te
     local = total / max(count, 1)
     squares -= count * local.square().sum()
     local += origin
-    everyone = int(everywhere(squares.new_tensor(count)))
-    mean = everywhere(local * count) / everyone
-    squares = everywhere(squares + count * (local - mean).square().sum())
+    everyone = int(sum_over_ranks(squares.new_tensor(count)))
+    mean = sum_over_ranks(local * count) / everyone
+    squares = sum_over_ranks(squares + count * (local - mean).square().sum())
     return mean, math.sqrt(max(float(squares), 0.0) / everyone)

@@ -9,6 +9,7 @@ from torchl01.linalg.factor import cholesky
 from torchl01.linalg.products import project, project_across
 
 _PANEL = 512
+"""Rows in a panel."""
 
 Panels = list[tuple[Tensor, Tensor]]
 """For each panel, the part left of the diagonal and the inverse of the diagonal block."""

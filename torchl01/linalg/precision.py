@@ -1,4 +1,4 @@
-"""Shelter from the caller's global numerical settings."""
+"""Shielding a fit from the caller's global numerical settings."""
 
 import contextlib
 import threading
@@ -13,6 +13,7 @@ _SWITCHES = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.co
 
 @contextlib.contextmanager
 def no_autocast() -> Iterator[None]:
+    """Switch autocast off on every device for the block."""
     with contextlib.ExitStack() as stack:
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):

@@ -1,30 +1,39 @@
-"""Products of a tall matrix with a few vectors."""
+"""Chunking, scattered sums, and products of a tall matrix with a few vectors."""
 
 import functools
 import platform
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-CHUNK_ELEMENTS = 1 << 21
-"""Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
 
-_TILE_ROWS = 512
-_LEAST_WORK = 1 << 22
-"""oneDNN compiles code for each new shape, which fewer multiply-adds do not repay."""
+@dataclass(frozen=True)
+class ProductSettings:
+    chunk_elements: int = 1 << 21
+    """Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
+    tile_rows: int = 512
+    """Chunks are multiples of so many rows, so that products repeat the same shapes."""
+    min_onednn_work: int = 1 << 22
+    """oneDNN compiles code for each new shape, which fewer multiply-adds do not repay."""
 
 
-def chunks(count: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
+_SETTINGS = ProductSettings()
+
+
+def chunks(count: int, width: int, elements: int = _SETTINGS.chunk_elements) -> list[slice]:
     """Cut `count` rows of `width` entries into slices of about `elements` entries."""
     size = max(1, elements // max(width, 1))
-    if size > _TILE_ROWS:
-        size -= size % _TILE_ROWS
+    if size > _SETTINGS.tile_rows:
+        size -= size % _SETTINGS.tile_rows
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def some_chunks(count: int, width: int, elements: int = CHUNK_ELEMENTS) -> list[slice]:
-    """`chunks`, but at least one, so that a process without rows still makes its empty sums."""
+def chunks_or_empty(
+    count: int, width: int, elements: int = _SETTINGS.chunk_elements
+) -> list[slice]:
+    """Like `chunks`, but give one empty slice for no rows, so that a loop still makes its sums."""
     return chunks(count, width, elements) or [slice(0, 0)]
 
 
@@ -58,7 +67,12 @@ def _blas_is_slow() -> bool:
 
 def _suits_onednn(tall: Tensor, vectors: int) -> bool:
     plain = tall.device.type == "cpu" and tall.dtype == torch.float32 and tall.is_contiguous()
-    return plain and vectors > 1 and tall.numel() * vectors >= _LEAST_WORK and _blas_is_slow()
+    return (
+        plain
+        and vectors > 1
+        and tall.numel() * vectors >= _SETTINGS.min_onednn_work
+        and _blas_is_slow()
+    )
 
 
 def _onednn(left: Tensor, right: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _BLOCK_ELEMENTS = 1 << 18
+"""Entries of the rows that are summed together, few enough to stay in cache."""
 
 
 class SampledProduct:

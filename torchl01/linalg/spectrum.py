@@ -6,8 +6,12 @@ from torch import Tensor
 
 
 class Spectrum(NamedTuple):
+    """The largest eigenvalues of a covariance, and their eigenvectors."""
+
     values: Tensor
+    """(rank,), ascending."""
     vectors: Tensor
+    """(rank, columns)"""
     duals: Tensor
     """Rows whose dot product with a weight is its inner product with each eigenvector."""
     tail: float

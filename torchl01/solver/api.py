@@ -6,23 +6,17 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchl01.arrays import as_tensor
+from torchl01.data.arrays import as_tensor
+from torchl01.data.checks import check_count, check_positive, check_ridge
+from torchl01.data.ranks import Ranks
+from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
 from torchl01.linalg.precision import full_precision
-from torchl01.solver import paper, report
+from torchl01.solver import conversion, paper
+from torchl01.solver.admm import AdmmRun
 from torchl01.solver.certificate import Certificate
-from torchl01.solver.fit import Fit
-from torchl01.solver.inputs import (
-    ClassWeight,
-    TrainingSet,
-    check_count,
-    check_positive,
-    check_ridge,
-    training_set,
-)
-from torchl01.solver.kernel.assembly import MEMORY_MB, gathered, kernel_map, localised
+from torchl01.solver.kernel.assembly import MEMORY_MB, for_this_rank, gather_rows, kernel_map
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap, Problem
-from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result, warn_if_unusable
 
 Method = Literal["path", "paper"]
@@ -46,7 +40,7 @@ def _feature_map(data: TrainingSet, kernel: Any, memory_mb: float) -> FeatureMap
 
 
 def _shaped(value: Any, name: str, data: TrainingSet, *shape: int) -> Tensor:
-    """`value` as finite float64 beside the rows."""
+    """Return `value` as float64 on the rows' device, or raise unless it is finite and so shaped."""
     tensor = as_tensor(value, name).detach().to(data.x.device).double()
     if tensor.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {tuple(tensor.shape)}")
@@ -56,6 +50,7 @@ def _shaped(value: Any, name: str, data: TrainingSet, *shape: int) -> Tensor:
 
 
 def _point(data: TrainingSet, kernel: Any, weight: Any, bias: Any) -> tuple[Tensor, Tensor]:
+    """Check a weight and a bias that should be shaped as a `Result`'s."""
     classes = () if data.num_classes == 2 else (data.num_classes,)
     size = data.x.shape[1] if kernel is None else data.given_rows
     return _shaped(weight, "weight", data, *classes, size), _shaped(bias, "bias", data, *classes)
@@ -90,7 +85,7 @@ def solve(
             fall short of it by u, at a cost of ‖u‖²/2λ. 0 is the papers' problem.
         sample_weight: Multiplies each row's cost, and divides its ridge. 0 leaves the row out.
         class_weight: "balanced", or a weight for each class as a sequence or mapping.
-        ignore_index: Rows with this label are left out.
+        ignore_index: ScaledRows with this label are left out.
         kernel: None for a linear model; a kernel's name, module or function; a list of them, whose
             weights are then learnt; or "precomputed" if `x` is the (m, m) kernel matrix.
         warm_start: An earlier result, or a (weight, bias) pair shaped as a result's.
@@ -112,21 +107,27 @@ def solve(
         raise ValueError("a precomputed kernel cannot be spread over a process group")
     with full_precision():
         ranks = Ranks(process_group)
-        data = training_set(
+        data = make_training_set(
             x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index
         )
-        data = data if kernel is None else gathered(data)
-        problem = Problem(data, _feature_map(data, kernel, memory_mb), C, tol, ridge)
+        data = data if kernel is None else gather_rows(data)
+        problem = Problem(
+            data=data,
+            features=_feature_map(data, kernel, memory_mb),
+            given_C=C,
+            tol=tol,
+            given_ridge=ridge,
+        )
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
         start = None if warm_start is None else _point(data, kernel, *warm_start)
         if sigma is None:
-            with data.ranks.leaving_nobody_waiting():
-                result = Fit.begin(problem, max_iter, start).run(progress)
+            with data.ranks.releasing_peers_on_error():
+                result = AdmmRun.begin(problem, max_iter, start).run(progress)
         else:
             result = paper.solve(problem, sigma, max_iter)
     warn_if_unusable(result, paper=sigma is not None)
-    return localised(result, data)
+    return for_this_rank(result, data)
 
 
 def certify(
@@ -154,7 +155,7 @@ def certify(
     """
     C, tol = check_positive(C, "C"), check_positive(tol, "tol")
     with full_precision():
-        data = training_set(
+        data = make_training_set(
             x,
             y,
             sample_weight,
@@ -176,17 +177,22 @@ def certify(
             ridges = _shaped(ridge, "ridge", data, data.given_rows)
             if (ridges < 0).any():
                 raise ValueError("ridge must be at least 0 for every row")
-            ridge = ridges if data.index is None else ridges[data.index]
+            ridge = data.select(ridges)
         elif (ridge := check_ridge(ridge)) and data.weights is not None:
             ridge = ridge / data.weights
-        problem = Problem(data, features, C, tol)
+        problem = Problem(data=data, features=features, given_C=C, tol=tol)
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.given_rows, *classes)
-        values = values if data.index is None else values[data.index]
+        values = data.select(values)
         if classes:
             values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
         keys = torch.nonzero(values)[:, 0]
-        point = _point(data, kernel, weight, bias)
-        return report.check(
-            problem, *point, keys, values[keys] * problem.units, ridge / problem.units
+        weight, bias = _point(data, kernel, weight, bias)
+        return conversion.check(
+            problem,
+            weight=weight,
+            bias=bias,
+            keys=keys,
+            multipliers=values[keys] * problem.units,
+            ridge=ridge / problem.units,
         )

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.margins import split_by_part
 from torchl01.solver.problem import Problem
 
 
@@ -59,22 +60,19 @@ def _shortfalls(
     margin, features, width = problem.margin, problem.features, problem.margin.width
     size, owners = float(model[:, :-1].norm()), keys // width
 
-    found = problem.shortfalls(model)
-    doubtful = (found - problem.tol).abs_() < problem.tol + 1e-5 * size
+    worst = problem.shortfalls(model)
+    doubtful = (worst - problem.tol).abs_() < problem.tol + 1e-5 * size
     doubtful[owners] = True
     rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(keys))
     places, parts = torch.searchsorted(rows, owners), chunks(len(rows), width)
-    edges = [0, len(keys)]
-    if len(parts) > 1:
-        edges[1:] = torch.searchsorted(places, places.new_tensor([p.stop for p in parts])).tolist()
-    for part, first, last in zip(parts, edges, edges[1:], strict=False):
+    for part, own in zip(parts, split_by_part(places, parts), strict=True):
         scores = features.scores(model, rows[part], exact=exact)
         shortfalls = margin.shortfall(scores, problem.labels[rows[part]]).double()
-        entries = places[first:last] - part.start, keys[first:last] % width
+        entries = places[own] - part.start, keys[own] % width
         if private is not None:
-            shortfalls[entries] -= private[first:last]
-        found[rows[part]], gaps[first:last] = shortfalls.amax(1), shortfalls[entries]
-    return found, gaps
+            shortfalls[entries] -= private[own]
+        worst[rows[part]], gaps[own] = shortfalls.amax(1), shortfalls[entries]
+    return worst, gaps
 
 
 def check(
@@ -125,4 +123,10 @@ def check(
     objective = squared_norm / 2 + problem.stated_C * cost
     if private is not None:
         objective += float(ranks.sum(private @ values)) / 2
-    return Certificate(certified, residuals, objective, working.rows, dropped.nonzero()[:, 0])
+    return Certificate(
+        certified=certified,
+        residuals=residuals,
+        objective=objective,
+        support=working.rows,
+        dropped=dropped.nonzero()[:, 0],
+    )

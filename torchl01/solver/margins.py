@@ -1,6 +1,6 @@
 """What a margin is: y·f(x) for two classes, f_y(x) - f_c(x) for each rival c among many."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -19,7 +19,9 @@ class Constraints:
     slots: Tensor
     """For each constraint, the place of its row in `rows`."""
     columns: Tensor
+    """(constraints, terms): the score columns. Many classes have two, the label and a rival."""
     signs: Tensor
+    """(constraints, terms): +1 or -1."""
     width: int
     """The number of score columns."""
 
@@ -33,7 +35,9 @@ class Constraints:
 
     def subset(self, index: Tensor | slice) -> "Constraints":
         rows, slots = torch.unique_consecutive(self.rows[self.slots[index]], return_inverse=True)
-        return Constraints(rows, slots, self.columns[index], self.signs[index], self.width)
+        return replace(
+            self, rows=rows, slots=slots, columns=self.columns[index], signs=self.signs[index]
+        )
 
     def margins(self, scores: Tensor) -> Tensor:
         """The margins, given the (rows, width) scores."""
@@ -47,7 +51,11 @@ class Constraints:
 
 
 class Margin(Protocol):
-    """A constraint is named by the key `row * width + rival`."""
+    """Defines the constraints. A rival of a row is any class other than its label.
+
+    A constraint is named by the key `row * width + rival`, where `width` is the number of score
+    columns.
+    """
 
     width: int
 
@@ -75,7 +83,11 @@ class BinaryMargin:
     def constraints(self, keys: Tensor, labels: Tensor) -> Constraints:
         slots = torch.arange(len(keys), device=keys.device)
         return Constraints(
-            keys, slots, torch.zeros_like(keys)[:, None], self.indicator(labels[keys]), 1
+            rows=keys,
+            slots=slots,
+            columns=torch.zeros_like(keys)[:, None],
+            signs=self.indicator(labels[keys]),
+            width=1,
         )
 
     def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:
@@ -100,7 +112,13 @@ class JointMargin:
         rows, slots = torch.unique_consecutive(owners, return_inverse=True)
         columns = torch.stack([labels[owners], keys - owners * self.width], 1)
         signs = torch.arange(1, -2, -2, dtype=torch.float64, device=keys.device)
-        return Constraints(rows, slots, columns, signs.expand(len(keys), 2), self.width)
+        return Constraints(
+            rows=rows,
+            slots=slots,
+            columns=columns,
+            signs=signs.expand(len(keys), 2),
+            width=self.width,
+        )
 
     def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:
         codes = self.indicator(labels[right // self.width]) - self.indicator(right % self.width)
@@ -111,3 +129,11 @@ class JointMargin:
     def indicator(self, labels: Tensor) -> Tensor:
         scores = labels.new_zeros(len(labels), self.width, dtype=torch.float64)
         return scores.scatter_(1, labels[:, None], 1.0)
+
+
+def split_by_part(places: Tensor, parts: list[slice]) -> list[slice]:
+    """For each of some consecutive `parts` of the rows, find the ascending `places` within it."""
+    if len(parts) <= 1:
+        return [slice(0, len(places))] * len(parts)
+    ends = torch.searchsorted(places, places.new_tensor([part.stop for part in parts])).tolist()
+    return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]

@@ -12,18 +12,19 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import chunks, scatter_sum
-from torchl01.solver.inputs import TrainingSet
 from torchl01.solver.margins import BinaryMargin, Constraints, JointMargin, Margin
 from torchl01.solver.methods.base import Geometry, WorkingSet
 from torchl01.solver.methods.descent import Descent
+from torchl01.solver.settings import SolverSettings
 
 _LARGEST_COST = 1e12
 """Beyond this or its inverse the answer no longer depends on C, and σ would outrun float64."""
 
 
 class FeatureMap(Geometry, Protocol):
-    """How rows become scores."""
+    """The map φ from rows to the space in which a model is linear."""
 
     scale: float
     """A model's norm is `scale` times that of the weight that it exports."""
@@ -38,7 +39,7 @@ class FeatureMap(Geometry, Protocol):
     def load(self, weight: Tensor, bias: Tensor) -> Tensor:
         """The inverse of `export`."""
 
-    def class_means(self, labels: Tensor, sizes: Tensor) -> Tensor:
+    def class_means(self, labels: Tensor, sizes: Tensor, settings: SolverSettings) -> Tensor:
         """A model whose row c is the mean φ(x) of class c, without intercepts."""
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
@@ -47,14 +48,14 @@ class FeatureMap(Geometry, Protocol):
     def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
         """‖w - Σ_j a_j·code_j·φ(x_j)‖ / ‖w‖"""
 
-    def capacity(self, width: int, iteration: int) -> int:
+    def capacity(self, width: int, iteration: int, settings: SolverSettings) -> int:
         """How many constraints a working set may hold before the path takes a sample."""
 
     def minimise(self, working: WorkingSet) -> Descent:
         """Solve a working set by the cheapest method."""
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Problem:
     """min ½‖w‖² + C·Σ_i weights_i·[row i misses a margin]
 
@@ -70,6 +71,7 @@ class Problem:
     tol: float
     given_ridge: float = 0.0
     """In the same units, and for the same row."""
+    settings: SolverSettings = SolverSettings()
 
     def __post_init__(self) -> None:
         data, mean = self.data, self.data.mean_weight
@@ -78,20 +80,15 @@ class Problem:
         self.margin: Margin = BinaryMargin() if data.num_classes == 2 else JointMargin(self.classes)
         self.weights = None if data.weights is None else data.weights / mean
         self.units = self.features.scale**2
-        """An objective or a multiplier here, over the user's."""
+        """An objective or a multiplier at unit scale is so many times the user's."""
         self.stated_C = self.given_C * self.units * mean
+        """C at unit scale, for a row of mean weight."""
         self.C = min(max(self.stated_C, 1 / _LARGEST_COST), _LARGEST_COST)
+        """The same, within the range in which the solver can work."""
         self.ridge = self.given_ridge / (self.units * mean)
         self.largest_sigma = 1 / self.ridge if self.ridge else math.inf
         """The private weights are eliminated from each step, and σ is the stiffness that is left.
         At this value a step solves the kept rows' SVM exactly, whatever the multipliers were."""
-
-    @classmethod
-    def at_unit_scale(
-        cls, data: TrainingSet, features: FeatureMap, C: float, tol: float, ridge: float = 0.0
-    ) -> "Problem":
-        """With C and the ridge as a head means them."""
-        return cls(data, features, C / features.scale**2, tol, ridge * features.scale**2)
 
     @property
     def row_ridges(self) -> float | Tensor:
@@ -106,6 +103,7 @@ class Problem:
 
     @cached_property
     def class_sizes(self) -> Tensor:
+        """(classes,): the rows in each class, over all ranks."""
         return self.ranks.sum(scatter_sum(self.labels, torch.ones_like(self.labels), self.classes))
 
     @cached_property
@@ -118,9 +116,11 @@ class Problem:
         return self.total_rows * self.features.size * self.margin.width
 
     def capacity(self, iteration: int = 0) -> int:
-        return self.features.capacity(self.margin.width, iteration)
+        """How many constraints a working set may hold before the path takes a sample."""
+        return self.features.capacity(self.margin.width, iteration, self.settings)
 
     def squared_norm(self, model: Tensor) -> float:
+        """Return ‖w‖²."""
         return max(float(self.features.inner(model, model)), 0.0)
 
     def shortfalls(self, model: Tensor) -> Tensor:
@@ -132,11 +132,12 @@ class Problem:
         return found
 
     def zero_model(self) -> Tensor:
+        """Return the model with w = 0 and b = 0."""
         shape = (self.margin.width, self.features.size + 1)
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def constant_model(self) -> tuple[Tensor, float]:
-        """The best model with w = 0, the heaviest class, and its objective in the user's units."""
+        """Return the model that always names the heaviest class, and its objective for the user."""
         totals = self.class_sizes.double()
         if self.weights is not None:
             totals = self.ranks.sum(scatter_sum(self.labels, self.weights, self.classes))

@@ -70,22 +70,24 @@ class Result:
 
 
 def warn_if_unusable(result: Result, paper: bool = False) -> None:
-    advice = "Change C and sigma, or use method='path'." if paper else None
+    """Warn of a constant or unfinished fit. `paper` says that the paper's method made it."""
     if result.status == Status.CONSTANT:
-        message = "the fit is constant: it gives every row the same class. " + (
-            advice
-            or "Raise C if you gave it, standardise columns that are in different units, or pass "
+        problem = "the fit is constant: it gives every row the same class."
+        advice = (
+            "Raise C if you gave it, standardise columns that are in different units, or pass "
             "class_weight='balanced' if a class is rare."
         )
     elif result.status == Status.MAX_ITER:
-        message = (
+        problem = (
             f"no certificate after {result.n_iter} iterations (largest residual "
-            f"{max(result.residuals):.1e}); this is the best point seen. "
-        ) + (
-            advice
-            or "Raise max_iter if it was reached; else standardise the columns, "
-            "raise tol, lower C, or use float64."
+            f"{max(result.residuals):.1e}); this is the best point seen."
+        )
+        advice = (
+            "Raise max_iter if it was reached; else standardise the columns, raise tol, lower C, "
+            "or use float64."
         )
     else:
         return
-    warnings.warn(message, FitWarning, stacklevel=3)
+    if paper:
+        advice = "Change C and sigma, or use method='path'."
+    warnings.warn(f"{problem} {advice}", FitWarning, stacklevel=3)

@@ -1,50 +1,51 @@
-"""Some rows that stand for all.
+"""The sample on which a path begins if its working set would exceed the feature map's capacity.
 
-A path whose working set would exceed the map's capacity begins on them. With a given C, that makes
-a fit of a million rows five times faster.
+With a given C, that makes a fit of a million rows five times faster. A sample's size is the number
+of rows that each class puts in it, and None stands for all rows.
 """
 
-import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks
+from torchl01.data.folds import stratified_sample
 from torchl01.solver.problem import Problem
-
-_LEAST_QUOTA = 20
-_LARGEST_SHARE = 0.8
-"""Of the largest class. A larger sample saves less than its copy costs."""
+from torchl01.solver.state import State
 
 
-def stratified(labels: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """About a given share of each class's rows, and weights with which they stand for all of it.
-
-    The golden-ratio sequence spreads them evenly, and a larger share holds a smaller one's rows.
-    """
-    chosen = [labels.new_zeros(0)]
-    for part in chunks(len(labels), 1, 1 << 18):
-        turns = torch.arange(part.start, part.stop, dtype=torch.float64, device=labels.device)
-        turns.mul_(0.6180339887498949).frac_()
-        chosen.append((turns < shares.index_select(0, labels[part])).nonzero()[:, 0] + part.start)
-    rows = torch.cat(chosen)
-    return rows, 1 / shares[labels[rows]]
+def sample(problem: Problem, per_class: int) -> tuple[Tensor, Tensor]:
+    """Return up to about `per_class` rows of each class, and the weights that stand for all."""
+    shares = (per_class / problem.class_sizes.double()).clamp_max(1)
+    rows, weights = stratified_sample(problem.labels, shares)
+    if problem.weights is not None:
+        weights = weights * problem.weights[rows]
+    return rows, weights
 
 
-def sample(problem: Problem, quota: int) -> tuple[Tensor, Tensor]:
-    """Up to about `quota` rows of each class, and their weights."""
-    rows, weights = stratified(problem.labels, (quota / problem.class_sizes.double()).clamp_max(1))
-    return rows, weights if problem.weights is None else weights * problem.weights[rows]
+def rows_per_class(problem: Problem, rows: int) -> int:
+    """Return each class's part of a sample of so many rows."""
+    return max(rows // problem.classes, problem.settings.sampling.min_rows_per_class)
 
 
-def quota_of(problem: Problem, rows: int) -> int:
-    """Each class's part of a sample of so many rows."""
-    return max(rows // problem.classes, _LEAST_QUOTA)
-
-
-def if_worthwhile(problem: Problem, quota: float) -> int | None:
-    return int(quota) if quota < _LARGEST_SHARE * int(problem.class_sizes.max()) else None
-
-
-def opening_quota(problem: Problem, rivals: int) -> int | None:
-    """For a first working set in which each row has so many constraints."""
+def opening_sample_size(problem: Problem, rivals: int) -> int | None:
+    """Return the size that fills a first working set in which each row has so many constraints."""
     rows = problem.capacity() // rivals
-    return if_worthwhile(problem, quota_of(problem, rows)) if rows < problem.total_rows else None
+    if rows >= problem.total_rows:
+        return None
+    return _unless_nearly_all(problem, rows_per_class(problem, rows))
+
+
+def grow_sample(problem: Problem, state: State, working_size: int, *, late: bool = False) -> None:
+    """Grow the sample by the room that the working set left. If `late`, grow it in any case."""
+    if state.sample_per_class is None:
+        return
+    settings = problem.settings.sampling
+    room = problem.capacity(len(state.history)) / max(working_size, 1)
+    min_growth = settings.min_late_growth if late else 1.0
+    growth = min(max(room, min_growth), settings.max_growth)
+    state.sample_per_class = _unless_nearly_all(problem, state.sample_per_class * growth)
+
+
+def _unless_nearly_all(problem: Problem, per_class: float) -> int | None:
+    largest_class = int(problem.class_sizes.max())
+    if per_class < problem.settings.sampling.max_share * largest_class:
+        return int(per_class)
+    return None

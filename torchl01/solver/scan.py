@@ -1,4 +1,7 @@
-"""One pass over the rows. It finds the working set, (23) of Wang et al., and judges the point."""
+"""One pass over the rows. It finds the working set, (23) of Wang et al., and scores the point.
+
+A constraint's shortfall is u = 1 - margin, and its z is u plus its scaled dual variable.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,154 +10,181 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.bordered import positions
-from torchl01.linalg.products import scatter_sum, some_chunks
-from torchl01.solver.methods.base import Rules, WorkingSet
+from torchl01.linalg.products import chunks_or_empty, scatter_sum
+from torchl01.solver.margins import split_by_part
+from torchl01.solver.methods.base import StepRules, WorkingSet
 from torchl01.solver.problem import Problem
 from torchl01.solver.prox import in_band
 from torchl01.solver.sampling import sample
+from torchl01.solver.settings import ScanSettings
 from torchl01.solver.state import State
 
-_BINS_PER_UNIT = 256
-_MOST_LIKELY, _FEW_LIKELY = 1.4, 20
-"""A guess at the active set holds at most this multiple of the last one, and a few more."""
 
-
-@dataclass
+@dataclass(kw_only=True)
 class Scan:
-    """The numbers are over all ranks, and come from one reduction and one wait for the device."""
+    """What a pass found. The numbers are over all ranks, from one reduction and one wait."""
 
     working: WorkingSet
     """The constraints of kept rows that are violated, or near enough to become so in one step."""
-    worst: Tensor
-    """For each row that was scanned, its largest shortfall: u, or with a ridge u - λa."""
+    worst_shortfalls: Tensor
+    """For each row that was scanned, its largest u, or with a ridge u - λa."""
     size: int
-    """Of the working set."""
+    """The number of constraints in the working set."""
     active: int
-    """How many of its constraints have z > 0."""
+    """How many of those have z > 0."""
     squared_norm: float
-    margin: float
+    best_scale: float
     """The t in (0, 2] for which model / t has the lowest objective; NaN if rows were left out."""
     objective: float
     """That objective."""
 
     @property
     def typical_multiplier(self) -> float:
-        """At a solution the multipliers sum to ‖w‖²."""
+        """An estimate of the mean multiplier: at a solution, the multipliers sum to ‖w‖²."""
         unknowns = self.working.model.numel()
         return max(self.squared_norm / min(self.active or unknowns, unknowns), 1e-6)
 
 
-def scan(problem: Problem, state: State, rules: Rules) -> Scan:
-    """Keep the rows of `state.kept` if there is one, or else those that the prox keeps."""
-    rows, weights = (None, problem.weights) if state.quota is None else sample(problem, state.quota)
-    if state.screen is not None:
-        rows, weights = state.screen, None if weights is None else weights[state.screen]
-    places, rivals, z, worst = _select(problem, state, rules, rows)
+def scan(problem: Problem, state: State, rules: StepRules) -> Scan:
+    """Build the working set from the rows of `state.kept`, or else those that the prox keeps."""
+    rows, weights = _rows_in_view(problem, state)
+    places, rivals, z, worst_shortfalls = _watched_constraints(problem, state, rules, rows)
     keys = (places if rows is None else rows[places]) * problem.margin.width + rivals
-    shifts = _look_up(state.keys, state.shifts, keys)
+    scaled_duals = _look_up(state.keys, state.scaled_duals, keys)
     stiffness = torch.full_like(z, state.sigma)
     if weights is not None and (state.kept is None or problem.ridge):
         stiffness *= weights[places]
-    guess = _likely(z, rules.doubt, len(state.keys)) | (shifts > 0) if rules.in_full else z > 0
+    if rules.full_solve:
+        likely = _likely_active(z, rules.guess_slack, len(state.keys), problem.settings.scan)
+        expected_active = likely | (scaled_duals > 0)
+    else:
+        expected_active = z > 0
 
     squared_norm = problem.features.inner(state.model, state.model).clamp_min(0)
     if problem.ridge:
-        private = (state.shifts.square() * problem.ridge_weights(state.keys)).sum()
+        private = (state.scaled_duals.square() * problem.ridge_weights(state.keys)).sum()
         squared_norm += problem.ranks.sum(private) * (problem.ridge * state.sigma**2)
-    scale = () if rows is not None else _best_scale(problem, squared_norm, worst)
-    gaps = (z.clamp_min(0) - shifts).abs_()
-    counts = torch.stack([torch.ones_like(guess), z > 0, guess]).sum(1)
-    totals, largest = problem.ranks.reduce(counts, [gaps, squared_norm, *scale])
-    size, active, guessed = map(int, totals)
-    gap, squared, margin, objective = largest if scale else [*largest, math.nan, math.nan]
+    maxima = [(z.clamp_min(0) - scaled_duals).abs_(), squared_norm]
+    if rows is None:
+        maxima += _best_scale(problem, squared_norm, worst_shortfalls)
+    counts = torch.stack([torch.ones_like(expected_active), z > 0, expected_active]).sum(1)
+    totals, largest = problem.ranks.reduce(counts, maxima)
+    size, active, expected_count = map(int, totals)
+    best_scale, objective = largest[2:] if rows is None else (math.nan, math.nan)
     working = WorkingSet(
         features=problem.features,
         margin=problem.margin,
         labels=problem.labels,
         ranks=problem.ranks,
         tol=problem.tol,
+        settings=problem.settings,
         rules=rules,
         model=state.model,
         sigma=state.sigma,
         keys=keys,
         constraints=problem.margin.constraints(keys, problem.labels),
         z=z,
-        shifts=shifts,
+        scaled_duals=scaled_duals,
         stiffness=stiffness,
-        guess=guess,
-        guessed=guessed,
-        gap=gap,
-        factor=state.factor,
+        expected_active=expected_active,
+        expected_count=expected_count,
+        gap=largest[0],
+        cache=state.cache,
     )
-    return Scan(working, worst, size, active, squared, margin, objective)
+    return Scan(
+        working=working,
+        worst_shortfalls=worst_shortfalls,
+        size=size,
+        active=active,
+        squared_norm=largest[1],
+        best_scale=best_scale,
+        objective=objective,
+    )
 
 
-def _select(
-    problem: Problem, state: State, rules: Rules, rows: Tensor | None
+def _rows_in_view(problem: Problem, state: State) -> tuple[Tensor | None, Tensor | None]:
+    """Return the rows to scan, or None for all; and their weights, or None for ones."""
+    if state.sample_per_class is not None:
+        return sample(problem, state.sample_per_class)
+    if state.screened_rows is not None and problem.weights is not None:
+        return state.screened_rows, problem.weights[state.screened_rows]
+    return state.screened_rows, problem.weights
+
+
+def _watched_constraints(
+    problem: Problem, state: State, rules: StepRules, rows: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each watched constraint's place among `rows`, its rival and its z; and each row's worst u."""
+    """Return each watched constraint's place among `rows`, rival and z; and each row's worst u."""
     width = problem.margin.width
     owners = state.keys // width
-    places = owners if rows is None else torch.searchsorted(rows, owners)
-    parts = some_chunks(len(problem.labels if rows is None else rows), width, 1 << 19)
-    edges = [0, len(places)]
-    if len(parts) > 1:
-        edges[1:] = torch.searchsorted(places, places.new_tensor([p.stop for p in parts])).tolist()
-    found = []
-    for part, first, last in zip(parts, edges, edges[1:], strict=False):
+    dual_places = owners if rows is None else torch.searchsorted(rows, owners)
+    parts = chunks_or_empty(len(problem.labels if rows is None else rows), width, 1 << 19)
+    pieces = []
+    for part, own in zip(parts, split_by_part(dual_places, parts), strict=True):
         index = part if rows is None else rows[part]
         scores = problem.features.scores(state.model, index, exact=rules.exact)
         z = problem.margin.shortfall(scores, problem.labels[index])
-        held, columns = places[first:last] - part.start, state.keys[first:last] % width
-        shifts = state.shifts[first:last].to(z.dtype)
+        dual_rows, dual_rivals = dual_places[own] - part.start, state.keys[own] % width
+        scaled_duals = state.scaled_duals[own].to(z.dtype)
         if problem.ridge:
-            z[held, columns] -= shifts * (problem.ridge * state.sigma)
+            z[dual_rows, dual_rivals] -= scaled_duals * (problem.ridge * state.sigma)
         worst = z.amax(1) if width > 1 else z[:, 0].clone()
-        near = (worst > -rules.slack).index_fill_(0, held, True)
-        near &= worst <= rules.band if state.kept is None else state.kept[index]
-        z[held, columns] += shifts
-        close = near.nonzero()[:, 0]
-        slots, rivals, values = _worst_rivals(z.index_select(0, close), rules, state.kept is None)
-        found.append((close[slots] + part.start, rivals, values, worst))
-    places, rivals, values, worst = (torch.cat(column) for column in zip(*found, strict=True))
+        watched = (worst > -rules.slack).index_fill_(0, dual_rows, True)
+        watched &= (worst <= rules.band) if state.kept is None else state.kept[index]
+        z[dual_rows, dual_rivals] += scaled_duals
+        near = watched.nonzero()[:, 0]
+        slots, rivals, values = _worst_rivals(
+            z.index_select(0, near), rules, by_prox=state.kept is None
+        )
+        pieces.append((near[slots] + part.start, rivals, values, worst))
+    places, rivals, values, worst = (torch.cat(column) for column in zip(*pieces, strict=True))
     return places, rivals, values.double(), worst
 
 
-def _worst_rivals(z: Tensor, rules: Rules, by_prox: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _worst_rivals(z: Tensor, rules: StepRules, *, by_prox: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the row, the rival and the z of the entries of a (rows, width) z that are watched.
+
+    With `by_prox`, the rows that the prox gives up bring none.
+    """
     rivals = None
-    if rules.rivals is not None and z.shape[1] > rules.rivals + 1:
-        z, rivals = z.topk(rules.rivals, sorted=False)
+    if rules.max_rivals is not None and z.shape[1] > rules.max_rivals + 1:
+        z, rivals = z.topk(rules.max_rivals, sorted=False)
         rivals, order = rivals.sort()
         z = z.gather(1, order)
     watched = z > -rules.slack
-    slots, places = (watched & in_band(z, rules.band)[:, None] if by_prox else watched).nonzero().T
+    if by_prox:
+        watched &= in_band(z, rules.band)[:, None]
+    slots, places = watched.nonzero().T
     return slots, places if rivals is None else rivals[slots, places], z[slots, places]
 
 
-def _likely(z: Tensor, doubt: float, known: int) -> Tensor:
-    """Those within `doubt` of being active; only the nearest, if they swamp the `known` ones."""
-    most = int(_MOST_LIKELY * known) + _FEW_LIKELY
-    if doubt and known and most < len(z):
-        return z > z.topk(most, sorted=False).values.min().clamp(-doubt, 0)
-    return z > -doubt
+def _likely_active(z: Tensor, slack: float, last_active: int, settings: ScanSettings) -> Tensor:
+    """Mark the constraints within `slack` of being active; only the nearest, if they are many."""
+    limit = int(settings.max_guess_growth * last_active) + settings.extra_guesses
+    if slack and last_active and limit < len(z):
+        return z > z.topk(limit, sorted=False).values.min().clamp(-slack, 0)
+    return z > -slack
 
 
 def _look_up(keys: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
-    """The values of the wanted keys, 0 where they are missing."""
+    """Return the values of the wanted keys, and 0 for those that are missing."""
     if not len(keys):
         return values.new_zeros(len(wanted))
     places, present = positions(keys, wanted)
     return values[places] * present
 
 
-def _best_scale(problem: Problem, squared_norm: Tensor, worst: Tensor) -> tuple[Tensor, Tensor]:
-    """From a histogram of the margins, which ranks can add up."""
-    bins = 2 * _BINS_PER_UNIT + 1
-    index = (1 - worst).mul_(_BINS_PER_UNIT).clamp_(0, bins - 1).long()
-    weights = squared_norm.new_ones(1).expand(len(index))
-    counts = scatter_sum(index, weights if problem.weights is None else problem.weights, bins)
-    margins = torch.arange(1, bins, dtype=torch.float64, device=worst.device) / _BINS_PER_UNIT
-    objectives = squared_norm / (2 * margins.square())
+def _best_scale(problem: Problem, squared_norm: Tensor, worst_shortfalls: Tensor) -> list[Tensor]:
+    """Return `Scan.best_scale` and its objective, from a histogram that ranks can add up."""
+    per_unit = problem.settings.scan.scale_bins
+    bins = 2 * per_unit + 1
+    index = (1 - worst_shortfalls).mul_(per_unit).clamp_(0, bins - 1).long()
+    weights = problem.weights
+    if weights is None:
+        weights = squared_norm.new_ones(1).expand(len(index))
+    counts = scatter_sum(index, weights, bins)
+    scales = torch.arange(1, bins, dtype=torch.float64, device=index.device) / per_unit
+    objectives = squared_norm / (2 * scales.square())
     objectives += problem.C * problem.ranks.sum(counts).cumsum(0)[:-1]
     objective, place = objectives.min(0)
-    return (place + 1).double() / _BINS_PER_UNIT, objective
+    return [(place + 1).double() / per_unit, objective]

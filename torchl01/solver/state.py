@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
-class Best(NamedTuple):
+class BestPoint(NamedTuple):
     """The point of lowest objective so far, scaled so that its kept rows reach the margin.
 
-    In a guided fit it is the guide's.
+    In a fit whose rows are given, it is the model that the fit began with.
     """
 
     model: Tensor
@@ -18,26 +19,39 @@ class Best(NamedTuple):
     objective: float
 
 
-@dataclass
+@dataclass(kw_only=True)
 class State:
     model: Tensor
+    """(scores, size + 1) float64: w, with b in the last column."""
     sigma: float
+    """The penalty σ."""
     keys: Tensor
-    """The constraints that have a multiplier, ascending."""
-    shifts: Tensor
-    """Their multipliers a = -λ, divided by their stiffness."""
+    """The constraints that have a multiplier, ascending. A key is `row * scores + rival`."""
+    scaled_duals: Tensor
+    """Their multipliers a = -λ, each divided by its constraint's penalty."""
     kept: Tensor | None = None
-    """The rows that must reach the margin; None while the prox decides."""
-    guided: bool = False
+    """A mask of the rows that must reach the margin; None while the prox decides."""
+    rows_given: bool = False
     """Whether those were chosen beforehand, so that the objective does not matter."""
-    quota: int | None = None
+    sample_per_class: int | None = None
     """While the path runs on a sample, how many rows each class puts in it."""
-    screen: Tensor | None = None
-    """In a guided fit, the only rows to scan between two scans of them all."""
-    best: Best | None = None
-    factor: dict[str, Any] = field(default_factory=dict)
-    """The last factorisation. Without it the next iteration is only slower."""
+    screened_rows: Tensor | None = None
+    """If the rows are given and very many, the only ones to scan between two scans of them all."""
+    best: BestPoint | None = None
+    cache: dict[str, Any] = field(default_factory=dict)
+    """The last factorisation or preconditioner. Without it the next iteration is only slower."""
     history: list[dict[str, Any]] = field(default_factory=list)
 
+    @classmethod
+    def without_multipliers(cls, *, model: Tensor, sigma: float, **others: Any) -> "State":
+        """The state in which a fit begins."""
+        keys = model.new_zeros(0, dtype=torch.long)
+        return cls(model=model, sigma=sigma, keys=keys, scaled_duals=keys.double(), **others)
+
     def forget_multipliers(self) -> None:
-        self.keys, self.shifts = self.keys[:0], self.shifts[:0]
+        self.keys, self.scaled_duals = self.keys[:0], self.scaled_duals[:0]
+
+    def set_sigma(self, sigma: float) -> None:
+        """Change σ, and keep the multipliers as they are."""
+        self.scaled_duals = self.scaled_duals * (self.sigma / sigma)
+        self.sigma = sigma

@@ -5,18 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchl01.solver.ranks import Ranks
-
-_STEP, _DECAYS = 0.01, (0.9, 0.999)
-"""Adam's. The step is for features of norm 1."""
-_LARGEST_START = 20.0
-"""Of ‖w‖·‖x‖. A new network's features barely differ, so a head's weights on them are huge."""
-_FEATURES_A_CLASS = 2
-"""Dropout leaves at least so many, or it would starve a narrow layer."""
+from torchl01.data.ranks import Ranks
+from torchl01.training.settings import LayerSettings
 
 
 def finite_sum(values: Tensor, ranks: Ranks) -> Tensor:
-    """Added over the ranks. A batch that overflowed adds nothing."""
+    """Add up values over the ranks. A rank whose batch overflowed adds nothing."""
     return ranks.sum(values.where(values.isfinite().all(), 0.0))
 
 
@@ -28,15 +22,16 @@ def _generator(device: torch.device) -> torch.Generator:
 
 
 class Layer(nn.Module):
-    """Its rows are float32 features with a last column of ones."""
+    """A linear layer with its own Adam. It takes float32 features with a last column of ones."""
 
+    settings = LayerSettings()
     weight: Tensor
     moments: Tensor
 
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
         self.steps = 0
-        self.least_kept = min(_FEATURES_A_CLASS * num_classes / in_features, 1.0)
+        self.least_kept = min(self.settings.min_features_per_class * num_classes / in_features, 1.0)
         weight = torch.empty(num_classes, in_features + 1, dtype=torch.float32, device="cpu")
         weight.uniform_(-1, 1, generator=torch.Generator().manual_seed(0))
         self.register_buffer("weight", weight / math.sqrt(in_features))
@@ -52,7 +47,7 @@ class Layer(nn.Module):
         count, weight = totals[-1].clamp_min(1), (weight - weight.mean(0)).to(rows)
         squared_norm = finite_sum(rows[:, :-1].square().sum(), ranks) / count
         size = (weight.square().sum(1).mean() * squared_norm).sqrt()
-        weight *= (_LARGEST_START / size).clamp_max(1)
+        weight *= (self.settings.max_start_scale / size).clamp_max(1)
         self.weight[:, :-1], self.weight[:, -1] = weight, -weight @ totals[:-1] / count
 
     def dropped(self, rows: Tensor, rate: Tensor, ranks: Ranks) -> Tensor:
@@ -65,15 +60,14 @@ class Layer(nn.Module):
         return rows * mask
 
     def descend(self, errors: Tensor, rows: Tensor, ranks: Ranks) -> None:
-        """One step, given the gradient by the rows' scores. The features' units do not matter."""
+        """Take an Adam step, given the gradient by the rows' scores, for features in any units."""
         sizes = torch.stack([rows[:, :-1].square().sum(), rows[:, -1].sum()])
         sums = finite_sum(torch.cat([(errors.T @ rows).flatten(), sizes]), ranks)
         gradient, norm = sums[:-2].view_as(self.weight), (sums[-2] / sums[-1]).sqrt()
         self.steps += 1
-        first, second = (
-            self.moments[place].lerp_(gradient ** (place + 1), 1 - decay) / (1 - decay**self.steps)
-            for place, decay in enumerate(_DECAYS)
-        )
-        step = _STEP * first / second.sqrt().clamp_min(1e-20)
+        beta1, beta2 = self.settings.decays
+        first = self.moments[0].lerp_(gradient, 1 - beta1) / (1 - beta1**self.steps)
+        second = self.moments[1].lerp_(gradient**2, 1 - beta2) / (1 - beta2**self.steps)
+        step = self.settings.learning_rate * first / second.sqrt().clamp_min(1e-20)
         step[:, :-1] /= norm.where(norm > 0, torch.inf)
         self.weight -= step

@@ -7,31 +7,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchl01.arrays import without_unit_axes
-from torchl01.guide.verdict import Verdict
+from torchl01.data.arrays import without_unit_axes
+from torchl01.data.ranks import Ranks
 from torchl01.heads.base import Head
 from torchl01.heads.linear import L01SVMHead
 from torchl01.linalg.precision import no_autocast
-from torchl01.solver.ranks import Ranks
+from torchl01.noise.quality import LabelQuality
 from torchl01.training.layer import Layer, finite_sum
+from torchl01.training.settings import LossSettings
 
 _FORMAT = 1
-
-_HARDEST = 3.0
-"""At 1 the loss is bounded, but Adam learns wrong labels from its tail, in a long run even at 2."""
-_LOOK_AHEAD = 3
-"""In epochs. Wrong labels must be doubted before they are learnt, not after."""
-_HEAD_START = 12
-"""In epochs, for a backbone of full skill before training. It learns wrong labels within one pass,
-which hides them from every fit but the first."""
-_ASSUMED_NOISE = 0.25
-"""The share of labels taken to be random until a fit gives an estimate."""
-_SMOOTHING, _MOST_DROPOUT = 0.2, 0.5
-_SHARPENING = 1.5
-"""Smoothing and dropout soften the layer's probabilities, so Bayes' rule takes them to this power,
-or to the hardness if that is more. Sharper from the start, it would confirm the layer's errors."""
-_MEMORY = 200
-"""Of the running counts, in rows a class."""
 
 
 class L01Loss(nn.Module):
@@ -50,6 +35,7 @@ class L01Loss(nn.Module):
             calls. `L01RefitCallback` sets it to the Trainer's.
     """
 
+    settings = LossSettings()
     counts: Tensor
     """For each class, running sums of its labels, of its weights and of its labels predicted."""
     noise: Tensor
@@ -65,7 +51,7 @@ class L01Loss(nn.Module):
         self.layer = Layer(head.in_features, head.num_classes)
         clean = torch.eye(head.num_classes, dtype=torch.float32, device="cpu")
         self.register_buffer("counts", clean.new_zeros(3, head.num_classes))
-        self.register_buffer("noise", clean.lerp(clean.mean(), _ASSUMED_NOISE))
+        self.register_buffer("noise", clean.lerp(clean.mean(), self.settings.assumed_noise))
         self.register_buffer("hardened", clean.new_zeros(()))
 
     @property
@@ -75,35 +61,45 @@ class L01Loss(nn.Module):
     @property
     def hardness(self) -> Tensor:
         """0 is cross-entropy, 1 a smooth 0/1 loss, and from 2 a doubted label barely pulls."""
-        return (self.hardened + _LOOK_AHEAD * self._pace()).clamp_max(_HARDEST)
+        return (self.hardened + self.settings.look_ahead_epochs * self._hardening_rate()).clamp_max(
+            self.settings.max_hardness
+        )
 
-    def _pace(self) -> Tensor:
-        """The share of wrong labels, times how far above chance the layer predicts the labels.
+    def _hardening_rate(self) -> Tensor:
+        """Return an epoch's hardening: the share of wrong labels times the layer's skill.
 
-        Its confidence would not do for that: hardening raises it, and the two would run away.
+        Skill is how far above chance the layer predicts the labels. Its confidence would not do:
+        hardening raises it, and the two would run away.
         """
         labels, _, hits = self.counts / self.counts[0].sum().clamp_min(1e-6)
         skill = (hits.sum() - labels.max()) / (1 - labels.max()).clamp_min(1e-6)
         return skill.clamp(0, 1) * (labels * (1 - self.noise.diagonal())).sum()
 
-    def _pace_before_training(self, verdict: Verdict) -> Tensor:
-        """From the head's fit alone. Skill counts twice: a weak fit takes its errors for noise."""
-        wrong, chance = -verdict.log_right.expm1(), 1 / self.head.num_classes
-        sums = [wrong.isfinite().sum(), wrong.nansum(), wrong.new_tensor(len(verdict.suspects))]
+    def _initial_hardening_rate(self, quality: LabelQuality) -> Tensor:
+        """Estimate that rate from the head's first fit alone.
+
+        Skill counts twice, because a weak fit takes its own errors for noise.
+        """
+        wrong, chance = -quality.log_prob_correct.expm1(), 1 / self.head.num_classes
+        sums = [wrong.isfinite().sum(), wrong.nansum(), wrong.new_tensor(len(quality.suspects))]
         rows, errors, given_up = Ranks(self.process_group).sum(torch.stack(sums))
         return (1 - given_up / rows / (1 - chance)).clamp_min(0).square() * errors / rows
 
     @torch.no_grad()
     def set_epoch(self, epoch: int) -> None:
         """Call before each epoch, after any refit. A second call for an epoch adds no hardness."""
-        if (verdict := self.head._verdict or self.head._audited) is not None:
-            pace = self._pace()
-            self.noise.copy_(verdict.noise)
+        if (quality := self.head.label_quality) is not None:
+            rate = self._hardening_rate()
+            self.noise.copy_(quality.noise)
             # Wrong labels that have been learnt hide from a refit, so none may soften the loss.
-            self.hardened += _LOOK_AHEAD * (pace - self._pace()).clamp_min(0)
+            self.hardened += self.settings.look_ahead_epochs * (
+                rate - self._hardening_rate()
+            ).clamp_min(0)
             if not self.layer.steps:
-                self.hardened.copy_(_HEAD_START * self._pace_before_training(verdict))
-        self.hardened += max(epoch - self._epoch, 0) * self._pace()
+                self.hardened.copy_(
+                    self.settings.head_start_epochs * self._initial_hardening_rate(quality)
+                )
+        self.hardened += max(epoch - self._epoch, 0) * self._hardening_rate()
         self._epoch = epoch
 
     def forward(self, features: Tensor, labels: Tensor) -> Tensor:
@@ -132,9 +128,11 @@ class L01Loss(nn.Module):
                 if learning and not layer.steps:
                     self._begin(rows, ranks)
                 hardness, shares = self.hardness, layer(rows).softmax(1)
-                targets = self._weighted(targets, shares, hardness, ranks if learning else None)
+                targets = self._weighted_targets(
+                    targets, shares, hardness, ranks if learning else None
+                )
             if learning:
-                rows = layer.dropped(rows, _MOST_DROPOUT * hardness.clamp_max(1), ranks)
+                rows = layer.dropped(rows, self.settings.max_dropout * hardness.clamp_max(1), ranks)
             logs = layer(rows).log_softmax(1)
             if learning:
                 errors = logs.detach().exp() * targets.sum(1, keepdim=True) - targets
@@ -142,9 +140,10 @@ class L01Loss(nn.Module):
             return -(targets * logs).sum()
 
     def _begin(self, rows: Tensor, ranks: Ranks) -> None:
-        """A first fit cannot tell a new network from a weak pretrained one, but the features can.
+        """Set the first hardness and the layer's first weights.
 
-        A new network's are nearly the same for every row, and it must give nothing up yet.
+        A first fit cannot tell a new network from a weak pretrained one, but the features can: a
+        new network's are nearly the same for every row, and it must give nothing up yet.
         """
         totals, energy = finite_sum(rows.sum(0), ranks), rows[:, :-1].square().sum()
         shared = totals[:-1].square().sum() / totals[-1] / finite_sum(energy, ranks)
@@ -153,28 +152,33 @@ class L01Loss(nn.Module):
         if isinstance(head := self.head, L01SVMHead) and head.is_fitted:
             self.layer.start_from(head.weight, rows, ranks)
 
-    def _weighted(
+    def _weighted_targets(
         self, targets: Tensor, shares: Tensor, hardness: Tensor, ranks: Ranks | None
     ) -> Tensor:
-        """What each row pulls towards, over the number of rows. Given `ranks`, it is counted."""
-        weights = self._believed(targets, shares.clamp_min(1e-10), hardness)
+        """Return the (rows, classes) targets of the cross-entropy, divided by the number of rows.
+
+        Given `ranks`, the batch is also added to the running counts.
+        """
+        weights = self._corrected_targets(targets, shares.clamp_min(1e-10), hardness)
         hits = targets * torch.zeros_like(shares).scatter_(1, shares.argmax(1, keepdim=True), 1.0)
         batch = torch.stack([targets, weights, hits]).sum(1)
         fresh = batch if ranks is None else finite_sum(batch, ranks)
-        counts = self.counts * torch.exp(-fresh[0].mean() / _MEMORY) + fresh
+        counts = (
+            self.counts * torch.exp(-fresh[0].mean() / self.settings.memory_rows_per_class) + fresh
+        )
         if ranks is not None:
             self.counts.copy_(counts)
         # Every class keeps its share of the weight, or one that lags would be given up whole.
         weights *= counts[0] / counts[1].clamp_min(1e-30) / batch[0].sum().clamp_min(1)
-        return weights.lerp(weights.mean(1, keepdim=True), _SMOOTHING)
+        return weights.lerp(weights.mean(1, keepdim=True), self.settings.smoothing)
 
-    def _believed(self, targets: Tensor, shares: Tensor, hardness: Tensor) -> Tensor:
+    def _corrected_targets(self, targets: Tensor, shares: Tensor, hardness: Tensor) -> Tensor:
         """Each label, shared by Bayes' rule among the classes it may stand for, times p^hardness.
 
         The parts of a soft label are judged one by one, as the labels of mixed images need.
         """
         sources = hardness.clamp_max(1) * self._one_way_errors()
-        odds = shares ** hardness.clamp_min(_SHARPENING)
+        odds = shares ** hardness.clamp_min(self.settings.sharpening)
         sources.diagonal().fill_(1)
         totals = odds @ sources
         doubted = targets * ((odds * shares) @ sources / totals) ** hardness

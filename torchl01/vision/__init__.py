@@ -1,1 +1,1 @@
-"""Image classification from a config: torchvision backbones, image data and label noise."""
+"""The image classifier that the commands save, and label noise for experiments."""

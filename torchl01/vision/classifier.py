@@ -2,14 +2,13 @@
 
 from typing import Any, Literal
 
-from torchl01._extras import needs_extra
-from torchl01.heads.base import Head
-from torchl01.heads.named import HEADS, check_head
+from torchl01.extras import needs_extra
+from torchl01.heads.registry import HEADS, check_head
 
 with needs_extra("cli"):
+    from torchl01.backbones.extractor import build_extractor
     from torchl01.lightning import L01Classifier
-    from torchl01.vision._checkpoint import FORMAT_KEY, FORMAT_VERSION, check_format
-    from torchl01.vision._extractor import build_extractor
+    from torchl01.vision.checkpoint import FORMAT_KEY, FORMAT_VERSION, check_format
 
 __all__ = ["ImageClassifier"]
 
@@ -36,6 +35,8 @@ class ImageClassifier(L01Classifier):
         interpolation: How images are resized.
         lr_schedule: Keep the learning rate, or lower it to 0 over the run.
     """
+
+    l01_calibrates_head = True  # So that every checkpoint has probabilities.
 
     def __init__(
         self,
@@ -83,11 +84,6 @@ class ImageClassifier(L01Classifier):
             **extractor.settings(),
         )
         self.save_hyperparameters(dict(self.hparams))
-
-    @property
-    def _l01_calibrated_head(self) -> Head:
-        """Each refit gives this head a temperature, so that a checkpoint has probabilities."""
-        return self.head
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

@@ -6,20 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchl01 import limits
+from torchl01.data import limits
+from torchl01.data.checks import check_positive
+from torchl01.data.ranks import Ranks
+from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Kernel, resolve
 from torchl01.linalg.moments import working_dtype
-from torchl01.solver.inputs import TrainingSet, check_positive
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.kernel.matrix import Evaluate, KernelMatrix
 from torchl01.solver.kernel.mixture import MixtureMap
-from torchl01.solver.ranks import Ranks
 from torchl01.solver.result import Result
 
 MEMORY_MB = 2048
-MOST_GATHERED_ROWS = 200_000
+MAX_GATHERED_ROWS = 200_000
 PRECOMPUTED = "precomputed"
-_BYTES_A_WEIGHT = 64
+_BYTES_PER_WEIGHT = 64
 """A model has a float64 weight for each row and class, and a step holds eight such."""
 
 
@@ -51,40 +52,40 @@ def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
     return (MixtureMap if len(matrices) > 1 else KernelMap)(matrices, budget, fitted)
 
 
-def gathered(data: TrainingSet) -> TrainingSet:
+def gather_rows(data: TrainingSet) -> TrainingSet:
     """Every rank's rows as one local set, on which each rank then runs the same fit."""
     ranks = data.ranks
     sizes = ranks.share(data.given_rows)
     with ranks.failing_together():
         limits.require_memory(
-            _BYTES_A_WEIGHT * sum(sizes) * (data.num_classes if data.num_classes > 2 else 1),
+            _BYTES_PER_WEIGHT * sum(sizes) * (data.num_classes if data.num_classes > 2 else 1),
             data.x.device,
             f"a kernel fit of {sum(sizes):,} rows in {data.num_classes:,} classes",
             "use a linear head, or fewer rows or classes",
         )
     if ranks.size == 1:
         return data
-    if sum(sizes) > MOST_GATHERED_ROWS:
+    if sum(sizes) > MAX_GATHERED_ROWS:
         raise ValueError(
             f"a kernel fit gathers all {sum(sizes)} rows on every rank, and takes at most "
-            f"{MOST_GATHERED_ROWS}: fit on fewer rows, or use a linear head"
+            f"{MAX_GATHERED_ROWS}: fit on fewer rows, or use a linear head"
         )
     mine = slice(sum(sizes[: ranks.rank]), sum(sizes[: ranks.rank + 1]))
     index = data.given(torch.arange(len(data.x), device=data.x.device)) + mine.start
     return replace(
         data,
-        x=ranks.gather(data.x.to(working_dtype(data.x))),
-        labels=ranks.gather(data.labels),
-        weights=None if data.weights is None else ranks.gather(data.weights),
-        groups=None if data.groups is None else ranks.gather(data.groups),
-        index=ranks.gather(index),
+        x=ranks.concatenate(data.x.to(working_dtype(data.x))),
+        labels=ranks.concatenate(data.labels),
+        weights=None if data.weights is None else ranks.concatenate(data.weights),
+        groups=None if data.groups is None else ranks.concatenate(data.groups),
+        index=ranks.concatenate(index),
         given_rows=sum(sizes),
         ranks=Ranks(),
         own=mine,
     )
 
 
-def localised(result: Result, data: TrainingSet) -> Result:
+def for_this_rank(result: Result, data: TrainingSet) -> Result:
     """The result of a fit on gathered rows, with `support` and `dropped` among this rank's."""
     if data.own is None:
         return result

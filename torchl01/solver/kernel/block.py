@@ -10,22 +10,21 @@ from torchl01.linalg.factor import leading_eigenpairs
 from torchl01.linalg.products import project
 from torchl01.linalg.spectrum import Spectrum
 from torchl01.solver.margins import Constraints
-
-_LANDMARKS = 512
-_RANK = 64
-_DEFLATION_RANK, _WORST_CONDITION = 110, 60
+from torchl01.solver.settings import KernelSettings
 
 
 class Block:
     """One square matrix for each kernel, and their mixture."""
 
-    def __init__(self, rows: Tensor, parts: list[Tensor]) -> None:
+    def __init__(self, rows: Tensor, parts: list[Tensor], settings: KernelSettings) -> None:
+        self.settings = settings
         self.rows, self.parts, self.dtype = rows, parts, parts[0].dtype
         self.mixed = parts[0]
         self._mixture: Tensor | None = None
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def mix(self, mixture: Tensor) -> "Block":
+        """Make `mixed` the sum of the matrices with these weights, and return the block."""
         if len(self.parts) > 1 and mixture is not self._mixture:
             self._mixture, self.mixed = mixture, torch.zeros_like(self.parts[0])
             for name in "spectrum", "components":
@@ -36,6 +35,7 @@ class Block:
         return self
 
     def covers(self, rows: Tensor) -> bool:
+        """Whether all these rows are in the block."""
         return len(self.rows) > 0 and bool(positions(self.rows, rows)[1].all())
 
     def scores(self, model: Tensor, matrix: Tensor | None = None) -> Tensor:
@@ -54,11 +54,13 @@ class Block:
     @cached_property
     def spectrum(self) -> Spectrum:
         """Nyström eigenfunctions, each as its coefficients followed by its values on the rows."""
-        step = max(1, len(self.rows) // _LANDMARKS)
+        step = max(1, len(self.rows) // self.settings.landmarks)
         strip = self.mixed[::step]
         among = strip[:, ::step]
         among = among - among.mean(0) - among.mean(1, keepdim=True) + among.mean()
-        values, vectors = leading_eigenpairs(lambda v: v @ among, len(among), _RANK, among)
+        values, vectors = leading_eigenpairs(
+            lambda v: v @ among, len(among), self.settings.spectrum_rank, among
+        )
         clear = values > 1e-5 * values.max()
         values, vectors = values[clear], vectors[clear]
         vectors = (vectors - vectors.mean(1, keepdim=True)) / values.sqrt()[:, None]
@@ -67,10 +69,10 @@ class Block:
         images = vectors @ strip
         tail = 0.3 * float(values.min()) / len(among) if len(values) else 0.0
         return Spectrum(
-            values / len(among),
-            torch.cat([coefficients, images], 1),
-            torch.cat([torch.zeros_like(images), coefficients], 1),
-            tail,
+            values=values / len(among),
+            vectors=torch.cat([coefficients, images], 1),
+            duals=torch.cat([torch.zeros_like(images), coefficients], 1),
+            tail=tail,
         )
 
     @cached_property
@@ -79,17 +81,18 @@ class Block:
 
         It is for a Gaussian of many columns, where deflation then saves most of the finish.
         """
-        step = max(1, len(self.rows) // (2 * _LANDMARKS))
+        step = max(1, len(self.rows) // (2 * self.settings.landmarks))
         strip = self.mixed[::step]
         among = strip[:, ::step].contiguous()
-        rank = min(_DEFLATION_RANK, len(among))
+        rank = min(self.settings.deflation_rank, len(among))
         values, vectors = leading_eigenpairs(lambda v: v @ among, len(among), rank, among)
         if not values.min() > 1e-6 * values.max():
             return None
         values, order = values.sort(descending=True)
         leading = (vectors[order] / values.sqrt()[:, None] @ strip).T
         rest = self.mixed.diagonal() - leading.square().sum(1)
-        return leading if step * values[-1] < _WORST_CONDITION * rest.median() else None
+        nearly_diagonal = step * values[-1] < self.settings.max_condition * rest.median()
+        return leading if nearly_diagonal else None
 
     def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         """These rows' leading components, and the squared norm of what is left of each."""

@@ -13,22 +13,16 @@ from torchl01.solver.methods.base import Principal, WorkingSet
 from torchl01.solver.methods.descent import Descent, descend
 from torchl01.solver.methods.gram import Gram
 from torchl01.solver.methods.kernel_gradient import KernelGradient
-
-_SMALL = 700
-"""A block of up to this many rows is float64."""
-_LARGEST_DIRECT = 1_100
-_ROOMY, _CROWDED = 1.5, 5
-"""A block may have this many times the rows that it needs, and the model the working set's."""
-_FIRST_ROWS, _ROW_GROWTH, _RIVALS_A_ROW = 1000, 1.6, 4
-_ROWS_A_MEAN = 20
+from torchl01.solver.settings import SolverSettings
 
 
 def support(*models: Tensor) -> Tensor:
+    """Return the rows on which any of the models has a coefficient."""
     return torch.cat(models)[:, :-1].any(0).nonzero()[:, 0]
 
 
 class KernelMap:
-    """Kernels divided by `scale`², so that the widest φ(x) has unit spread."""
+    """The `FeatureMap` of kernels, divided by `scale`² so that the widest has unit spread."""
 
     mixture: Any
 
@@ -40,7 +34,9 @@ class KernelMap:
             (len(matrices),), 1 / len(matrices), dtype=torch.float64
         )
         self.block: Block | None = None
-        self._block_bytes = (len(matrices) + (len(matrices) > 1)) * self.dtype.itemsize
+        # Several kernels need a further block, for their mixture.
+        blocks = 1 if len(matrices) == 1 else len(matrices) + 1
+        self._block_bytes = blocks * self.dtype.itemsize
         self._largest_block = math.isqrt(budget // (2 * self._block_bytes))
         self._require_room(min(self.size, 100))
 
@@ -55,11 +51,11 @@ class KernelMap:
     def load(self, weight: Tensor, bias: Tensor) -> Tensor:
         return torch.cat([weight.double() * self.scale**2, bias.double()[:, None]], 1)
 
-    def class_means(self, labels: Tensor, sizes: Tensor) -> Tensor:
-        """Of each class's first rows only, so that the model stays sparse."""
+    def class_means(self, labels: Tensor, sizes: Tensor, settings: SolverSettings) -> Tensor:
+        """Return the mean of only each class's first rows, so that the model stays sparse."""
         order = labels.argsort(stable=True)
         rank = order.argsort() - (sizes.cumsum(0) - sizes)[labels]
-        count = min(max(self._largest_block // (4 * len(sizes)), 1), _ROWS_A_MEAN)
+        count = min(max(self._largest_block // (4 * len(sizes)), 1), settings.kernel.rows_per_mean)
         rows = (rank < count).nonzero()[:, 0]
         model = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
         model[labels[rows], rows] = 1 / sizes.clamp_max(count)[labels[rows]].double()
@@ -68,6 +64,7 @@ class KernelMap:
     def _by_kernel(
         self, model: Tensor, rows: Tensor | slice, dtype: torch.dtype, index: int
     ) -> Tensor:
+        """Return the (rows, width) scores under kernel `index` alone, without intercepts."""
         basis = support(model)
         coefficients = (model[:, basis].T / self.scale**2).to(dtype).contiguous()
         return self.matrices[index].product(rows, basis, coefficients)
@@ -108,14 +105,15 @@ class KernelMap:
         squared = abs(float(self.inner(gap, gap)))
         return math.sqrt(squared / (abs(float(self.inner(model, model))) or 1.0))
 
-    def capacity(self, width: int, iteration: int) -> int:
+    def capacity(self, width: int, iteration: int, settings: SolverSettings) -> int:
         """The first steps, whose working set is every row, run on a sample that then grows fast."""
-        rows = _FIRST_ROWS * _ROW_GROWTH ** min(iteration, 50)
+        rows = settings.kernel.first_rows * settings.kernel.row_growth ** min(iteration, 50)
         if self.size > self._largest_block:
             rows = min(rows, self._largest_block / 2)
-        return int(rows * min(width, _RIVALS_A_ROW))
+        return int(rows * min(width, settings.kernel.rivals_per_row))
 
     def _require_room(self, rows: int) -> None:
+        """Raise if a block of so many rows would exceed the memory budget."""
         if rows > math.sqrt(2) * self._largest_block:
             needed = math.ceil(2 * self._block_bytes * rows**2 / 2**20)
             raise MemoryError(
@@ -124,40 +122,63 @@ class KernelMap:
             )
 
     def _expected_rows(self, working: WorkingSet) -> int:
-        """If most of a sample is still working once the band is narrow, so would most rows be."""
-        if working.rules.in_full or working.rules.band > 1 or not working.guessed:
+        """Predict the rows of the last working set from a sample's, or return 0 if they are few.
+
+        If most of a sample is still working once the band is narrow, so would most rows be.
+        """
+        if working.rules.full_solve or working.rules.band > 1 or not working.expected_count:
             return 0
-        active = working.constraints.subset(working.guess.nonzero()[:, 0])
-        rows = int(working.stiffness[working.guess].mean() / working.sigma * len(active.rows))
+        active = working.constraints.subset(working.expected_active.nonzero()[:, 0])
+        rows = int(
+            working.stiffness[working.expected_active].mean() / working.sigma * len(active.rows)
+        )
         return min(rows, self.size) if rows > self.size / 2 else 0
 
     def operator(self, working: WorkingSet) -> KernelOperator:
-        """On a block of the working set's rows and the model's, reused while it fits them."""
+        """Return the operator, on a block of the working set's rows and the model's.
+
+        The last block is reused while it covers them.
+        """
         rows = torch.cat([working.constraints.rows, support(working.model)]).unique()
-        dtype = torch.float64 if working.rules.exact or len(rows) <= _SMALL else self.dtype
+        settings = working.settings.kernel
+        small = len(rows) <= settings.float64_rows
+        dtype = torch.float64 if working.rules.exact or small else self.dtype
+        max_rows = max(settings.block_room * len(rows), settings.float64_rows)
         self._require_room(len(rows))
         self._require_room(self._expected_rows(working))
         block = self.block
         if (
             block is None
             or block.dtype != dtype
-            or len(block.rows) > max(_ROOMY * len(rows), _SMALL)
+            or len(block.rows) > max_rows
             or not block.covers(rows)
         ):
             self.block = block = None
-            if self.size <= min(max(_ROOMY * len(rows), _SMALL), self._largest_block):
+            if self.size <= min(max_rows, self._largest_block):
                 rows = torch.arange(self.size, device=rows.device)
             parts = [matrix.block(rows, dtype).div_(self.scale**2) for matrix in self.matrices]
-            self.block = block = Block(rows, parts)
+            self.block = block = Block(rows, parts, settings)
         return KernelOperator(block.mix(self.mixture), working.constraints, self.size)
 
     def minimise(self, working: WorkingSet) -> Descent:
-        """Gradient steps leave coefficients on rows no longer working; a Gram step clears them."""
+        """Solve by gradient steps if the working set is large, and otherwise on the Gram side.
+
+        Gradient steps leave coefficients on rows that are no longer working. A Gram-side step
+        clears them.
+        """
         operator = self.operator(working)
-        block = operator.block
-        most = min(self._largest_block, _CROWDED * len(working.constraints.rows))
+        block, settings = operator.block, working.settings.kernel
+        max_rows = min(
+            self._largest_block, settings.max_stale_ratio * len(working.constraints.rows)
+        )
         # Under a ridge, gradient steps find the first multipliers, and Gram steps then refine them.
-        exactly = working.rules.in_full and (not working.rules.soft or bool(working.shifts.any()))
-        if exactly or working.guessed <= _LARGEST_DIRECT or len(block.rows) > most:
+        exactly = working.rules.full_solve and (
+            not working.rules.soft or bool(working.scaled_duals.any())
+        )
+        if exactly or working.expected_count <= settings.max_direct or len(block.rows) > max_rows:
             return descend(Gram(working, operator, block.dtype, pivots=True))
-        return descend(KernelGradient(working, operator, block.spectrum, block.rows, block.scores))
+        return descend(
+            KernelGradient(
+                working, operator, spectrum=block.spectrum, rows=block.rows, scores=block.scores
+            )
+        )

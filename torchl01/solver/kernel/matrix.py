@@ -12,6 +12,7 @@ Evaluate = Callable[[Tensor | slice, Tensor, torch.dtype], Tensor]
 """The kernel's values between two sets of training rows."""
 
 _PROBE_ROWS = 256
+"""The rows on which a kernel is checked and measured."""
 
 
 class KernelMatrix:

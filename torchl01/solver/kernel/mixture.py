@@ -17,12 +17,6 @@ from torchl01.solver.methods.base import WorkingSet
 from torchl01.solver.methods.descent import Descent
 from torchl01.solver.methods.gram import Gram
 
-_FULL_STEPS, _LENGTHS = 8, (1.0, 0.5, 0.15, 0.03)
-_BALANCED = 0.3
-"""The share of the tolerance that the weights' conditions may use."""
-_LEVEL = 1e-4
-"""Values of J so close differ by the solves' own error, and the conditions decide."""
-
 
 class MixtureMap(KernelMap):
     """Several kernels, whose weights each working set learns along with the model."""
@@ -49,8 +43,9 @@ class MixtureMap(KernelMap):
 
     def minimise(self, working: WorkingSet) -> Descent:
         best = super().minimise(working)
-        for _ in range(_FULL_STEPS if working.rules.in_full else 1):
-            balanced = self._gap(best.model) <= _BALANCED * working.tol
+        settings = working.settings.mixture
+        for _ in range(settings.full_steps if working.rules.full_solve else 1):
+            balanced = self._gap(best.model) <= settings.balanced_share * working.tol
             if balanced or (better := self._reweighted(working, best)) is None:
                 break
             best = better
@@ -65,7 +60,9 @@ class MixtureMap(KernelMap):
 
         mixture, lowest, gap = self.mixture, value(best), self._gap(best.model)
         active = best.active
-        working = replace(working, model=best.model, guess=best.z > 0, guessed=len(active))
+        working = replace(
+            working, model=best.model, expected_active=best.z > 0, expected_count=len(active)
+        )
         operator = self.operator(working)
         gram = Gram(working, operator, operator.block.dtype, pivots=False)
         margins = operator.margins_by_kernel(best.model)
@@ -76,12 +73,12 @@ class MixtureMap(KernelMap):
         ridge = 1e-6 * norms.max() + 2 * torch.linalg.eigvalsh(hessian)[0].clamp_max(0).abs()
         hessian.diagonal().add_(ridge)
         target = minimise_on_simplex(hessian, -norms / 2, mixture)
-        for length in _LENGTHS:
+        for length in working.settings.mixture.step_lengths:
             self.mixture = torch.lerp(mixture, target, length)
-            working.factor.clear()
+            working.cache.clear()
             z = best.z - (self.mixture - mixture) @ margins
             trial = super().minimise(replace(working, z=z))
-            level = value(trial) < lowest * (1 + _LEVEL)
+            level = value(trial) < lowest * (1 + working.settings.mixture.level)
             if value(trial) < lowest or (level and self._gap(trial.model) < gap):
                 return trial
         self.mixture = mixture

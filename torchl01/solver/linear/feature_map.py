@@ -1,5 +1,6 @@
 """The linear feature map: a model's rows are [w b] for the centred, scaled features."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchl01.data.ranks import Ranks
+from torchl01.data.scaling import ScaledRows
 from torchl01.linalg.products import chunks, project, scatter_add
 from torchl01.solver.linear.operator import DenseOperator, fastest_operator
-from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Method, Operator, WorkingSet
 from torchl01.solver.methods.class_blocks import class_blocks, divide_by_blocks
@@ -17,31 +19,17 @@ from torchl01.solver.methods.descent import Descent, descend
 from torchl01.solver.methods.gradient import Gradient, SharedCovariance
 from torchl01.solver.methods.gram import Gram
 from torchl01.solver.methods.newton import Newton
-from torchl01.solver.ranks import Ranks
-
-_LARGEST_HESSIAN = 4_000
-SMALL_HESSIAN, DWARFING = 1_000, 1e4
-"""Newton's Cholesky factor alone is blind to the columns' units. Lopsided rows get it if it is
-small, or if a column is so many times the usual one that even a float64 Gram matrix fails."""
-_FULL_SOLVE = 8
-"""It takes about so many Newton steps, each with a new factor, while one Gram factor serves all its
-pivots. But pivoting fails where the constraints outnumber the unknowns."""
-_SOFT_SOLVE = 3
-"""Under a ridge, more constraints than unknowns take about so many."""
-_GRAM_CALLS = 3e7
-_ALWAYS_EXACT = 200_000
-"""Entries of the active rows, up to which float64 costs no more than its calls."""
-_STALE_BLOCKS = 0.2
-"""The classes' blocks are built anew once the number of active constraints moves by this share."""
-_LEAST_CAPACITY, _CAPACITY_A_WEIGHT = 20_000, 4
+from torchl01.solver.settings import SolverSettings
 
 
 class LinearMap:
+    """The `FeatureMap` φ(x) = (x - mean) / scale."""
+
     mixture: Any = None
     kernel: Any = None
 
     def __init__(self, x: Tensor, ranks: Ranks) -> None:
-        self.rows, self.ranks = Rows(x, ranks), ranks
+        self.rows, self.ranks = ScaledRows(x, ranks), ranks
         self.size, self.scale = x.shape[1], self.rows.scale
         self.principal: Any = self.rows.principal
 
@@ -54,7 +42,7 @@ class LinearMap:
     def load(self, weight: Tensor, bias: Tensor) -> Tensor:
         return self.rows.from_input_units(weight, bias)
 
-    def class_means(self, labels: Tensor, sizes: Tensor) -> Tensor:
+    def class_means(self, labels: Tensor, sizes: Tensor, settings: SolverSettings) -> Tensor:
         sums = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
         for part in chunks(len(labels), self.size, 1 << 20):
             scatter_add(sums[:, :-1], labels[part], self.rows.block(part, torch.float64))
@@ -70,8 +58,9 @@ class LinearMap:
         gap = float((self.ranks.sum(weight) - model[:, :-1]).norm())
         return gap / (float(model[:, :-1].norm()) or 1.0)
 
-    def capacity(self, width: int, iteration: int) -> int:
-        return max(_LEAST_CAPACITY, _CAPACITY_A_WEIGHT * width * self.size)
+    def capacity(self, width: int, iteration: int, settings: SolverSettings) -> int:
+        linear = settings.linear
+        return max(linear.min_capacity, linear.capacity_per_weight * width * self.size)
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         block = self.rows.block(left, dtype)
@@ -86,50 +75,66 @@ class LinearMap:
     def minimise(self, working: WorkingSet) -> Descent:
         return descend(self._method(working))
 
+    def _method(self, working: WorkingSet) -> Method:
+        """Choose the method of least estimated cost."""
+        rows, constraints, settings = self.rows, working.constraints, working.settings.linear
+        newton_cost, gram_cost, gradient_cost = self._costs(working)
+        if gradient_cost < min(newton_cost, gram_cost):
+            precondition = self._preconditioner(working)
+            return Gradient(working, fastest_operator(rows, constraints, settings), precondition)
+        if newton_cost <= gram_cost:
+            return Newton(
+                working, DenseOperator(rows, constraints, torch.float64, settings), rows.block
+            )
+        small = working.expected_count * self.size < settings.always_float64
+        operator: Operator
+        if working.rules.exact or rows.lopsided or small:
+            dtype = torch.float64
+            operator = DenseOperator(rows, constraints, dtype, settings)
+        else:
+            dtype = rows.dtype
+            operator = fastest_operator(rows, constraints, settings)
+        return Gram(working, operator, dtype, pivots=working.rules.full_solve)
+
+    def _costs(self, working: WorkingSet) -> tuple[float, float, float]:
+        """Estimate the multiply-adds of Newton's, the Gram-side and the gradient method."""
+        settings, rules, active = working.settings.linear, working.rules, working.expected_count
+        width = working.constraints.width
+        unknowns = width * (self.size + 1)
+        newton = Newton.cost(active, self.size, unknowns, settings)
+        gram = Gram.cost(active, self.size, settings)
+        gradient = Gradient.cost(active, self.size, settings)
+        if self.ranks.size > 1:
+            gram += settings.distributed_gram_solves * gradient
+
+        # One Gram factor serves all the pivots of a full solve, while each Newton step needs its
+        # own. But pivoting fails where the constraints outnumber the free unknowns.
+        if rules.full_solve and active < max(width - 1, 1) * (self.size + 1):
+            newton *= settings.full_solve_steps
+            gram += settings.full_solve_steps * settings.gram_call_cost
+        elif rules.soft:
+            newton *= settings.soft_solve_steps
+
+        if unknowns > settings.max_hessian:
+            newton = math.inf
+        elif self.rows.lopsided and (
+            unknowns <= settings.small_hessian or self.rows.imbalance > settings.dwarfing_ratio
+        ):
+            newton = 0
+
+        if rules.soft:
+            gradient *= settings.full_solve_steps
+        elif rules.full_solve:
+            gradient = math.inf  # Without a ridge, gradient steps would not converge.
+        return newton, gram, gradient
+
     def _preconditioner(self, working: WorkingSet) -> Callable[[Tensor], Tensor]:
+        """Return the gradient method's preconditioner, reusing the classes' blocks if they suit."""
         if not working.rules.soft:
             return SharedCovariance(working, self.rows.spectrum)
-        memory, active = working.factor, working.guessed
-        if "blocks" not in memory or abs(memory["active"] - active) > _STALE_BLOCKS * active:
-            memory.clear()
-            memory.update(blocks=class_blocks(working, self.rows), active=active)
-        return partial(divide_by_blocks, memory["blocks"])
-
-    def _method(self, working: WorkingSet) -> Method:
-        """By estimated cost, in float64 multiply-adds: arithmetic, memory traffic, then calls."""
-        rows, constraints, active = self.rows, working.constraints, working.guessed
-        unknowns = constraints.width * (self.size + 1)
-        newton = active * self.size**2 + unknowns**3 / 5 + 100 * unknowns**2
-        gram = active**2 * self.size + active**3 / 3 + 100 * active**2 + _GRAM_CALLS
-        gradient = 30 * active * self.size + 4e7
-        if self.ranks.size > 1:
-            gram += 20 * gradient
-        if working.rules.in_full and active < max(constraints.width - 1, 1) * (self.size + 1):
-            newton, gram = _FULL_SOLVE * newton, gram + _FULL_SOLVE * _GRAM_CALLS
-        elif working.rules.soft:
-            newton *= _SOFT_SOLVE
-        if unknowns > _LARGEST_HESSIAN:
-            newton = torch.inf
-        elif rows.lopsided and (unknowns <= SMALL_HESSIAN or rows.imbalance > DWARFING):
-            newton = 0
-        if working.rules.soft:
-            gradient *= _FULL_SOLVE
-        if (working.rules.soft or not working.rules.in_full) and gradient < min(newton, gram):
-            precondition = self._preconditioner(working)
-            return Gradient(working, fastest_operator(rows, constraints), precondition)
-        exact = (
-            working.rules.exact
-            or rows.lopsided
-            or newton <= gram
-            or active * self.size < _ALWAYS_EXACT
-        )
-        operator: Operator = (
-            DenseOperator(rows, constraints, torch.float64)
-            if exact
-            else fastest_operator(rows, constraints)
-        )
-        if newton <= gram:
-            return Newton(working, operator, rows.block)
-        return Gram(
-            working, operator, torch.float64 if exact else rows.dtype, working.rules.in_full
-        )
+        cache, active = working.cache, working.expected_count
+        allowed_change = working.settings.gradient.stale_share * active
+        if "blocks" not in cache or abs(cache["active"] - active) > allowed_change:
+            cache.clear()
+            cache.update(blocks=class_blocks(working, self.rows), active=active)
+        return partial(divide_by_blocks, cache["blocks"])

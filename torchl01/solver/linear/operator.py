@@ -5,40 +5,43 @@ import functools
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import combine, project, scatter_sum, some_chunks
+from torchl01.data.scaling import ScaledRows
+from torchl01.linalg.products import chunks_or_empty, combine, project, scatter_sum
 from torchl01.linalg.sampled import SampledProduct
-from torchl01.solver.linear.rows import Rows
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
-
-_LEAST_CACHE_BYTES = 32 << 20
-_CLASSES_A_SCORE, _SCORES_A_COPY = 16, 4
-"""For each row, a sampled score costs what so many classes do in a dense product, and a copy of the
-row what so many scores do."""
+from torchl01.solver.settings import LinearSettings
 
 
-def _cache_rows(rows: Rows, dtype: torch.dtype) -> int:
+def _cache_rows(rows: ScaledRows, dtype: torch.dtype, settings: LinearSettings) -> int:
     """How many rows may be kept as a copy: a fifth of the input's bytes, or a floor."""
-    budget = max(_LEAST_CACHE_BYTES, rows.x.numel() * rows.x.element_size() // 5)
+    budget = max(settings.min_cache_bytes, rows.x.numel() * rows.x.element_size() // 5)
     return budget // (rows.x.shape[1] * dtype.itemsize)
 
 
 class DenseOperator:
     """All classes in one matrix product. Rows past the cache are copied anew for each product."""
 
-    def __init__(self, rows: Rows, constraints: Constraints, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        rows: ScaledRows,
+        constraints: Constraints,
+        dtype: torch.dtype,
+        settings: LinearSettings,
+    ) -> None:
+        self.settings = settings
         self.rows, self.constraints, self.dtype = rows, constraints, dtype
         self.entries = constraints.entries.T.contiguous()
         self.signs = constraints.signs.T.to(dtype).contiguous()
-        cached = _cache_rows(rows, dtype)
-        self.parts = some_chunks(len(constraints.rows), rows.x.shape[1])
+        cached = _cache_rows(rows, dtype, settings)
+        self.parts = chunks_or_empty(len(constraints.rows), rows.x.shape[1])
         self.cache = [self._copy(part) if part.stop <= cached else None for part in self.parts]
 
     def subset(self, index: Tensor) -> Operator:
         some = self.constraints.subset(index)
         if self.dtype == self.rows.dtype:
-            return fastest_operator(self.rows, some)
-        return DenseOperator(self.rows, some, self.dtype)
+            return fastest_operator(self.rows, some, self.settings)
+        return DenseOperator(self.rows, some, self.dtype, self.settings)
 
     def _copy(self, part: slice) -> Tensor:
         return self.rows.block(self.constraints.rows[part], self.dtype)
@@ -71,7 +74,10 @@ class SampledOperator:
     It saves a third or more of a fit of 77 or 100 classes, and nothing with ten.
     """
 
-    def __init__(self, rows: Rows, constraints: Constraints) -> None:
+    def __init__(
+        self, rows: ScaledRows, constraints: Constraints, settings: LinearSettings
+    ) -> None:
+        self.settings = settings
         self.rows, self.constraints, self.width = rows, constraints, constraints.width
         used = constraints.slots.new_zeros(len(constraints.rows) * self.width, dtype=torch.bool)
         terms = constraints.entries.T.contiguous()
@@ -87,7 +93,7 @@ class SampledOperator:
             self.product = SampledProduct(block, slots, self.columns, self.width)
 
     def subset(self, index: Tensor) -> Operator:
-        return fastest_operator(self.rows, self.constraints.subset(index))
+        return fastest_operator(self.rows, self.constraints.subset(index), self.settings)
 
     def margins(self, model: Tensor) -> Tensor:
         rows = self.rows
@@ -108,11 +114,19 @@ class SampledOperator:
         return torch.cat([weight, bias], 1)
 
 
-def fastest_operator(rows: Rows, constraints: Constraints) -> Operator:
+def fastest_operator(
+    rows: ScaledRows, constraints: Constraints, settings: LinearSettings
+) -> Operator:
+    """Return the sampled operator where it is available and cheaper, and else the dense one."""
     count = len(constraints.rows)
-    fits = count <= _cache_rows(rows, rows.dtype)
-    if count and constraints.width > 1 and rows.x.device.type == "cpu" and (fits or rows.in_place):
-        dense = constraints.width / _CLASSES_A_SCORE + (0 if fits else _SCORES_A_COPY)
-        if 1 + len(constraints) / count <= dense:
-            return SampledOperator(rows, constraints)
-    return DenseOperator(rows, constraints, rows.dtype)
+    cacheable = count <= _cache_rows(rows, rows.dtype, settings)
+    on_cpu = rows.x.device.type == "cpu"
+    if count and constraints.width > 1 and on_cpu and (cacheable or rows.in_place):
+        # Both costs are in sampled scores for each row: one for its label, and one for each rival.
+        sampled_cost = 1 + len(constraints) / count
+        dense_cost = constraints.width / settings.classes_per_sampled_score
+        if not cacheable:
+            dense_cost += settings.scores_per_row_copy
+        if sampled_cost <= dense_cost:
+            return SampledOperator(rows, constraints, settings)
+    return DenseOperator(rows, constraints, rows.dtype, settings)

@@ -9,20 +9,8 @@ from torch import Tensor
 
 from torchl01.solver.methods.base import Direction, Method, WorkingSet
 
-SOLVED = 0.4
-"""The share of the tolerance that a solve may use. Rounding and the last scaling need the rest."""
-_FULL_STEPS, _ROUGH_STEPS, _ROUGH_GAIN = 30, 2, 0.2
-"""The most Newton steps of a full solve and of a rough one, which need only cut its residual."""
-_FULL_GRADIENT_STEPS = 30
-_STEPS_A_WAIT = 3
-"""A full solve by gradient steps looks at its residual once in so many."""
-_PATIENCE = 3
-"""Block pivoting gives way to the line search after so many steps that bring it no nearer."""
-_LEAST_LENGTH = 1e-4
-_SEARCHES, _SEARCHED = 8, 1e-2
 
-
-@dataclass
+@dataclass(kw_only=True)
 class Descent:
     """Where the steps on one working set ended."""
 
@@ -35,81 +23,93 @@ class Descent:
 
     @cached_property
     def active(self) -> Tensor:
+        """The places of the constraints with z > 0."""
         return (self.z > 0).nonzero()[:, 0]
 
 
 def descend(method: Method) -> Descent:
     """Solve the method's working set: in full, or as roughly as its rules allow."""
     if method.newton:
-        return _by_newton(method)
-    return _by_gradient_in_full(method) if method.working.rules.in_full else _by_gradient(method)
+        return _newton_solve(method)
+    if method.working.rules.full_solve:
+        return _full_gradient_solve(method)
+    return _rough_gradient_solve(method)
 
 
 def _gradient_step(method: Method, model: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    """The model and z after a step from the point last measured. It does not wait."""
+    """Return the model and z after a step along the last gradient. It does not wait."""
     direction = method.direction(model, z)
-    length = _Line(method.working, direction, z).rough_minimum()
+    length = _LineSearch(method.working, direction, z).rough_minimum()
     return model.addcmul(length, direction.change), z.addcmul(length, direction.margins, value=-1)
 
 
-def _by_gradient(method: Method) -> Descent:
-    """A fixed number of steps, so that only the last waits for the device."""
+def _rough_gradient_solve(method: Method) -> Descent:
+    """Take a fixed number of steps, so that only the last waits for the device."""
     working = method.working
     model, z, steps = working.model, working.z, working.rules.gradient_steps
     for step in range(steps):
-        method.measure(model, working.stiffness * z.clamp_min(0))
+        method.take_gradient(model, working.stiffness * z.clamp_min(0))
         if step == steps - 1:
             residual = method.residual(model)
         model, z = _gradient_step(method, model, z)
-    return Descent(model, z, residual, steps, residual <= SOLVED * working.tol)
+    converged = residual <= working.solved_tol
+    return Descent(model=model, z=z, residual=residual, steps=steps, converged=converged)
 
 
-def _by_gradient_in_full(method: Method) -> Descent:
-    working = method.working
+def _full_gradient_solve(method: Method) -> Descent:
+    """Take steps until the residual is small, looking at it only now and then."""
+    working, settings = method.working, method.working.settings.descent
     model, z = working.model, working.z
-    for step in range(_FULL_GRADIENT_STEPS + 1):
-        method.measure(model, working.stiffness * z.clamp_min(0))
-        if step % _STEPS_A_WAIT == 0:
+    for step in range(settings.full_gradient_steps + 1):
+        method.take_gradient(model, working.stiffness * z.clamp_min(0))
+        out_of_steps = step == settings.full_gradient_steps
+        if step % settings.steps_per_check == 0 or out_of_steps:
             residual = method.residual(model)
-            converged = residual <= SOLVED * working.tol
-            if converged or step == _FULL_GRADIENT_STEPS:
+            converged = residual <= working.solved_tol
+            if converged or out_of_steps:
                 break
         model, z = _gradient_step(method, model, z)
-    return Descent(model, z, residual, step, converged)
+    return Descent(model=model, z=z, residual=residual, steps=step, converged=converged)
 
 
-def _by_newton(method: Method) -> Descent:
-    working = method.working
-    model, z, in_full = working.model, working.z, working.rules.in_full
-    limit, target = _FULL_STEPS if in_full else _ROUGH_STEPS, SOLVED * working.tol
-    fewest, patience = math.inf, _PATIENCE if method.pivots else 0
-    for step in range(limit):
-        method.measure(model, working.stiffness * z.clamp_min(0))
+def _newton_solve(method: Method) -> Descent:
+    """Take Newton steps: whole ones while pivoting gains, and otherwise with a line search."""
+    working, settings = method.working, method.working.settings.descent
+    model, z, full_solve = working.model, working.z, working.rules.full_solve
+    max_steps = settings.full_newton_steps if full_solve else settings.rough_newton_steps
+    target = working.solved_tol
+    fewest_changes = math.inf
+    patience = settings.pivot_patience if method.pivots else 0
+    for step in range(max_steps):
+        method.take_gradient(model, working.stiffness * z.clamp_min(0))
         residual = method.residual(model)
         # Only a whole Gram-side step leaves no trace of rows that have left the active set.
         settled = step > 0 and residual <= target
-        if settled and (method.whole or not method.pivots):
-            return Descent(model, z, residual, step, True)
-        if not step and not in_full:
-            target = max(target, _ROUGH_GAIN * residual)
+        if settled and (method.took_whole_step or not method.pivots):
+            return Descent(model=model, z=z, residual=residual, steps=step, converged=True)
+        if step == 0 and not full_solve:
+            target = max(target, settings.rough_gain * residual)
         direction = method.direction(model, z)
         if patience:
             changes = int(working.ranks.sum(((z > 0) != (z > direction.margins)).sum()))
-            patience -= changes >= max(fewest, 1)
-            fewest = min(fewest, changes)
-        method.whole = whole = bool(patience) or settled
-        length = 1.0 if whole else _Line(working, direction, z).minimum()
-        if method.pivots and not whole and length < _LEAST_LENGTH:
-            return Descent(model, z, residual, step, False)
-        model, z = model.add(direction.change, alpha=length), z.sub(direction.margins, alpha=length)
-    return Descent(model, z, residual, limit, False)
+            if changes >= max(fewest_changes, 1):
+                patience -= 1
+            fewest_changes = min(fewest_changes, changes)
+        method.took_whole_step = patience > 0 or settled
+        length = 1.0 if method.took_whole_step else _LineSearch(working, direction, z).minimum()
+        if method.pivots and length < settings.min_step_length:
+            return Descent(model=model, z=z, residual=residual, steps=step, converged=False)
+        model = model.add(direction.change, alpha=length)
+        z = z.sub(direction.margins, alpha=length)
+    return Descent(model=model, z=z, residual=residual, steps=max_steps, converged=False)
 
 
-class _Line:
+class _LineSearch:
     """The objective along a direction. Its derivative is piecewise linear in the length."""
 
     def __init__(self, working: WorkingSet, direction: Direction, z: Tensor) -> None:
         self.ranks, self.z, self.moves = working.ranks, z, direction.margins
+        self.settings = working.settings.descent
         self.terms = torch.stack([z, self.moves]).mul_(working.stiffness * self.moves)
         self.of_norm = torch.stack([-direction.slope, direction.curvature])
 
@@ -125,10 +125,12 @@ class _Line:
         return length.clamp_min_(0).nan_to_num_(0, 0)
 
     def minimum(self) -> float:
+        """Return the best length, by Newton's method on the derivative."""
         length = 1.0
-        for _ in range(_SEARCHES):
+        for _ in range(self.settings.line_search_steps):
             fall, curvature = self.piece(self.z.sub(self.moves, alpha=length)).tolist()
-            previous, length = length, max(fall / curvature, 0.0) if curvature > 0 else 0.0
-            if abs(length - previous) <= _SEARCHED * length:
+            previous = length
+            length = max(fall / curvature, 0.0) if curvature > 0 else 0.0
+            if abs(length - previous) <= self.settings.line_search_tolerance * length:
                 break
         return length

@@ -9,15 +9,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchl01.linalg.conjugate_gradient import PolakRibiere
 from torchl01.linalg.products import scatter_sum
 from torchl01.linalg.spectrum import Spectrum
 from torchl01.solver.methods.base import Direction, Method, Operator, WorkingSet
-
-_LAPLACIAN_CLASSES = 128
-_LEAST_LOAD = 0.1
-"""Of the mean. The intercept of a class with few constraints in view would fly past the others."""
-_IDLE_SHARE = 0.1
-"""Of its stiffness, what a constraint counts for that is watched but not active."""
+from torchl01.solver.settings import LinearSettings
 
 
 class Gradient(Method):
@@ -29,17 +25,26 @@ class Gradient(Method):
         self, working: WorkingSet, operator: Operator, precondition: Callable[[Tensor], Tensor]
     ) -> None:
         super().__init__(working, operator)
-        self.conjugator = Conjugator(precondition)
+        self.conjugate = PolakRibiere(precondition)
+
+    @staticmethod
+    def cost(active: int, columns: int, settings: LinearSettings) -> float:
+        """Estimate the multiply-adds of a rough solve with so many active constraints."""
+        return settings.gradient_entry_cost * active * columns + settings.gradient_call_cost
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
-        return self._along(model, self.conjugator(self.gradient, self.gradient))
+        return self._direction_along(model, self.conjugate.direction(self.gradient, self.gradient))
 
 
 def _class_loads(working: WorkingSet) -> tuple[Tensor, Tensor | None]:
-    """Eigenvalues and eigenvectors of Σ_j stiffness_j·code_j·code_jᵀ, or just its diagonal."""
+    """Return the eigenpairs of Σ_j stiffness_j·code_j·code_jᵀ, which couples the classes.
+
+    With one score column or very many, return its diagonal and None.
+    """
     width, columns, ranks = working.constraints.width, working.constraints.columns, working.ranks
-    stiffness = working.stiffness * torch.where(working.z > 0, 1.0, _IDLE_SHARE)
-    if not 1 < width <= _LAPLACIAN_CLASSES:
+    settings = working.settings.gradient
+    stiffness = working.stiffness * torch.where(working.z > 0, 1.0, settings.idle_share)
+    if not 1 < width <= settings.max_coupled_classes:
         terms = stiffness.repeat_interleave(columns.shape[1])
         return ranks.sum(scatter_sum(columns.flatten(), terms, width)), None
     links = scatter_sum(columns[:, 0] * width + columns[:, 1], stiffness, width * width)
@@ -59,36 +64,15 @@ class SharedCovariance:
         load = load.to(spectrum.values)[:, None]
         tail = (load * spectrum.tail).add_(1).reciprocal_()
         self.leading = (load * spectrum.values).add_(1).reciprocal_().sub_(tail)
-        intercept = load.clamp_min(_LEAST_LOAD * load.mean()).reciprocal_().nan_to_num_(0, 0)
+        min_load = working.settings.gradient.min_load_share * load.mean()
+        intercept = load.clamp_min(min_load).reciprocal_().nan_to_num_(0, 0)
         self.diagonal = torch.cat([tail.expand(-1, spectrum.vectors.shape[1]), intercept], 1)
 
     def __call__(self, gradient: Tensor) -> Tensor:
-        return self.divide(gradient.to(self.diagonal)).double()
-
-    def divide(self, gradient: Tensor) -> Tensor:
-        """In the spectrum's dtype, with or without the intercepts' column."""
+        gradient = gradient.to(self.diagonal)
         size = self.spectrum.vectors.shape[1]
         turned = gradient if self.rotation is None else self.rotation.T @ gradient
         leading = (turned[:, :size] @ self.spectrum.duals.T).mul_(self.leading)
-        turned = turned * self.diagonal[:, : gradient.shape[1]]
+        turned = turned * self.diagonal
         turned[:, :size].addmm_(leading, self.spectrum.vectors)
-        return turned if self.rotation is None else self.rotation @ turned
-
-
-class Conjugator:
-    """Turns successive gradients into preconditioned Polak-Ribière directions."""
-
-    def __init__(self, precondition: Callable[[Tensor], Tensor]) -> None:
-        self.precondition = precondition
-        self.last: tuple[Tensor, Tensor, Tensor] | None = None
-
-    def __call__(self, gradient: Tensor, dual: Tensor) -> Tensor:
-        """The next direction. A dot product with `dual` is the inner product with `gradient`."""
-        change = self.precondition(gradient).neg_()
-        energy = change.flatten() @ dual.flatten()
-        if self.last is not None:
-            last_dual, last_energy, last_change = self.last
-            beta = (energy - change.flatten() @ last_dual.flatten()) / last_energy
-            change.addcmul_(beta.clamp_(0, 1e6).nan_to_num_(), last_change)
-        self.last = (dual, energy, change)
-        return change
+        return (turned if self.rotation is None else self.rotation @ turned).double()

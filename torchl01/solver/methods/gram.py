@@ -13,16 +13,7 @@ from torch import Tensor
 from torchl01.linalg.conjugate_gradient import conjugate_gradient
 from torchl01.solver.methods.base import Direction, Method, Operator, WorkingSet
 from torchl01.solver.methods.preconditioners import GramMatrix
-
-_EXACT_RHO = 1e3
-"""A larger ρ frees the intercept more, and only float64 has the digits for it."""
-_FINEST, _ROUGHEST = 0.15, 0.15
-"""A solve's tolerance, as a share of the fit's, and as a share of the distance still to go."""
-_DOUBT_GAPS, _MOST_GAPS = 5, 4
-"""That distance is at least so many doubts at first, and never counts as more first gaps."""
-_MOST_STEPS = 300
-_MOST_NEW, _FEW_NEW = 0.07, 50
-"""A pivot admits this share of the guessed constraints, or a few."""
+from torchl01.solver.settings import LinearSettings
 
 
 class Gram(Method):
@@ -35,16 +26,26 @@ class Gram(Method):
         self, working: WorkingSet, operator: Operator, dtype: torch.dtype, pivots: bool
     ) -> None:
         super().__init__(working, operator)
-        self.pivots = pivots
-        self.rho = (_EXACT_RHO if dtype == torch.float64 else 1.0) * max(1.0, 1 / working.sigma)
-        self.matrix = GramMatrix(working, self.rho, dtype)
-        self.multipliers = working.stiffness * working.shifts
+        self.pivots, self.settings = pivots, working.settings.gram
+        rho = self.settings.float64_rho if dtype == torch.float64 else 1.0
+        self.rho = rho * max(1.0, 1 / working.sigma)
+        self.matrix = GramMatrix(working=working, rho=self.rho, dtype=dtype)
+        self.multipliers = working.stiffness * working.scaled_duals
         self.softness = 1 / working.stiffness
-        self.guess = working.guess if pivots else None
-        self.first_gap = max(working.gap, _DOUBT_GAPS * working.rules.doubt)
+        self.guess = working.expected_active if pivots else None
+        self.first_gap = max(
+            working.gap, self.settings.guess_slack_gaps * working.rules.guess_slack
+        )
+
+    @staticmethod
+    def cost(active: int, columns: int, settings: LinearSettings) -> float:
+        """Estimate the multiply-adds of one step: forming the matrix, factorising and moving it."""
+        arithmetic = active**2 * columns + active**3 / 3
+        return arithmetic + settings.hessian_entry_cost * active**2 + settings.gram_call_cost
 
     def _gap(self, z: Tensor) -> float:
-        return self.ranks.largest((z.clamp_min(0) - self.working.shifts).abs())
+        """Return `WorkingSet.gap` at the point that has these values of z."""
+        return self.ranks.largest((z.clamp_min(0) - self.working.scaled_duals).abs())
 
     def _admitted(self, z: Tensor) -> Tensor:
         """The active constraints, with only the worst of those that are new.
@@ -53,14 +54,16 @@ class Gram(Method):
         But a rough solve has no later pivot in which to admit the rest.
         """
         active = z > 0
-        if not (self.whole and self.working.rules.in_full):
+        if not (self.took_whole_step and self.working.rules.full_solve):
             return active
         new = z.masked_fill(self.multipliers != 0, 0)
-        count = min(max(int(_MOST_NEW * self.working.guessed / self.ranks.size), _FEW_NEW), len(z))
+        share = int(self.settings.admitted_share * self.working.expected_count / self.ranks.size)
+        count = min(max(share, self.settings.min_admitted), len(z))
         least = new.topk(count, sorted=False).values.min() if count else 0
         return active & ((new == 0) | (new >= least))
 
     def _combination(self, operator: Operator, multipliers: Tensor) -> Tensor:
+        """Return the w and the change of b that some multipliers give."""
         change = self.ranks.sum(operator.adjoint(multipliers))
         change[:, -1] *= self.rho
         return change
@@ -72,14 +75,15 @@ class Gram(Method):
         def apply(values: Tensor) -> Tensor:
             return active.margins(self._combination(active, values)).addcmul_(softness, values)
 
-        return conjugate_gradient(
+        solution, _ = conjugate_gradient(
             apply,
             self.matrix.preconditioner(index),
             right,
-            total=self.ranks.sum,
-            tolerance=tolerance,
-            limit=_MOST_STEPS,
+            inner=lambda left, right: self.ranks.sum(left @ right),
+            max_steps=self.settings.max_steps,
+            converged=lambda residual: not self.ranks.sum((residual.abs() > tolerance).sum()),
         )
+        return solution
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         working, guess, self.guess = self.working, self.guess, None
@@ -96,8 +100,9 @@ class Gram(Method):
         right = working.z[index] - active.margins(point(values) - working.model)
         # Solve only as finely as the active set is known, but always well below the first gap.
         gap = self._gap(z) if guess is None else self.first_gap
-        floor = _FINEST * working.tol
-        tolerance = max(floor, _ROUGHEST * min(gap, _MOST_GAPS * self.first_gap))
+        floor = self.settings.finest_share * working.tol
+        gap = min(gap, self.settings.max_gap_growth * self.first_gap)
+        tolerance = max(floor, self.settings.roughest_share * gap)
         values += self.solve(index, active, right.addcmul_(softness, values, value=-1), tolerance)
         self.multipliers = torch.zeros_like(z).index_copy_(0, index, values)
         target = point(values)
@@ -106,4 +111,4 @@ class Gram(Method):
         reached = reached.where(reached > floor, reached.clamp_max(0))
         # Read the active z off the multipliers: σ would magnify the rounding of a product.
         reached.index_copy_(0, index, softness * values)
-        return self._along(model, target - model, z - reached)
+        return self._direction_along(model, target - model, z - reached)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchl01.data.ranks import Ranks
 from torchl01.linalg.products import chunks, scatter_add, scatter_sum
 from torchl01.solver.margins import Constraints
-from torchl01.solver.ranks import Ranks
 
 Reader = Callable[[Tensor], Tensor]
 """Gives the features of the rows in some slots of a `Constraints`."""

@@ -30,7 +30,7 @@ class KernelGradient(Gradient):
         self.places = torch.searchsorted(rows, working.constraints.rows)
         self.squared_norm = working.features.inner(working.model, working.model).clamp_min(1e-60)
 
-    def measure(self, model: Tensor, multipliers: Tensor) -> None:
+    def take_gradient(self, model: Tensor, multipliers: Tensor) -> None:
         pull = self.operator.adjoint(multipliers)
         bias = -pull[:, -1:]
         gradient = model - pull - bias / len(self.rows)
@@ -43,10 +43,14 @@ class KernelGradient(Gradient):
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         rows = self.rows
-        coefficients, values, bias = self.conjugator(self.gradient, self.dual).split(len(rows), 1)
+        coefficients, values, bias = self.conjugate.direction(self.gradient, self.dual).split(
+            len(rows), 1
+        )
         change = torch.zeros_like(model)
         change[:, rows] = coefficients
         change[:, -1] = bias[:, 0] - values.mean(1)
         margins = self.working.constraints.margins(values.T[self.places] + change[:, -1])
         slope, curvature = (model[:, rows] * values).sum(), (coefficients * values).sum()
-        return Direction(change, margins, slope, curvature.clamp_min(0))
+        return Direction(
+            change=change, margins=margins, slope=slope, curvature=curvature.clamp_min(0)
+        )

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchl01.linalg.factor import cholesky, solve_factored
 from torchl01.solver.methods.base import Direction, Method, Operator, WorkingSet
 from torchl01.solver.methods.hessian import hessian
+from torchl01.solver.settings import LinearSettings
 
 
 class Newton(Method):
@@ -19,6 +20,11 @@ class Newton(Method):
         super().__init__(working, operator)
         self.read = read
 
+    @staticmethod
+    def cost(active: int, columns: int, unknowns: int, settings: LinearSettings) -> float:
+        """Estimate the multiply-adds of one step: the Hessian, its factor and its traffic."""
+        return active * columns**2 + unknowns**3 / 5 + settings.hessian_entry_cost * unknowns**2
+
     def direction(self, model: Tensor, z: Tensor) -> Direction:
         index = (z > 0).nonzero()[:, 0]
         active = self.working.constraints.subset(index)
@@ -28,4 +34,4 @@ class Newton(Method):
 
         matrix = hessian(read, active, self.working.stiffness[index], self.ranks)
         change = solve_factored(cholesky(matrix), self.gradient.view(-1, 1))
-        return self._along(model, change.view_as(model).neg())
+        return self._direction_along(model, change.view_as(model).neg())

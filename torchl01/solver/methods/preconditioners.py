@@ -15,19 +15,6 @@ from torchl01.solver.methods.hessian import hessian
 
 Solver = Callable[[Tensor], Tensor]
 
-_DEFLATE_ABOVE = 2_000
-"""Deflation is about as fast as a factor of this size, and far faster than a larger one."""
-_DEFLATED_UNKNOWNS, _MOST_RANK, _MOST_CLASSES = 700, 110, 4_000
-"""Every pivot factorises these unknowns anew, which soon costs more than their steps save. Many
-classes leave room for their intercepts alone, which still saves most of the steps."""
-_ROOMY = 0.85
-"""Deflation fails as the constraints near the model's weights in number."""
-_LARGEST_FACTOR = 12_000
-_REFACTOR_BELOW = 400
-_STALE_SIGMA = 5
-_MOST_BORDER = 0.25
-"""A border of this share of the constraints costs what a new factor does."""
-
 
 @dataclass
 class GramMatrix:
@@ -38,15 +25,22 @@ class GramMatrix:
     dtype: torch.dtype
 
     def preconditioner(self, index: Tensor) -> Solver:
-        """For the constraints `index` of the working set."""
+        """Return an approximate inverse for the constraints `index` of the working set."""
         working, width = self.working, self.working.margin.width
-        rank = min(max(_DEFLATED_UNKNOWNS // width - 1, 0), _MOST_RANK)
+        settings = working.settings.gram
         count = working.ranks.count(len(index), index.device)
-        roomy = count < _ROOMY * width * working.features.size
-        many = count > (_DEFLATE_ABOVE if roomy else _LARGEST_FACTOR)
-        if many and width <= _MOST_CLASSES and working.features.principal is not None:
-            return self._deflated(index, working.features.principal, rank)
-        if not 0 < len(index) <= _LARGEST_FACTOR:
+        crowded = count >= settings.max_crowding * width * working.features.size
+        many = count > (settings.max_factor if crowded else settings.deflate_above)
+        if (
+            many
+            and width <= settings.max_deflated_classes
+            and working.features.principal is not None
+        ):
+            rank = max(settings.deflated_unknowns // width - 1, 0)
+            return self._deflated(
+                index, working.features.principal, min(rank, settings.max_deflation_rank)
+            )
+        if not 0 < len(index) <= settings.max_factor:
             return torch.clone
         try:
             return self._factored(working.keys[index])
@@ -75,25 +69,26 @@ class GramMatrix:
 
         That saves a third of a fit whose finish has 2000 constraints.
         """
-        memory, sigma = self.working.factor, self.working.sigma
+        cache, sigma = self.working.cache, self.working.sigma
+        settings = self.working.settings.gram
         reusable = (
-            len(keys) >= _REFACTOR_BELOW
-            and memory.get("rho") == self.rho
-            and memory["schur"].dtype == self.dtype
-            and 1 / _STALE_SIGMA < sigma / memory["sigma"] < _STALE_SIGMA
-            and len(torch.cat([bordered.differences(memory, keys), memory["border"]]).unique())
-            < _MOST_BORDER * len(keys)
+            len(keys) >= settings.refactor_below
+            and cache.get("rho") == self.rho
+            and cache["schur"].dtype == self.dtype
+            and 1 / settings.stale_sigma < sigma / cache["sigma"] < settings.stale_sigma
+            and len(torch.cat([bordered.differences(cache, keys), cache["border"]]).unique())
+            < settings.max_border_share * len(keys)
         )
         if reusable:
-            sigma = memory["sigma"]
+            sigma = cache["sigma"]
 
         def entries(left: Tensor, right: Tensor) -> Tensor:
             return self._entries(left, right, sigma)
 
         if not reusable:
-            memory.clear()
-            memory.update(bordered.factorise(entries, keys), sigma=sigma, rho=self.rho)
-        return bordered.solver(memory, entries, keys)
+            cache.clear()
+            cache.update(bordered.factorise(entries, keys), sigma=sigma, rho=self.rho)
+        return bordered.solver(cache, entries, keys)
 
     def _deflated(self, index: Tensor, principal: Principal, rank: int) -> Solver:
         """Exact on the leading principal components and diagonal on the rest, by Woodbury.
@@ -101,7 +96,7 @@ class GramMatrix:
         It is for more constraints than a factor suits, and more than halves a fit of 100 classes.
         """
         working, ranks = self.working, self.working.ranks
-        working.factor.clear()
+        working.cache.clear()
         active = working.constraints.subset(index)
         leading, rest = principal(active.rows, rank)
         # Under a ridge a row has many active rivals, whose constraints share the rest of that row.

@@ -1,4 +1,4 @@
-"""Choosing the paper, stopping by its rule, and saying what the point reached is worth."""
+"""Runs the algorithm of the paper that suits the kernel, and certifies where it stops."""
 
 import math
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Linear
-from torchl01.solver import report
-from torchl01.solver.inputs import TrainingSet
+from torchl01.solver import conversion
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.paper import kernel, linear, mkl
 from torchl01.solver.paper.iterate import Iterate
@@ -20,6 +20,7 @@ from torchl01.solver.result import Result, Status
 
 
 def _check_scope(data: TrainingSet) -> None:
+    """Raise for anything that the papers' algorithms do not cover."""
     if data.ranks.size > 1 or data.own is not None:
         beyond = "a process group"
     elif data.num_classes != 2:
@@ -58,7 +59,7 @@ def _algorithm(problem: Problem, sigma: float) -> tuple[Iterator[Iterate], int]:
 
 
 def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> dict[str, Any]:
-    """A line of the history. `report.result` takes the objective and σ in the path's units."""
+    """A line of the history. `make_result` takes the objective and σ in the path's units."""
     dropped = int((1 - point.margins > problem.tol).sum())
     return {
         "iteration": iteration,
@@ -76,6 +77,7 @@ def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> d
 def _report(
     problem: Problem, point: Iterate, history: list[dict[str, Any]], status: Status
 ) -> Result:
+    """Convert an iterate to a `Result`, which has `status` unless it is certified."""
     features = problem.features
     if point.mixture is not None:
         features.mixture = point.mixture
@@ -83,7 +85,15 @@ def _report(
     model = features.load(point.weight[None], point.bias[None])
     keys = torch.arange(len(point.multipliers), device=model.device)
     multipliers = -point.multipliers * problem.units
-    result = report.result(problem, model, keys, multipliers, history, status, free_intercept)
+    result = conversion.make_result(
+        problem,
+        model=model,
+        keys=keys,
+        multipliers=multipliers,
+        history=history,
+        uncertified_status=status,
+        free_intercept=free_intercept,
+    )
     if free_intercept:
         return result
     # Proposition 1 of Liu et al.: a bias that comes from the kernel is part of ‖w‖².

@@ -21,7 +21,16 @@ def iterates(K: Tensor, y: Tensor, C: float, sigma: float, shift: float) -> Iter
     K, m = K.add_(shift).mul_(y).mul_(y[:, None]), len(y)  # K̃ of (6)
     alpha, lam = torch.full_like(y, 0.01), torch.zeros_like(y)  # Section 4.1
     K_alpha, c = K @ alpha, -alpha * y
-    yield Iterate(c, shift * c.sum(), lam, -K_alpha, alpha @ K_alpha, lam != 0, {}, {})
+    yield Iterate(
+        weight=c,
+        bias=shift * c.sum(),
+        multipliers=lam,
+        margins=-K_alpha,
+        squared_norm=alpha @ K_alpha,
+        working=lam != 0,
+        criteria={},
+        figures={},
+    )
     while True:
         u, T = split(1 + K_alpha - lam / sigma, C, sigma)  # (16), (17)
         v = u - 1 + lam / sigma
@@ -40,4 +49,13 @@ def iterates(K: Tensor, y: Tensor, C: float, sigma: float, shift: float) -> Iter
             "theta2": float(prox_residual(u, alpha, C, sigma)),
         }
         figures = {"stationarity": criteria["theta2"], "feasibility": criteria["theta1"]}
-        yield Iterate(c, shift * c.sum(), lam, -K_alpha, alpha @ K_alpha, T, criteria, figures)
+        yield Iterate(
+            weight=c,
+            bias=shift * c.sum(),
+            multipliers=lam,
+            margins=-K_alpha,
+            squared_norm=alpha @ K_alpha,
+            working=T,
+            criteria=criteria,
+            figures=figures,
+        )

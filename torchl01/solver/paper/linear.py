@@ -36,7 +36,16 @@ def iterates(x: Tensor, y: Tensor, C: float, sigma: float) -> Iterator[Iterate]:
     w, b = _start(A, y, C)
     lam = torch.zeros_like(y)
     margins = A @ w + b * y
-    yield Iterate(w, b, lam, margins, w @ w, lam != 0, {}, {})
+    yield Iterate(
+        weight=w,
+        bias=b,
+        multipliers=lam,
+        margins=margins,
+        squared_norm=w @ w,
+        working=lam != 0,
+        criteria={},
+        figures={},
+    )
     while True:
         u, T = split(1 - margins - lam / sigma, C, sigma)  # (23), (25)
         v = -(u + b * y - 1 + lam / sigma)
@@ -56,4 +65,13 @@ def iterates(x: Tensor, y: Tensor, C: float, sigma: float) -> Iterator[Iterate]:
             "theta4": float(prox_residual(u, lam, C, sigma)),
         }
         figures = {"stationarity": criteria["theta1"], "feasibility": criteria["theta3"]}
-        yield Iterate(w, b, lam, margins, w @ w, T, criteria, figures)
+        yield Iterate(
+            weight=w,
+            bias=b,
+            multipliers=lam,
+            margins=margins,
+            squared_norm=w @ w,
+            working=T,
+            criteria=criteria,
+            figures=figures,
+        )

@@ -46,7 +46,17 @@ def iterates(
     # Section VI(b)
     u, lam, f, b = y.new_zeros(m), y.new_zeros(m), y.new_zeros(L, m), majority(y)
     d, z, theta, alpha = y.new_full((L,), 1 / L), y.new_zeros(L), y.new_zeros(L), y.new_zeros(())
-    yield Iterate(lam, b, lam, b * y, lam @ lam, lam != 0, {}, {}, d)
+    yield Iterate(
+        weight=lam,
+        bias=b,
+        multipliers=lam,
+        margins=b * y,
+        squared_norm=lam @ lam,
+        working=lam != 0,
+        criteria={},
+        figures={},
+        mixture=d,
+    )
     while True:
         before = (u, f, b, z, d, theta, alpha, lam)
         u, T = split(1 - y * (f.sum(0) + b) - lam / rho, C, rho)  # (37) to (39)
@@ -83,4 +93,14 @@ def iterates(
             "kernels": int((d > 0).sum()),
             "kernel_weight_sum": float(total),
         }
-        yield Iterate(c, b, lam, y * (values + b), c @ values, T, criteria, figures, mixture)
+        yield Iterate(
+            weight=c,
+            bias=b,
+            multipliers=lam,
+            margins=y * (values + b),
+            squared_norm=c @ values,
+            working=T,
+            criteria=criteria,
+            figures=figures,
+            mixture=mixture,
+        )

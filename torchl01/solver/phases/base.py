@@ -1,10 +1,10 @@
-"""What a fit asks of a phase."""
+"""A phase sets the rules of each iteration, updates σ, and decides when the next phase begins."""
 
 import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torchl01.solver.methods.base import Rules
+from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
 from torchl01.solver.problem import Problem
 from torchl01.solver.scan import Scan
@@ -12,10 +12,12 @@ from torchl01.solver.state import State
 
 
 def sigma_for(band: float, C: float) -> float:
+    """Return the σ at which the band has this width."""
     return 2 * C / band**2
 
 
 def band_at(sigma: float, C: float) -> float:
+    """Return the band √(2C/σ): the shortfall beyond which the prox gives a row up."""
     return math.sqrt(2 * C / sigma)
 
 
@@ -26,26 +28,28 @@ def is_soft(problem: Problem, state: State) -> bool:
 
 @dataclass
 class Phase:
-    """Its fields are plain values, and saved by name: give a new one a default."""
+    """A stage of a fit. Its fields are plain values and saved by name: give a new one a default."""
 
     name: ClassVar[str]
     """In the history."""
 
-    def rules(self, problem: Problem, state: State) -> Rules:
+    def rules(self, problem: Problem, state: State) -> StepRules:
         """How the next iteration is to scan and to solve."""
         raise NotImplementedError
 
-    def review(self, problem: Problem, state: State, found: Scan) -> "Phase | None":
+    def review(self, problem: Problem, state: State, scanned: Scan) -> "Phase | None":
         """Judge the point just scanned. Return a phase to scan anew for, or None to go on."""
         return None
 
-    def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> "Phase":
+    def advance(self, problem: Problem, state: State, scanned: Scan, descent: Descent) -> "Phase":
         """Update the multipliers and σ after a step, and return the phase of the next."""
         raise NotImplementedError
 
 
 @dataclass
 class Done(Phase):
+    """The kept rows' SVM is solved."""
+
     name = "done"
     violation: float = 0.0
     """The largest shortfall of a kept row."""

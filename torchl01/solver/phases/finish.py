@@ -7,101 +7,105 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks
-from torchl01.solver.methods.base import Rules
-from torchl01.solver.methods.descent import SOLVED, Descent
+from torchl01.solver.methods.base import StepRules
+from torchl01.solver.methods.descent import Descent
 from torchl01.solver.phases.base import Done, Phase, band_at, is_soft
 from torchl01.solver.problem import Problem
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 
-STIFFNESS = 6000
-"""σ, in units of a typical multiplier: so large that a multiplier barely shifts its margin."""
-_SOFTEST, _CHANGE = 300, 10
-"""The stiffness below which it is not softened, and the factor of any change."""
-_DOUBT = 0.025
-"""The path leaves some true support vectors this far outside their margin."""
-_LEAST_SLACK, _MOST_SLACK, _SWING = 0.25, 2.0, 1 / 8
-_SOFT_SLACK, _SOFT_STEPS = 0.2, 16
-"""Under a ridge: the slack, and the iterations before gradient steps give way to exact ones."""
-_FIRST_RIVALS = 64
-"""Under a ridge a row brings so many constraints at first, and twice as many at each iteration."""
-_STATIONARY = 0.5
-"""The share of the tolerance that the residual may use."""
-_ROUNDING, _LEAST_MAGNIFICATION, _SLOW_STEPS = 5e-7, 20, 8
 
-
-@dataclass
+@dataclass(kw_only=True)
 class Finish(Phase):
     name = "finish"
     steps: int = 0
     moved: float = math.inf
-    """The largest change of a multiplier over σ in the last solve."""
+    """The largest change of a scaled dual variable in the last solve."""
     residual: float = math.inf
     """How far that left w from the combination of rows that its multipliers give."""
 
     @classmethod
-    def begin(cls, state: State, found: Scan, stiffness: float = STIFFNESS) -> "Finish":
-        sigma = stiffness * found.typical_multiplier
-        state.shifts, state.sigma = state.shifts * (state.sigma / sigma), sigma
+    def begin(cls, state: State, scanned: Scan, stiffness: float) -> "Finish":
+        """Raise σ to so many typical multipliers."""
+        state.set_sigma(stiffness * scanned.typical_multiplier)
         return cls()
 
-    def rules(self, problem: Problem, state: State) -> Rules:
-        if is_soft(problem, state) and self.steps < _SOFT_STEPS:
-            rivals = _FIRST_RIVALS * 2**self.steps
-            return Rules(
-                band_at(state.sigma, problem.C), _SOFT_SLACK / (1 + self.steps), rivals, soft=True
+    def rules(self, problem: Problem, state: State) -> StepRules:
+        settings, band = problem.settings.finish, band_at(state.sigma, problem.C)
+        if is_soft(problem, state) and self.steps < settings.soft_iterations:
+            return StepRules(
+                band=band,
+                slack=settings.soft_slack / (1 + self.steps),
+                max_rivals=settings.first_rivals * 2**self.steps,
+                soft=True,
             )
-        # Large multipliers mean that other rows' margins swing widely with the working set.
-        slack = min(max(_SWING * math.sqrt(state.sigma / STIFFNESS), _LEAST_SLACK), _MOST_SLACK)
-        # A miss costs another solve, and only with a kernel does a watched row cost much.
-        slack *= 2 if problem.features.kernel is None else 1
-        exact = self.steps >= _SLOW_STEPS or _rounding_shows(problem, state)
-        doubt = 0.0 if self.steps else _DOUBT
-        return Rules(band_at(state.sigma, problem.C), slack, doubt=doubt, exact=exact)
+        slack = settings.slack_per_root_multiplier * math.sqrt(state.sigma / settings.stiffness)
+        slack = min(max(slack, settings.min_slack), settings.max_slack)
+        if problem.features.kernel is None:
+            slack *= 2  # A miss costs another solve, and without a kernel a watched row is cheap.
+        return StepRules(
+            band=band,
+            slack=slack,
+            guess_slack=0.0 if self.steps else settings.guess_slack,
+            exact=self.steps >= settings.slow_iterations or _rounding_shows(problem, state),
+        )
 
-    def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
-        solved = found.working.gap <= SOLVED * problem.tol
-        if not (solved and self.residual <= _STATIONARY * problem.tol):
+    def review(self, problem: Problem, state: State, scanned: Scan) -> Phase | None:
+        working = scanned.working
+        stationary = self.residual <= problem.settings.finish.stationarity_share * problem.tol
+        if not (stationary and working.gap <= working.solved_tol):
             return None
-        rivals = found.working.rules.rivals
-        if rivals is not None and rivals < problem.classes - 1:  # The gap does not cover them all.
-            assert state.kept is not None
-            if problem.ranks.largest(found.worst.where(state.kept, 0)) > SOLVED * problem.tol:
-                return None
-        return self._solved(problem, state, found)
+        max_rivals = working.rules.max_rivals
+        gap_misses_rivals = max_rivals is not None and max_rivals < problem.classes - 1
+        if (
+            gap_misses_rivals
+            and violation_of(problem, state, scanned.worst_shortfalls) > working.solved_tol
+        ):
+            return None
+        return self._after_solving(problem, state, scanned)
 
-    def _solved(self, problem: Problem, state: State, found: Scan) -> Phase:
+    def _after_solving(self, problem: Problem, state: State, scanned: Scan) -> Phase:
+        """End, unless under a ridge some row is now better kept or given up."""
         assert state.kept is not None
-        if problem.ridge and not state.guided:
+        if problem.ridge and not state.rows_given:
             kept = _worth_keeping(problem, state.model, state.kept)
             if problem.ranks.sum((kept != state.kept).sum()):
                 state.kept = kept
                 return Finish()
-        return Done(problem.ranks.largest(found.worst.where(state.kept, 0)))
+        return Done(violation=violation_of(problem, state, scanned.worst_shortfalls))
 
-    def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
-        working, change = found.working, 1.0
+    def advance(self, problem: Problem, state: State, scanned: Scan, descent: Descent) -> Phase:
+        settings, working = problem.settings.finish, scanned.working
+        sigma_factor = 1.0
         self.steps += 1
         if is_soft(problem, state) and working.rules.soft:
-            shifts, self.residual = descent.z.clamp_min(0), descent.residual
+            scaled_duals, self.residual = descent.z.clamp_min(0), descent.residual
         elif descent.converged:
-            shifts = descent.z.clamp_min(0)
-            moved = problem.ranks.largest((shifts - working.shifts).abs())
+            scaled_duals = descent.z.clamp_min(0)
+            moved = problem.ranks.largest((scaled_duals - working.scaled_duals).abs())
             # Multipliers that keep moving while the margins wait for them need a larger σ.
-            if moved > max(self.moved / 2, SOLVED * problem.tol, working.gap / 2):
-                change = _CHANGE
+            if moved > max(self.moved / 2, working.solved_tol, working.gap / 2):
+                sigma_factor = settings.sigma_factor
             self.moved, self.residual = moved, descent.residual
         else:
             # A stiff problem gains few constraints a step. A softer one finds them sooner.
-            if state.sigma > _SOFTEST * found.typical_multiplier:
-                change = 1 / _CHANGE
-            shifts, self.residual = working.shifts, math.inf
-        state.keys, state.shifts, state.sigma = working.keys, shifts / change, state.sigma * change
+            if state.sigma > settings.min_stiffness * scanned.typical_multiplier:
+                sigma_factor = 1 / settings.sigma_factor
+            scaled_duals, self.residual = working.scaled_duals, math.inf
+        state.keys = working.keys
+        state.scaled_duals = scaled_duals / sigma_factor
+        state.sigma *= sigma_factor
         return self
 
 
+def violation_of(problem: Problem, state: State, shortfalls: Tensor) -> float:
+    """Return the largest of the kept rows' shortfalls."""
+    assert state.kept is not None
+    return problem.ranks.largest(shortfalls.where(state.kept, 0))
+
+
 def _worth_keeping(problem: Problem, model: Tensor, kept: Tensor) -> Tensor:
-    """The rows whose shortfall costs less than C under the ridge: ‖u₊‖²/2λ < C.
+    """Mark the rows whose shortfall costs less than C under the ridge: ‖u₊‖²/2λ < C.
 
     A row within the tolerance of that edge stays as it is in `kept`.
     """
@@ -116,6 +120,7 @@ def _worth_keeping(problem: Problem, model: Tensor, kept: Tensor) -> Tensor:
 
 def _rounding_shows(problem: Problem, state: State) -> bool:
     """Whether float32 rounding of Σ a_j·φ(x_j) would show at the tolerance. Σ a_j is ‖w‖²."""
+    settings = problem.settings.finish
     count = max(problem.ranks.count(len(state.keys), problem.device), 1)
     magnification = problem.squared_norm(state.model) / math.sqrt(count)
-    return _ROUNDING * max(magnification, _LEAST_MAGNIFICATION) > problem.tol
+    return settings.float32_error * max(magnification, settings.min_magnification) > problem.tol

@@ -2,41 +2,20 @@
 
 from dataclasses import dataclass
 
-from torchl01.solver.methods.base import Rules
+from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
 from torchl01.solver.phases.base import Phase, band_at, is_soft, sigma_for
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.problem import Problem
-from torchl01.solver.sampling import if_worthwhile
+from torchl01.solver.sampling import grow_sample
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 
-RIVALS = 12
-"""A row enters the working set with its worst rivals only, so that memory is linear in the rows."""
-LAST_BAND, _NARROW_BAND = 0.1, 1.2
-_AT_REST = 0.2
-"""Of a narrow band. Once every working row is so near its margin, a narrower changes nothing."""
-_SLACK, _FULL_SLACK = 0.3, 3.0
-_FEW_CONSTRAINTS, _LITTLE_WORK = 5_000, 2e6
-_GRADIENT_STEPS, _LATE_GRADIENT_STEPS = 4, 12
-_STEPS_AT_LIMIT = 6
-_USUAL_MARGINS = (0.6, 1.1)
-"""A point whose best scale is outside these has not found its kept rows."""
 
-_SETTLED_ACTIVE, _SETTLED_BAND, _SETTLED_CHANGE, _SETTLED_GROWTH = 1000, 1.5, 0.025, 2.0
-"""A large model whose norm has settled has little left to decide, and may hurry."""
-
-_ROUNDS = ((2.0, 1.0), (1.8, 1.0), (2.2, 0.2), (1.6, 0.2), (1.2, 1.0))
-"""The opening band and the discount on C of each further round."""
-_ROUND_GROWTH, _ROUND_ITERATIONS, _RESERVED_ITERATIONS = 1.6, 15, 50
-
-_SAMPLE_GROWTH, _LATE_SAMPLE_GROWTH = 3.0, 1.5
-
-
-@dataclass
+@dataclass(kw_only=True)
 class Path(Phase):
     name = "path"
-    growth: float = 1.3
+    growth: float
     """What each step multiplies σ by."""
     rounds: int = 0
     """How many more times to run the path, from the best point."""
@@ -48,88 +27,98 @@ class Path(Phase):
     steps_at_limit: int = 0
     """How many were taken at the largest σ that a ridge allows, where the band stops narrowing."""
 
-    def rules(self, problem: Problem, state: State) -> Rules:
+    def rules(self, problem: Problem, state: State) -> StepRules:
+        settings = problem.settings.path
         band = band_at(state.sigma, problem.C * self.discount)
-        slack = slack_for(problem, min(_SLACK, band / 2))
-        return Rules(band, slack, RIVALS, gradient_steps(problem, state))
+        narrow = is_narrow(problem, state)
+        return StepRules(
+            band=band,
+            slack=slack_for(problem, min(settings.slack, band / 2)),
+            max_rivals=settings.max_rivals,
+            gradient_steps=settings.late_gradient_steps
+            if narrow
+            else settings.early_gradient_steps,
+        )
 
-    def review(self, problem: Problem, state: State, found: Scan) -> Phase | None:
-        band, gap = found.working.rules.band, found.working.gap
-        at_rest = band < _NARROW_BAND and self.steps > 1 and gap < _AT_REST * band
-        ended = band < LAST_BAND or at_rest or self.steps_at_limit >= _STEPS_AT_LIMIT
-        if state.quota is not None or not ended:
+    def review(self, problem: Problem, state: State, scanned: Scan) -> Phase | None:
+        settings = problem.settings.path
+        band, gap = scanned.working.rules.band, scanned.working.gap
+        at_rest = (
+            band < settings.narrow_band and self.steps > 1 and gap < settings.rest_share * band
+        )
+        at_limit = self.steps_at_limit >= settings.steps_at_limit
+        ended = band < settings.last_band or at_rest or at_limit
+        if state.sample_per_class is not None or not ended:
             return None
         assert state.best is not None
-        if self.rounds and problem.ranks.sum((found.worst > gap).sum()):
-            opening, discount = _ROUNDS[-self.rounds]
+        # Another round can gain only if some row has been given up.
+        if self.rounds and problem.ranks.sum((scanned.worst_shortfalls > gap).sum()):
+            opening_band, discount = settings.rounds[-self.rounds]
             return_to_best(problem, state)
-            state.sigma = sigma_for(opening, problem.C * discount)
-            return Path(_ROUND_GROWTH, self.rounds - 1, discount, norm=self.norm)
-        least, most = _USUAL_MARGINS
-        if found.objective > state.best.objective or not least < found.margin < most:
+            state.sigma = sigma_for(opening_band, problem.C * discount)
+            return Path(
+                growth=settings.round_growth,
+                rounds=self.rounds - 1,
+                discount=discount,
+                norm=self.norm,
+            )
+        low, high = settings.usual_scales
+        if scanned.objective > state.best.objective or not low < scanned.best_scale < high:
             return_to_best(problem, state)
         state.kept = state.best.kept
-        return Finish.begin(state, found)
+        return Finish.begin(state, scanned, problem.settings.finish.stiffness)
 
-    def advance(self, problem: Problem, state: State, found: Scan, descent: Descent) -> Phase:
+    def advance(self, problem: Problem, state: State, scanned: Scan, descent: Descent) -> Phase:
+        settings = problem.settings.path
         self.steps += 1
-        self.steps_at_limit += is_soft(problem, state)
+        if is_soft(problem, state):
+            self.steps_at_limit += 1
         growth = self.growth
-        large = problem.ranks.count(len(descent.active), problem.device) > _SETTLED_ACTIVE
-        if large and found.working.rules.band < _SETTLED_BAND:
-            last, self.norm = self.norm, problem.squared_norm(state.model)
-            if abs(self.norm - last) < _SETTLED_CHANGE * last:
-                growth = max(growth, _SETTLED_GROWTH)
-        stiffen(state, found, descent, growth)
+        large = problem.ranks.count(len(descent.active), problem.device) > settings.settled_active
+        if large and scanned.working.rules.band < settings.settled_band:
+            last_norm, self.norm = self.norm, problem.squared_norm(state.model)
+            if abs(self.norm - last_norm) < settings.settled_change * last_norm:
+                growth = max(growth, settings.settled_growth)
+        update_duals_and_sigma(state, scanned, descent, growth)
         band = band_at(state.sigma, problem.C * self.discount)
-        grow_sample(problem, state, found, late=band <= LAST_BAND or self.steps_at_limit > 0)
+        late = band <= settings.last_band or self.steps_at_limit > 0
+        grow_sample(problem, state, scanned.size, late=late)
         return self
 
 
-def rounds_for(problem: Problem, max_iter: int) -> int:
-    """Further rounds are for small problems, and must leave iterations for the finish.
-
-    They cost up to three times the time, and close a third of the gap to the global optimum.
-    """
+def further_rounds(problem: Problem, max_iter: int) -> int:
+    """Return how often to run the path again. Only small problems can afford that."""
+    settings = problem.settings.path
     if problem.margin.width == 1 and problem.features.kernel is None:
-        rounds = len(_ROUNDS) if problem.work <= _LITTLE_WORK else 0
-    else:
-        rounds = 2 if problem.work <= _LITTLE_WORK / 10 else 0
-    return min(rounds, max(max_iter - _RESERVED_ITERATIONS, 0) // _ROUND_ITERATIONS)
+        rounds = len(settings.rounds) if problem.work <= settings.small_work else 0
+    else:  # Each of their iterations costs about ten times as much.
+        rounds = min(len(settings.rounds), 2) if problem.work <= settings.small_work / 10 else 0
+    spare_iterations = max(max_iter - settings.reserved_iterations, 0)
+    return min(rounds, spare_iterations // settings.round_iterations)
 
 
 def slack_for(problem: Problem, usual: float) -> float:
-    """With few constraints in view a step can fly off, so a small problem watches them all."""
-    few = problem.total_rows * (problem.classes - 1) <= _FEW_CONSTRAINTS
-    small = few and problem.work <= _LITTLE_WORK and problem.features.kernel is None
-    return _FULL_SLACK if small else usual
+    """Return the `usual` slack, or for a small linear problem one that watches nearly all rows."""
+    settings = problem.settings.path
+    few = problem.total_rows * (problem.classes - 1) <= settings.small_constraints
+    small = few and problem.work <= settings.small_work and problem.features.kernel is None
+    return settings.small_slack if small else usual
 
 
 def is_narrow(problem: Problem, state: State) -> bool:
+    """Whether the band is under 1/√2, so that it holds no misclassified row."""
     return state.sigma > 4 * problem.C
 
 
-def gradient_steps(problem: Problem, state: State, early: int = _GRADIENT_STEPS) -> int:
-    """In a narrow band steps are cheap, and a sharper working set saves the finish its pivots."""
-    return _LATE_GRADIENT_STEPS if is_narrow(problem, state) else early
-
-
-def stiffen(state: State, found: Scan, descent: Descent, growth: float) -> None:
-    """Update the multipliers as in (32) of Wang et al., and raise σ."""
-    active = descent.active
-    state.keys, state.shifts = found.working.keys[active], descent.z[active] / growth
+def update_duals_and_sigma(state: State, scanned: Scan, descent: Descent, growth: float) -> None:
+    """Update the multipliers as in (32) of Wang et al., and multiply σ by `growth`."""
+    state.keys = scanned.working.keys[descent.active]
+    state.scaled_duals = descent.z[descent.active] / growth
     state.sigma *= growth
 
 
-def grow_sample(problem: Problem, state: State, found: Scan, late: bool = False) -> None:
-    """By the room that the working set left. At the path's end it must grow in any case."""
-    if state.quota is not None:
-        room = problem.capacity(len(state.history)) / max(found.size, 1)
-        growth = min(max(room, _LATE_SAMPLE_GROWTH if late else 1.0), _SAMPLE_GROWTH)
-        state.quota = if_worthwhile(problem, state.quota * growth)
-
-
 def return_to_best(problem: Problem, state: State) -> None:
+    """Go back to the best point so far, without multipliers."""
     assert state.best is not None
     state.model, problem.features.mixture = state.best.model, state.best.mixture
     state.forget_multipliers()

@@ -1,0 +1,49 @@
+"""Small seeded data sets, and the devices and heads that tests are run for."""
+
+import csv
+from unittest import mock
+
+import pytest
+import torch
+
+from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV, certify
+
+NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+DEVICES = ["cpu", pytest.param("cuda", marks=NO_CUDA)]
+HEADS = [L01SVMHead, L01SVMHeadCV, L01KernelHead, L01MKLHead]
+
+
+def blobs(rows=90, columns=6, classes=3, spread=2.0, seed=0):
+    """Gaussian classes. Their centres depend on the shape alone, so another seed is a test set."""
+    centres = torch.randn(classes, columns, generator=torch.Generator().manual_seed(1234))
+    labels = torch.arange(rows) % classes
+    noise = torch.randn(rows, columns, generator=torch.Generator().manual_seed(seed))
+    return spread * centres[labels] + noise, labels
+
+
+def flipped(labels, rate, seed=0):
+    """The labels with a share moved to the next class, and which ones those are."""
+    wrong = torch.rand(len(labels), generator=torch.Generator().manual_seed(seed + 99)) < rate
+    return torch.where(wrong, (labels + 1) % (labels.max() + 1), labels), wrong
+
+
+def accuracy(head, features, labels):
+    return (head.predict(features) == labels).float().mean().item()
+
+
+def certificate_of(result, x, y, **options):
+    """What `certify` says of a result, under that result's own settings."""
+    scale = 1 if result.column_scale is None else result.column_scale
+    point = (result.weight / scale, result.bias, result.multipliers, result.C)
+    kernel = {"kernel": result.kernel, "kernel_weights": result.kernel_weights}
+    return certify(x * scale, y, *point, ridge=result.ridge, **kernel, **options)
+
+
+def read_csv(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def spying_on(owner, name):
+    """A context that counts the calls of a function or method, and lets them through."""
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))

@@ -1,0 +1,1 @@
+"""Ranking the labels that look wrong."""

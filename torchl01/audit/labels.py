@@ -1,0 +1,88 @@
+"""Finding wrong labels in one call."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchl01.audit.audit import Audit, audit_of
+from torchl01.data import limits
+from torchl01.data.arrays import as_tensor, is_missing
+from torchl01.data.ranks import Ranks
+from torchl01.data.training_set import make_training_set
+from torchl01.linalg.precision import full_precision
+from torchl01.noise.analysis import analyse_labels
+from torchl01.solver.linear.feature_map import LinearMap
+
+
+def audit_labels(
+    features: Any, labels: Any, *, ignore_index: int | None = -100, groups: Any = None
+) -> Audit:
+    """Rank the labels that look wrong, judging each row as if its label had not been seen.
+
+    A softmax that expects wrong labels and the row's nearest neighbours both have a say. Copies of
+    a row are found, and are no evidence for its label.
+
+    Args:
+        features: An (m, n) tensor, array or table of numbers. The work is done on its device.
+        labels: m labels of any type: numbers, strings, or other hashable values. Rows with None or
+            NaN have no label; they are never suspects, and their `error_probability` is NaN.
+        ignore_index: One more value that stands for no label.
+        groups: m names or numbers, shared by rows that belong together, such as one patient's.
+            A row is then judged without its whole group, and each group counts once.
+    """
+    x = as_tensor(features, "features")
+    limits.check_sizes(*x.shape[:2])
+    names, classes = _encode(labels, ignore_index)
+    if len(names) > max(len(classes) // 2, 2):
+        raise ValueError(
+            f"labels has {len(names)} different values in {len(classes)} rows: an audit needs "
+            "classes with several rows each, not names of rows or a regression target"
+        )
+    classes = classes.to(x.device)
+    with full_precision():
+        data = make_training_set(
+            x, classes, ranks=Ranks(), ignore_index=-1, names=("features", "labels"), groups=groups
+        )
+        with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
+            quality = analyse_labels(LinearMap(data.x, data.ranks), data, thorough=True).quality()
+        audit = audit_of(quality, classes)
+
+    def named(indices: Tensor) -> Any:
+        if isinstance(names, Tensor):
+            return names.to(indices.device)[indices]
+        return names[indices.cpu().numpy()]
+
+    return replace(audit, given=named(audit.given), suggested=named(audit.suggested))
+
+
+def _encode(labels: Any, ignored: int | None) -> tuple[Tensor | np.ndarray, Tensor]:
+    """The distinct labels, and each row's place among them, or -1 for no label."""
+    if isinstance(labels, str | bytes) or not hasattr(labels, "__len__"):
+        raise ValueError(f"labels must hold one label for each row, not {type(labels).__name__}")
+    if tuple(getattr(labels, "shape", ()))[1:] == (1,):
+        labels = labels[:, 0] if isinstance(labels, Tensor) else np.asarray(labels)[:, 0]
+    if len(shape := tuple(getattr(labels, "shape", (0,)))) != 1:
+        raise ValueError(f"labels must have shape (rows,), not {shape}")
+    values = labels.tolist() if hasattr(labels, "tolist") else labels
+    values = [value.tolist() if isinstance(value, Tensor) else value for value in values]
+    try:
+        distinct = [v for v in dict.fromkeys(values) if not (is_missing(v) or v == ignored)]
+    except TypeError as error:
+        raise ValueError(f"labels must hold one hashable label for each row: {error}") from error
+    # Numbered by first appearance, the classes get the same audit whatever they are called.
+    places = {value: place for place, value in enumerate(distinct)}
+    classes = torch.tensor(
+        [places.get(value, -1) for value in values], dtype=torch.long, device="cpu"
+    )
+    if isinstance(labels, Tensor):
+        return torch.tensor(distinct, dtype=labels.dtype, device="cpu"), classes
+    if all(isinstance(value, int | float | np.number | np.bool_) for value in distinct):
+        numbers = np.array(distinct)
+        if numbers.dtype != object and all(
+            type(v).__module__ in ("builtins", "numpy") for v in distinct
+        ):
+            return torch.from_numpy(numbers), classes
+    return np.fromiter(distinct, object, len(distinct)), classes

@@ -1,0 +1,1 @@
+"""Pretrained image networks by name, with their weights and preprocessing."""

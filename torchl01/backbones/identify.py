@@ -1,0 +1,43 @@
+"""Which network a file of weights belongs to."""
+
+import contextlib
+import math
+import warnings
+from pathlib import Path
+
+import torch
+from torchvision import models
+
+from torchl01.backbones import dinov2, torchvision_networks
+from torchl01.backbones.torchvision_weights import fill
+from torchl01.backbones.weights_file import read_state
+
+_TRIED = 16
+"""The networks nearest in size. A replaced classifier moves the true one a few places."""
+
+
+def identify(path: Path) -> str:
+    """Name the network that a file of weights fits, trying those of about its size."""
+    state = read_state(path)
+    if dinov2.is_state(state):
+        return dinov2.NAME
+    count = sum(value.numel() for value in state.values()) + 1
+
+    def distance(name: str) -> float:
+        weights = models.get_model_weights(name)["DEFAULT"]
+        return abs(math.log(weights.meta["num_params"] / count))
+
+    for name in sorted(models.list_models(models), key=distance)[:_TRIED]:
+        # RegNet reads its own tensors while it is built, which the meta device cannot do.
+        with contextlib.nullcontext() if "regnet" in name else torch.device("meta"):
+            if "regnet" in name and "stem.0.weight" not in state:
+                continue
+            network, removed = torchvision_networks.headless(name, 224)
+        with contextlib.suppress(ValueError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Copying to the meta device does nothing, and says so.
+            fill(network, state, removed, "")
+            return name
+    raise ValueError(
+        f"{path} fits neither {dinov2.NAME} nor any of torchvision's networks: name its network "
+        "with --backbone, such as timm/convnext_tiny"
+    )

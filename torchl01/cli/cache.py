@@ -1,0 +1,86 @@
+"""Images' features, kept between runs."""
+
+import contextlib
+import hashlib
+import os
+import sqlite3
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchl01.backbones.extractor import Extractor
+
+_VERSION = 1
+"""Raise it whenever the same file, weights and recipe would give other features."""
+
+
+def cache_folder() -> Path:
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchl01")
+    return Path(os.environ.get("TORCHL01_CACHE") or usual)
+
+
+def key_of(name: str) -> bytes:
+    """Hash a file's content, so that an image which moves keeps its entry and an edit does not."""
+    try:
+        return hashlib.sha256(Path(name).read_bytes()).digest()
+    except OSError:
+        return b""  # Reading it as an image will say why.
+
+
+class FeatureCache:
+    """One SQLite file for each backbone, weights and recipe. If it fails, the run goes on."""
+
+    def __init__(self, extractor: Extractor, enabled: bool) -> None:
+        digest = hashlib.sha256(repr((_VERSION, extractor.name, extractor.preprocess)).encode())
+        for value in extractor.network.state_dict().values():
+            digest.update(value.cpu().flatten().view(torch.uint8).numpy().tobytes())
+        self.path = cache_folder() / f"features-{digest.hexdigest()[:16]}.sqlite"
+        self._enabled = enabled
+
+    @contextlib.contextmanager
+    def _connection(self) -> Iterator[sqlite3.Connection]:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with contextlib.closing(sqlite3.connect(self.path, timeout=60)) as database, database:
+            database.execute("PRAGMA synchronous = OFF")
+            database.execute("CREATE TABLE IF NOT EXISTS features (key BLOB PRIMARY KEY, row BLOB)")
+            yield database
+
+    def _give_up(self, error: Exception) -> None:
+        self._enabled = False
+        message = (
+            f"going on without the cache {self.path} ({error}): delete it, or set TORCHL01_CACHE"
+        )
+        warnings.warn(message, stacklevel=2)
+
+    def fill(self, keys: Sequence[bytes], features: Tensor) -> list[int]:
+        """Copy in the rows that it has, and return the places of the others."""
+        missing, target = set(range(len(keys))), features.numpy()
+        if not self._enabled:
+            return sorted(missing)
+        try:
+            with self._connection() as database:
+                for place, key in enumerate(keys):
+                    for (row,) in database.execute(
+                        "SELECT row FROM features WHERE key = ?", (key,)
+                    ):
+                        target[place] = np.frombuffer(row, np.float32)
+                        missing.remove(place)
+        except (sqlite3.Error, OSError, ValueError) as error:
+            self._give_up(error)
+        return sorted(missing)
+
+    def keep(self, keys: Sequence[bytes], features: Tensor) -> None:
+        if not self._enabled:
+            return
+        pairs = [
+            (key, row.tobytes()) for key, row in zip(keys, features.numpy(), strict=True) if key
+        ]
+        try:
+            with self._connection() as database:
+                database.executemany("INSERT OR REPLACE INTO features VALUES (?, ?)", pairs)
+        except (sqlite3.Error, OSError) as error:
+            self._give_up(error)

@@ -1,0 +1,95 @@
+"""Copies among a command's rows: which rows an accuracy counts, and what the user is told."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchl01.cli.outputs import free_name
+from torchl01.cli.printing import say
+from torchl01.cli.table import write_table
+from torchl01.data.ranks import Ranks
+from torchl01.data.scaling import ScaledRows
+from torchl01.files.rows import Rows
+from torchl01.linalg.precision import full_precision
+from torchl01.noise.copies import find_copies
+from torchl01.noise.features import clip_rows
+
+_MAX_CONFLICTS_SHOWN = 5
+
+
+class Copies:
+    """The sets of copies among among `chosen` rows. `first` names each row's set by a position."""
+
+    def __init__(self, rows: Rows, chosen: Sequence[int], first: Sequence[int]) -> None:
+        self.rows = rows
+        self.set_of = {row: chosen[place] for row, place in zip(chosen, first, strict=True)}
+        members = defaultdict(list)
+        for row, name in self.set_of.items():
+            members[name].append(row)
+        self.sets = [each for each in members.values() if len(each) > 1]
+
+    @classmethod
+    def find(cls, rows: Rows, chosen: Sequence[int], features: Tensor, labels: Tensor) -> "Copies":
+        """Search the features of the chosen rows."""
+        with full_precision():
+            scaled = ScaledRows(features.cpu(), Ranks())
+            first = find_copies(clip_rows(scaled, labels, int(labels.max()) + 1), labels)
+        return cls(rows, chosen, range(len(chosen)) if first is None else first.tolist())
+
+    @classmethod
+    def of_audit(cls, rows: Rows, chosen: Sequence[int], copies: Tensor) -> "Copies":
+        """Take the sets from `Audit.copies`."""
+        first = [place if each < 0 else each for place, each in enumerate(copies.tolist())]
+        return cls(rows, chosen, first)
+
+    def groups(self, among: Sequence[int]) -> Tensor:
+        """Return a number for each row, which its copies share."""
+        return torch.tensor([self.set_of[row] for row in among])
+
+    def counted(self, among: Sequence[int]) -> list[int]:
+        """One row for each set of copies and label."""
+        firsts: dict[tuple[int, str], int] = {}
+        for row in among:
+            firsts.setdefault((self.set_of[row], self.rows.labels[row]), row)
+        return list(firsts.values())
+
+    def unseen(self, among: Sequence[int]) -> list[int]:
+        """The rows that copy no training row."""
+        trained = {name for row, name in self.set_of.items() if self.rows.splits[row] == "train"}
+        return [row for row in among if self.set_of[row] not in trained]
+
+    def report(self) -> None:
+        """Print the number of sets, those whose labels conflict, and the leaks between splits."""
+        if not self.sets:
+            return
+        rows = self.rows
+        say(
+            f"Copies: {sum(map(len, self.sets)):,} rows are equal or nearly equal to others. "
+            f"Each of their {len(self.sets):,} sets counts once"
+        )
+        conflicts = [each for each in self.sets if len({rows.labels[row] for row in each}) > 1]
+        if conflicts:
+            say(f"  Sets with conflicting labels: {len(conflicts):,}")
+        for each in conflicts[:_MAX_CONFLICTS_SHOWN]:
+            by_label = {rows.labels[row]: rows.names[row] or f"row {row}" for row in each[::-1]}
+            say("    " + "; ".join(f"{name} is {label}" for label, name in by_label.items()))
+        for split in "val", "test":
+            held = [row for row in self.set_of if rows.splits[row] == split]
+            if leaked := len(held) - len(self.unseen(held)):
+                say(f"  {leaked:,} of {len(held):,} {split} rows copy training rows")
+
+    def write(self, audit_table: Path, plain: bool) -> None:
+        """Every row that has a copy, set by set, beside an audit's table."""
+        if not self.sets:
+            return
+        path, rows = free_name(audit_table.with_stem(f"{audit_table.stem}-copies")), self.rows
+        table = (
+            (each[0], row, rows.names[row], rows.labels[row], rows.splits[row])
+            for each in self.sets
+            for row in each
+        )
+        write_table(path, ["set", "index", "file", "given", "split"], table, plain)
+        say(f"Wrote the copies to {path}")

@@ -1,0 +1,134 @@
+"""Running a frozen backbone over image files."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchl01.backbones import dinov2
+from torchl01.backbones.extractor import Extractor, build_extractor
+from torchl01.backbones.identify import identify
+from torchl01.cli.cache import FeatureCache, key_of
+from torchl01.cli.notices import no_logging
+from torchl01.cli.options import Options
+from torchl01.files.pictures import picture_of, read_image
+from torchl01.files.rows import Rows
+from torchl01.linalg.precision import full_precision
+
+_THREADS = min(os.cpu_count() or 1, 16)
+"""Pillow and hashlib let go of the interpreter while they work."""
+
+
+def pretrained_extractor(options: Options) -> Extractor:
+    """Build the backbone that the options name, telling it from its weights if need be."""
+    name, weights = options.backbone, options.weights or "DEFAULT"
+    if name is None:
+        name = dinov2.NAME if weights == "DEFAULT" else identify(Path(weights).expanduser())
+    with no_logging():
+        return build_extractor(name, weights, {"image_size": options.image_size})
+
+
+def _bar(
+    items: Iterable[Any] | None, text: str, total: int, delay: float = 0, shown: bool = True
+) -> tqdm:
+    interval = 0.1 if sys.stderr.isatty() else 30
+    return tqdm(
+        items,
+        desc=text,
+        total=total,
+        unit=" images",
+        mininterval=interval,
+        delay=delay,
+        disable=not shown,
+    )
+
+
+def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
+    """Decode each image small, so that all the broken ones are known before the long pass."""
+
+    def fault(row: int) -> str | None:
+        try:
+            read_image(rows.names[row], least=1)
+        except ValueError as error:
+            known = "cannot identify" not in str(error)
+            return f"{rows.names[row]}: {error.__cause__ if known else 'not an image'}"
+        return None
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        faults = list(_bar(pool.map(fault, chosen), "Checking", len(chosen), delay=2))
+    for row, found in zip(chosen, faults, strict=True):
+        if found:
+            rows.reject("broken images", found, row)
+
+
+def embed_images(
+    rows: Rows,
+    chosen: Sequence[int],
+    extractor: Extractor,
+    options: Options,
+    *,
+    device: torch.device,
+    once_checked: Callable[[], None],
+) -> Tensor:
+    """Return (rows, width) features, of which only the `chosen`, usable rows are filled in.
+
+    `once_checked` is called when the broken images are known, before the backbone runs.
+    """
+    # Images in memory have no file to be known by, and a lower precision gives other features.
+    cached = not options.no_cache and rows.pixels is None and options.autocast is None
+    cache = FeatureCache(extractor, enabled=cached)
+    features, keys = torch.zeros(len(rows), extractor.width), [b""] * len(rows)
+    keyed = chosen if cached else []
+    with ThreadPoolExecutor(_THREADS) as pool:
+        hashed = pool.map(key_of, [rows.names[row] for row in keyed])
+        for row, key in zip(keyed, _bar(hashed, "Reading", len(keyed), delay=2), strict=True):
+            keys[row] = key
+    missing = sorted(set(cache.fill(keys, features)) & set(chosen))
+    if rows.pixels is None:
+        reject_broken(rows, missing)
+    once_checked()
+    missing = [row for row in missing if row not in rows.unusable]
+    from_cache = len(set(chosen) - rows.unusable) - len(missing)
+    size = extractor.preprocess.image_size
+    note = f", {from_cache:,} cached" if from_cache else ""
+    print(f"Features by {extractor.name} at {size} x {size}{note}")
+    if not missing:
+        return features
+
+    def prepared(row: int) -> Tensor:
+        return extractor.preprocess(picture_of(rows, row))
+
+    sys.stdout.flush()
+    # On a CPU, small batches stay in its caches: up to three times faster than large ones.
+    step = options.batch_size or (4 if device.type == "cpu" else 32)
+    placing: Any = {"device": device, "memory_format": torch.channels_last}
+    network = extractor.network.eval().to(device)
+    autocast = (
+        contextlib.nullcontext()
+        if options.autocast is None
+        else torch.autocast(device.type, options.autocast)
+    )
+    batches = [missing[start : start + step] for start in range(0, len(missing), step)]
+    with (
+        ThreadPoolExecutor(_THREADS) as pool,
+        _bar(None, "Features", len(missing), shown=options.progress) as bar,
+        full_precision(),
+        autocast,
+    ):
+        coming = pool.map(prepared, batches[0])
+        for batch, after in zip(batches, [*batches[1:], []], strict=True):
+            images, coming = torch.stack(list(coming)), pool.map(prepared, after)
+            features[batch] = network(images.to(**placing)).float().cpu()
+            if not features[batch].isfinite().all():
+                raise ValueError(f"{extractor.name} gives NaN or infinity with these weights")
+            cache.keep([keys[row] for row in batch], features[batch])
+            bar.update(len(batch))
+    network.cpu()
+    return features

@@ -1,0 +1,50 @@
+"""`torchl01 test` and `torchl01 validate`: a model's accuracy on labelled rows."""
+
+from torchl01.cli import accuracy, inputs, printing
+from torchl01.cli.copies import Copies
+from torchl01.cli.options import Options
+from torchl01.files.rows import Rows
+
+
+def run(options: Options) -> None:
+    """Print the accuracy and the commonest confusions. Each set of copies counts once."""
+    device, model = inputs.choose_device(options.device), inputs.load_model(options)
+    assert model is not None
+    rows = inputs.read_rows(options, model)
+    split = _split_to_score(options, rows)
+    inputs.reject_unknown(
+        rows, inputs.rows_in_split(rows, split), model.classes, "labels that the model lacks"
+    )
+
+    def chosen() -> list[int]:
+        return rows.labelled(split) if split else rows.labelled()
+
+    def check() -> None:
+        if not chosen():
+            raise ValueError("no row with one of the model's classes is left")
+
+    features = inputs.features_for(rows, chosen(), options, model, check)
+    labels = rows.class_numbers(chosen(), model.classes)
+    copies = Copies.find(rows, chosen(), features.take(chosen(), "cpu"), labels)
+    copies.report()
+    counted = copies.counted(chosen())
+    predicted = accuracy.predicted(model.head.to(device), features.take(counted, device))
+    score = accuracy.Score(rows.class_numbers(counted, model.classes), predicted)
+    accuracy.print_score(f"Accuracy ({split})" if split else "Accuracy", score)
+    if options.metric is not None:
+        printing.say(f"{options.metric} {score.accuracy}")
+    printing.print_confusions(
+        accuracy.confusions(score.given, predicted), model.classes, "predicted"
+    )
+    printing.say(f"Next: {printing.command_line('export', options.ckpt_path)}")
+
+
+def _split_to_score(options: Options, rows: Rows) -> str | None:
+    """Return the split that was asked for or is usual, or None for all rows of unsplit data."""
+    if options.split is not None:
+        return options.split
+    if len(set(rows.splits)) == 1:
+        return None
+    if options.command == "validate" or (rows.labelled("val") and not rows.labelled("test")):
+        return "val"
+    return "test"

@@ -1,0 +1,1 @@
+"""What an audit writes for a person to review: a page and a contact sheet."""

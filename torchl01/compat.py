@@ -1,0 +1,183 @@
+"""Everything that exists only so that what earlier releases saved still opens.
+
+That is old module paths, old names in pickles, and old formats. The rest of the package calls this
+module where it loads something, and is otherwise free to change. Since any package may call it, it
+imports them only inside its functions.
+"""
+
+import importlib
+import sys
+import types
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+State = dict[str, Any]
+
+# Module paths in pickles
+
+_MOVED = {
+    "guide": {},
+    "guide.verdict": {"Verdict": "compat.OldVerdict"},
+    "heads.audit": {"Audit": "audit.audit.Audit"},
+    "heads.saved": {"Header": "heads.state_format.LabelFormat"},
+    "heads.selection": {"Search": "compat.OldSearch", "Selection": "heads.records.Selection"},
+    "vision._preprocess": {"Preprocess": "backbones.preprocess.Preprocess"},
+    "vision._timm": {"TimmPreprocess": "backbones.timm_networks.TimmPreprocess"},
+}
+"""For each module that is gone, where its pickled names are now. Both are below `torchl01`."""
+
+
+class _OldModule(types.ModuleType):
+    """Stands in `sys.modules` for a module that is gone, and imports a name when asked for it."""
+
+    def __getattr__(self, name: str) -> Any:
+        target = _MOVED[self.__name__.removeprefix("torchl01.")].get(name)
+        if target is None:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, new_name = target.rpartition(".")
+        return getattr(importlib.import_module(f"torchl01.{module}"), new_name)
+
+
+def register_old_modules() -> None:
+    """Make the old paths importable. Unpickling any of them imports `torchl01` first."""
+    for name in _MOVED:
+        sys.modules.setdefault(f"torchl01.{name}", _OldModule(f"torchl01.{name}"))
+
+
+class OldSearch(NamedTuple):
+    costs: tuple[float, ...] | None
+    folds: int
+    uncertified: bool
+
+
+class OldVerdict:
+    """Holds the fields of what is now `LabelQuality`."""
+
+
+# Pickled heads, estimators and Lightning modules
+
+
+def upgrade_head(state: State) -> State:
+    """Convert the attributes of a head in pickle formats 1 to 5."""
+    if "last_fit" in state:
+        return state
+    from torchl01.heads.records import FitRecord
+
+    state = dict(state)
+    result, selection = state.pop("result"), state.pop("selection", None)
+    chosen_by, audited_by = state.pop("_verdict", None), state.pop("_audited", None)
+    state["last_fit"] = None
+    if result is not None:
+        verdict = chosen_by or audited_by
+        state["last_fit"] = FitRecord(
+            result=result,
+            selection=selection,
+            label_quality=None if verdict is None else _label_quality(dict(vars(verdict))),
+            chose_rows=chosen_by is not None,
+        )
+    state["label_format"] = state.pop("_header")
+    search = state.pop("_search", None)
+    if search is not None:
+        state |= {"_searches": True, "_costs": search.costs, "_folds": search.folds}
+    state.setdefault("ridge", None if search is not None and search.uncertified else 0.0)
+    for name in "_stamp", "_mark", "_keeps_precision":
+        state.pop(name, None)
+    return state
+
+
+def _label_quality(fields: State) -> Any:
+    from torchl01.noise.quality import LabelQuality
+
+    return LabelQuality(**_label_quality_fields(fields))
+
+
+def _label_quality_fields(old: State) -> State:
+    return {
+        "log_prob_correct": old["log_right"],
+        "suspects": old["suspects"],
+        "suggested": old["suggested"],
+        "noise": old["noise"],
+        "doubt": old.get("doubt"),
+        "copies": old.get("copies"),
+    }
+
+
+def upgrade_estimator(state: State) -> State:
+    """Add what an `L01SVC` of an earlier release lacks."""
+    return {"ridge": 0.0, "_fitted_on": None, **state}
+
+
+def matches_old_checksum(checksum: int | None, rows: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether these are the rows that an `L01SVC` of pickle formats 4 and 5 was fitted on."""
+    total = zlib.crc32(labels.astype(np.int64).tobytes())
+    with np.errstate(over="ignore"):
+        for start in range(0, len(rows), 1024):
+            total = zlib.crc32(rows[start : start + 1024].astype(np.float32).tobytes(), total)
+    return total == checksum
+
+
+def upgrade_classifier(state: State) -> State:
+    """Add what an `L01Classifier` of an earlier release lacks."""
+    return {"_l01_cosine": False, "_l01_augment": None, **state}
+
+
+# The optimizer's state
+
+
+def upgrade_optimizer(old: State) -> State:
+    """Convert the solver's part of an `L01ADMM` state from formats 1 to 4."""
+    if old["format"] <= 2:
+        fitting = old["fitting"]
+        scale = old["data"][2]
+        progress = {
+            "rows": old["data"],
+            # Format 1 raised the costs of small classes, and saved them as row weights.
+            "weights": fitting.get("weights"),
+            "C": fitting["C"] / scale**2,
+            "fit": None if old["done"] else _run_from_flat(fitting["state"]),
+        }
+    else:
+        progress = dict(old["bookmark"])
+    verdict = progress.pop("verdict", None)
+    progress["label_quality"] = None if verdict is None else _label_quality_fields(verdict)
+    run = progress["fit"]
+    if run is not None and not run["point"]["guided"]:
+        # Those releases also screened rows that the prox chose.
+        progress["fit"] = run | {"point": run["point"] | {"screen": None}}
+        if run["phase"]["kind"] == "screened finish":
+            progress["fit"]["phase"] = run["phase"] | {"kind": "finish"}
+    summary = {name: old[name] for name in ("done", "status", "residuals", "objective")}
+    return {"format": 5, "progress": progress, **summary}
+
+
+def _run_from_flat(old: State) -> State:
+    """Convert the single record of formats 1 and 2 to what `solver.checkpoint.restore` reads."""
+    guided, steps = old.get("rows_given", False), old["phase_steps"]
+    path = {name: old[name] for name in ("growth", "rounds", "discount", "norm")}
+    path["kind"] = "guided path" if guided else "path"
+    finish = "finish" if old["screen"] is None else "screened finish"
+    phases = {
+        "start": {"kind": "start", "then": path, "steps_left": 3 - steps},
+        "path": path | {"steps": steps},
+        "finish": {"kind": finish, "steps": steps, "moved": old["violation"]},
+        "done": {"kind": "done", "violation": old["violation"]},
+    }
+    best = None
+    if not guided and old["best"] is not None:
+        best = {name: old[f"best_{name}"] for name in ("kept", "mixture", "objective")}
+        best["model"] = old["best"]
+    point = ("model", "sigma", "keys", "shifts", "kept", "quota", "screen", "history")
+    return {
+        "point": {name: old.get(name) for name in point} | {"guided": guided},
+        "best": best,
+        "phase": phases[old["phase"]] | {"residual": old["residual"]},
+        "cache": {},
+    }
+
+
+def matches_old_row_summary(summary: list[float], data: Any, scale: float) -> bool:
+    """Whether a `TrainingSet` has the shape, scale and labels that formats 1 to 4 recorded."""
+    now = [*data.x.shape, scale, float(data.labels.double().cumsum(0).sum())]
+    return all(abs(new - old) <= 1e-5 * abs(new) for new, old in zip(now, summary, strict=False))

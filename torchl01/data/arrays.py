@@ -1,0 +1,105 @@
+"""Tensors from whatever holds numbers: arrays, lists, tables and records."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.lib.recfunctions import structured_to_unstructured
+from torch import Tensor
+
+from torchl01.linalg import precision
+
+_EXACT_IN_FLOAT32 = 1 << 24
+_SELDOM_SUPPORTED = {
+    torch.uint16: torch.int32,
+    torch.uint32: torch.int64,
+    torch.uint64: torch.float64,
+}
+"""torch cannot index or compare these."""
+
+
+def _from_pandas(table: Any) -> np.ndarray | None:
+    """Convert a numeric DataFrame or Series to the narrowest dtype that holds every column.
+
+    NumPy alone would box each number. Returns None if a column is not numeric.
+    """
+    kinds = list(table.dtypes) if table.ndim == 2 else [table.dtype]
+    kinds = [getattr(kind, "numpy_dtype", kind) for kind in kinds]
+    if not kinds or not all(isinstance(each, np.dtype) and each.kind in "biuf" for each in kinds):
+        return None
+    dtype = np.result_type(*set(kinds))
+    if np.asarray(table.isna()).any():
+        return table.to_numpy(np.result_type(dtype, np.float32), na_value=np.nan)
+    return table.to_numpy(dtype)
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """Convert to an array that torch can share memory with. Missing values become NaN."""
+    array = _from_pandas(value) if hasattr(value, "isna") and hasattr(value, "iloc") else None
+    if np.ma.is_masked(value):
+        array = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    array = np.asarray(value) if array is None else array
+    if array.dtype.names:
+        array = structured_to_unstructured(array)
+    if array.dtype == object and array.ndim:  # Boxed numbers, or a column of vectors.
+        array = np.array(array.tolist())
+    if array.dtype == np.longdouble:
+        array = array.astype(np.float64)
+    uneven = any(stride < 0 or stride % (array.itemsize or 1) for stride in array.strides)
+    if uneven or not (array.dtype.isnative and array.flags.aligned):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return array
+
+
+def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Return a real, dense tensor.
+
+    A tensor must already be on `device`, if one is given. Anything else is moved there.
+    """
+    if not isinstance(value, Tensor):
+        try:
+            if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+                value = torch.stack(list(map(torch.as_tensor, value)))
+            else:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+                    value = torch.from_numpy(_as_array(value))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a dense tensor or array of numbers: {error}"
+            ) from error
+        if device is not None:
+            narrow = value.dtype == torch.float64 and not precision.has_float64(device)
+            value = value.to(device, torch.float32 if narrow else None)
+    if value.is_complex() or value.layout != torch.strided:
+        raise ValueError(f"{name} must be real and dense, not {value.dtype} in {value.layout}")
+    if device is not None and value.device != device:
+        raise ValueError(f"{name} is on device {value.device}, but the features are on {device}")
+    return value
+
+
+def without_unit_axes(tensor: Tensor, ndim: int) -> Tensor:
+    """Drop trailing axes of length 1, as pooling leaves them, until `ndim` remain."""
+    while tensor.ndim > ndim and tensor.shape[-1] == 1:
+        tensor = tensor[..., 0]
+    return tensor
+
+
+def computable(x: Tensor) -> Tensor:
+    """Convert features to a dtype that torch can work on, and that float32 does not blur."""
+    if x.is_floating_point():
+        return x.bfloat16() if x.itemsize == 1 else x
+    x = x.to(_SELDOM_SUPPORTED.get(x.dtype, x.dtype))
+    if x.itemsize < 4 or not x.numel() or not precision.has_float64(x.device):
+        return x
+    least, most = torch.stack(torch.aminmax(x)).tolist()
+    return x.double() if max(most, -least) > _EXACT_IN_FLOAT32 else x
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a label or a name is None, NaN or pandas.NA."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA has no truth value
+        return True

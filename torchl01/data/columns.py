@@ -1,0 +1,107 @@
+"""Finding columns whose size reflects their units and not their importance."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchl01.data.scaling import ScaledRows, covariance_sample
+from torchl01.data.training_set import TrainingSet
+from torchl01.linalg.moments import far_distance
+from torchl01.linalg.products import scatter_sum
+
+
+@dataclass(frozen=True)
+class ColumnSettings:
+    max_ratio: float = 10.0
+    """A column within this factor of the median spread is in range, and keeps its size."""
+    mixed_share: float = 0.2
+    """With a larger share of the columns out of range, their sizes reflect only their units."""
+    chance_factor: float = 3.0
+    """A column has signal beyond so many times what random labels would give it."""
+
+
+class ColumnStatistics:
+    """Each column's spread and signal, over a sample of the rows at unit scale.
+
+    `spreads` are standard deviations, `live` marks the columns that vary beyond rounding, and
+    `signal` is the share of a column's variance that lies between the classes, less chance.
+    """
+
+    def __init__(
+        self,
+        rows: ScaledRows,
+        labels: Tensor,
+        classes: int,
+        settings: ColumnSettings = ColumnSettings(),
+    ) -> None:
+        self.settings = settings
+        ranks, sample, self.dtype = rows.ranks, rows.block(rows.sampled), rows.dtype
+        lengths = torch.linalg.vector_norm(sample, dim=1)
+        near = lengths <= far_distance(lengths, ranks.sum)
+        sample, labels = sample[near], labels[rows.sampled][near]
+        sizes = ranks.sum(torch.bincount(labels, minlength=classes))
+        count = int(sizes.sum())
+        sums = ranks.sum(scatter_sum(labels, sample, classes)).double()
+        sums -= sums.sum(0) * (sizes / count)[:, None]
+        squares = ranks.sum(sample.square_().sum(0)).double()
+        self.spreads = (squares / count).sqrt()
+        self.live = self.spreads > 4 * torch.finfo(rows.dtype).eps * rows.mean.abs() / rows.scale
+        between = (sums.square() / sizes.clamp_min(1)[:, None]).sum(0) / squares
+        self.signal = torch.where(
+            self.live, between - settings.chance_factor * classes / count, 0
+        ).clamp_min(0)
+
+    def _out_of_range(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The median spread, and which columns are out of range above and below it."""
+        spreads, live = self.spreads, self.live
+        median = spreads.where(live, torch.nan).nanmedian()
+        small = live & (spreads < median / self.settings.max_ratio)
+        # Small columns with little of the signal are a network's dead units, and stay small.
+        small &= (self.signal * small).sum() > self.signal.sum() / self.settings.max_ratio
+        return median, live & (spreads > median * self.settings.max_ratio), small
+
+    def in_mixed_units(self) -> bool:
+        """Whether so many columns are out of range that no column's size says anything."""
+        _, large, small = self._out_of_range()
+        return bool(
+            (large | small).sum() > (self.settings.mixed_share * self.live.sum()).clamp_min(1)
+        )
+
+    def gains(self, *, to_median: bool = False) -> Tensor | None:
+        """Factors that bring the columns within range at unit scale, or None if they are.
+
+        Those above the range come down to its top, or with `to_median` to the median.
+        """
+        spreads, live, (median, large, small) = self.spreads, self.live, self._out_of_range()
+        if not (large | small).any():
+            return None
+        ceiling = 1.0 if to_median else self.settings.max_ratio
+        even = torch.where(large, median * ceiling, spreads)
+        even = torch.where(small | self.in_mixed_units(), median, even)
+        return torch.where(live, even / spreads, 1.0) / even[live].norm()
+
+    def evening_scale(self) -> Tensor | None:
+        """Powers of two, which round nothing, that even out columns in mixed units; else None."""
+        if not self.in_mixed_units() or (gains := self.gains(to_median=True)) is None:
+            return None
+        return (gains / gains.median()).log2().round().exp2().to(self.dtype)
+
+    @classmethod
+    def of(cls, data: TrainingSet) -> "ColumnStatistics":
+        """Measure a training set, reading only a sample of its rows."""
+        some = covariance_sample(data.x, data.ranks)
+        return cls(ScaledRows(data.x[some], data.ranks), data.labels[some], len(data.present))
+
+    def large_columns_hide_signal(self) -> bool:
+        """Whether distances between rows come from large columns, and miss what the others say."""
+        if self.gains() is None:
+            return False
+        if self.in_mixed_units():
+            return True
+        usual = ~self._out_of_range()[1]
+        faint = self.spreads[usual].norm() < self.spreads.norm() / self.settings.max_ratio
+        if faint and self.signal[usual].sum() > self.signal.sum() / self.settings.max_ratio:
+            return True
+        audible_signal = self.signal @ self.spreads.square() / self.spreads.square().sum()
+        return bool(audible_signal < self.signal[self.live].mean() / self.settings.max_ratio)

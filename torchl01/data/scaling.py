@@ -1,0 +1,145 @@
+"""A feature matrix seen centred and at unit scale, without a copy of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchl01.data.ranks import Ranks
+from torchl01.linalg.factor import leading_eigenpairs
+from torchl01.linalg.moments import far_distance, moments, working_dtype
+from torchl01.linalg.products import chunks, combine, project
+from torchl01.linalg.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class ScalingSettings:
+    spectrum_rank: int = 128
+    """Principal components to find. Later ones are nearly level, and share one eigenvalue."""
+    sample_rows: int = 2048
+    """Rows that stand for all in the covariance, which only preconditions."""
+    max_offset: float = 8.0
+    """Rows whose mean is within so many spreads of 0 are centred after a product, not before.
+    That spares a copy, and loses digits in proportion to the offset."""
+    lopsided_ratio: float = 300
+    """Beside a column so many times the usual one, float32 shows little of the others."""
+
+
+class ScaledRows:
+    """The rows (x - mean) / scale, whose mean is 0 and whose mean squared norm is 1.
+
+    That is called unit scale. A model on them is (scores, columns + 1), with the intercepts last.
+    """
+
+    def __init__(
+        self, x: Tensor, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
+    ) -> None:
+        self.x, self.ranks, self.settings = x, ranks, settings
+        self.dtype = working_dtype(x)
+        mean, scale, self.has_far_rows = moments(x, ranks.sum)
+        self.mean = mean.to(self.dtype).double()
+        self.scale = scale or 1.0
+        self.near_origin = (
+            float(self.mean.norm()) <= settings.max_offset * self.scale
+            and 1e-15 < self.scale < 1e15
+        )
+        self.in_place = self.near_origin and x.dtype == self.dtype and x.is_contiguous()
+
+    def block(self, rows: Tensor | slice, dtype: torch.dtype | None = None) -> Tensor:
+        """A centred and scaled copy of some rows."""
+        dtype = dtype or self.dtype
+        if isinstance(rows, slice):
+            block = self.x[rows].to(dtype, copy=True, memory_format=torch.contiguous_format)
+        else:
+            block = self.x.index_select(0, rows).to(dtype)
+        return block.sub_(self.mean.to(dtype)).div_(self.scale)
+
+    def to_input_units(self, model: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and bias that give the model's scores on x itself."""
+        weight = model[:, :-1] / self.scale
+        return weight, model[:, -1] - weight @ self.mean
+
+    def from_input_units(self, weight: Tensor, bias: Tensor) -> Tensor:
+        """The model whose scores on these rows are those of `weight` and `bias` on x."""
+        weight, bias = weight.to(self.mean), bias.to(self.mean)
+        return torch.cat([weight * self.scale, (bias + weight @ self.mean)[:, None]], 1)
+
+    def scores(self, model: Tensor, rows: Tensor | slice, exact: bool) -> Tensor:
+        """Return the (rows, scores) outputs of a model, computed in float64 if `exact`."""
+        dtype = torch.float64 if exact else self.dtype
+        direct = self.near_origin and dtype == self.dtype
+        weight, bias = self.to_input_units(model) if direct else (model[:, :-1], model[:, -1])
+        weight, bias = weight.to(dtype), bias.to(dtype)
+        if isinstance(rows, slice):
+            if direct and self.in_place:
+                return project(self.x[rows], weight).add_(bias)
+            rows = torch.arange(*rows.indices(len(self.x)), device=self.x.device)
+        scores = weight.new_empty(len(rows), len(weight))
+        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
+            some = rows[part]
+            block = self.x.index_select(0, some).to(dtype) if direct else self.block(some, dtype)
+            torch.add(project(block, weight), bias, out=scores[part])
+        return scores
+
+    def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+        """Some rows' first `rank` principal components, and the squared norm that those leave."""
+        vectors = self.spectrum.vectors.flip(0)[:rank]
+        leading = self.mean.new_empty(len(rows), len(vectors))
+        norms = self.mean.new_empty(len(rows))
+        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
+            block = self.block(rows[part])
+            leading[part] = project(block, vectors)
+            norms[part] = torch.linalg.vector_norm(block, dim=1)
+        return leading, (norms.square() - leading.square().sum(1)).clamp_min(0)
+
+    @cached_property
+    def sampled(self) -> slice:
+        """The rows that stand for all in statistics of the columns."""
+        return covariance_sample(self.x, self.ranks, self.settings)
+
+    @cached_property
+    def imbalance(self) -> float:
+        """How many times the largest column is larger than the usual one."""
+        sample = self.block(self.sampled)
+        # Square roots let no one far row decide.
+        sizes = self.ranks.sum(sample.abs_().sqrt_().sum(0)).square()
+        usual = sizes.where(sizes > 0, torch.nan).nanmedian()
+        return float((sizes.max() / usual).nan_to_num(1))
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether some column dwarfs the usual one, so that float32 shows little else."""
+        return self.imbalance > self.settings.lopsided_ratio
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The leading eigenpairs of the covariance.
+
+        Far rows are first pulled in, or rounding would leave only their directions.
+        """
+        sample = self.block(self.sampled)
+        lengths = torch.linalg.vector_norm(sample, dim=1, keepdim=True)
+        shrink = (far_distance(lengths[:, 0], self.ranks.sum) / lengths).clamp_max_(1)
+        return covariance_spectrum(sample.mul_(shrink), self.ranks, self.settings)
+
+
+def covariance_sample(
+    x: Tensor, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
+) -> slice:
+    """The rows that stand for all in the covariance."""
+    return slice(None, None, max(1, ranks.count(len(x), x.device) // settings.sample_rows))
+
+
+def covariance_spectrum(sample: Tensor, ranks: Ranks, settings: ScalingSettings) -> Spectrum:
+    """Return the leading eigenpairs of the covariance of every rank's centred `sample`."""
+    size, count = sample.shape[1], ranks.count(len(sample), sample.device)
+
+    def apply(vectors: Tensor) -> Tensor:
+        return ranks.sum(combine(sample, project(sample, vectors))) / count
+
+    rank = size if size <= 2 * settings.spectrum_rank else settings.spectrum_rank
+    values, vectors = leading_eigenpairs(apply, size, rank, sample)
+    trace = ranks.sum(torch.dot(sample.flatten(), sample.flatten())) / count
+    tail = max(float(trace - values.sum()), 0.0) / max(size - rank, 1)
+    return Spectrum(values=values, vectors=vectors, duals=vectors, tail=tail)

@@ -1,0 +1,237 @@
+"""From what a user passes to a checked training set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchl01.data import limits
+from torchl01.data.arrays import as_tensor, computable, without_unit_axes
+from torchl01.data.checks import check_finite, class_indices, first_true
+from torchl01.data.fingerprint import Fingerprint
+from torchl01.data.groups import group_names, group_numbers
+from torchl01.data.ranks import Ranks
+from torchl01.linalg import precision
+from torchl01.linalg.products import scatter_sum
+
+ClassWeight = str | Sequence[float] | Mapping[int, float] | Tensor | None
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """This rank's rows of positive weight, with the classes that occur numbered from 0."""
+
+    x: Tensor
+    """(rows, columns), in the dtype and units in which they were given."""
+    labels: Tensor
+    """(rows,): places in `present`."""
+    weights: Tensor | None
+    """(rows,) float64: sample weight times class weight."""
+    present: Tensor
+    """For each of the renumbered classes, its given index."""
+    num_classes: int
+    index: Tensor | None
+    """For each row, its given index; None if no row was left out."""
+    given_rows: int
+    """How many rows the user passed, counting those that were left out."""
+    signed: bool
+    """Whether the labels came as -1/+1."""
+    label_dtype: torch.dtype
+    device: torch.device
+    """Where the input was, and the result belongs."""
+    ranks: Ranks
+    own: slice | None = None
+    """If the rows were gathered from several ranks, where this rank's are among the given ones."""
+    class_weighted: bool = False
+    """Whether the user gave class weights."""
+    balanced: bool = False
+    """Whether those were "balanced"."""
+    groups: Tensor | None = None
+    """A number for each row, which rows that belong together share on all ranks."""
+
+    @property
+    def mean_weight(self) -> float:
+        """The mean weight of the rows of all ranks."""
+        if self.weights is None:
+            return 1.0
+        return float(self.ranks.sum(self.weights.sum())) / self.ranks.count(
+            len(self.x), self.x.device
+        )
+
+    def given(self, rows: Tensor) -> Tensor:
+        """Convert positions among these rows to positions among the given rows."""
+        return rows if self.index is None else self.index[rows]
+
+    def select(self, values: Tensor) -> Tensor:
+        """From a value for each given row, take those of the rows that count."""
+        return values if self.index is None else values[self.index]
+
+    def subset(self, rows: Tensor) -> "TrainingSet":
+        """Copy some of the rows. Every class must still occur among them."""
+        weights = None if self.weights is None else self.weights[rows]
+        x, labels = self.x.index_select(0, rows), self.labels[rows]
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(
+            self, x=x, labels=labels, weights=weights, groups=groups, index=self.given(rows)
+        )
+
+
+def _sample_weights(sample_weight: Any, x: Tensor) -> Tensor:
+    weights = without_unit_axes(as_tensor(sample_weight, "sample_weight", x.device), 1).detach()
+    if weights.shape != (len(x),):
+        raise ValueError(f"sample_weight must have shape ({len(x)},), not {tuple(weights.shape)}")
+    if (bad := ~weights.isfinite() | (weights < 0)).any():
+        row = first_true(bad)
+        raise ValueError(f"sample_weight must be finite and >= 0, but row {row} is {weights[row]}")
+    return weights
+
+
+def _class_weights(class_weight: ClassWeight, totals: Tensor, signed: bool) -> Tensor:
+    """One weight for each class, given the classes' total sample weights."""
+    if isinstance(class_weight, str):
+        if class_weight != "balanced":
+            raise ValueError(f"class_weight as a string must be 'balanced', not {class_weight!r}")
+        return torch.where(totals > 0, totals.sum() / ((totals > 0).sum() * totals), 0.0)
+    if isinstance(class_weight, Mapping):
+        names = [-1, 1] if signed and 0 not in class_weight else list(range(len(totals)))
+        if unknown := [key for key in class_weight if key not in names]:
+            raise ValueError(f"class_weight names {unknown[0]!r}, which is not a class")
+        class_weight = [class_weight.get(name, 1.0) for name in names]
+    weights = as_tensor(class_weight, "class_weight").detach().cpu().to(totals)
+    if weights.shape != totals.shape or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(f"class_weight must be {len(totals)} finite numbers >= 0, one a class")
+    return weights
+
+
+class _Shard(NamedTuple):
+    """What one rank tells the others about its rows."""
+
+    rows: int
+    columns: int
+    dtype: torch.dtype
+    label_dtype: torch.dtype
+    top_label: int
+    signed: bool
+    weighted: bool
+    grouped: bool
+
+
+def _check_shards(shards: list[_Shard], name: str) -> None:
+    """Raise unless the ranks' rows make up one training set."""
+    if len({each.grouped for each in shards}) > 1:
+        raise ValueError("groups must be given on every rank, or on none")
+    if not any(each.rows for each in shards):
+        raise ValueError(f"{name} has no rows")
+    columns = tuple(each.columns for each in shards)
+    dtypes = tuple(each.dtype for each in shards)
+    if len(set(columns)) > 1 or len({dtype == torch.float64 for dtype in dtypes}) > 1:
+        raise ValueError(f"{name} differs between ranks: columns {columns}, dtypes {dtypes}")
+
+
+def make_training_set(
+    x: Any,
+    y: Any,
+    sample_weight: Any = None,
+    class_weight: ClassWeight = None,
+    *,
+    ranks: Ranks,
+    ignore_index: int = -100,
+    in_features: int | None = None,
+    num_classes: int | None = None,
+    names: tuple[str, str] = ("x", "y"),
+    groups: Any = None,
+) -> TrainingSet:
+    """Check the user's arguments on every rank, and leave out ignored and weightless rows.
+
+    `names` are what error messages call `x` and `y`.
+    """
+    ranks.check_device(x.device if isinstance(x, Tensor) else torch.device("cpu"))
+    with ranks.failing_together():
+        x = without_unit_axes(as_tensor(x, names[0]), 2).detach()
+        y = without_unit_axes(as_tensor(y, names[1], x.device), 1).detach()
+        if x.ndim != 2 or x.shape[1] != (in_features or x.shape[1] or -1):
+            wanted = f"(rows, {in_features or 'columns'})"
+            raise ValueError(f"{names[0]} must have shape {wanted}, not {tuple(x.shape)}")
+        limits.check_sizes(*x.shape)
+        if y.shape != (len(x),):
+            message = f"{names[1]} must have shape ({len(x)},), not {tuple(y.shape)}"
+            if y.ndim == 2:
+                message += f": for one-hot or soft labels, give {names[1]}.argmax(1)"
+            raise ValueError(message)
+        weights = None if sample_weight is None else _sample_weights(sample_weight, x)
+        device = x.device
+        if not precision.has_float64(device):
+            x, y = x.cpu(), y.cpu()
+        weights = None if weights is None else weights.to(x.device).double()
+        labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
+        check_finite(x, names[0])
+        groups = None if groups is None else group_names(groups, len(x))
+    signed = y.dtype.is_signed and ignore_index != -1 and bool((y == -1).any())
+    top = int(labels.max()) if len(labels) else -1
+    shard = _Shard(
+        rows=len(x),
+        columns=x.shape[1],
+        dtype=x.dtype,
+        label_dtype=y.dtype,
+        top_label=top,
+        signed=signed,
+        weighted=weights is not None,
+        grouped=groups is not None,
+    )
+    shards: list[_Shard] = ranks.share(shard)
+    _check_shards(shards, names[0])
+    signed = any(each.signed for each in shards)
+    weighted = any(each.weighted for each in shards)
+    classes = num_classes or max(*(each.top_label for each in shards), 1) + 1
+    if weights is None and (weighted or class_weight is not None):
+        weights = torch.ones_like(labels, dtype=torch.float64)
+    used = labels >= 0
+    if class_weight is not None and weights is not None:
+        totals = ranks.sum(scatter_sum(labels[used], weights[used], classes))
+        weights = weights * _class_weights(class_weight, totals, signed)[labels]
+    if weights is not None:
+        used &= weights > 0
+    counts = ranks.sum(torch.bincount(labels if used.all() else labels[used], minlength=classes))
+    present = counts.nonzero()[:, 0]
+    if len(present) < 2:
+        raise ValueError(
+            f"{names[1]} must hold at least two classes, but the rows that count have "
+            f"{'only one class' if len(present) else 'none'}"
+        )
+    span = len(present) if num_classes else classes
+    limits.check_not_regression(
+        names[1], sum(each.rows for each in shards), x.shape[1], len(present), span
+    )
+    limits.check_sizes(columns=x.shape[1], classes=classes)
+    if len(present) < classes:
+        labels = ((counts > 0).cumsum(0) - 1)[labels]
+    label_dtype = max(shards, key=lambda each: each.rows).label_dtype
+    data = TrainingSet(
+        x=x,
+        labels=labels,
+        weights=weights,
+        present=present,
+        num_classes=classes,
+        index=None,
+        given_rows=len(x),
+        signed=signed,
+        label_dtype=label_dtype,
+        device=device,
+        ranks=ranks,
+        class_weighted=class_weight is not None,
+        balanced=isinstance(class_weight, str),
+        groups=group_numbers(groups, ranks, x.device) if shard.grouped else None,
+    )
+    return data if used.all() else data.subset(used.nonzero()[:, 0])
+
+
+def fingerprint_labels(data: TrainingSet) -> Fingerprint:
+    """Return a fingerprint that changes with any row's label, weight or group."""
+    nothing = data.labels[:0]
+    given_rows = data.labels.new_full((1,), data.given_rows)
+    optional = (
+        nothing if each is None else each for each in (data.index, data.weights, data.groups)
+    )
+    return Fingerprint.of([data.labels, data.present, given_rows, *optional])

@@ -1,0 +1,159 @@
+"""A fit is kept in buffers, which no gradient optimiser reaches, and saved in the state dict."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchl01 import compat
+from torchl01.data import limits
+from torchl01.data.checks import check_count
+from torchl01.data.fingerprint import Fingerprint
+from torchl01.heads import state_format
+from torchl01.heads.records import FitRecord, Selection
+from torchl01.noise.quality import LabelQuality
+from torchl01.solver.result import Result, Status
+
+
+class FittedBuffers(nn.Module):
+    """The storage of a head: its buffers, and the record of the fit that they hold."""
+
+    _kind: str
+    """One of `state_format.KINDS`."""
+    bias: Tensor
+    temperature: Tensor
+    """0 until a fit chooses its own C, or `calibrate` is called."""
+    keeps_precision = False
+    """Whether to ignore casts to a narrower dtype, as a Trainer makes of a whole model."""
+
+    def __init__(self, in_features: int, num_classes: int, ignore_index: int) -> None:
+        super().__init__()
+        self.in_features = check_count(in_features, "in_features")
+        self.num_classes = check_count(num_classes, "num_classes", least=2)
+        limits.check_sizes(columns=self.in_features, classes=self.num_classes)
+        self.ignore_index = ignore_index
+        self.label_format = state_format.LabelFormat()
+        self.last_fit: FitRecord | None = None
+        """The record of the last `fit`. It is pickled, but is not in the state dict."""
+        self.register_buffer("bias", torch.zeros(num_classes))
+        self.register_buffer("temperature", torch.zeros(()))
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the head holds a fit: its own, or one that was copied into its buffers."""
+        if self.label_format.fitted:
+            return True
+        return any(not tensor.is_meta and bool(tensor.any()) for tensor in self._weights())
+
+    @property
+    def result(self) -> Result | None:
+        """The result of the last `fit`. Casting or changing the weights voids its certificate."""
+        record = self.last_fit
+        if record is None:
+            return None
+        certified = record.result.status == Status.CERTIFIED
+        if certified and record.weights and not record.weights.matches(self.fingerprint()):
+            return replace(record.result, status=Status.EARLY_STOPPED)
+        return record.result
+
+    @result.setter
+    def result(self, result: Result | None) -> None:
+        if result is None:
+            self.last_fit = None
+        else:
+            self.last_fit = replace(self.last_fit or FitRecord(result=result), result=result)
+
+    @property
+    def selection(self) -> Selection | None:
+        """What the last `fit` chose on held-out rows, if it searched."""
+        return None if self.last_fit is None else self.last_fit.selection
+
+    @property
+    def label_quality(self) -> LabelQuality | None:
+        """The label model's estimates for the rows of the last `fit`, if any have been made."""
+        return None if self.last_fit is None else self.last_fit.label_quality
+
+    @property
+    def noise_matrix(self) -> Tensor | None:
+        """The estimated share of each true class (row) that got each label (column).
+
+        It is None unless the head's last `fit` chose its own rows, and is not in the state dict.
+        """
+        record = self.last_fit
+        if record is None or record.label_quality is None or not record.chose_rows:
+            return None
+        return record.label_quality.noise
+
+    def fingerprint(self) -> Fingerprint:
+        """Return that of the weights and of a sample of the other buffers, in any dtype alike."""
+        others = (self.get_buffer(name).flatten() for name in self.variable_buffers())
+        samples = [each[:: len(each) // 1000 + 1] for each in others]
+        values = torch.cat([each.flatten() for each in (*self._weights(), *samples)])
+        return Fingerprint.of([] if values.is_meta else [values.cpu().double()])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(compat.upgrade_head(state))
+        if self.last_fit is not None and self.last_fit.weights is None:
+            self.last_fit = replace(self.last_fit, weights=self.fingerprint())
+
+    def _weights(self) -> tuple[Tensor, ...]:
+        """The buffers that are 0 before a fit, and that tell one fit from another."""
+        raise NotImplementedError
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FittedBuffers":
+        """Move or cast the buffers, as `Module.to` asks, subject to `keeps_precision`."""
+
+        def unrounded(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.itemsize >= tensor.itemsize else tensor.to(moved.device)
+
+        empty = self.bias.is_meta
+        super()._apply(unrounded if self.keeps_precision else fn, recurse)
+        for tensor in (*self._weights(), self.temperature) if empty else ():
+            tensor.zero_()  # `to_empty` leaves what the memory held, which could pass for a fit.
+        return self
+
+    def variable_buffers(self) -> list[str]:
+        """Return the names of the buffers whose shape a fit decides."""
+        return []
+
+    def _assign(self, tensors: dict[str, Tensor]) -> None:
+        """Replace buffers by their dotted names, whatever their shapes."""
+        for name, value in tensors.items():
+            owner, _, leaf = name.rpartition(".")
+            setattr(self.get_submodule(owner), leaf, value)
+
+    def get_extra_state(self) -> Tensor:
+        return state_format.encode(self._kind, self.label_format._replace(fitted=self.is_fitted))
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.label_format, self.last_fit = state_format.decode(state), None
+
+    def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
+        """Why these tensors do not fit this head, if they do not."""
+        for name, buffer in self.named_buffers():
+            if name not in self.variable_buffers() and state[name].shape != buffer.shape:
+                return f"its {name} has shape {tuple(state[name].shape)}, not {tuple(buffer.shape)}"
+        return None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        own = {
+            key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
+        }
+        if own:
+            names = [name for name, _ in self.named_buffers(recurse=False)]
+            if fault := state_format.find_fault(own, self._kind, names) or self._shape_fault(own):
+                raise RuntimeError(
+                    f"cannot load this state dict into {type(self).__name__}: {fault}"
+                )
+            with torch.inference_mode(False):  # Training may use them later.
+                self._assign(
+                    {n: self.bias.new_zeros(own[n].shape) for n in self.variable_buffers()}
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        shape = f"in_features={self.in_features}, num_classes={self.num_classes}"
+        return f"{shape}, fitted={self.is_fitted}"

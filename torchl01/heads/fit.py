@@ -1,0 +1,223 @@
+"""Every kind of fit, top down. Each takes checked rows, and returns a record for the head."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from torchl01.data.columns import ColumnStatistics
+from torchl01.data.scaling import ScaledRows
+from torchl01.data.training_set import TrainingSet, fingerprint_labels
+from torchl01.heads.cost_search import held_out_splits, score_costs, trusted_split
+from torchl01.heads.diagnostics import warn_if_one_column_dwarfs
+from torchl01.heads.hard_margin import begin_hard_margin, resume_hard_margin
+from torchl01.heads.records import FitKind, FitOptions, FitRecord, Selection
+from torchl01.heads.soft_margin import begin_soft_margin, choose_soft_margin, refit_soft_margin
+from torchl01.heads.trusted import TrustedRows, correct_by_trusted_rows
+from torchl01.noise.analysis import LabelAnalysis, analyse_labels
+from torchl01.noise.copies import find_copies
+from torchl01.noise.distinct import distinct_rows
+from torchl01.noise.features import clip_rows
+from torchl01.noise.quality import LabelQuality
+from torchl01.solver import conversion, paper
+from torchl01.solver.admm import AdmmRun
+from torchl01.solver.linear.feature_map import LinearMap
+from torchl01.solver.problem import FeatureMap
+from torchl01.solver.result import Result
+
+MakeFeatures = Callable[[TrainingSet], FeatureMap]
+"""Builds a head's feature map for some rows."""
+
+
+def run_fit(
+    options: FitOptions,
+    data: TrainingSet,
+    make_features: MakeFeatures,
+    *,
+    trusted: TrustedRows | None = None,
+    previous: FitRecord | None = None,
+    start: tuple[Tensor, Tensor] | None = None,
+    progress: bool | None = None,
+) -> FitRecord:
+    """Make the kind of fit that the options name.
+
+    Args:
+        options: The head's arguments.
+        data: The training rows.
+        make_features: Builds the feature map.
+        trusted: Other rows whose labels are known to be right, for a fit that searches.
+        previous: For a warm start of a fit that chooses its rows, the head's last fit.
+        start: For a warm start with a given C, a weight and a bias shaped as a `Result`'s.
+        progress: Whether to show a bar.
+    """
+    match options.kind:
+        case FitKind.DEFAULT:
+            return fit_default(options, data, make_features(data), previous, progress)
+        case FitKind.TUNED:
+            return fit_tuned(options, data, make_features(data), trusted, previous, progress)
+        case FitKind.GIVEN_COST:
+            return fit_given_cost(options, data, make_features(data), start, progress)
+        case FitKind.COST_SEARCH:
+            return fit_cost_search(options, data, make_features, trusted, progress)
+        case FitKind.PAPER:
+            return fit_paper(options, data, make_features(data))
+
+
+def fit_default(
+    options: FitOptions,
+    data: TrainingSet,
+    features: FeatureMap,
+    previous: FitRecord | None,
+    progress: bool | None,
+) -> FitRecord:
+    """Solve the hard-margin SVM of the rows whose labels the label model clearly agrees with."""
+    if previous is not None and _chose_among_these_rows(previous, data):
+        run = resume_hard_margin(options, data, features, previous.result)
+        if run is not None:
+            return replace(previous, result=run.run(progress))
+
+    analysis = analyse_labels(features, data, settings=options.settings.noise)
+    record = partial(record_of_chosen_rows, data=data, label_quality=analysis.quality())
+    run = begin_hard_margin(options, analysis, features)
+    if run is None:
+        return record(constant_fit(options, analysis, features))
+    del analysis  # It holds a score for each row and class.
+    return record(run.run(progress))
+
+
+def fit_tuned(
+    options: FitOptions,
+    data: TrainingSet,
+    features: FeatureMap,
+    trusted: TrustedRows | None,
+    previous: FitRecord | None,
+    progress: bool | None,
+) -> FitRecord:
+    """Solve the SVM with a ridge, on rows that the label model chooses and weighs."""
+    if previous is not None and trusted is None and _chose_among_these_rows(previous, data):
+        refitted = refit_soft_margin(options, data, features, previous.result)
+        if refitted is not None:
+            return replace(previous, result=refitted)
+
+    # One ridge cannot suit columns in very different units, so those are evened out first.
+    column_scale = None
+    if isinstance(features, LinearMap):
+        column_scale = ColumnStatistics(
+            features.rows, data.labels, len(data.present)
+        ).evening_scale()
+    if column_scale is not None:
+        data = replace(data, x=data.x * column_scale)
+        features = LinearMap(data.x, data.ranks)
+        if trusted is not None:
+            trusted = trusted._replace(x=trusted.x * column_scale)
+
+    plan = replace(options.settings.tuned.plan, costs=options.costs, folds=options.folds)
+    analysis = analyse_labels(features, data, plan=plan, settings=options.settings.noise)
+    if isinstance(features, LinearMap) and analysis.clipped.evened:
+        warn_if_one_column_dwarfs(features.rows, len(data.present), options.settings.solver.linear)
+    if trusted is not None:
+        analysis = correct_by_trusted_rows(options, analysis, features, trusted)
+
+    run, ridge = None, options.ridge or 0.0
+    if options.ridge == 0:
+        run = begin_hard_margin(options, analysis, features)
+    elif (margin := choose_soft_margin(options, analysis, features)) is not None:
+        run = begin_soft_margin(options, analysis, features, margin)
+        ridge = margin.ridge / features.scale**2
+
+    label_model = analysis.logits.label_model
+    selection = Selection(
+        C=label_model.C,
+        steps=None,
+        scores={(C, None): math.exp(score) for C, score in label_model.scores.items()},
+        ridge=ridge,
+    )
+    label_quality = analysis.quality()
+    if run is None:
+        result = constant_fit(options, analysis, features)
+    else:
+        del analysis, label_model  # They hold a score for each row and class.
+        result = run.run(progress)
+    if column_scale is not None:
+        column_scale = column_scale.to(result.weight)
+        result = replace(result, weight=result.weight * column_scale, column_scale=column_scale)
+    record = record_of_chosen_rows(result, data=data, label_quality=label_quality)
+    return replace(record, selection=selection)
+
+
+def fit_given_cost(
+    options: FitOptions,
+    data: TrainingSet,
+    features: FeatureMap,
+    start: tuple[Tensor, Tensor] | None,
+    progress: bool | None,
+) -> FitRecord:
+    """Minimise the 0/1 objective at the user's C. No label model takes part."""
+    assert options.C is not None
+    problem = options.unit_scale_problem(data, features, C=options.C)
+    return FitRecord(result=AdmmRun.begin(problem, options.max_iter, start).run(progress))
+
+
+def fit_cost_search(
+    options: FitOptions,
+    data: TrainingSet,
+    make_features: MakeFeatures,
+    trusted: TrustedRows | None,
+    progress: bool | None,
+) -> FitRecord:
+    """Minimise the objective at the listed C that is most accurate on held-out or trusted rows.
+
+    It is for the kernel heads, whose rows are in one process.
+    """
+    clipped = clip_rows(ScaledRows(data.x, data.ranks), data.labels, len(data.present))
+    distinct = distinct_rows(data, find_copies(clipped, data.labels, options.settings.noise))
+    counted = distinct.counted_once(data)
+    if trusted is None:
+        splits = held_out_splits(options, distinct.data)
+    else:
+        splits = iter([trusted_split(counted, trusted)])
+    accuracies = score_costs(options, splits, make_features, progress)
+    best = max(accuracies, key=lambda C: accuracies[C])
+    selection = Selection(
+        C=best,
+        steps=None,
+        scores={(C, None): accuracy for C, accuracy in accuracies.items()},
+        ridge=options.ridge or 0.0,
+    )
+
+    features = make_features(counted)
+    # The label model chooses nothing here. It gives the head its probabilities.
+    label_quality = analyse_labels(features, data, settings=options.settings.noise).quality()
+    problem = options.unit_scale_problem(counted, features, C=best)
+    result = AdmmRun.begin(problem, options.max_iter).run(progress)
+    return FitRecord(result=result, selection=selection, label_quality=label_quality)
+
+
+def fit_paper(options: FitOptions, data: TrainingSet, features: FeatureMap) -> FitRecord:
+    """Run a paper's algorithm as printed, on the features in their own units."""
+    assert options.sigma is not None
+    problem = options.problem(data, features, C=options.C or 1.0, ridge=0.0)
+    return FitRecord(result=paper.solve(problem, options.sigma, options.max_iter))
+
+
+def constant_fit(options: FitOptions, analysis: LabelAnalysis, features: FeatureMap) -> Result:
+    """Return the result for rows in which the label model can separate no two classes."""
+    C = analysis.logits.label_model.C / features.scale**2
+    return conversion.constant_result(options.problem(analysis.data, features, C=C, ridge=0.0), [])
+
+
+def record_of_chosen_rows(
+    result: Result, *, data: TrainingSet, label_quality: LabelQuality
+) -> FitRecord:
+    """Return the record of a fit whose rows the label model chose."""
+    return FitRecord(
+        result=result, label_quality=label_quality, chose_rows=True, labels=fingerprint_labels(data)
+    )
+
+
+def _chose_among_these_rows(previous: FitRecord, data: TrainingSet) -> bool:
+    """Whether a fit chose its rows among these same labels and weights, on every rank."""
+    same = previous.labels is not None and previous.labels.matches(fingerprint_labels(data))
+    return all(data.ranks.share(same))

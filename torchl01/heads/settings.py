@@ -1,0 +1,71 @@
+"""The heads' tuning numbers, which hold the solver's and the label model's."""
+
+from dataclasses import dataclass
+
+from torchl01.noise.settings import NoiseSettings, SearchPlan
+from torchl01.solver.settings import SolverSettings
+
+
+@dataclass(frozen=True)
+class HardMarginSettings:
+    cost_in_row_shares: float = 5.0
+    """C, in kept rows' shares of the starting ‖w‖². With the rows given, it only paces the path."""
+    lopsided_iterations: int = 40
+    """With columns in very different units, a certificate comes by then or hardly ever."""
+    remote_factor: float = 10
+    """At so many times the distance of a far row, rounding decides a row's kernel values."""
+    min_warm_margin: float = 0.4
+    """Once a kept row's margin has fallen below this, its label must be judged again."""
+
+
+@dataclass(frozen=True)
+class TunedSettings:
+    plan: SearchPlan = SearchPlan(held_out_rows=3000, held_out_per_class=40, landmarks_per_column=1)
+    """With fewer rows, the choice of C is noisy enough to cost accuracy. Few landmarks do, since
+    under a ridge the label model need not separate the rows itself."""
+    min_prob_correct: float = 0.5
+    """A row is given up if its label is more likely wrong than right."""
+    easy_shortfall: float = 0.5
+    """Added to each row's expected shortfall, so that an easy row's weight stays finite."""
+    min_mean_shortfall: float = 0.03
+    """Classes that lie far apart do as well at any C. The ridge is then large enough to leave the
+    mean row about so far inside the margin, since a harder margin would only be slower to solve."""
+    min_inside_share: float = 0.2
+    """For the same reason, at least this share of the kept rows starts inside the margin."""
+    max_drift: float = 0.25
+    """Of ‖w‖. If a refit on the same rows moves w further, their labels must be judged again."""
+
+
+@dataclass(frozen=True)
+class TrustedSettings:
+    discounts: tuple[float, ...] = (1.0, 1 / 4, 1 / 16)
+    """The factors on C to try. Held-out labels with a pattern of errors only ever ask too much."""
+    evenings: tuple[float, ...] = (1.0, 1.6, 2.2)
+    """Multiples of the offsets that make the classes' shares even. A favoured label also takes over
+    regions of the features, and winning those back takes more than its share alone would ask."""
+    trial_tol: float = 0.03
+    """A trial is only scored, and needs no certificate."""
+    default_log_odds: float = 1.0
+    """The prior in favour of what the labels alone would have chosen."""
+    prior_rows_per_class: int = 3
+    """So many rows' worth of weight keeps the trusted rows' shares near the default."""
+
+
+@dataclass(frozen=True)
+class CostSearchSettings:
+    held_out_rows: int = 6000
+    """Further folds would cost a fit for each C, and seldom change the choice."""
+    soft_edge: float = 0.08
+    """Of the mean margin. A row counts as partly right within it, which lowers the noise."""
+
+
+@dataclass(frozen=True)
+class HeadSettings:
+    solver: SolverSettings = SolverSettings()
+    noise: NoiseSettings = NoiseSettings()
+    hard_margin: HardMarginSettings = HardMarginSettings()
+    tuned: TunedSettings = TunedSettings()
+    trusted: TrustedSettings = TrustedSettings()
+    cost_search: CostSearchSettings = CostSearchSettings()
+    calibration_rows: int = 2000
+    """Enough to set one temperature."""

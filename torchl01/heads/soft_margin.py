@@ -1,0 +1,159 @@
+"""Setting up the tuned fit: the SVM with a ridge, on the rows whose labels are probably right.
+
+The label model sets three things and no more: which rows are kept, each one's weight, and the
+ridge. The ADMM then solves for w and b from the features and the given labels.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchl01.data.training_set import TrainingSet
+from torchl01.heads.records import FitOptions
+from torchl01.linalg.products import scatter_sum
+from torchl01.noise.analysis import LabelAnalysis
+from torchl01.noise.clear_rows import far_outliers
+from torchl01.solver import conversion
+from torchl01.solver.admm import AdmmRun
+from torchl01.solver.phases import given_rows
+from torchl01.solver.phases.start import cold_model
+from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.result import Result, Status
+
+
+class SoftMargin(NamedTuple):
+    """All that the SVM takes from the label model."""
+
+    kept: Tensor
+    """A mask of the rows."""
+    weights: Tensor
+    """(rows,) float64. They divide a kept row's ridge, and multiply another row's cost."""
+    ridge: float
+    """In the input's units."""
+
+
+def choose_soft_margin(
+    options: FitOptions, analysis: LabelAnalysis, features: FeatureMap
+) -> SoftMargin | None:
+    """Choose the rows, their weights and the ridge. Returns None if only one class is left.
+
+    Under a ridge a row pulls in proportion to its shortfall, so a few hard rows would decide the
+    fit. Dividing each row's weight by its out-of-sample shortfall bounds its pull, as a softmax's
+    is bounded. That is also why the softmax's C, chosen on held-out rows, carries over.
+    """
+    data, posterior, settings = analysis.data, analysis.posterior, options.settings.tuned
+    prob_correct = posterior.log_prob_correct.exp().double()
+    kept = prob_correct > settings.min_prob_correct
+    if (outliers := far_outliers(analysis.clipped, data)) is not None:
+        kept &= ~outliers
+
+    given_weights = analysis.distinct.counted_once(data).weights
+    if given_weights is None:
+        given_weights = torch.ones_like(prob_correct)
+    sums = torch.stack([given_weights * prob_correct, kept.double()], 1)
+    correct_weight, kept_count = data.ranks.sum(scatter_sum(data.labels, sums, len(data.present))).T
+    if int(kept_count.count_nonzero()) < 2:
+        return None
+    # A class that has lost rows to other labels gets its share back.
+    mean_weight = analysis.distinct.data.mean_weight
+    class_weights = posterior.shares * correct_weight.sum() / correct_weight.clamp_min(mean_weight)
+    trust = prob_correct.square() / (settings.easy_shortfall + posterior.shortfall)
+    weights = given_weights * trust * class_weights[data.labels]
+    weights = weights.where(kept, 1.0 if data.weights is None else data.weights)
+
+    if options.ridge:
+        return SoftMargin(kept=kept, weights=weights, ridge=options.ridge * features.scale**2)
+    unit = 1 / float(analysis.clipped.gain.median())
+    if features.kernel is not None:  # The label model saw the kernel at unit scale.
+        unit *= features.scale
+    even_rows = len(correct_weight) * max(float(correct_weight.min()) / mean_weight, 1)
+    ridge = _ridge(options, analysis, kept, even_rows) * unit**2
+    return SoftMargin(
+        kept=kept, weights=weights, ridge=ridge * _typical_weight(analysis.distinct.data)
+    )
+
+
+def begin_soft_margin(
+    options: FitOptions, analysis: LabelAnalysis, features: FeatureMap, margin: SoftMargin
+) -> AdmmRun:
+    """Begin the SVM. A linear one starts from the label model, which only saves steps."""
+    problem = _problem(options, analysis.data, features, margin)
+    if features.kernel is None:
+        start = analysis.label_model.coefficients / _margin_in_logits(
+            options, analysis, margin.kept
+        )
+        model = features.load(*analysis.clipped.to_input_units(start, analysis.data.num_classes))
+    else:
+        model = cold_model(problem)
+    state, phase = given_rows.begin_soft(problem, kept=margin.kept, model=model)
+    return AdmmRun(problem=problem, state=state, phase=phase, max_iter=options.max_iter)
+
+
+def refit_soft_margin(
+    options: FitOptions, data: TrainingSet, features: FeatureMap, last: Result
+) -> Result | None:
+    """Solve with the rows and ridges of a linear fit of the same labels, if they still suit."""
+    if (
+        last.status != Status.CERTIFIED
+        or not isinstance(last.ridge, Tensor)
+        or last.column_scale is not None
+    ):
+        return None
+    ridge = 1 / (2 * last.C)
+    weights = data.select(ridge / last.ridge.to(data.x.device).double())
+    margin = SoftMargin(kept=conversion.kept_rows_of(last, data), weights=weights, ridge=ridge)
+    problem = _problem(options, data, features, margin)
+    model = conversion.to_model(problem, last.weight, last.bias)
+    state, phase = given_rows.begin_soft(problem, kept=margin.kept, model=model)
+    result = AdmmRun(problem=problem, state=state, phase=phase, max_iter=options.max_iter).run()
+    drift = (result.weight - last.weight.to(result.weight)).norm() / result.weight.norm()
+    return result if drift < options.settings.tuned.max_drift else None
+
+
+def _problem(
+    options: FitOptions, data: TrainingSet, features: FeatureMap, margin: SoftMargin
+) -> Problem:
+    """Return the problem. Its C decides nothing, and is what a kept row costs on the boundary."""
+    weighted = replace(data, weights=margin.weights)
+    return options.problem(weighted, features, C=1 / (2 * margin.ridge), ridge=margin.ridge)
+
+
+def _typical_weight(data: TrainingSet) -> float:
+    """Return Σ weight² / Σ weight. By the plain mean, a few heavy rows would get a hard margin."""
+    if data.weights is None:
+        return 1.0
+    weights = data.weights / data.mean_weight
+    squares, total = data.ranks.sum(torch.stack([weights @ weights, weights.sum()])).tolist()
+    return data.mean_weight * squares / total
+
+
+def _ridge(options: FitOptions, analysis: LabelAnalysis, kept: Tensor, even_rows: float) -> float:
+    """Return the ridge that matches the label model's C, in that model's units.
+
+    `even_rows` is the number of classes times the rows of the smallest.
+    """
+    label_model, settings = analysis.logits.label_model, options.settings
+    # A softmax can be stretched after its fit. An SVM's scores must reach the margin by themselves,
+    # or its intercepts favour the largest class.
+    stretch = max(label_model.stretch / settings.noise.search.usual_stretch, 1)
+    C = label_model.C * stretch * analysis.correction.discount
+    ridge = settings.noise.posterior.margin_logits / C
+    # At the optimum ‖w‖² is about Σ shortfall / λ, and the smallest class bears its part of that.
+    norm = float(label_model.coefficients[:, :-1].norm()) / _margin_in_logits(
+        options, analysis, kept
+    )
+    if norm:
+        ridge = max(ridge, settings.tuned.min_mean_shortfall * even_rows / norm**2)
+    # With two classes, one weight vector stands for the label model's two.
+    return ridge / 2 if analysis.data.num_classes == 2 else ridge
+
+
+def _margin_in_logits(options: FitOptions, analysis: LabelAnalysis, kept: Tensor) -> float:
+    """Return the lead that stands for a margin of 1: the usual, or more if few rows are inside."""
+    leads = analysis.posterior.lead[kept]
+    inside = int(options.settings.tuned.min_inside_share * len(leads))
+    lowest = leads.topk(inside, largest=False, sorted=False).values
+    lead = analysis.data.ranks.largest(lowest) / analysis.posterior.sharpening
+    return max(lead, options.settings.noise.posterior.margin_logits)

@@ -1,0 +1,1 @@
+"""Reading one epoch of a user's loader without disturbing training. Begin at `plan.py`."""

@@ -1,0 +1,192 @@
+"""Which rows a refit reads: one epoch of the loader, read so that training does not notice.
+
+Where rows have indices, the epoch's sampler only says which rows there are. Each is then read once,
+in order, and on one rank. Any other loader is a stream, and is read as it comes.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import random
+from collections.abc import Generator, Iterable, Iterator, Sequence, Sized
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils.data import DataLoader, Subset, default_collate
+
+from torchl01.data import limits
+from torchl01.data.ranks import Ranks
+from torchl01.lightning.loaders.copying import private_copy
+from torchl01.lightning.loaders.plain import save_plain_state, unstarted_twin
+from torchl01.lightning.loaders.samplers import (
+    EpochIndices,
+    allowed_batches,
+    epoch_indices,
+    length_of,
+)
+
+_SEED = 0x5DEECE66D
+"""Unlike any user's. With the seed that chose rows to mislabel, a sample would hold just those."""
+_LARGEST_SHUFFLE = 1 << 24
+"""More indices are sampled without listing them all."""
+
+
+class _Batches(list[list[int]]):
+    """A batch sampler. Loaders that keep their workers ask for the length of its `sampler`."""
+
+    @property
+    def sampler(self) -> "_Batches":
+        return self
+
+
+@dataclasses.dataclass(kw_only=True)
+class LoaderPass:
+    """This rank's part of a loader."""
+
+    loader: Any
+    batches: list[list[int]] | None
+    """The data-set indices in each; None for a stream."""
+    n_batches: int | None = None
+    max_rows: int | None = None
+    batch_size: int | None = None  # if any rows may share a batch
+    local_length: int | None = None  # of a data set that no other rank has
+    shared: bool = False  # whether the indices mean the same on every rank
+    sampled: bool = False  # whether a `Subsample` left rows out
+    restarted: bool = False  # whether a stream must first finish the epoch that it is in
+
+    @property
+    def n_rows(self) -> int:
+        return sum(map(len, self.batches or []))
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether only torch's own code is between the rows and the batch."""
+        loader = self.loader
+        stock = type(loader).__iter__ is DataLoader.__iter__
+        dataset = loader.dataset
+        while type(dataset) is Subset:
+            dataset = dataset.dataset
+        stock &= not hasattr(dataset, "__getitems__")
+        return stock and loader.collate_fn is default_collate
+
+    def read(self) -> Generator[tuple[Any, Sequence[int] | None], None, None]:
+        """Each batch with its indices. Workers start, and may fail, only once it is iterated."""
+        with self._isolated_loader() as loader:
+            if self.batches is None:
+                for _ in itertools.islice(loader, self.n_batches) if self.restarted else ():
+                    pass
+                for batch in itertools.islice(loader, self.n_batches):
+                    yield batch, None
+            else:
+                # DataLoader forbids the assignment, and a subclass may have any constructor.
+                vars(loader)["batch_sampler"] = _Batches(self.batches)
+                for indices, batch in zip(self.batches, loader, strict=False):
+                    yield batch, indices
+
+    @contextlib.contextmanager
+    def _isolated_loader(self) -> Iterator[Any]:
+        """Yield a loader of the same rows, whose reading leaves no trace on the original."""
+        saved = None if self.batches is None else save_plain_state(self.loader)
+        if saved is None:
+            with private_copy(self.loader) as (loader, _):
+                yield loader
+        else:
+            try:
+                yield unstarted_twin(self.loader)
+            finally:
+                saved.put_back()
+
+
+class Subsample(NamedTuple):
+    """A share of the rows, but no fewer than `least`."""
+
+    share: float
+    least: int
+
+
+def plan_pass(
+    loader: Iterable[Any],
+    ranks: Ranks,
+    *,
+    split: bool,
+    max_rows: int | None,
+    limit: int | float,
+    sample: Subsample | None = None,
+) -> LoaderPass:
+    """Choose this rank's rows. Every rank must call this.
+
+    `split` says that all ranks hold the same data even if no DistributedSampler shows it.
+    `limit` is a number of batches a rank or a fraction of them, as the Trainer's limits are.
+    A stream ignores `sample`: its first rows may all be of one class.
+    """
+    with ranks.failing_together():
+        drawn = epoch_indices(loader, limit) if isinstance(loader, DataLoader) else None
+    shared = ranks.size > 1 and drawn is not None and (split or drawn.distributed)
+    peers = [peer for peer in ranks.share(drawn if shared else None) if peer is not None]
+    if max_rows is not None and not shared:
+        max_rows = len(range(ranks.rank, max_rows, ranks.size))
+    if drawn is None:
+        with private_copy(loader) as (private, _):  # Even asking for the length may change it.
+            return LoaderPass(
+                loader=loader,
+                batches=None,
+                n_batches=allowed_batches(limit, length_of(private)),
+                max_rows=max_rows,
+            )
+    assert isinstance(loader, DataLoader)
+
+    peers, rank, size = (peers, ranks.rank, ranks.size) if shared else ([drawn], 0, 1)
+    rows, sampled = peers[0].rows, False
+    if any(peer.rows != rows for peer in peers):
+        rows = sorted(set().union(*(peer.rows for peer in peers)))
+    if sample is not None:
+        count = max(round(sample.share * len(rows)), sample.least * size // ranks.size)
+        if sampled := count < min(len(rows), max_rows or len(rows)):
+            max_rows = count
+    batches = _deal(rows, peers, rank, size, max_rows, limit)
+    return LoaderPass(
+        loader=loader,
+        batches=batches,
+        n_batches=len(batches),
+        batch_size=drawn.batch_size if drawn.batches is None else None,
+        local_length=len(loader.dataset) if isinstance(loader.dataset, Sized) else None,
+        shared=shared,
+        sampled=sampled,
+    )
+
+
+def _subset(rows: Sequence[int], count: int) -> list[int]:
+    """Return a random subset that is the same every time, which suits a warm start."""
+    if len(rows) > _LARGEST_SHUFFLE:
+        return sorted(random.Random(_SEED).sample(rows, count))
+    generator = torch.Generator().manual_seed(_SEED)
+    chosen = torch.randperm(len(rows), generator=generator, device="cpu")[:count]
+    return [rows[position] for position in chosen.sort().values.tolist()]
+
+
+def _deal(
+    rows: Sequence[int],
+    peers: list[EpochIndices],
+    rank: int,
+    size: int,
+    max_rows: int | None,
+    limit: int | float,
+) -> list[list[int]]:
+    """One rank's batches, out of the `rows` that all the ranks drew."""
+    batch_size = peers[0].batch_size
+    step = batch_size * size
+    cap = (allowed_batches(limit, math.ceil(len(rows) / step)) or 0) * step
+    cap = cap if max_rows is None else min(cap, max_rows)
+    limits.check_sizes(rows=min(cap, len(rows)) // size)
+    rows = _subset(rows, cap) if cap < len(rows) else rows
+
+    if peers[0].batches is None:
+        mine = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]
+        return [list(mine[start : start + batch_size]) for start in range(0, len(mine), batch_size)]
+    unseen, batches = set(rows), []
+    for batch in itertools.chain.from_iterable(peer.batches or [] for peer in peers):
+        if fresh := [index for index in dict.fromkeys(batch) if index in unseen]:
+            unseen.difference_update(fresh)
+            batches.append(fresh)
+    return batches[rank::size]

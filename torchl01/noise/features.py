@@ -1,0 +1,73 @@
+"""The label model's features: the columns themselves, or a kernel's Nyström features."""
+
+import torch
+from torch import Tensor
+
+from torchl01.data import limits
+from torchl01.data.columns import ColumnStatistics
+from torchl01.data.folds import stratified_sample
+from torchl01.data.scaling import ScaledRows
+from torchl01.data.training_set import TrainingSet
+from torchl01.linalg.factor import cholesky
+from torchl01.linalg.products import chunks
+from torchl01.noise.clipped_rows import ClippedRows
+from torchl01.noise.settings import NystromSettings
+from torchl01.solver.kernel.feature_map import KernelMap
+from torchl01.solver.linear.feature_map import LinearMap
+from torchl01.solver.problem import FeatureMap
+
+_BYTES_PER_CLASS_PAIR = 64
+"""For the noise matrices and the discriminant's float64 eigenproblem."""
+
+
+def clipped_features(
+    features: FeatureMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
+) -> ClippedRows:
+    """Return the rows in a head's feature space. Raises if so many classes cannot fit in memory."""
+    classes = len(data.present)
+    with data.ranks.failing_together():
+        limits.require_memory(
+            _BYTES_PER_CLASS_PAIR * classes**2 + 4 * data.num_classes**2,
+            data.x.device,
+            f"judging the labels of {data.num_classes:,} classes",
+            "number the classes without gaps. Or do without: "
+            "a head with a number for C needs none of it, "
+            "unless it is audited or trains through L01Loss",
+        )
+    if isinstance(features, LinearMap):
+        return clip_rows(features.rows, data.labels, classes)
+    assert isinstance(features, KernelMap)
+    return ClippedRows(
+        ScaledRows(_nystrom(features, data, landmarks_per_column, settings), data.ranks)
+    )
+
+
+def clip_rows(rows: ScaledRows, labels: Tensor, classes: int) -> ClippedRows:
+    """Return the rows with outsized columns scaled into range, and far rows pulled in."""
+    return ClippedRows(rows, ColumnStatistics(rows, labels, classes).gains())
+
+
+def _nystrom(
+    features: KernelMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
+) -> Tensor:
+    """Return each φ(x) projected on the span of some landmark rows: (rows, landmarks)."""
+    size, dtype = features.size, torch.float32
+    wanted = max(landmarks_per_column * data.x.shape[1], settings.min_landmarks)
+    wanted = min(wanted, settings.max_landmarks)
+    count = max(min(wanted, features.budget // (4 * size * dtype.itemsize)), 16)
+    shares = torch.full_like(data.present, count / size, dtype=torch.float64)
+    landmarks = stratified_sample(data.labels, shares)[0]
+    everyone = torch.arange(size, device=landmarks.device)
+    projected = data.x.new_empty(size, len(landmarks), dtype=dtype)
+    for part in chunks(size, len(landmarks), 1 << 22):
+        projected[part] = features.gram(everyone[part], landmarks, features.dtype)
+    among = projected[landmarks]
+    among.diagonal().mul_(1 + settings.jitter).add_(
+        settings.jitter * among.diagonal().median() + 1e-30
+    )
+    factor = cholesky(among).mT
+    for part in chunks(size, len(landmarks), 1 << 22):
+        projected[part] = torch.linalg.solve_triangular(
+            factor, projected[part], upper=True, left=False
+        )
+    return projected

@@ -1,0 +1,97 @@
+"""The classes' true shares, where errors that follow a pattern have skewed the labels'.
+
+Labellers and rules favour some classes. A softmax learns such errors, and held-out labels reward it
+for that. Labels alone cannot prove a skew, so two signs of one are acted on: a label that turns up
+in the midst of most other classes, and shares that are nearly even. A long tail shows neither.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchl01.linalg.products import scatter_sum
+from torchl01.noise.holdout import Holdout
+from torchl01.noise.settings import SkewSettings
+
+
+class SkewCorrection(NamedTuple):
+    offsets: Tensor
+    """(classes,): what to add to the label model's logits."""
+    discount: float = 1.0
+    """A factor on the C that the held-out labels chose."""
+
+
+def foreign_shares(holdout: Holdout, settings: SkewSettings) -> Tensor:
+    """(classes,) on the CPU: the share of each label's rows that belongs to other classes.
+
+    The nearest class mean is too rigid to learn the errors. If label b holds some of class c, its
+    rows fall in c's core more often than other labels' rows do. Those rates do not depend on the
+    classes' sizes, and their median over c ignores a class that merely overlaps with b.
+    """
+    folds, held, ranks = holdout.folds, holdout.held, holdout.ranks
+    classes, means = folds.classes, folds.class_means
+    # At unit scale, sampling error adds 1/rows to the squared norm of a mean.
+    biases = (1 / folds.class_weights.clamp_min(1) - means.square().sum(2)) / 2
+    scores = holdout.scored(torch.cat([means, biases[..., None]], 2)).scores[0]
+    top, nearest = scores.max(0)
+    leads = top - scores.scatter_(0, nearest[None], -torch.inf).amax(0)
+    hits = held.weights * (nearest == held.labels)
+    sums = torch.stack([hits * leads, hits, held.weights], 1)
+    sums = ranks.sum(scatter_sum(held.labels, sums, classes))
+    in_core = leads * sums[nearest, 1] >= settings.core_share * sums[nearest, 0]
+    counts = scatter_sum(nearest * classes + held.labels, held.weights * in_core, classes**2)
+
+    counts = ranks.sum(counts).view(classes, classes).cpu()
+    sizes = sums[:, 2].cpu().clamp_min(1e-6)
+    rates = (counts / sizes) / ((counts.diagonal() + 1) / sizes)[:, None]
+    rates.fill_diagonal_(torch.nan)
+    usual = rates.nanmedian(1, keepdim=True).values
+    stands_out = (rates - settings.stand_out_factor * usual).nanmedian(0).values > 0
+    excess = (rates - usual) * stands_out
+    # For each row of class c that has its own label, so many have label b.
+    strayed = (excess * sizes / sizes[:, None]).nanmedian(0).values
+    return (strayed * (sizes.sum() - sizes) / sizes).clamp(0, 1)
+
+
+def skew_correction(
+    inferred: Tensor,
+    labelled: Tensor,
+    foreign: Tensor,
+    *,
+    doubt: float,
+    noisy: bool,
+    settings: SkewSettings,
+) -> SkewCorrection:
+    """Return the change of the classes' logits and of C that undoes a skew of the labels.
+
+    `inferred` are the classes' shares by the label model, `labelled` the labels' shares, and
+    `foreign` is from `foreign_shares`. `doubt` is the model's expected error, and `noisy` says
+    whether a noise matrix helped it.
+
+    The more the classes overlap, the more a mistaken correction costs, so it fades out as the doubt
+    grows. Two classes are left as they are, since they show neither sign.
+    """
+    if len(inferred) == 2:
+        return SkewCorrection(torch.zeros_like(inferred))
+    own = (labelled * (1 - foreign)).clamp_min(1 / len(inferred))
+    shares = torch.where(foreign > settings.min_foreign_share, inferred.minimum(own), inferred)
+    learnt = float((inferred - shares).sum())
+    shares = shares / shares.sum()
+
+    deviations = shares.log() - shares @ shares.log()
+    spread = float(shares @ deviations.square()) ** 0.5
+    # The more rows a favoured label took, the less the other labels' frequencies say.
+    evenness = max(
+        _ramp(spread, *settings.even_spreads), min(learnt / settings.discrediting_share, 1)
+    )
+    moves = (evenness * deviations).clamp(-settings.max_move, settings.max_move)
+    offsets = (shares.log() - moves).log_softmax(0) - inferred.log()
+    discount = max(0.5 ** (learnt / settings.halving_share), settings.min_discount)
+    strength = _ramp(doubt, *(settings.noisy_doubts if noisy else settings.clean_doubts))
+    return SkewCorrection(offsets=strength * offsets, discount=discount**strength)
+
+
+def _ramp(value: float, full: float, none: float) -> float:
+    """1 up to `full`, falling to 0 at `none`."""
+    return min(max((none - value) / (none - full), 0.0), 1.0)
