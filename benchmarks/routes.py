@@ -17,7 +17,7 @@ from torchl01 import L01SVMHead
 OFF = {
     "further rounds": {"solver.path.rounds": ()},
     "sampling": {"solver.sampling.max_share": 0},
-    "screening": {"solver.given_rows.screening_ratio": math.inf},
+    "screening": {"solver.fixed_rows.screening_ratio": math.inf},
     "bordering": {"solver.gram.refactor_below": math.inf},
     "deflation": {"solver.gram.max_deflated_classes": 0},
     "sampled operator": {"solver.linear.classes_per_sampled_score": -1e-9},

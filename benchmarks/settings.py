@@ -53,10 +53,10 @@ def solve_with(
         )
         problem = Problem(
             data=data,
-            features=features,
-            given_C=C,
+            feature_map=features,
+            input_C=C,
             tol=tol,
-            given_ridge=ridge,
+            input_ridge=ridge,
             settings=changed(SolverSettings(), changes),
         )
         return AdmmRun.begin(problem, max_iter=None).run()

@@ -99,7 +99,7 @@ def _label_quality_fields(old: State) -> State:
         "suspects": old["suspects"],
         "suggested": old["suggested"],
         "noise": old["noise"],
-        "doubt": old.get("doubt"),
+        "expected_error": old.get("doubt"),
         "copies": old.get("copies"),
     }
 

@@ -19,7 +19,7 @@ from torchl01.heads.base import Head
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.kernels import KernelLike
-from torchl01.solver.api import Method
+from torchl01.solver.api import MethodName
 from torchl01.solver.kernel.assembly import MEMORY_MB
 
 with needs_extra("sklearn"):
@@ -78,7 +78,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         class_weight: str | Mapping[Any, float] | None = None,
         tol: float = 1e-3,
         max_iter: int | None = None,
-        method: Method = "path",
+        method: MethodName = "path",
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:

@@ -182,3 +182,10 @@ def test_a_default_output_replaces_only_an_earlier_result(project):
     main(["audit", *project.trained])
     assert len(read("audit-2.csv")) == 1
     assert Path("audit.csv").read_text() == Path("audit.png").read_text() == "mine"
+
+
+def test_a_config_with_pretrained_weights_audits_as_those_options_do(project, weights):
+    main(["audit", "-c", str(project.config), *weights, "--output", "config.csv"])
+    main(["audit", str(project.images), "--split", "train", *weights, "--output", "path.csv"])
+    assert read("config.csv") == read("path.csv")
+    assert read("config.csv")[0]["file"] == str(project.misfiled)

@@ -2,6 +2,8 @@
 
 import lzma
 import pickle
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import pytest
 import torch
 
 from tests.helpers import accuracy
-from torchl01 import L01KernelHead, L01SVMHeadCV
+from torchl01 import L01KernelHead, L01SVMHeadCV, compat
 
 
 @pytest.fixture(params=[1, 2, 3, 4, 5, 6])
@@ -64,3 +66,9 @@ def test_an_averaged_model_still_follows_a_kernel_head(saved):
     head = L01KernelHead(x.shape[1], 3).fit(x, saved["y"])
     average.update_parameters(head)
     assert torch.equal(average.module.predict(x), head.predict(x))
+
+
+def test_every_old_path_imports_in_a_process_that_has_not_yet_seen_torchl01():
+    names = [(module, name) for module, moved in compat._MOVED.items() for name in moved]
+    code = "; ".join(f"from torchl01.{module} import {name}" for module, name in names)
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -48,13 +48,17 @@ def test_trusted_rows_undo_a_skew_that_two_classes_cannot_show(kind):
 
 def test_nearly_even_shares_are_evened_and_a_long_tail_is_left_alone():
     near, tail = torch.tensor([0.3, 0.26, 0.24, 0.2]), (3 * torch.linspace(0, 1, 10)).softmax(0)
-    evened = skew_correction(near, near, 0 * near, doubt=0.1, noisy=False, settings=SkewSettings())
+    evened = skew_correction(
+        near, near, 0 * near, expected_error=0.1, noisy=False, settings=SkewSettings()
+    )
     torch.testing.assert_close(near * evened.offsets.exp(), torch.full((4,), 0.25))
     assert not skew_correction(
-        near, near, 0 * near, doubt=0.4, noisy=False, settings=SkewSettings()
+        near, near, 0 * near, expected_error=0.4, noisy=False, settings=SkewSettings()
     ).offsets.any()
-    left = skew_correction(tail, tail, 0 * tail, doubt=0.1, noisy=False, settings=SkewSettings())
-    assert left.offsets.abs().max() < 1e-6 and left.discount == evened.discount == 1
+    left = skew_correction(
+        tail, tail, 0 * tail, expected_error=0.1, noisy=False, settings=SkewSettings()
+    )
+    assert left.offsets.abs().max() < 1e-6 and left.cost_factor == evened.cost_factor == 1
 
 
 @pytest.mark.parametrize("sizes", [[800, 400, 200, 100, 60, 40], [1000, 120, 120, 120, 120, 120]])

@@ -14,7 +14,7 @@ from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.operator import DenseOperator, SampledOperator
 from torchl01.solver.methods.kernel_gradient import KernelGradient
 from torchl01.solver.methods.preconditioners import GramMatrix
-from torchl01.solver.phases.given_rows import ScreenedFinish
+from torchl01.solver.phases.fixed_rows import ScreenedFinish
 
 # Each route's settings, and a function that only it calls.
 ROUTES = {
@@ -138,7 +138,7 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
 def test_a_path_that_stalls_solves_in_full_and_ends_at_the_same_point():
     x, y = blobs(6000, 40, 10, spread=0.4)
     expected, head = (
-        with_settings(L01SVMHead(40, 10), {"solver.given_rows.stalled_residual": limit}).fit(x, y)
+        with_settings(L01SVMHead(40, 10), {"solver.fixed_rows.stalled_residual": limit}).fit(x, y)
         for limit in (math.inf, 0.0)
     )
     assert head.result.status == expected.result.status == "certified"

@@ -33,6 +33,7 @@ _WIDTH = 384
 
 
 def build(image_size: int) -> nn.Module:
+    """Return the untrained network for square images of this size."""
     if image_size % _PATCH:
         raise ValueError(f"it must be a multiple of {_PATCH}")
     return VisionTransformer(
@@ -53,6 +54,7 @@ def is_state(state: dict[str, Tensor]) -> bool:
 
 
 def load(network: nn.Module, weights: str) -> None:
+    """Fill the network from Hugging Face if `weights` is "DEFAULT", or else from that file."""
     state = read_state(_download() if weights == "DEFAULT" else Path(weights).expanduser())
     if not is_state(state) or "embeddings.register_tokens" in state:
         raise ValueError(f"the weights {weights} do not fit {NAME}: they must be {_REPOSITORY}'s")

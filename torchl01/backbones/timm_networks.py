@@ -57,6 +57,7 @@ def _config(name: str) -> Any:
 
 
 def default_preprocess(name: str) -> Preprocess:
+    """Return the preprocessing with which the network's default weights were trained."""
     config = _config(name)
     channels, height, width = config.input_size
     if channels != 3 or height != width:
@@ -73,6 +74,7 @@ def default_preprocess(name: str) -> Preprocess:
 
 
 def build(name: str, image_size: int, **options: Any) -> nn.Module:
+    """Return the network without its classifier. `options` go to timm."""
     config = _config(name)
     if config.fixed_input_size:
         options["img_size"] = image_size

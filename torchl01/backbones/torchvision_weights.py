@@ -55,6 +55,7 @@ def load_weights(network: nn.Module, name: str, weights: str, classifier: str) -
 
 
 def fill(network: nn.Module, state: dict[str, Tensor], classifier: str, mismatch: str) -> None:
+    """Load a state dict less its classifier, or raise a message that begins with `mismatch`."""
     renamed: Any = OrderedDict((_OLD_DENSENET_KEY.sub(r"\1\2", k), v) for k, v in state.items())
     # Layer versions decide how old keys are read, and MNASNet refuses to load without its own.
     renamed._metadata = getattr(state, "_metadata", {"": {"version": network._version}})

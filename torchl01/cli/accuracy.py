@@ -78,7 +78,7 @@ def cross_validate(
         if (held := numbers == number).any():
             rest = labels.masked_fill(held, head.ignore_index).to(features.device)
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # The fit on all rows gives its own.
+                warnings.simplefilter("ignore")  # These trial fits are thrown away.
                 head.fit(features, rest)
             held &= counted
             given.append(labels[held])
@@ -87,6 +87,7 @@ def cross_validate(
 
 
 def print_score(title: str, score: Score | None) -> None:
+    """Print a score, or that none could be had."""
     if score is None:
         say(f"{title}: unknown, since no class has two rows that are not copies")
     else:
@@ -94,6 +95,7 @@ def print_score(title: str, score: Score | None) -> None:
 
 
 def print_accuracy(title: str, accuracy: float, chance: float, rows: int) -> None:
+    """Print an accuracy, and warn if it is near chance."""
     say(f"{title}: {accuracy:.1%} of {rows:,} labels as given")
     if near_chance(accuracy, chance, rows):
         message = (

@@ -228,6 +228,7 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
 
 
 def parse_export(summary: str, args: list[str]) -> Options:
+    """Read the arguments of `torchl01 export`."""
     text = f"{summary}.\nIt maps a batch of prepared images, or of embeddings, to probabilities."
     parser = _new_parser("export", "MODEL [--output FILE]", text)
     parser.add_argument("model", type=_path, nargs="?", metavar="MODEL", help="what fit wrote")

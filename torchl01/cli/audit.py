@@ -3,12 +3,16 @@
 import warnings
 from pathlib import Path
 
+from torch import Tensor
+
+from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
 from torchl01.cli import accuracy, inputs, outputs, printing
 from torchl01.cli.copies import Copies
 from torchl01.cli.options import Options
 from torchl01.cli.review.files import pictures_of, suspects_of, write_review
 from torchl01.cli.review.page import Review, Suspect
+from torchl01.cli.saved_model import SavedModel
 from torchl01.cli.table import write_table
 from torchl01.files import headings
 from torchl01.files.rows import Rows, short_list, sorted_classes
@@ -26,9 +30,12 @@ def run(options: Options) -> None:
     rows = inputs.read_rows(options, model)
     outputs.checked(output, (".csv",), rows.tables)  # Some were found only while reading.
 
+    own_audit = options.judge == "own audit"
+
     def check() -> None:
+        """Check the rows that are left once broken images have been ruled out."""
         left = inputs.rows_in_split(rows, options.split)
-        if options.judge == "audit_labels":
+        if own_audit:
             inputs.check_classes(rows, left)
 
     features = inputs.features_for(
@@ -37,15 +44,9 @@ def run(options: Options) -> None:
     chosen = inputs.rows_in_split(rows, options.split)  # Broken images have since been ruled out.
     x = features.take(chosen, device)
 
-    head = None if model is None or options.judge == "audit_labels" else model.head.to(device)
-    classes = sorted_classes(rows.labels) if model is None or head is None else model.classes
+    classes = sorted_classes(rows.labels) if model is None or own_audit else model.classes
     labels = rows.class_numbers(chosen, classes)
-    if head is None:
-        audit = audit_labels(x, labels)
-    elif options.judge == "label model":
-        audit = head.audit_by_label_model(head.estimate_label_quality(x, labels.to(device)), labels)
-    else:
-        audit = head.audit(x, labels.to(device))
+    audit = _judge(options, model, x, labels)
 
     copies = (
         Copies.find(rows, chosen, x, labels)
@@ -53,7 +54,7 @@ def run(options: Options) -> None:
         else Copies.of_audit(rows, chosen, audit.copies)
     )
     copies.report()
-    if head is None:  # With no model to go by, show whether the features suit the labels at all.
+    if own_audit:  # With no model to go by, show whether the features suit the labels at all.
         trial = L01SVMHeadCV(x.shape[1], len(classes)).to(device)
         accuracy.print_score(
             "Held-out accuracy", accuracy.cross_validate(trial, x, labels, chosen, copies)
@@ -73,14 +74,24 @@ def run(options: Options) -> None:
         total=len(chosen),
         picture=pictures_of(rows),
         corrected=corrected,
-        then=_fit_command(options, rows, corrected) if rows.pixels is None else "",
+        next_command=_fit_command(options, rows, corrected) if rows.pixels is None else "",
     )
     _write_suspects(output, review, options)
     copies.write(output, options.plain_csv)
     page = write_review(output, review, options.sheet_size)
-    if review.then:
+    if review.next_command:
         printing.say(f"Next: open {page}, review the suspects, download {corrected}, and run")
-        printing.say(f"  {review.then}")
+        printing.say(f"  {review.next_command}")
+
+
+def _judge(options: Options, model: SavedModel | None, x: Tensor, labels: Tensor) -> Audit:
+    """Rank the labels by the judge that the options name."""
+    if model is None or options.judge == "own audit":
+        return audit_labels(x, labels)
+    head, labels = model.head.to(x.device), labels.to(x.device)
+    if options.judge == "saved head":
+        return head.audit(x, labels)
+    return head.audit_by_label_model(head.estimate_label_quality(x, labels), labels)
 
 
 def _write_suspects(output: Path, review: Review, options: Options) -> None:
@@ -103,7 +114,7 @@ def _write_suspects(output: Path, review: Review, options: Options) -> None:
         header,
         map(cells, review.suspects),
         plain=options.plain_csv,
-        columns=options.columns,
+        column_limit=options.column_limit,
     )
     printing.say(f"Wrote the suspects to {output}, worst first")
 

@@ -74,6 +74,7 @@ class FeatureCache:
         return sorted(missing)
 
     def keep(self, keys: Sequence[bytes], features: Tensor) -> None:
+        """Store the features of these keys."""
         if not self._enabled:
             return
         pairs = [

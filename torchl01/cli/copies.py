@@ -21,7 +21,7 @@ _MAX_CONFLICTS_SHOWN = 5
 
 
 class Copies:
-    """The sets of copies among among `chosen` rows. `first` names each row's set by a position."""
+    """The sets of copies among some `chosen` rows. `first` names each row's set by a position."""
 
     def __init__(self, rows: Rows, chosen: Sequence[int], first: Sequence[int]) -> None:
         self.rows = rows

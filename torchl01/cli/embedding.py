@@ -32,7 +32,7 @@ def pretrained_extractor(options: Options) -> Extractor:
     if name is None:
         name = dinov2.NAME if weights == "DEFAULT" else identify(Path(weights).expanduser())
     with no_logging():
-        return build_extractor(name, weights, {"image_size": options.image_size})
+        return build_extractor(name, weights, {**options.recipe, "image_size": options.image_size})
 
 
 def _bar(

@@ -59,12 +59,11 @@ def load_model(options: Options) -> SavedModel | None:
 def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = True) -> Rows:
     """Read the images or embeddings that the options name, and check that they suit the model."""
     if options.read_rows is not None:
-        assert model is not None
-        if model.extractor is None:
+        if model is not None and model.extractor is None:
             raise ValueError(
                 f"{options.ckpt_path} was fitted on embeddings: give the command a PATH to some"
             )
-        return options.read_rows(model.classes)
+        return options.read_rows(None if model is None else model.classes)
 
     assert options.path is not None
     path = require(options.path, "the path")

@@ -1,9 +1,9 @@
 """The options of a command, whether they came from its arguments or from a config."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
@@ -39,11 +39,13 @@ class Options:
 
     # Only `config/adapter.py` sets the rest.
 
-    read_rows: Callable[[list[str]], Rows] | None = None
-    """Gives the rows in the place of `path`, for a model of these classes."""
-    judge: Literal["audit_labels", "label model", "head"] = "audit_labels"
+    read_rows: Callable[[list[str] | None], Rows] | None = None
+    """Gives the rows in the place of `path`, for a model of these classes or for no model."""
+    recipe: Mapping[str, Any] = field(default_factory=dict)
+    """The backbone's preprocessing, where it is not that of the weights."""
+    judge: Literal["own audit", "saved label model", "saved head"] = "own audit"
     """What ranks an audit's labels: `audit_labels`, or the saved head's label model or scores."""
-    columns: int | None = None
+    column_limit: int | None = None
     """How many of the output's columns to write; None for all."""
     replaces_output: bool = False
     """Whether the default output replaces an earlier result, and does not take a free name."""

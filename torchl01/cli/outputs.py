@@ -31,7 +31,7 @@ def choose_output(
     """
     output = options.output
     if output is None and options.replaces_output:
-        earlier = _first_line(Path(default)) == ",".join(header[: options.columns]).encode()
+        earlier = _first_line(Path(default)) == ",".join(header[: options.column_limit]).encode()
         output = Path(default) if earlier else free_name(Path(default))
     elif output is None:
         output = free_name(Path(default), beside)

@@ -40,7 +40,7 @@ def run(options: Options) -> None:
         header,
         map(cells, range(len(chosen))),
         plain=options.plain_csv,
-        columns=options.columns,
+        column_limit=options.column_limit,
     )
     printing.say("Predicted")
     printing.print_classes(names)

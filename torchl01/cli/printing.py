@@ -83,6 +83,7 @@ def print_audit(audit: Audit, total: int) -> None:
 
 
 def print_confusions(counts: Counter[tuple[int, int]], classes: Sequence[str], other: str) -> None:
+    """Print the commonest pairs of a given label and the `other` class."""
     if counts:
         say(f"Commonest confusions (given -> {other}):")
     for (given, better), count in counts.most_common(_MAX_CONFUSIONS_SHOWN):

@@ -1,1 +1,1 @@
-"""Checked training rows, and the tools that work on rows alone: scaling, folds, row_hashes."""
+"""Checked training rows, and the tools that work on rows alone: scaling, folds, fingerprints."""

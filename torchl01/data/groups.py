@@ -30,7 +30,7 @@ def group_names(groups: Any, rows: int) -> list[Any]:
 
 def group_numbers(names: list[Any], ranks: Ranks, device: torch.device) -> Tensor:
     """A number for each of this rank's rows. A name gets the same one on every rank."""
-    everyone = (name for each in ranks.share(list(dict.fromkeys(names))) for name in each)
+    everyone = (name for each in ranks.all_gather(list(dict.fromkeys(names))) for name in each)
     numbers = {name: number for number, name in enumerate(dict.fromkeys(everyone))}
     if len(numbers) < 2:
         raise ValueError("groups puts all rows in one group, so that none can be held out")

@@ -120,14 +120,14 @@ class Ranks:
 
     def own_rows(self, count: int) -> slice:
         """Where this rank's `count` rows are among those that `concatenate` gives."""
-        start = sum(self.share(count)[: self.rank])
+        start = sum(self.all_gather(count)[: self.rank])
         return slice(start, start + count)
 
     def from_first(self, tensor: Tensor) -> Tensor:
         """The first rank's copy of `tensor`."""
         return self.sum(tensor if self.rank == 0 else torch.zeros_like(tensor))
 
-    def share(self, value: Any) -> list[Any]:
+    def all_gather(self, value: Any) -> list[Any]:
         """Every rank's small Python `value`."""
         if self.size == 1:
             return [value]
@@ -142,9 +142,9 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            self.share((isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
+            self.all_gather((isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
             raise
-        for rank, failure in enumerate(self.share(None)):
+        for rank, failure in enumerate(self.all_gather(None)):
             if failure is not None:
                 kind = ValueError if failure[0] else RuntimeError
                 raise kind(f"on rank {rank}: {failure[1]}")

@@ -34,7 +34,7 @@ class TrainingSet:
     num_classes: int
     index: Tensor | None
     """For each row, its given index; None if no row was left out."""
-    given_rows: int
+    input_rows: int
     """How many rows the user passed, counting those that were left out."""
     signed: bool
     """Whether the labels came as -1/+1."""
@@ -60,7 +60,7 @@ class TrainingSet:
             len(self.x), self.x.device
         )
 
-    def given(self, rows: Tensor) -> Tensor:
+    def input_positions(self, rows: Tensor) -> Tensor:
         """Convert positions among these rows to positions among the given rows."""
         return rows if self.index is None else self.index[rows]
 
@@ -74,7 +74,12 @@ class TrainingSet:
         x, labels = self.x.index_select(0, rows), self.labels[rows]
         groups = None if self.groups is None else self.groups[rows]
         return replace(
-            self, x=x, labels=labels, weights=weights, groups=groups, index=self.given(rows)
+            self,
+            x=x,
+            labels=labels,
+            weights=weights,
+            groups=groups,
+            index=self.input_positions(rows),
         )
 
 
@@ -151,7 +156,7 @@ def make_training_set(
     with ranks.failing_together():
         x = without_unit_axes(as_tensor(x, names[0]), 2).detach()
         y = without_unit_axes(as_tensor(y, names[1], x.device), 1).detach()
-        if x.ndim != 2 or x.shape[1] != (in_features or x.shape[1] or -1):
+        if x.ndim != 2 or x.shape[1] == 0 or in_features not in (None, x.shape[1]):
             wanted = f"(rows, {in_features or 'columns'})"
             raise ValueError(f"{names[0]} must have shape {wanted}, not {tuple(x.shape)}")
         limits.check_sizes(*x.shape)
@@ -180,7 +185,7 @@ def make_training_set(
         weighted=weights is not None,
         grouped=groups is not None,
     )
-    shards: list[_Shard] = ranks.share(shard)
+    shards: list[_Shard] = ranks.all_gather(shard)
     _check_shards(shards, names[0])
     signed = any(each.signed for each in shards)
     weighted = any(each.weighted for each in shards)
@@ -215,7 +220,7 @@ def make_training_set(
         present=present,
         num_classes=classes,
         index=None,
-        given_rows=len(x),
+        input_rows=len(x),
         signed=signed,
         label_dtype=label_dtype,
         device=device,
@@ -230,8 +235,8 @@ def make_training_set(
 def fingerprint_labels(data: TrainingSet) -> Fingerprint:
     """Return a fingerprint that changes with any row's label, weight or group."""
     nothing = data.labels[:0]
-    given_rows = data.labels.new_full((1,), data.given_rows)
+    input_rows = data.labels.new_full((1,), data.input_rows)
     optional = (
         nothing if each is None else each for each in (data.index, data.weights, data.groups)
     )
-    return Fingerprint.of([data.labels, data.present, given_rows, *optional])
+    return Fingerprint.of([data.labels, data.present, input_rows, *optional])

@@ -26,7 +26,7 @@ from torchl01.heads.trusted import check_trusted_rows
 from torchl01.linalg.precision import full_precision
 from torchl01.noise.analysis import analyse_labels
 from torchl01.noise.quality import LabelQuality
-from torchl01.solver.api import Method, check_method
+from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import FitWarning, Result, warn_if_unusable
@@ -56,7 +56,7 @@ class Head(Scorer):
         ignore_index: int,
         tol: float,
         max_iter: int | None,
-        method: Method,
+        method: MethodName,
         sigma: float | None,
     ) -> None:
         super().__init__(in_features, num_classes, ignore_index)
@@ -155,7 +155,7 @@ class Head(Scorer):
                 )
             previous, start = self._warm_start() if warm_start and self.is_fitted else (None, None)
             with data.ranks.releasing_peers_on_error():
-                if warm_start and not all(data.ranks.share(previous is not None)):
+                if warm_start and not all(data.ranks.all_gather(previous is not None)):
                     previous = None  # The ranks must take the same route.
                 record = run_fit(
                     options,
@@ -214,7 +214,9 @@ class Head(Scorer):
             )
             if record.label_quality is not None:
                 self._match_temperature(record.label_quality, data.x, data.ranks)
-            record = replace(record, result=for_this_rank(result, data), weights=self.fingerprint())
+            record = replace(
+                record, result=for_this_rank(result, data), buffers_fingerprint=self.fingerprint()
+            )
         except BaseException:
             self._assign(old_buffers)
             raise
@@ -297,8 +299,8 @@ class Head(Scorer):
         scores = ranks.concatenate(
             self.mask_absent_classes(scores.to(self.bias.device)).to(x.device)
         )
-        if quality.doubt is not None and len(scores):
-            temperature = match_temperature(scores.cpu(), float(quality.doubt))
+        if quality.expected_error is not None and len(scores):
+            temperature = match_temperature(scores.cpu(), float(quality.expected_error))
             self.temperature = torch.full_like(self.temperature, temperature)
 
     # Audits

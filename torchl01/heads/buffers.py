@@ -54,7 +54,11 @@ class FittedBuffers(nn.Module):
         if record is None:
             return None
         certified = record.result.status == Status.CERTIFIED
-        if certified and record.weights and not record.weights.matches(self.fingerprint()):
+        if (
+            certified
+            and record.buffers_fingerprint
+            and not record.buffers_fingerprint.matches(self.fingerprint())
+        ):
             return replace(record.result, status=Status.EARLY_STOPPED)
         return record.result
 
@@ -95,8 +99,8 @@ class FittedBuffers(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(compat.upgrade_head(state))
-        if self.last_fit is not None and self.last_fit.weights is None:
-            self.last_fit = replace(self.last_fit, weights=self.fingerprint())
+        if self.last_fit is not None and self.last_fit.buffers_fingerprint is None:
+            self.last_fit = replace(self.last_fit, buffers_fingerprint=self.fingerprint())
 
     def _weights(self) -> tuple[Tensor, ...]:
         """The buffers that are 0 before a fit, and that tell one fit from another."""

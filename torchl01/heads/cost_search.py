@@ -44,7 +44,7 @@ def trusted_split(data: TrainingSet, trusted: TrustedRows) -> Split:
 def score_costs(
     options: FitOptions,
     splits: Iterable[Split],
-    make_features: Callable[[TrainingSet], FeatureMap],
+    make_feature_map: Callable[[TrainingSet], FeatureMap],
     progress: bool | None,
 ) -> dict[float, float]:
     """Return each C's weighted accuracy over the splits, in which near misses count in part."""
@@ -52,10 +52,10 @@ def score_costs(
     soft_edge = options.settings.cost_search.soft_edge
     hits, total = dict.fromkeys(options.costs, 0.0), 1e-300
     for split in splits:
-        features = make_features(split.train)
+        feature_map = make_feature_map(split.train)
         total += float(split.weights.sum())
         for C in options.costs:
-            problem = options.unit_scale_problem(split.train, features, C=C)
+            problem = options.unit_scale_problem(split.train, feature_map, C=C)
             result = AdmmRun.begin(problem, options.max_iter).run(progress)
             model = conversion.to_model(problem, result.weight, result.bias)
             scores = score_other_rows(problem, model, split.x)

@@ -27,14 +27,14 @@ from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
 
-MakeFeatures = Callable[[TrainingSet], FeatureMap]
+MakeFeatureMap = Callable[[TrainingSet], FeatureMap]
 """Builds a head's feature map for some rows."""
 
 
 def run_fit(
     options: FitOptions,
     data: TrainingSet,
-    make_features: MakeFeatures,
+    make_feature_map: MakeFeatureMap,
     *,
     trusted: TrustedRows | None = None,
     previous: FitRecord | None = None,
@@ -46,7 +46,7 @@ def run_fit(
     Args:
         options: The head's arguments.
         data: The training rows.
-        make_features: Builds the feature map.
+        make_feature_map: Builds the feature map.
         trusted: Other rows whose labels are known to be right, for a fit that searches.
         previous: For a warm start of a fit that chooses its rows, the head's last fit.
         start: For a warm start with a given C, a weight and a bias shaped as a `Result`'s.
@@ -54,35 +54,35 @@ def run_fit(
     """
     match options.kind:
         case FitKind.DEFAULT:
-            return fit_default(options, data, make_features(data), previous, progress)
+            return fit_default(options, data, make_feature_map(data), previous, progress)
         case FitKind.TUNED:
-            return fit_tuned(options, data, make_features(data), trusted, previous, progress)
+            return fit_tuned(options, data, make_feature_map(data), trusted, previous, progress)
         case FitKind.GIVEN_COST:
-            return fit_given_cost(options, data, make_features(data), start, progress)
+            return fit_given_cost(options, data, make_feature_map(data), start, progress)
         case FitKind.COST_SEARCH:
-            return fit_cost_search(options, data, make_features, trusted, progress)
+            return fit_cost_search(options, data, make_feature_map, trusted, progress)
         case FitKind.PAPER:
-            return fit_paper(options, data, make_features(data))
+            return fit_paper(options, data, make_feature_map(data))
 
 
 def fit_default(
     options: FitOptions,
     data: TrainingSet,
-    features: FeatureMap,
+    feature_map: FeatureMap,
     previous: FitRecord | None,
     progress: bool | None,
 ) -> FitRecord:
     """Solve the hard-margin SVM of the rows whose labels the label model clearly agrees with."""
     if previous is not None and _chose_among_these_rows(previous, data):
-        run = resume_hard_margin(options, data, features, previous.result)
+        run = resume_hard_margin(options, data, feature_map, previous.result)
         if run is not None:
             return replace(previous, result=run.run(progress))
 
-    analysis = analyse_labels(features, data, settings=options.settings.noise)
+    analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
     record = partial(record_of_chosen_rows, data=data, label_quality=analysis.quality())
-    run = begin_hard_margin(options, analysis, features)
+    run = begin_hard_margin(options, analysis, feature_map)
     if run is None:
-        return record(constant_fit(options, analysis, features))
+        return record(constant_fit(options, analysis, feature_map))
     del analysis  # It holds a score for each row and class.
     return record(run.run(progress))
 
@@ -90,42 +90,45 @@ def fit_default(
 def fit_tuned(
     options: FitOptions,
     data: TrainingSet,
-    features: FeatureMap,
+    feature_map: FeatureMap,
     trusted: TrustedRows | None,
     previous: FitRecord | None,
     progress: bool | None,
 ) -> FitRecord:
     """Solve the SVM with a ridge, on rows that the label model chooses and weighs."""
     if previous is not None and trusted is None and _chose_among_these_rows(previous, data):
-        refitted = refit_soft_margin(options, data, features, previous.result)
+        refitted = refit_soft_margin(options, data, feature_map, previous.result)
         if refitted is not None:
             return replace(previous, result=refitted)
 
-    # One ridge cannot suit columns in very different units, so those are evened out first.
+    # One ridge cannot suit columns in very different units, so those are evened out first. This
+    # changes the SVM's own features. The label model evens out milder cases only for itself.
     column_scale = None
-    if isinstance(features, LinearMap):
+    if isinstance(feature_map, LinearMap):
         column_scale = ColumnStatistics(
-            features.rows, data.labels, len(data.present)
+            feature_map.rows, data.labels, len(data.present)
         ).evening_scale()
     if column_scale is not None:
         data = replace(data, x=data.x * column_scale)
-        features = LinearMap(data.x, data.ranks)
+        feature_map = LinearMap(data.x, data.ranks)
         if trusted is not None:
             trusted = trusted._replace(x=trusted.x * column_scale)
 
     plan = replace(options.settings.tuned.plan, costs=options.costs, folds=options.folds)
-    analysis = analyse_labels(features, data, plan=plan, settings=options.settings.noise)
-    if isinstance(features, LinearMap) and analysis.clipped.evened:
-        warn_if_one_column_dwarfs(features.rows, len(data.present), options.settings.solver.linear)
+    analysis = analyse_labels(feature_map, data, plan=plan, settings=options.settings.noise)
+    if isinstance(feature_map, LinearMap) and analysis.clipped.evened:
+        warn_if_one_column_dwarfs(
+            feature_map.rows, len(data.present), options.settings.solver.linear
+        )
     if trusted is not None:
-        analysis = correct_by_trusted_rows(options, analysis, features, trusted)
+        analysis = correct_by_trusted_rows(options, analysis, feature_map, trusted)
 
     run, ridge = None, options.ridge or 0.0
     if options.ridge == 0:
-        run = begin_hard_margin(options, analysis, features)
-    elif (margin := choose_soft_margin(options, analysis, features)) is not None:
-        run = begin_soft_margin(options, analysis, features, margin)
-        ridge = margin.ridge / features.scale**2
+        run = begin_hard_margin(options, analysis, feature_map)
+    elif (setup := choose_soft_margin(options, analysis, feature_map)) is not None:
+        run = begin_soft_margin(options, analysis, feature_map, setup)
+        ridge = setup.ridge / feature_map.scale**2
 
     label_model = analysis.logits.label_model
     selection = Selection(
@@ -136,7 +139,7 @@ def fit_tuned(
     )
     label_quality = analysis.quality()
     if run is None:
-        result = constant_fit(options, analysis, features)
+        result = constant_fit(options, analysis, feature_map)
     else:
         del analysis, label_model  # They hold a score for each row and class.
         result = run.run(progress)
@@ -150,20 +153,20 @@ def fit_tuned(
 def fit_given_cost(
     options: FitOptions,
     data: TrainingSet,
-    features: FeatureMap,
+    feature_map: FeatureMap,
     start: tuple[Tensor, Tensor] | None,
     progress: bool | None,
 ) -> FitRecord:
     """Minimise the 0/1 objective at the user's C. No label model takes part."""
     assert options.C is not None
-    problem = options.unit_scale_problem(data, features, C=options.C)
+    problem = options.unit_scale_problem(data, feature_map, C=options.C)
     return FitRecord(result=AdmmRun.begin(problem, options.max_iter, start).run(progress))
 
 
 def fit_cost_search(
     options: FitOptions,
     data: TrainingSet,
-    make_features: MakeFeatures,
+    make_feature_map: MakeFeatureMap,
     trusted: TrustedRows | None,
     progress: bool | None,
 ) -> FitRecord:
@@ -178,7 +181,7 @@ def fit_cost_search(
         splits = held_out_splits(options, distinct.data)
     else:
         splits = iter([trusted_split(counted, trusted)])
-    accuracies = score_costs(options, splits, make_features, progress)
+    accuracies = score_costs(options, splits, make_feature_map, progress)
     best = max(accuracies, key=lambda C: accuracies[C])
     selection = Selection(
         C=best,
@@ -187,25 +190,27 @@ def fit_cost_search(
         ridge=options.ridge or 0.0,
     )
 
-    features = make_features(counted)
+    feature_map = make_feature_map(counted)
     # The label model chooses nothing here. It gives the head its probabilities.
-    label_quality = analyse_labels(features, data, settings=options.settings.noise).quality()
-    problem = options.unit_scale_problem(counted, features, C=best)
+    label_quality = analyse_labels(feature_map, data, settings=options.settings.noise).quality()
+    problem = options.unit_scale_problem(counted, feature_map, C=best)
     result = AdmmRun.begin(problem, options.max_iter).run(progress)
     return FitRecord(result=result, selection=selection, label_quality=label_quality)
 
 
-def fit_paper(options: FitOptions, data: TrainingSet, features: FeatureMap) -> FitRecord:
+def fit_paper(options: FitOptions, data: TrainingSet, feature_map: FeatureMap) -> FitRecord:
     """Run a paper's algorithm as printed, on the features in their own units."""
     assert options.sigma is not None
-    problem = options.problem(data, features, C=options.C or 1.0, ridge=0.0)
+    problem = options.problem(data, feature_map, C=options.C or 1.0, ridge=0.0)
     return FitRecord(result=paper.solve(problem, options.sigma, options.max_iter))
 
 
-def constant_fit(options: FitOptions, analysis: LabelAnalysis, features: FeatureMap) -> Result:
+def constant_fit(options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap) -> Result:
     """Return the result for rows in which the label model can separate no two classes."""
-    C = analysis.logits.label_model.C / features.scale**2
-    return conversion.constant_result(options.problem(analysis.data, features, C=C, ridge=0.0), [])
+    C = analysis.logits.label_model.C / feature_map.scale**2
+    return conversion.constant_result(
+        options.problem(analysis.data, feature_map, C=C, ridge=0.0), []
+    )
 
 
 def record_of_chosen_rows(
@@ -213,11 +218,16 @@ def record_of_chosen_rows(
 ) -> FitRecord:
     """Return the record of a fit whose rows the label model chose."""
     return FitRecord(
-        result=result, label_quality=label_quality, chose_rows=True, labels=fingerprint_labels(data)
+        result=result,
+        label_quality=label_quality,
+        chose_rows=True,
+        labels_fingerprint=fingerprint_labels(data),
     )
 
 
 def _chose_among_these_rows(previous: FitRecord, data: TrainingSet) -> bool:
     """Whether a fit chose its rows among these same labels and weights, on every rank."""
-    same = previous.labels is not None and previous.labels.matches(fingerprint_labels(data))
-    return all(data.ranks.share(same))
+    same = previous.labels_fingerprint is not None and previous.labels_fingerprint.matches(
+        fingerprint_labels(data)
+    )
+    return all(data.ranks.all_gather(same))

@@ -25,7 +25,7 @@ from torchl01.kernels import (
     with_gains,
 )
 from torchl01.linalg.products import chunks
-from torchl01.solver.api import Method
+from torchl01.solver.api import MethodName
 from torchl01.solver.kernel.assembly import MEMORY_MB, gather_rows, kernel_map
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
@@ -191,7 +191,7 @@ class L01KernelHead(_ExpansionHead):
         ignore_index: int = -100,
         tol: float = 1e-3,
         max_iter: int | None = None,
-        method: Method = "path",
+        method: MethodName = "path",
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:
@@ -249,7 +249,7 @@ class L01MKLHead(_ExpansionHead):
         ignore_index: int = -100,
         tol: float = 1e-3,
         max_iter: int | None = None,
-        method: Method = "path",
+        method: MethodName = "path",
         sigma: float | None = None,
         memory_mb: float = MEMORY_MB,
     ) -> None:

@@ -10,7 +10,7 @@ from torchl01.data.checks import check_costs, check_count
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
 from torchl01.heads.records import FitRecord
-from torchl01.solver.api import Method
+from torchl01.solver.api import MethodName
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
@@ -29,7 +29,7 @@ class L01SVMHead(Head):
             softmax which expects wrong labels clearly agrees with, and solves their SVM.
         ridge: As in `solve`, on the same scale as C. With 0 the margin is hard.
         class_weight: "balanced", or a weight for each class as a sequence or mapping.
-        ignore_index: ScaledRows with this label count in neither `fit` nor `loss`.
+        ignore_index: Rows with this label count in neither `fit` nor `loss`.
         tol, max_iter, method, sigma: As in `solve`. The paper's method does not scale the features.
     """
 
@@ -47,7 +47,7 @@ class L01SVMHead(Head):
         ignore_index: int = -100,
         tol: float = 1e-3,
         max_iter: int | None = None,
-        method: Method = "path",
+        method: MethodName = "path",
         sigma: float | None = None,
     ) -> None:
         super().__init__(
@@ -102,7 +102,7 @@ class L01SVMHeadCV(L01SVMHead):
     """The most accurate linear head: a certified 0/1 SVM with a ridge, tuned on held-out rows.
 
     A softmax that expects wrong labels judges each label as if it had not seen it. That softmax
-    chooses the rows to give up and weighs the others, and its best C on held-out rows sets the
+    chooses the rows to give up and weighs the others, and the C that held-out rows give it sets the
     ridge. The ADMM then solves the SVM. The certificate shows that the weights are that SVM's
     optimum. It does not show that the right rows were given up, nor that the head is accurate.
 

@@ -29,10 +29,10 @@ def fit_temperature(scores: Tensor, labels: Tensor) -> float:
     return _bisect(lambda T: (((scores / T).softmax(1) * scores).sum(1) - target).mean() > 0)
 
 
-def match_temperature(scores: Tensor, doubt: float) -> float:
+def match_temperature(scores: Tensor, expected_error: float) -> float:
     """The T at which the classes that lose have this much probability on average."""
-    doubt = max(doubt, 0.1 / len(scores))
-    return _bisect(lambda T: 1 - (scores / T).softmax(1).amax(1).mean() < doubt)
+    expected_error = max(expected_error, 0.1 / len(scores))
+    return _bisect(lambda T: 1 - (scores / T).softmax(1).amax(1).mean() < expected_error)
 
 
 def _bisect(too_cold: Callable[[float], Tensor]) -> float:

@@ -40,22 +40,24 @@ class FitOptions:
     settings: HeadSettings
 
     def problem(
-        self, data: TrainingSet, features: FeatureMap, *, C: float, ridge: float
+        self, data: TrainingSet, feature_map: FeatureMap, *, C: float, ridge: float
     ) -> Problem:
         """Return the solver's problem, for a C and a ridge in the input's units."""
         return Problem(
             data=data,
-            features=features,
-            given_C=C,
+            feature_map=feature_map,
+            input_C=C,
             tol=self.tol,
-            given_ridge=ridge,
+            input_ridge=ridge,
             settings=self.settings.solver,
         )
 
-    def unit_scale_problem(self, data: TrainingSet, features: FeatureMap, *, C: float) -> Problem:
+    def unit_scale_problem(
+        self, data: TrainingSet, feature_map: FeatureMap, *, C: float
+    ) -> Problem:
         """Return the solver's problem, for a C at unit scale and the head's own ridge."""
-        units = features.scale**2
-        return self.problem(data, features, C=C / units, ridge=(self.ridge or 0.0) * units)
+        units = feature_map.scale**2
+        return self.problem(data, feature_map, C=C / units, ridge=(self.ridge or 0.0) * units)
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ class Selection:
     """What a search chose."""
 
     C: float
-    """The label model's; or the objective's, if a kernel head was given a list."""
+    """The label model's: the best of the given `Cs`, or else one step above the best that the
+    search found, which suits its blend. For a kernel head that was given a list, the objective's.
+    """
     steps: Steps
     """None. In a head that an earlier release saved, the first and last iteration of its fit."""
     scores: dict[tuple[float, Steps], float]
@@ -82,7 +86,7 @@ class FitRecord:
     """The label model's estimates for the training rows, if any were made."""
     chose_rows: bool = False
     """Whether those estimates chose the rows that the fit kept."""
-    labels: Fingerprint | None = None
-    """If so, of the labels, weights and groups. A warm refit needs the same."""
-    weights: Fingerprint | None = None
-    """Of the head's buffers once the fit was stored. Only those have the certificate."""
+    labels_fingerprint: Fingerprint | None = None
+    """If so, a fingerprint of the labels, weights and groups. A warm refit needs the same."""
+    buffers_fingerprint: Fingerprint | None = None
+    """A fingerprint of the head's buffers as stored, which alone have the certificate."""

@@ -33,14 +33,14 @@ def recheck_after_rounding(
     ridge = result.ridge
     if isinstance(ridge, Tensor):
         ridge = data.select(ridge.to(device))[rows]
-    private = multipliers * ridge  # What the ridge adds to each support vector's margin.
+    ridge_offsets = multipliers * ridge  # What the ridge adds to each support vector's margin.
     errors = []
     for part in chunks_or_empty(len(data.x), max(data.x.shape[1], classes), 1 << 20):
         found, own = scores(data.x[part].double()), data.present[data.labels[part], None]
         shortfalls = (found + 1 - found.gather(1, own)).scatter_(1, own, -math.inf).double()
         here = (rows >= part.start) & (rows < part.stop)
         held = rows[here] - part.start, rivals[here]
-        shortfalls[held] -= private[here]
+        shortfalls[held] -= ridge_offsets[here]
         errors.append(shortfalls.amax(1)[kept[part]])
         if certified:
             errors.append(shortfalls[held].abs())

@@ -8,8 +8,10 @@ from torchl01.solver.settings import SolverSettings
 
 @dataclass(frozen=True)
 class HardMarginSettings:
+    """For the default fit, in `hard_margin.py`."""
+
     cost_in_row_shares: float = 5.0
-    """C, in kept rows' shares of the starting ‖w‖². With the rows given, it only paces the path."""
+    """C, in kept rows' shares of the starting ‖w‖². With the rows fixed, it only paces the path."""
     lopsided_iterations: int = 40
     """With columns in very different units, a certificate comes by then or hardly ever."""
     remote_factor: float = 10
@@ -20,6 +22,8 @@ class HardMarginSettings:
 
 @dataclass(frozen=True)
 class TunedSettings:
+    """For the tuned fit, in `soft_margin.py`."""
+
     plan: SearchPlan = SearchPlan(held_out_rows=3000, held_out_per_class=40, landmarks_per_column=1)
     """With fewer rows, the choice of C is noisy enough to cost accuracy. Few landmarks do, since
     under a ridge the label model need not separate the rows itself."""
@@ -38,7 +42,9 @@ class TunedSettings:
 
 @dataclass(frozen=True)
 class TrustedSettings:
-    discounts: tuple[float, ...] = (1.0, 1 / 4, 1 / 16)
+    """For the choices that trusted rows make, in `trusted.py`."""
+
+    cost_factors: tuple[float, ...] = (1.0, 1 / 4, 1 / 16)
     """The factors on C to try. Held-out labels with a pattern of errors only ever ask too much."""
     evenings: tuple[float, ...] = (1.0, 1.6, 2.2)
     """Multiples of the offsets that make the classes' shares even. A favoured label also takes over
@@ -53,6 +59,8 @@ class TrustedSettings:
 
 @dataclass(frozen=True)
 class CostSearchSettings:
+    """For the search among given values of C, in `cost_search.py`."""
+
     held_out_rows: int = 6000
     """Further folds would cost a fit for each C, and seldom change the choice."""
     soft_edge: float = 0.08
@@ -61,6 +69,8 @@ class CostSearchSettings:
 
 @dataclass(frozen=True)
 class HeadSettings:
+    """All that a head's fit reads."""
+
     solver: SolverSettings = SolverSettings()
     noise: NoiseSettings = NoiseSettings()
     hard_margin: HardMarginSettings = HardMarginSettings()

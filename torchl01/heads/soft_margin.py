@@ -17,13 +17,13 @@ from torchl01.noise.analysis import LabelAnalysis
 from torchl01.noise.clear_rows import far_outliers
 from torchl01.solver import conversion
 from torchl01.solver.admm import AdmmRun
-from torchl01.solver.phases import given_rows
+from torchl01.solver.phases import fixed_rows
 from torchl01.solver.phases.start import cold_model
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
 
 
-class SoftMargin(NamedTuple):
+class SoftMarginSetup(NamedTuple):
     """All that the SVM takes from the label model."""
 
     kept: Tensor
@@ -35,12 +35,16 @@ class SoftMargin(NamedTuple):
 
 
 def choose_soft_margin(
-    options: FitOptions, analysis: LabelAnalysis, features: FeatureMap
-) -> SoftMargin | None:
+    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap
+) -> SoftMarginSetup | None:
     """Choose the rows, their weights and the ridge. Returns None if only one class is left.
 
+        weight = sample weight · P(correct)² / (easy_shortfall + hinge) · class factor
+
+    The square lets doubtful rows fade out well before they are given up.
+
     Under a ridge a row pulls in proportion to its shortfall, so a few hard rows would decide the
-    fit. Dividing each row's weight by its out-of-sample shortfall bounds its pull, as a softmax's
+    fit. Dividing each row's weight by its out-of-sample hinge bounds its pull, as a softmax's
     is bounded. That is also why the softmax's C, chosen on held-out rows, carries over.
     """
     data, posterior, settings = analysis.data, analysis.posterior, options.settings.tuned
@@ -49,50 +53,56 @@ def choose_soft_margin(
     if (outliers := far_outliers(analysis.clipped, data)) is not None:
         kept &= ~outliers
 
-    given_weights = analysis.distinct.counted_once(data).weights
-    if given_weights is None:
-        given_weights = torch.ones_like(prob_correct)
-    sums = torch.stack([given_weights * prob_correct, kept.double()], 1)
+    # The user's weights, with each set of copies and each group counting once.
+    sample_weights = analysis.distinct.counted_once(data).weights
+    if sample_weights is None:
+        sample_weights = torch.ones_like(prob_correct)
+    sums = torch.stack([sample_weights * prob_correct, kept.double()], 1)
     correct_weight, kept_count = data.ranks.sum(scatter_sum(data.labels, sums, len(data.present))).T
     if int(kept_count.count_nonzero()) < 2:
         return None
     # A class that has lost rows to other labels gets its share back.
     mean_weight = analysis.distinct.data.mean_weight
-    class_weights = posterior.shares * correct_weight.sum() / correct_weight.clamp_min(mean_weight)
-    trust = prob_correct.square() / (settings.easy_shortfall + posterior.shortfall)
-    weights = given_weights * trust * class_weights[data.labels]
+    class_weights = (
+        posterior.class_prior * correct_weight.sum() / correct_weight.clamp_min(mean_weight)
+    )
+    trust = prob_correct.square() / (settings.easy_shortfall + posterior.hinge)
+    weights = sample_weights * trust * class_weights[data.labels]
     weights = weights.where(kept, 1.0 if data.weights is None else data.weights)
 
     if options.ridge:
-        return SoftMargin(kept=kept, weights=weights, ridge=options.ridge * features.scale**2)
+        return SoftMarginSetup(
+            kept=kept, weights=weights, ridge=options.ridge * feature_map.scale**2
+        )
+    # The length in the input's units that the label model sees as 1.
     unit = 1 / float(analysis.clipped.gain.median())
-    if features.kernel is not None:  # The label model saw the kernel at unit scale.
-        unit *= features.scale
+    if feature_map.kernel is not None:  # The label model saw the kernel at unit scale.
+        unit *= feature_map.scale
     even_rows = len(correct_weight) * max(float(correct_weight.min()) / mean_weight, 1)
     ridge = _ridge(options, analysis, kept, even_rows) * unit**2
-    return SoftMargin(
+    return SoftMarginSetup(
         kept=kept, weights=weights, ridge=ridge * _typical_weight(analysis.distinct.data)
     )
 
 
 def begin_soft_margin(
-    options: FitOptions, analysis: LabelAnalysis, features: FeatureMap, margin: SoftMargin
+    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, setup: SoftMarginSetup
 ) -> AdmmRun:
     """Begin the SVM. A linear one starts from the label model, which only saves steps."""
-    problem = _problem(options, analysis.data, features, margin)
-    if features.kernel is None:
-        start = analysis.label_model.coefficients / _margin_in_logits(
-            options, analysis, margin.kept
+    problem = _problem(options, analysis.data, feature_map, setup)
+    if feature_map.kernel is None:
+        start = analysis.corrected_model.coefficients / _margin_in_logits(
+            options, analysis, setup.kept
         )
-        model = features.load(*analysis.clipped.to_input_units(start, analysis.data.num_classes))
+        model = feature_map.load(*analysis.clipped.to_input_units(start, analysis.data.num_classes))
     else:
         model = cold_model(problem)
-    state, phase = given_rows.begin_soft(problem, kept=margin.kept, model=model)
+    state, phase = fixed_rows.begin_soft(problem, kept=setup.kept, model=model)
     return AdmmRun(problem=problem, state=state, phase=phase, max_iter=options.max_iter)
 
 
 def refit_soft_margin(
-    options: FitOptions, data: TrainingSet, features: FeatureMap, last: Result
+    options: FitOptions, data: TrainingSet, feature_map: FeatureMap, last: Result
 ) -> Result | None:
     """Solve with the rows and ridges of a linear fit of the same labels, if they still suit."""
     if (
@@ -103,21 +113,24 @@ def refit_soft_margin(
         return None
     ridge = 1 / (2 * last.C)
     weights = data.select(ridge / last.ridge.to(data.x.device).double())
-    margin = SoftMargin(kept=conversion.kept_rows_of(last, data), weights=weights, ridge=ridge)
-    problem = _problem(options, data, features, margin)
+    setup = SoftMarginSetup(kept=conversion.kept_rows_of(last, data), weights=weights, ridge=ridge)
+    problem = _problem(options, data, feature_map, setup)
     model = conversion.to_model(problem, last.weight, last.bias)
-    state, phase = given_rows.begin_soft(problem, kept=margin.kept, model=model)
+    state, phase = fixed_rows.begin_soft(problem, kept=setup.kept, model=model)
     result = AdmmRun(problem=problem, state=state, phase=phase, max_iter=options.max_iter).run()
     drift = (result.weight - last.weight.to(result.weight)).norm() / result.weight.norm()
     return result if drift < options.settings.tuned.max_drift else None
 
 
 def _problem(
-    options: FitOptions, data: TrainingSet, features: FeatureMap, margin: SoftMargin
+    options: FitOptions, data: TrainingSet, feature_map: FeatureMap, setup: SoftMarginSetup
 ) -> Problem:
-    """Return the problem. Its C decides nothing, and is what a kept row costs on the boundary."""
-    weighted = replace(data, weights=margin.weights)
-    return options.problem(weighted, features, C=1 / (2 * margin.ridge), ridge=margin.ridge)
+    """Return the problem. With the rows fixed, C does not affect its solution.
+
+    It is set to 1/2λ, the cost of a shortfall of 1.
+    """
+    weighted = replace(data, weights=setup.weights)
+    return options.problem(weighted, feature_map, C=1 / (2 * setup.ridge), ridge=setup.ridge)
 
 
 def _typical_weight(data: TrainingSet) -> float:
@@ -138,7 +151,7 @@ def _ridge(options: FitOptions, analysis: LabelAnalysis, kept: Tensor, even_rows
     # A softmax can be stretched after its fit. An SVM's scores must reach the margin by themselves,
     # or its intercepts favour the largest class.
     stretch = max(label_model.stretch / settings.noise.search.usual_stretch, 1)
-    C = label_model.C * stretch * analysis.correction.discount
+    C = label_model.C * stretch * analysis.correction.cost_factor
     ridge = settings.noise.posterior.margin_logits / C
     # At the optimum ‖w‖² is about Σ shortfall / λ, and the smallest class bears its part of that.
     norm = float(label_model.coefficients[:, :-1].norm()) / _margin_in_logits(
@@ -151,7 +164,10 @@ def _ridge(options: FitOptions, analysis: LabelAnalysis, kept: Tensor, even_rows
 
 
 def _margin_in_logits(options: FitOptions, analysis: LabelAnalysis, kept: Tensor) -> float:
-    """Return the lead that stands for a margin of 1: the usual, or more if few rows are inside."""
+    """Return the lead that stands for a margin of 1.
+
+    It is the larger of `margin_logits` and the `min_inside_share` quantile of the kept rows' leads.
+    """
     leads = analysis.posterior.lead[kept]
     inside = int(options.settings.tuned.min_inside_share * len(leads))
     lowest = leads.topk(inside, largest=False, sorted=False).values

@@ -76,41 +76,41 @@ def step(
 
 
 def _begin(
-    options: FitOptions, data: TrainingSet, features: FeatureMap
+    options: FitOptions, data: TrainingSet, feature_map: FeatureMap
 ) -> tuple[AdmmRun | Result, LabelQuality | None]:
     """Begin as `fit_given_cost` or `fit_default` does. A constant fit is over at once."""
     if options.C is not None:
-        problem = options.unit_scale_problem(data, features, C=options.C)
+        problem = options.unit_scale_problem(data, feature_map, C=options.C)
         return AdmmRun.begin(problem, options.max_iter), None
-    analysis = analyse_labels(features, data, settings=options.settings.noise)
-    run = begin_hard_margin(options, analysis, features)
-    return run or constant_fit(options, analysis, features), analysis.quality()
+    analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
+    run = begin_hard_margin(options, analysis, feature_map)
+    return run or constant_fit(options, analysis, feature_map), analysis.quality()
 
 
 def _save(run: AdmmRun, quality: LabelQuality | None, data: TrainingSet) -> Saved:
     weights = run.problem.data.weights
     return {
         "weights": None if weights is data.weights else weights,
-        "C": run.problem.given_C,
+        "C": run.problem.input_C,
         "label_quality": None if quality is None else asdict(quality),
         "fit": checkpoint.save(run),
     }
 
 
 def _resume(
-    options: FitOptions, data: TrainingSet, features: FeatureMap, progress: Saved
+    options: FitOptions, data: TrainingSet, feature_map: FeatureMap, progress: Saved
 ) -> tuple[AdmmRun, LabelQuality | None]:
     if progress["weights"] is not None:
         data = replace(data, weights=progress["weights"].to(data.x.device))
-    ridge = (options.ridge or 0.0) * features.scale**2
-    problem = options.problem(data, features, C=progress["C"], ridge=ridge)
+    ridge = (options.ridge or 0.0) * feature_map.scale**2
+    problem = options.problem(data, feature_map, C=progress["C"], ridge=ridge)
     quality = None
     if (saved := progress["label_quality"]) is not None:
         quality = LabelQuality(**tree_map_only(Tensor, lambda each: each.to(data.device), saved))
     return checkpoint.restore(progress["fit"], problem, options.max_iter), quality
 
 
-def _fingerprint(data: TrainingSet, features: FeatureMap) -> Fingerprint:
+def _fingerprint(data: TrainingSet, feature_map: FeatureMap) -> Fingerprint:
     """Return a fingerprint that changes with any row's features, label, weight or place.
 
     The features enter by their scores along one direction, in which no offset hides a change.
@@ -118,13 +118,13 @@ def _fingerprint(data: TrainingSet, features: FeatureMap) -> Fingerprint:
     direction = torch.arange(
         1, data.x.shape[1] + 2, dtype=torch.float64, device=data.x.device
     ).sin()
-    along = features.scores(direction[None], slice(None), exact=True)[:, 0] - direction[-1]
+    along = feature_map.scores(direction[None], slice(None), exact=True)[:, 0] - direction[-1]
     weights = torch.ones_like(along) if data.weights is None else data.weights
-    return Fingerprint.of([along, data.labels, weights, along.new_full((1,), features.scale)])
+    return Fingerprint.of([along, data.labels, weights, along.new_full((1,), feature_map.scale)])
 
 
-def _same_rows(saved: Any, rows: Fingerprint, data: TrainingSet, features: FeatureMap) -> bool:
+def _same_rows(saved: Any, rows: Fingerprint, data: TrainingSet, feature_map: FeatureMap) -> bool:
     """Compare to within rounding, so that a fit resumes on features from another device."""
     if not isinstance(saved, dict):
-        return compat.matches_old_row_summary(saved, data, features.scale)
+        return compat.matches_old_row_summary(saved, data, feature_map.scale)
     return Fingerprint(**saved).matches(rows, exactly=False)

@@ -55,16 +55,16 @@ def check_trusted_rows(
 
 def score_other_rows(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
     """A model's float64 (rows, width) scores on rows that are not the problem's own."""
-    features, dtype = problem.features, working_dtype(problem.data.x)
-    weight, bias = features.export(model)
-    if features.kernel is None:
+    feature_map, dtype = problem.feature_map, working_dtype(problem.data.x)
+    weight, bias = feature_map.export(model)
+    if feature_map.kernel is None:
         return x.double() @ weight.T + bias
     basis = weight.any(0).nonzero()[:, 0]
     vectors, weight = problem.data.x[basis].to(dtype), weight[:, basis].to(dtype)
-    kernels = features.kernel if isinstance(features.kernel, list) else [features.kernel]
+    kernels = feature_map.kernel if isinstance(feature_map.kernel, list) else [feature_map.kernel]
     scores = bias.repeat(len(x), 1)
     for part in chunks_or_empty(len(x), max(len(basis), len(weight))):
-        for kernel, share in zip(kernels, features.mixture.tolist(), strict=True):
+        for kernel, share in zip(kernels, feature_map.mixture.tolist(), strict=True):
             if share and len(basis):
                 scores[part] += share * kernel(x[part].to(dtype), vectors) @ weight.T
     return scores
@@ -86,11 +86,11 @@ def _offsets_to_try(
 
     Those are the labels' own shares, the trusted rows', and even ones.
     """
-    shares, default = analysis.logits.shares, analysis.correction.offsets
+    shares, default = analysis.logits.class_prior, analysis.correction.offsets
     if analysis.data.class_weighted:
         return [default]
     counts = torch.bincount(trusted.labels, minlength=len(shares)).to(shares)
-    counts += settings.prior_rows_per_class * len(shares) * analysis.posterior.shares
+    counts += settings.prior_rows_per_class * len(shares) * analysis.posterior.class_prior
     to_trusted = (counts / counts.sum() / shares).log()
     to_even = -(len(shares) * shares).log()
     evened = [multiple * to_even for multiple in settings.evenings]
@@ -98,7 +98,7 @@ def _offsets_to_try(
 
 
 def correct_by_trusted_rows(
-    options: FitOptions, analysis: LabelAnalysis, features: FeatureMap, trusted: TrustedRows
+    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, trusted: TrustedRows
 ) -> LabelAnalysis:
     """Correct the classes' shares and the ridge as the trusted rows ask.
 
@@ -107,17 +107,17 @@ def correct_by_trusted_rows(
     """
     settings = options.settings.trusted
     trial_options = replace(options, tol=settings.trial_tol, max_iter=None)
-    discounts = (1.0,) if options.ridge else settings.discounts
+    cost_factors = (1.0,) if options.ridge else settings.cost_factors
     candidates, evidence = [], []
     for place, offsets in enumerate(_offsets_to_try(analysis, trusted, settings)):
         shifted = analysis.corrected(SkewCorrection(offsets=offsets))
         prior = settings.default_log_odds if place == 0 else 0.0
-        for discount in discounts:
-            trial = shifted.discounted(discount)
-            margin = choose_soft_margin(trial_options, trial, features)
-            if margin is None:
+        for cost_factor in cost_factors:
+            trial = shifted.with_cost_factor(cost_factor)
+            setup = choose_soft_margin(trial_options, trial, feature_map)
+            if setup is None:
                 continue
-            run = begin_soft_margin(trial_options, trial, features, margin)
+            run = begin_soft_margin(trial_options, trial, feature_map, setup)
             while not run.done:
                 run.step()
             scores = score_other_rows(run.problem, run.state.model, trusted.x)
@@ -125,10 +125,10 @@ def correct_by_trusted_rows(
             evidence.append(_log_likelihood(scores, trusted.labels) + prior)
     if not candidates:
         return analysis
-    evidence = analysis.data.ranks.share(evidence)[0]  # So that the ranks agree to the bit.
+    evidence = analysis.data.ranks.all_gather(evidence)[0]  # So that the ranks agree to the bit.
     weighted = list(
         zip(torch.tensor(evidence, device="cpu").softmax(0).tolist(), candidates, strict=True)
     )
     offsets = torch.stack([weight * each.offsets for weight, each in weighted]).sum(0)
-    discount = math.prod(each.discount**weight for weight, each in weighted)
-    return analysis.corrected(SkewCorrection(offsets=offsets, discount=discount))
+    cost_factor = math.prod(each.cost_factor**weight for weight, each in weighted)
+    return analysis.corrected(SkewCorrection(offsets=offsets, cost_factor=cost_factor))

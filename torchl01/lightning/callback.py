@@ -134,9 +134,10 @@ class L01RefitCallback(Callback):
     def audit(self) -> Audit:
         """The rows whose labels the last refit doubts, worst first, by data-set index.
 
-        Rows are judged out of sample, as by `audit_labels`, and `error_probability` is in the order
-        of their indices. It covers every rank's rows, is on the CPU, and may be called on one rank
-        alone. If the head has a number for C, the first call after a refit may do the work.
+        Rows are judged out of sample, as by `audit_labels` but without its neighbours' votes.
+        `error_probability` is in the order of their indices. The audit covers every rank's rows, is
+        on the CPU, and may be asked for on one rank alone. If the head has a number for C, the
+        first call after a refit may do the work.
         """
         audit = self._refitter.audit
         if audit is None:
@@ -217,7 +218,7 @@ class L01RefitCallback(Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         self._stale, self._step_before_batch = True, trainer.global_step
-        if self._losses_epoch != trainer.current_epoch:  # a resumed run may skip the hook above
+        if self._losses_epoch != trainer.current_epoch:  # once an epoch, also in a resumed one
             self._inform_losses(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:

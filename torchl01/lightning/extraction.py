@@ -90,10 +90,10 @@ class FeatureReader:
         return plan_pass(
             loader,
             ranks,
-            split=internals.splits_loaders(trainer),
+            shard_across_ranks=internals.splits_loaders(trainer),
             max_rows=options.max_rows,
-            limit=trainer.limit_train_batches if limited else 1.0,
-            sample=subsample,
+            limit_batches=trainer.limit_train_batches if limited else 1.0,
+            subsample=subsample,
         )
 
     def _stream_limit(self, trainer: pl.Trainer, head: Head) -> StreamLimit | None:

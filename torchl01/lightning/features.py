@@ -108,7 +108,7 @@ def collect(
         ran_out=ran_out,
         caveat=caveat,
     )
-    peers: list[_Report] = ranks.share(report)
+    peers: list[_Report] = ranks.all_gather(report)
     if features is None:  # A rank with no rows learns the dtypes from the others.
         dtypes = next((peer.dtypes for peer in peers if peer.dtypes), (torch.float32, torch.long))
         features = torch.empty(0, width, dtype=dtypes[0], device=device)
@@ -183,6 +183,7 @@ class _GrowingMatrix:
             self.overflow.append(rows.to(self.matrix, copy=True))
 
     def whole(self) -> Tensor | None:
+        """Return all rows as one matrix, or None if there were no batches."""
         if self.matrix is None:
             return None
         if not self.overflow:

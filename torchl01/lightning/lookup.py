@@ -13,6 +13,7 @@ from torchl01.training.loss import L01Loss
 
 
 def find_attribute(module: pl.LightningModule, path: str, argument: str) -> Any:
+    """Follow a dotted path in the model, or raise and name the callback's `argument`."""
     try:
         return operator.attrgetter(path)(module)
     except AttributeError as error:
@@ -23,6 +24,7 @@ def find_attribute(module: pl.LightningModule, path: str, argument: str) -> Any:
 
 
 def find_head(module: pl.LightningModule, head: str | Head) -> Head:
+    """Return the head itself or at its path, without torch.compile's wrapper."""
     found = find_attribute(module, head, "head") if isinstance(head, str) else head
     found = getattr(found, "_orig_mod", found)  # what torch.compile wrapped
     if not isinstance(found, Head):

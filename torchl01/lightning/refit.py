@@ -53,7 +53,8 @@ class Refitter:
                 head.fit(
                     rows.features,
                     rows.labels,
-                    # A label model is in no checkpoint, so a head that has one starts afresh.
+                    # Without a C, a warm start would reuse a label model that checkpoints do not
+                    # hold, and a resumed run would differ.
                     warm_start=options.warm_start and head.C is not None,
                     process_group=ranks.group,
                     progress=None if progress else False,
@@ -78,7 +79,7 @@ class Refitter:
         if self.options.cache_features:
             now = fingerprint_backbone(self.options, module, for_cache=True)
             unchanged = self._cached_for is not None and now.matches(self._cached_for)
-            if not all(ranks.share(unchanged)):
+            if not all(ranks.all_gather(unchanged)):
                 self.cache, self._cached_for = None, now
         return self.cache
 
@@ -87,6 +88,7 @@ class Refitter:
         message = f"L01RefitCallback[{name}] could not refit at step {trainer.global_step}: {error}"
         # With no head to keep, training would learn nothing; but a debugging run, whose few
         # batches may hold one class, should go on.
+        # As text, the float 1.0 (all batches) differs from the int 1 (one batch).
         debugging = trainer.fast_dev_run or str(trainer.limit_train_batches) != "1.0"  # type: ignore[attr-defined]
         if self.options.on_bad_features == "raise" or not (head.is_fitted or debugging):
             raise ValueError(message) from error

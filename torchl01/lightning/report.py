@@ -26,7 +26,7 @@ def fit_figures(head: Head, rows: CollectedFeatures, ranks: Ranks) -> dict[str, 
         "support": len(result.support),
         "dropped": len(result.dropped),
     }
-    peers = ranks.share(counts)
+    peers = ranks.all_gather(counts)
     figures = {name: float(sum(peer[name] for peer in peers)) for name in counts}
     return figures | {"status": STATUSES.index(result.status.value)}
 
@@ -77,7 +77,7 @@ def _by_data_set_index(audit: Audit, rows: CollectedFeatures, ranks: Ranks) -> A
     indices = rows.indices.cpu()
     columns = {field.name: getattr(audit, field.name).cpu() for field in dataclasses.fields(audit)}
     columns |= {"index": indices[columns["index"]], "read": indices}
-    peers = ranks.share(columns)
+    peers = ranks.all_gather(columns)
     columns = {name: torch.cat([peer[name] for peer in peers]) for name in columns}
     read, order = columns.pop("read").sort(stable=True)
     columns["error_probability"] = columns["error_probability"][order]

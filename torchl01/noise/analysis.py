@@ -27,7 +27,7 @@ class LabelAnalysis:
 
     data: TrainingSet
     clipped: ClippedRows
-    """Of all rows."""
+    """All rows, copies included, as the label model sees them."""
     copies: Tensor | None
     """What `find_copies` gave."""
     distinct: DistinctRows
@@ -36,7 +36,7 @@ class LabelAnalysis:
     posterior: Posterior
 
     @property
-    def label_model(self) -> LabelModel:
+    def corrected_model(self) -> LabelModel:
         """The model for all rows, with the correction for skew in its intercepts."""
         label_model = self.logits.label_model
         coefficients = label_model.coefficients.clone()
@@ -45,20 +45,20 @@ class LabelAnalysis:
 
     def quality(self) -> LabelQuality:
         """Return the part that a head or an audit keeps, in the user's rows and classes."""
-        return label_quality_of(self.posterior, self.data, self.logits.doubt, self.copies)
+        return label_quality_of(self.posterior, self.data, self.logits.expected_error, self.copies)
 
     def corrected(self, correction: SkewCorrection) -> "LabelAnalysis":
         """Return the analysis under another correction of the classes' shares."""
         posterior = _for_all_rows(self.logits.posterior(correction.offsets), self.distinct)
         return replace(self, correction=correction, posterior=posterior)
 
-    def discounted(self, discount: float) -> "LabelAnalysis":
+    def with_cost_factor(self, cost_factor: float) -> "LabelAnalysis":
         """Return the analysis with another factor on C."""
-        return replace(self, correction=self.correction._replace(discount=discount))
+        return replace(self, correction=self.correction._replace(cost_factor=cost_factor))
 
 
 def analyse_labels(
-    features: FeatureMap,
+    feature_map: FeatureMap,
     data: TrainingSet,
     *,
     plan: SearchPlan = SearchPlan(),
@@ -69,8 +69,8 @@ def analyse_labels(
 
     `thorough` is for an audit. It finds even a single copy, and lets each row's neighbours vote.
     """
-    linear = features.kernel is None
-    clipped = clipped_features(features, data, plan.landmarks_per_column, settings.nystrom)
+    linear = feature_map.kernel is None
+    clipped = clipped_features(feature_map, data, plan.landmarks_per_column, settings.nystrom)
 
     # Copies are sought among the given columns, also under a kernel.
     columns = (
@@ -89,17 +89,17 @@ def analyse_labels(
     label_model = fit_label_model(distinct_clipped, distinct.data, plan, settings)
     logits = OutOfSampleLogits(label_model, distinct.data)
 
-    correction = SkewCorrection(offsets=torch.zeros_like(logits.shares))
+    correction = SkewCorrection(offsets=torch.zeros_like(logits.class_prior))
     if not data.class_weighted:  # Otherwise the user has decided the shares.
         correction = skew_correction(
-            inferred=logits.shares.cpu(),
+            inferred=logits.class_prior.cpu(),
             labelled=label_model.log_prior.exp().cpu(),
             foreign=label_model.foreign_shares,
-            doubt=float(logits.doubt),
+            expected_error=float(logits.expected_error),
             noisy=label_model.noise is not None,
             settings=settings.skew,
         )
-        correction = correction._replace(offsets=correction.offsets.to(logits.shares))
+        correction = correction._replace(offsets=correction.offsets.to(logits.class_prior))
 
     posterior = logits.posterior(correction.offsets)
     if thorough and (votes := _votes(distinct_clipped, distinct.data, posterior, settings)):
@@ -122,8 +122,8 @@ def _copies_could_matter(
     rows = data.ranks.count(len(data.labels), data.labels.device)
     if rows <= settings.copies.always_search_rows:
         return True
-    weights = (len(data.present) - 1) * clipped.size
-    if linear and rows > settings.copies.safe_rows_per_weight * weights:
+    parameters = (len(data.present) - 1) * clipped.size
+    if linear and rows > settings.copies.safe_rows_per_weight * parameters:
         return False
     return has_many_copies(clipped, settings)
 
@@ -159,5 +159,5 @@ def _for_all_rows(posterior: Posterior, distinct: DistinctRows) -> Posterior:
         log_prob_correct=distinct.spread(posterior.log_prob_correct),
         alternative=distinct.spread(posterior.alternative),
         lead=distinct.spread(posterior.lead),
-        shortfall=distinct.spread(posterior.shortfall),
+        hinge=distinct.spread(posterior.hinge),
     )

@@ -119,17 +119,23 @@ def calibrate(
         smoothed.fill_(settings.min_noise / (classes - 1)).fill_diagonal_(1 - settings.min_noise)
 
     def update(part: slice) -> Tensor:
-        """Return the log-likelihood, and the scores' means and covariances without and with it."""
+        """Update the posterior of some rows, and return their statistics as one vector.
+
+        It holds the log-likelihood, then the scores' means and then their covariances, each under
+        the class probabilities before and after seeing the label. One vector costs one wait.
+        """
         weights, scores = rows.weights[part], rows.scores[..., part]
-        shares = softmax(rows.logits(scales, part))
-        noise = smoothed.gather(1, rows.labels[part].expand(classes, -1))
+        probabilities = softmax(rows.logits(scales, part))
+        # P(given label | true class), counted without the row itself.
+        label_chances = smoothed.gather(1, rows.labels[part].expand(classes, -1))
         if noisy:
             own = posterior[:, part] * weights
-            noise.sub_(own).clamp_min_(floor).div_(smoothed.sum(1, keepdim=True) - own)
-        likelihood = noise.mul_(shares).sum(0)
-        joint = torch.div(noise, likelihood, out=posterior[:, part] if noisy else noise)
+            label_chances.sub_(own).clamp_min_(floor).div_(smoothed.sum(1, keepdim=True) - own)
+        joint = label_chances.mul_(probabilities)
+        likelihood = joint.sum(0)
+        after = torch.div(joint, likelihood, out=posterior[:, part] if noisy else joint)
         torch.log(likelihood, out=logs[part])
-        odds = torch.stack([shares, joint])[:, None]
+        odds = torch.stack([probabilities, after])[:, None]
         means = (scores * odds).sum(2)
         centred = scores - means[:, :, None]
         spreads = (centred * odds.mul_(weights)).flatten(2) @ centred.flatten(2).mT

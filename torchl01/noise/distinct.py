@@ -54,25 +54,30 @@ def distinct_rows(data: TrainingSet, copies: Tensor | None) -> DistinctRows:
     def sum_over(first: Tensor, values: Tensor) -> Tensor:
         return scatter_sum(first, values, total)[first]
 
-    together = everyone if copies is None else copies
-    alike = first_of_equals(together * classes + labels)
-    counts = 1 / sum_over(together, ones)
+    # A set is named by its first row, and the first row of each label in it represents that label.
+    set_of_row = everyone if copies is None else copies
+    representative = first_of_equals(set_of_row * classes + labels)
+    # Each row is a fraction of one piece of evidence: of its set of copies, and then of its group.
+    fractions = 1 / sum_over(set_of_row, ones)
     if data.groups is not None:
-        together = merge_sets(together, everyone, first_of_equals(ranks.concatenate(data.groups)))
-        counts /= sum_over(together, counts)
-    weights = given * counts
+        set_of_row = merge_sets(
+            set_of_row, everyone, first_of_equals(ranks.concatenate(data.groups))
+        )
+        fractions /= sum_over(set_of_row, fractions)
+    weights = given * fractions
     if data.balanced:
         weights /= scatter_sum(labels, weights, classes)[labels]
         weights *= given.sum() / classes
-    merged = sum_over(alike, weights)
+    merged = sum_over(representative, weights)
 
-    stands = alike == everyone
-    rows = stands[mine].nonzero()[:, 0]
-    split = data.groups is not None or not torch.equal(together, alike)
-    whole = replace(data, weights=merged[mine], groups=together[mine] if split else None)
-    if stands.all():
+    is_representative = representative == everyone
+    rows = is_representative[mine].nonzero()[:, 0]
+    # Folds need to know the sets only if some set keeps several rows.
+    spans_rows = data.groups is not None or not torch.equal(set_of_row, representative)
+    whole = replace(data, weights=merged[mine], groups=set_of_row[mine] if spans_rows else None)
+    if is_representative.all():
         return DistinctRows(whole)
-    source = (stands.cumsum(0) - 1)[alike]
+    source = (is_representative.cumsum(0) - 1)[representative]
     return DistinctRows(
         data=whole.subset(rows), rows=rows, source=source[mine], shares=(weights / merged)[mine]
     )

@@ -21,7 +21,7 @@ _BYTES_PER_CLASS_PAIR = 64
 
 
 def clipped_features(
-    features: FeatureMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
+    feature_map: FeatureMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
 ) -> ClippedRows:
     """Return the rows in a head's feature space. Raises if so many classes cannot fit in memory."""
     classes = len(data.present)
@@ -34,11 +34,11 @@ def clipped_features(
             "a head with a number for C needs none of it, "
             "unless it is audited or trains through L01Loss",
         )
-    if isinstance(features, LinearMap):
-        return clip_rows(features.rows, data.labels, classes)
-    assert isinstance(features, KernelMap)
+    if isinstance(feature_map, LinearMap):
+        return clip_rows(feature_map.rows, data.labels, classes)
+    assert isinstance(feature_map, KernelMap)
     return ClippedRows(
-        ScaledRows(_nystrom(features, data, landmarks_per_column, settings), data.ranks)
+        ScaledRows(_nystrom(feature_map, data, landmarks_per_column, settings), data.ranks)
     )
 
 
@@ -48,19 +48,19 @@ def clip_rows(rows: ScaledRows, labels: Tensor, classes: int) -> ClippedRows:
 
 
 def _nystrom(
-    features: KernelMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
+    feature_map: KernelMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
 ) -> Tensor:
     """Return each φ(x) projected on the span of some landmark rows: (rows, landmarks)."""
-    size, dtype = features.size, torch.float32
+    size, dtype = feature_map.size, torch.float32
     wanted = max(landmarks_per_column * data.x.shape[1], settings.min_landmarks)
     wanted = min(wanted, settings.max_landmarks)
-    count = max(min(wanted, features.budget // (4 * size * dtype.itemsize)), 16)
+    count = max(min(wanted, feature_map.budget // (4 * size * dtype.itemsize)), 16)
     shares = torch.full_like(data.present, count / size, dtype=torch.float64)
     landmarks = stratified_sample(data.labels, shares)[0]
     everyone = torch.arange(size, device=landmarks.device)
     projected = data.x.new_empty(size, len(landmarks), dtype=dtype)
     for part in chunks(size, len(landmarks), 1 << 22):
-        projected[part] = features.gram(everyone[part], landmarks, features.dtype)
+        projected[part] = feature_map.gram(everyone[part], landmarks, feature_map.dtype)
     among = projected[landmarks]
     among.diagonal().mul_(1 + settings.jitter).add_(
         settings.jitter * among.diagonal().median() + 1e-30

@@ -15,7 +15,7 @@ from torchl01.solver.problem import FeatureMap
 
 
 def residual_scores(
-    label_model: LabelModel, features: FeatureMap, data: TrainingSet
+    label_model: LabelModel, feature_map: FeatureMap, data: TrainingSet
 ) -> Tensor | None:
     """Return what the label model's scores would gain in the whole feature space.
 
@@ -27,7 +27,7 @@ def residual_scores(
     )
     settings = label_model.settings.nystrom
     cost = label_model.C * float(clipped.gain[0]) ** 2
-    own = [features.gram(rows, rows, clipped.dtype).diagonal() for rows in everyone.split(256)]
+    own = [feature_map.gram(rows, rows, clipped.dtype).diagonal() for rows in everyone.split(256)]
     missed = (torch.cat(own) - torch.linalg.vector_norm(clipped.x, dim=1).square()).clamp_min(0)
     if not cost * missed.median() > settings.min_residual_logits:
         return None
@@ -44,10 +44,12 @@ def residual_scores(
     for part in chunks(len(leverage), len(scores), 1 << 18):
         posterior = label_model.probabilities(scores[:, part], data.labels[part])[1]
         for _ in range(settings.residual_steps):
-            shares = softmax(torch.addcmul(scores[:, part], leverage[part], pulls[:, part]))
-            pulls[:, part] += (posterior - shares - pulls[:, part]) / (1 + leverage[part] / 2)
+            probabilities = softmax(torch.addcmul(scores[:, part], leverage[part], pulls[:, part]))
+            pulls[:, part] += (posterior - probabilities - pulls[:, part]) / (
+                1 + leverage[part] / 2
+            )
     pulls *= costs * (pulls.abs().amax(0) * leverage > settings.min_pull_logits)
 
     # They are not orthogonal. Only the scores of a true function show which rows can be parted.
-    whole = features.scores(torch.nn.functional.pad(pulls.double(), (0, 1)), slice(None))
+    whole = feature_map.scores(torch.nn.functional.pad(pulls.double(), (0, 1)), slice(None))
     return whole.T.to(pulls) - pulls @ clipped.x @ clipped.x.T

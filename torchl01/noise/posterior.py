@@ -27,14 +27,14 @@ class Posterior:
     """(rows,): the likeliest true class other than the label."""
     lead: Tensor
     """(rows,): the label's logit less the best other. If negative, the row is a suspect."""
-    shortfall: Tensor
-    """(rows,): by how many margins the label's lead falls short of one, summed over rivals."""
+    hinge: Tensor
+    """(rows,): the hinge loss of the label's leads, in margins and summed over its rivals."""
     counts: Tensor
     """(true, given): the expected number of rows, over all ranks."""
-    shares: Tensor
+    class_prior: Tensor
     """(classes,): the true classes' shares of the rows' weight."""
     sharpening: float
-    """The logits behind this posterior are so many times the label model's."""
+    """The logits behind this posterior are this multiple of the label model's."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,22 +72,26 @@ class OutOfSampleLogits:
         self.effect = _own_effect(label_model, seen, unseen, sample.labels[held])[:, None, None]
         del seen
 
+        # Each class's total probability, and last the total of each row's highest.
         sums = logits.new_zeros(len(logits) + 1)
         for part in chunks(len(sample.labels), len(logits), 1 << 19):
-            shares = softmax(logits[:, part] + label_model.log_prior[:, None])
-            sums += torch.cat([shares, shares.amax(0, keepdim=True)]) @ sample.weights[part]
-            self._without_own_effect(logits[:, part], sample.labels[part])
+            probabilities = softmax(logits[:, part] + label_model.log_prior[:, None])
+            sums += (
+                torch.cat([probabilities, probabilities.amax(0, keepdim=True)])
+                @ sample.weights[part]
+            )
+            self._subtract_own_effect(logits[:, part], sample.labels[part])  # In `self.logits`.
         sums = ranks.sum(sums)
-        self.doubt = 1 - sums[-1] / sums[:-1].sum()
+        self.expected_error = 1 - sums[-1] / sums[:-1].sum()
         """The model's expected error: the mean probability of the classes that it does not pick."""
-        self.shares = (sums[:-1] + 0.5) / (sums[:-1] + 0.5).sum()
+        self.class_prior = (sums[:-1] + 0.5) / (sums[:-1] + 0.5).sum()
         """(classes,): the true classes' shares of the weight, before any correction."""
         # A row's own effect does not cover its group's, which only the folds take out.
         logits[:, held] = (
             unseen if label_model.holds_out_every_row else (logits[:, held] + unseen) / 2
         )
 
-    def _without_own_effect(self, logits: Tensor, labels: Tensor) -> Tensor:
+    def _subtract_own_effect(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Subtract in place from (classes, rows) logits what each row's label added to them."""
         return logits.sub_((_pulls(self.label_model, logits, labels) * self.effect).sum(0))
 
@@ -126,7 +130,7 @@ class OutOfSampleLogits:
             min_scale=1.0 if votes is None else settings.model_weight,
         )
 
-        log_prob_correct, lead, shortfall = logits.new_empty(3, len(data.labels))
+        log_prob_correct, lead, hinge = logits.new_empty(3, len(data.labels))
         alternative = torch.empty_like(data.labels, dtype=torch.int32)
         counts = torch.zeros_like(fitted.smoothed)
 
@@ -138,14 +142,14 @@ class OutOfSampleLogits:
             alternative[rows] = others.max(0).indices.int()
             deficits = (logits - logits.gather(0, labels)).scatter_(0, labels, -torch.inf)
             lead[rows] = -deficits.amax(0)
-            shortfall[rows] = deficits.div_(settings.margin_logits).add_(1).clamp_min_(0).sum(0)
+            hinge[rows] = deficits.div_(settings.margin_logits).add_(1).clamp_min_(0).sum(0)
 
         # Rows outside the search's sample get its noise matrix, and those in it their posterior.
         if sample.rows is not None:
             noise = fitted.smoothed / fitted.smoothed.sum(1, keepdim=True)
             for part, scores in label_model.clipped.sweep(self.model):
                 labels = data.labels[part]
-                scores = with_votes(self._without_own_effect(scores, labels), part)
+                scores = with_votes(self._subtract_own_effect(scores, labels), part)
                 scores = scores.mul_(fitted.scales.item()).add_(log_prior[:, None])
                 joint = softmax(scores).mul_(noise.index_select(1, labels))
                 record(part, scores, joint)
@@ -160,9 +164,9 @@ class OutOfSampleLogits:
             log_prob_correct=log_prob_correct,
             alternative=alternative,
             lead=lead,
-            shortfall=shortfall,
+            hinge=hinge,
             counts=data.ranks.sum(counts).T,
-            shares=(self.shares.log() + offsets).softmax(0),
+            class_prior=(self.class_prior.log() + offsets).softmax(0),
             sharpening=fitted.scales.item(),
         )
 
@@ -170,10 +174,10 @@ class OutOfSampleLogits:
 def _pulls(label_model: LabelModel, logits: Tensor, labels: Tensor) -> Tensor:
     """(2, classes, rows): each row's pull on the softmax and on the discriminant."""
     prior = label_model.log_prior[:, None]
-    shares, posterior = label_model.probabilities(logits + prior, labels)
+    probabilities, posterior = label_model.probabilities(logits + prior, labels)
     # A row is a larger part of a small class's mean.
     on_means = posterior / (len(prior) * prior.exp())
-    return torch.stack([posterior - shares, on_means - on_means.mean(0)])
+    return torch.stack([posterior - probabilities, on_means - on_means.mean(0)])
 
 
 def _own_effect(label_model: LabelModel, seen: Tensor, unseen: Tensor, labels: Tensor) -> Tensor:
@@ -192,7 +196,7 @@ def _own_effect(label_model: LabelModel, seen: Tensor, unseen: Tensor, labels: T
         )
         gram += terms @ terms.T
     gram = label_model.clipped.ranks.sum(gram)
-    # No term can be negative, so each subset of them is tried.
+    # Non-negative least squares in three unknowns, by trying all eight supports.
     used = torch.cartesian_prod(*[torch.arange(2, device=gram.device)] * 3)
     ridge = torch.diag(1e-6 * gram.diagonal()[:3] + 1e-6)
     matrices = gram[:3, :3] * used[:, None] * used[..., None] + ridge

@@ -21,7 +21,7 @@ class LabelQuality:
     """For each of those, the likeliest true class other than its label."""
     noise: Tensor
     """(true, given): the share of each class that gets each label, over all ranks."""
-    doubt: Tensor | None = None
+    expected_error: Tensor | None = None
     """The label model's expected error: the mean probability of the classes it does not pick."""
     copies: Tensor | None = None
     """For each row that has copies, the first of them, counting all ranks' rows; otherwise -1.
@@ -29,11 +29,11 @@ class LabelQuality:
 
 
 def label_quality_of(
-    posterior: Posterior, data: TrainingSet, doubt: Tensor, copies: Tensor | None
+    posterior: Posterior, data: TrainingSet, expected_error: Tensor, copies: Tensor | None
 ) -> LabelQuality:
     """Convert a posterior, and what `find_copies` gave, to the user's rows and classes."""
     rows = (posterior.lead < 0).nonzero()[:, 0]
-    suspects, suggested = data.given(rows), data.present[posterior.alternative[rows]]
+    suspects, suggested = data.input_positions(rows), data.present[posterior.alternative[rows]]
     # A suspect's margin in an audit is this, and must stay negative and finite.
     limits = torch.finfo(torch.float32)
     log_prob_correct = posterior.log_prob_correct.float().clamp(limits.min, -limits.tiny)
@@ -49,7 +49,7 @@ def label_quality_of(
         suspects=suspects.to(data.device),
         suggested=suggested.to(data.device),
         noise=noise.to(data.device),
-        doubt=doubt.float().to(data.device),
+        expected_error=expected_error.float().to(data.device),
         copies=None if copies is None else _for_given_rows(_as_given(copies, data), data, -1),
     )
 
@@ -57,8 +57,8 @@ def label_quality_of(
 def _as_given(first: Tensor, data: TrainingSet) -> Tensor:
     """This rank's part of `first`, in the positions of the given rows, and -1 for a lone row."""
     ranks = data.ranks
-    given = data.given(torch.arange(len(data.labels), device=first.device))
-    given = ranks.concatenate(given + ranks.own_rows(data.given_rows).start)
+    given = data.input_positions(torch.arange(len(data.labels), device=first.device))
+    given = ranks.concatenate(given + ranks.own_rows(data.input_rows).start)
     alone = torch.bincount(first)[first] == 1
     return given[first].masked_fill(alone, -1)[ranks.own_rows(len(data.labels))]
 
@@ -66,5 +66,5 @@ def _as_given(first: Tensor, data: TrainingSet) -> Tensor:
 def _for_given_rows(values: Tensor, data: TrainingSet, missing: float) -> Tensor:
     """Spread values over this rank's given rows, with `missing` for those that were left out."""
     if data.index is not None:
-        values = values.new_full((data.given_rows,), missing).index_copy_(0, data.index, values)
+        values = values.new_full((data.input_rows,), missing).index_copy_(0, data.index, values)
     return (values if data.own is None else values[data.own]).to(data.device)

@@ -77,8 +77,8 @@ def fit_label_model(
 
 def _final_rows(clipped: ClippedRows, data: TrainingSet, settings: SearchSettings) -> Folds:
     """Return all rows as one fold, or a sample if there are far more than the weights need."""
-    weights = (len(data.present) - 1) * clipped.size
-    count = max(settings.min_final_rows, settings.final_rows_per_weight * weights)
+    parameters = (len(data.present) - 1) * clipped.size
+    count = max(settings.min_final_rows, settings.final_rows_per_weight * parameters)
     return sample_rows(clipped, data, count).as_folds()
 
 
@@ -107,7 +107,7 @@ class Candidate:
     """(folds, classes, columns + 1), less the prior."""
     calibration: Calibration
     calibrated_norm: float
-    """Of the held-out rows' calibrated scores."""
+    """The norm of the held-out rows' calibrated scores."""
 
     @property
     def score(self) -> float:
@@ -139,18 +139,20 @@ class CostSearch:
     def walk(self) -> tuple[list[Candidate], Candidate]:
         """Step C up, or else down, for as long as that gains. Return all steps and the choice."""
         settings = self.settings.search
-        tried, _ = self.among([estimate_cost(self.holdout.folds) / settings.cost_ratio])
+        tried, start = self.among([estimate_cost(self.holdout.folds) / settings.cost_ratio])
+        best = start
         for ratio in settings.cost_ratio, 1 / settings.cost_ratio:
             while len(tried) < settings.max_costs:
-                tried.append(self._with_noise(tried[-1].C * ratio, tried[-1]))
-                if not self.improves(tried[-1], tried[-2]):
+                candidate = self._with_noise(best.C * ratio, best)
+                tried.append(candidate)
+                if not self.improves(candidate, best):
                     break
-            if len(tried) > 2:
+                best = candidate
+            if best is not start:
                 break
-            tried.reverse()
-        best = tried[-2]
         tried.sort(key=lambda each: each.C)
-        # The blend averages variance away, so it does best with less shrinkage than a softmax.
+        # The choice is one step above the best. The blend averages variance away, so it does best
+        # with less shrinkage than a softmax alone.
         return tried, next((each for each in tried if each.C > best.C), best)
 
     def without_noise(self, last: Candidate) -> Candidate:
@@ -163,7 +165,7 @@ class CostSearch:
         return self.holdout.sure_gain(gains) > self.settings.search.min_gain
 
     def improves(self, new: Candidate, old: Candidate) -> bool:
-        """Whether the walk goes on: a larger C must beat the sampling error, a smaller only gain.
+        """Whether the walk goes on: up if the gain exceeds its standard error, down if it matters.
 
         On few rows the first test often fails by chance. Scores that need stretching are a steadier
         sign that C is too low, so with it any gain will do.

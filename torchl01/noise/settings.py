@@ -23,6 +23,8 @@ class SearchPlan:
 
 @dataclass(frozen=True)
 class SearchSettings:
+    """For the search of C and the last fit, in `search.py`."""
+
     cost_ratio: float = 2.5
     """Between neighbouring values of C. Accuracy changes little within such a step."""
     max_costs: int = 16
@@ -47,6 +49,8 @@ class SearchSettings:
 
 @dataclass(frozen=True)
 class SoftmaxSettings:
+    """For one fit of the softmax or the discriminant."""
+
     tolerance: float = 3e-3
     """Of the objective. A finer one costs more passes than it gains in accuracy."""
     min_curvature: float = 1e-4
@@ -57,6 +61,8 @@ class SoftmaxSettings:
 
 @dataclass(frozen=True)
 class CalibrationSettings:
+    """For fitting scales and a noise matrix to held-out labels, in `calibration.py`."""
+
     max_rounds: int = 12
     """Each waits for the device."""
     settled_per_row: float = 3e-4
@@ -77,6 +83,8 @@ class CalibrationSettings:
 
 @dataclass(frozen=True)
 class PosteriorSettings:
+    """For the probability that each label is right, in `posterior.py`."""
+
     margin_logits: float = 4.5
     """The lead in logits that an SVM's margin of 1 stands for. Accuracy is flat from 4 to 6."""
     rounds: int = 4
@@ -95,6 +103,8 @@ class PosteriorSettings:
 
 @dataclass(frozen=True)
 class SkewSettings:
+    """For the correction of skewed labels, in `skew.py`."""
+
     core_share: float = 0.7
     """A class's core is the rows that lead for it by this share of its own rows' mean lead."""
     stand_out_factor: float = 2.0
@@ -108,18 +118,20 @@ class SkewSettings:
     """With this share of all rows under a foreign label, the shares are evened in any case."""
     max_move: float = 0.7
     """Of the logarithm of a share in making it even: a factor of two."""
-    clean_doubts: tuple[float, float] = (0.2, 0.3)
+    clean_errors: tuple[float, float] = (0.2, 0.3)
     """The expected errors between which the correction fades out, without signs of wrong labels."""
-    noisy_doubts: tuple[float, float] = (0.4, 0.6)
+    noisy_errors: tuple[float, float] = (0.4, 0.6)
     """The same with such signs."""
     halving_share: float = 0.1
     """C is halved for each such share of the rows whose wrong labels the softmax has learnt."""
-    min_discount: float = 1 / 16
+    min_cost_factor: float = 1 / 16
     """A smaller factor on C leaves little but the class means."""
 
 
 @dataclass(frozen=True)
 class CopySettings:
+    """For finding copies of rows, in `copies.py`."""
+
     always_search_rows: int = 2000
     """A fit searches so few rows for copies. On more it first looks whether there are many."""
     safe_rows_per_weight: int = 100
@@ -140,6 +152,8 @@ class CopySettings:
 
 @dataclass(frozen=True)
 class NeighbourSettings:
+    """For the search of nearest neighbours, in `neighbours.py`."""
+
     max_components: int = 128
     """All that `ScaledRows.spectrum` has of wide rows."""
     rows_per_component: int = 6
@@ -156,6 +170,8 @@ class NeighbourSettings:
 
 @dataclass(frozen=True)
 class ClearRowSettings:
+    """For the default head's choice of rows, in `clear_rows.py`."""
+
     clear_lead: float = 1.0
     """The lead, in logits, of a label that is clearly right. Accuracy is flat from 0.5 to 1.5."""
     min_gap_share: float = 0.1
@@ -166,6 +182,8 @@ class ClearRowSettings:
 
 @dataclass(frozen=True)
 class NystromSettings:
+    """For a kernel's features and their residual."""
+
     min_landmarks: int = 768
     """Few columns still need so many to show a kernel's curves."""
     max_landmarks: int = 4096
@@ -182,6 +200,8 @@ class NystromSettings:
 
 @dataclass(frozen=True)
 class NoiseSettings:
+    """All that `analyse_labels` reads."""
+
     search: SearchSettings = SearchSettings()
     softmax: SoftmaxSettings = SoftmaxSettings()
     calibration: CalibrationSettings = CalibrationSettings()

@@ -18,7 +18,7 @@ from torchl01.noise.settings import SkewSettings
 class SkewCorrection(NamedTuple):
     offsets: Tensor
     """(classes,): what to add to the label model's logits."""
-    discount: float = 1.0
+    cost_factor: float = 1.0
     """A factor on the C that the held-out labels chose."""
 
 
@@ -34,23 +34,28 @@ def foreign_shares(holdout: Holdout, settings: SkewSettings) -> Tensor:
     # At unit scale, sampling error adds 1/rows to the squared norm of a mean.
     biases = (1 / folds.class_weights.clamp_min(1) - means.square().sum(2)) / 2
     scores = holdout.scored(torch.cat([means, biases[..., None]], 2)).scores[0]
+    # Each row's nearest class, and its lead over the second nearest.
     top, nearest = scores.max(0)
     leads = top - scores.scatter_(0, nearest[None], -torch.inf).amax(0)
+    # For each label: the summed lead of its rows that are nearest to it, their weight, and its own.
     hits = held.weights * (nearest == held.labels)
     sums = torch.stack([hits * leads, hits, held.weights], 1)
     sums = ranks.sum(scatter_sum(held.labels, sums, classes))
     in_core = leads * sums[nearest, 1] >= settings.core_share * sums[nearest, 0]
     counts = scatter_sum(nearest * classes + held.labels, held.weights * in_core, classes**2)
 
+    # rates[c, b]: how often a row labelled b lies in c's core, relative to a row labelled c.
     counts = ranks.sum(counts).view(classes, classes).cpu()
     sizes = sums[:, 2].cpu().clamp_min(1e-6)
     rates = (counts / sizes) / ((counts.diagonal() + 1) / sizes)[:, None]
     rates.fill_diagonal_(torch.nan)
+    # What all labels have in a core is overlap. Only a label's excess over that is foreign.
     usual = rates.nanmedian(1, keepdim=True).values
     stands_out = (rates - settings.stand_out_factor * usual).nanmedian(0).values > 0
     excess = (rates - usual) * stands_out
     # For each row of class c that has its own label, so many have label b.
     strayed = (excess * sizes / sizes[:, None]).nanmedian(0).values
+    # The other classes' rows times that rate, as a share of the label's rows.
     return (strayed * (sizes.sum() - sizes) / sizes).clamp(0, 1)
 
 
@@ -59,18 +64,18 @@ def skew_correction(
     labelled: Tensor,
     foreign: Tensor,
     *,
-    doubt: float,
+    expected_error: float,
     noisy: bool,
     settings: SkewSettings,
 ) -> SkewCorrection:
     """Return the change of the classes' logits and of C that undoes a skew of the labels.
 
     `inferred` are the classes' shares by the label model, `labelled` the labels' shares, and
-    `foreign` is from `foreign_shares`. `doubt` is the model's expected error, and `noisy` says
+    `foreign` is from `foreign_shares`. `expected_error` is the label model's, and `noisy` says
     whether a noise matrix helped it.
 
-    The more the classes overlap, the more a mistaken correction costs, so it fades out as the doubt
-    grows. Two classes are left as they are, since they show neither sign.
+    The more the classes overlap, the more a mistaken correction costs, so it fades out as that
+    error grows. Two classes are left as they are, since they show neither sign.
     """
     if len(inferred) == 2:
         return SkewCorrection(torch.zeros_like(inferred))
@@ -87,9 +92,9 @@ def skew_correction(
     )
     moves = (evenness * deviations).clamp(-settings.max_move, settings.max_move)
     offsets = (shares.log() - moves).log_softmax(0) - inferred.log()
-    discount = max(0.5 ** (learnt / settings.halving_share), settings.min_discount)
-    strength = _ramp(doubt, *(settings.noisy_doubts if noisy else settings.clean_doubts))
-    return SkewCorrection(offsets=strength * offsets, discount=discount**strength)
+    cost_factor = max(0.5 ** (learnt / settings.halving_share), settings.min_cost_factor)
+    strength = _ramp(expected_error, *(settings.noisy_errors if noisy else settings.clean_errors))
+    return SkewCorrection(offsets=strength * offsets, cost_factor=cost_factor**strength)
 
 
 def _ramp(value: float, full: float, none: float) -> float:

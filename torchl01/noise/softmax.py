@@ -19,16 +19,18 @@ def softmax(scores: Tensor) -> Tensor:
     return scores.softmax(-2).clamp_min_(_MIN_PROBABILITY)
 
 
-def _joint(shares: Tensor, noise: Tensor, labels: Tensor) -> Tensor:
+def _joint(probabilities: Tensor, noise: Tensor, labels: Tensor) -> Tensor:
     """P(true class, given label), for (..., true, given) noise matrices."""
-    return noise.gather(-1, labels.expand(*noise.shape[:-1], -1)).mul_(shares)
+    return noise.gather(-1, labels.expand(*noise.shape[:-1], -1)).mul_(probabilities)
 
 
-def class_posterior(shares: Tensor, noise: Tensor | None, labels: Tensor) -> Tensor:
+def class_posterior(probabilities: Tensor, noise: Tensor | None, labels: Tensor) -> Tensor:
     """P(true class | given label), from P(true class); without noise, the label."""
     if noise is None:
-        return torch.zeros_like(shares).scatter_(-2, labels.expand_as(shares[..., :1, :]), 1.0)
-    joint = _joint(shares, noise, labels)
+        return torch.zeros_like(probabilities).scatter_(
+            -2, labels.expand_as(probabilities[..., :1, :]), 1.0
+        )
+    joint = _joint(probabilities, noise, labels)
     return joint.div_(joint.sum(-2, keepdim=True))
 
 
@@ -52,7 +54,7 @@ def count_noise(folds: Folds, model: Tensor) -> Tensor:
         cells = (starts + scores.max(1).indices) * classes + folds.labels[part]
         scatter_add(counts, cells.flatten(), folds.weights[:, part].flatten())
     counts = folds.clipped.ranks.sum(counts).view(count, classes, classes)
-    # No label is its own evidence of noise, or a class of one row would be explained away.
+    # Take one row off each label's errors, or a class of one row would be explained as noise.
     right = counts.diagonal(dim1=1, dim2=2).clone()
     counts *= (1 - 1 / (counts.sum(1) - right).clamp_min(1))[:, None]
     counts += folds.log_prior.exp()[:, None]
@@ -109,11 +111,11 @@ def fit_softmax(
 
 def _errors(scores: Tensor, noise: Tensor | None, labels: Tensor) -> tuple[Tensor, Tensor]:
     """Each label's log-likelihood, and the negative of its gradient by the scores."""
-    shares = softmax(scores)
+    probabilities = softmax(scores)
     if noise is None:
         own = labels.expand(len(scores), 1, -1)
         logs = scores.log_softmax(1).gather(1, own)
-        return logs, shares.scatter_(1, own, logs.expm1())
-    joint = _joint(shares, noise, labels)
+        return logs, probabilities.scatter_(1, own, logs.expm1())
+    joint = _joint(probabilities, noise, labels)
     likelihood = joint.sum(1, keepdim=True)
-    return likelihood.log(), shares.addcdiv_(joint, likelihood, value=-1)
+    return likelihood.log(), probabilities.addcdiv_(joint, likelihood, value=-1)

@@ -59,7 +59,7 @@ class AdmmRun:
         return self.result()
 
     def step(self) -> None:
-        """One iteration of Wang et al.: the working set (23), w and b (26, 31), and λ (32)."""
+        """One iteration of Wang et al.: working set (23), w and b (26, 31), multipliers (32)."""
         problem, state = self.problem, self.state
         scanned = self._scan()
         objective = scanned.objective
@@ -70,7 +70,7 @@ class AdmmRun:
                 state.cache.clear()
                 return
             scanned = self._scan()
-        descent = problem.features.minimise(scanned.working)
+        descent = problem.feature_map.minimise(scanned.working)
         state.model = descent.model
         state.history.append(
             {
@@ -93,22 +93,33 @@ class AdmmRun:
             keys, multipliers = state.keys, self._multipliers(state)
             if self.done and state.best is not None:
                 return_to_best(problem, state)
-            return conversion.make_result(
+            status = Status.MAX_ITER if self.done else Status.EARLY_STOPPED
+            result = conversion.make_result(
                 problem,
                 model=state.model,
                 keys=keys,
                 multipliers=multipliers,
                 history=state.history,
-                uncertified_status=Status.MAX_ITER if self.done else Status.EARLY_STOPPED,
+                uncertified_status=status,
             )
+            if result.status == Status.CERTIFIED and self._gives_up_fixed_rows(result):
+                return replace(result, status=status)
+            return result
         result = self._result_on_the_margin(state, self.phase)
-        if result.status == Status.MAX_ITER:
+        if result.status == Status.MAX_ITER:  # The loop converged, but the certificate failed.
             result = self._polished() or result
-        if not state.rows_given:
+        if not state.rows_fixed:
             _, constant_objective = problem.constant_model()
             if constant_objective <= result.objective * (1 + 1e-9):
                 return conversion.constant_result(problem, state.history)
         return result
+
+    def _gives_up_fixed_rows(self, result: Result) -> bool:
+        """Whether an unfinished point is the optimum only of fewer rows than were asked for."""
+        if not self.state.rows_fixed or self.state.kept is None:
+            return False
+        missed = self.state.kept & ~conversion.kept_rows_of(result, self.problem.data)
+        return bool(self.problem.ranks.sum(missed.sum()))
 
     def _scan(self) -> Scan:
         problem, state = self.problem, self.state
@@ -123,11 +134,11 @@ class AdmmRun:
         state = self.state
         lowest = math.inf if state.best is None else state.best.objective
         is_zero_start = not state.history and not scanned.squared_norm
-        if scanned.objective < lowest and not state.rows_given and not is_zero_start:
+        if scanned.objective < lowest and not state.rows_fixed and not is_zero_start:
             state.best = BestPoint(
                 model=state.model / scanned.best_scale,
                 kept=scanned.worst_shortfalls <= 1 - scanned.best_scale,
-                mixture=self.problem.features.mixture,
+                mixture=self.problem.feature_map.mixture,
                 objective=scanned.objective,
             )
 

@@ -19,7 +19,7 @@ from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, warn_if_unusable
 
-Method = Literal["path", "paper"]
+MethodName = Literal["path", "paper"]
 
 
 def check_method(method: str, sigma: float | None, ridge: float | None) -> float | None:
@@ -52,7 +52,7 @@ def _shaped(value: Any, name: str, data: TrainingSet, *shape: int) -> Tensor:
 def _point(data: TrainingSet, kernel: Any, weight: Any, bias: Any) -> tuple[Tensor, Tensor]:
     """Check a weight and a bias that should be shaped as a `Result`'s."""
     classes = () if data.num_classes == 2 else (data.num_classes,)
-    size = data.x.shape[1] if kernel is None else data.given_rows
+    size = data.x.shape[1] if kernel is None else data.input_rows
     return _shaped(weight, "weight", data, *classes, size), _shaped(bias, "bias", data, *classes)
 
 
@@ -69,7 +69,7 @@ def solve(
     warm_start: Result | tuple[Any, Any] | None = None,
     tol: float = 1e-3,
     max_iter: int | None = None,
-    method: Method = "path",
+    method: MethodName = "path",
     sigma: float | None = None,
     memory_mb: float = MEMORY_MB,
     process_group: "dist.ProcessGroup | None" = None,
@@ -85,7 +85,7 @@ def solve(
             fall short of it by u, at a cost of ‖u‖²/2λ. 0 is the papers' problem.
         sample_weight: Multiplies each row's cost, and divides its ridge. 0 leaves the row out.
         class_weight: "balanced", or a weight for each class as a sequence or mapping.
-        ignore_index: ScaledRows with this label are left out.
+        ignore_index: Rows with this label are left out.
         kernel: None for a linear model; a kernel's name, module or function; a list of them, whose
             weights are then learnt; or "precomputed" if `x` is the (m, m) kernel matrix.
         warm_start: An earlier result, or a (weight, bias) pair shaped as a result's.
@@ -113,10 +113,10 @@ def solve(
         data = data if kernel is None else gather_rows(data)
         problem = Problem(
             data=data,
-            features=_feature_map(data, kernel, memory_mb),
-            given_C=C,
+            feature_map=_feature_map(data, kernel, memory_mb),
+            input_C=C,
             tol=tol,
-            given_ridge=ridge,
+            input_ridge=ridge,
         )
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
@@ -148,7 +148,7 @@ def certify(
 ) -> Certificate:
     """Check whether any point is a local minimiser of `solve`'s objective, to within `tol`.
 
-    `weight`, `bias`, `multipliers` (a = -λ ≥ 0) and `kernel_weights` are shaped as a `Result`'s;
+    `weight`, `bias`, `multipliers` (all ≥ 0) and `kernel_weights` are shaped as a `Result`'s;
     the other arguments are `solve`'s. C enters the objective, but not the verdict. A `ridge` that
     is a number is divided by each row's weight. One of shape (m,) gives each row's own, as
     `Result.ridge` does.
@@ -164,25 +164,25 @@ def certify(
             ignore_index=ignore_index,
             num_classes=max(as_tensor(bias, "bias").numel(), 2),
         )
-        features = _feature_map(data, kernel, MEMORY_MB)
+        feature_map = _feature_map(data, kernel, MEMORY_MB)
         if isinstance(kernel, list | tuple):
             if kernel_weights is None:
                 raise ValueError("a list of kernels needs its kernel_weights")
-            features.mixture = mixture = _shaped(
+            feature_map.mixture = mixture = _shaped(
                 kernel_weights, "kernel_weights", data, len(kernel)
             )
             if (mixture < 0).any() or abs(float(mixture.sum()) - 1) > tol:
                 raise ValueError("kernel_weights must be >= 0 and sum to 1")
         if as_tensor(ridge, "ridge").ndim:
-            ridges = _shaped(ridge, "ridge", data, data.given_rows)
+            ridges = _shaped(ridge, "ridge", data, data.input_rows)
             if (ridges < 0).any():
                 raise ValueError("ridge must be at least 0 for every row")
             ridge = data.select(ridges)
         elif (ridge := check_ridge(ridge)) and data.weights is not None:
             ridge = ridge / data.weights
-        problem = Problem(data=data, features=features, given_C=C, tol=tol)
+        problem = Problem(data=data, feature_map=feature_map, input_C=C, tol=tol)
         classes = () if data.num_classes == 2 else (data.num_classes,)
-        values = _shaped(multipliers, "multipliers", data, data.given_rows, *classes)
+        values = _shaped(multipliers, "multipliers", data, data.input_rows, *classes)
         values = data.select(values)
         if classes:
             values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()

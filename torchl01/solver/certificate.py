@@ -20,7 +20,10 @@ from torchl01.solver.problem import Problem
 
 
 class Residuals(NamedTuple):
-    """θ1 to θ4 of Wang et al., for multipliers a = -λ and shortfalls u = 1 - margin."""
+    """θ1 to θ4 of Wang et al., for shortfalls u = 1 - margin and multipliers a ≥ 0.
+
+    The paper writes -λ for a. Everywhere here but in `paper/`, λ is the ridge.
+    """
 
     stationarity: float
     """‖w - Σ_T a_i·y_i·x_i‖ / ‖w‖, with x centred."""
@@ -50,27 +53,28 @@ class Certificate:
 
 
 def _shortfalls(
-    problem: Problem, model: Tensor, keys: Tensor, private: Tensor | None, exact: bool
+    problem: Problem, model: Tensor, keys: Tensor, ridge_offsets: Tensor | None, exact: bool
 ) -> tuple[Tensor, Tensor]:
     """Each row's largest shortfall, and that of each constraint in `keys`.
 
-    `private` is λa for those constraints, if there is a ridge.
+    `ridge_offsets` is λa for those constraints, if there is a ridge.
     If `exact`, rows whose verdict rounding could change are scored again in float64.
     """
-    margin, features, width = problem.margin, problem.features, problem.margin.width
+    margin, feature_map, width = problem.margin, problem.feature_map, problem.margin.width
     size, owners = float(model[:, :-1].norm()), keys // width
 
     worst = problem.shortfalls(model)
+    # Float32 scores err by about 1e-5 of ‖w‖.
     doubtful = (worst - problem.tol).abs_() < problem.tol + 1e-5 * size
     doubtful[owners] = True
     rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(keys))
     places, parts = torch.searchsorted(rows, owners), chunks(len(rows), width)
     for part, own in zip(parts, split_by_part(places, parts), strict=True):
-        scores = features.scores(model, rows[part], exact=exact)
+        scores = feature_map.scores(model, rows[part], exact=exact)
         shortfalls = margin.shortfall(scores, problem.labels[rows[part]]).double()
         entries = places[own] - part.start, keys[own] % width
-        if private is not None:
-            shortfalls[entries] -= private[own]
+        if ridge_offsets is not None:
+            shortfalls[entries] -= ridge_offsets[own]
         worst[rows[part]], gaps[own] = shortfalls.amax(1), shortfalls[entries]
     return worst, gaps
 
@@ -88,19 +92,20 @@ def check(
     `ridge` is one number for all rows, or one for each.
     """
     ranks, width = problem.ranks, problem.margin.width
+    # Multipliers ten orders below the largest are rounding.
     positive = multipliers > 1e-10 * ranks.largest(multipliers.abs())
     active, values = keys[positive], multipliers[positive]
     working = problem.margin.constraints(active, problem.labels)
-    private = None
+    ridge_offsets = None
     if isinstance(ridge, Tensor):
-        private = values * ridge[active // width]
+        ridge_offsets = values * ridge[active // width]
     elif ridge:
-        private = values * ridge
+        ridge_offsets = values * ridge
     # Kernel values in float64 are costly, and needed only where their rounding shows.
-    exact = problem.features.kernel is None or 1e-6 * model.norm() > 0.2 * problem.tol
-    worst, gaps = _shortfalls(problem, model, active, private, bool(exact))
+    exact = problem.feature_map.kernel is None or 1e-6 * model.norm() > 0.2 * problem.tol
+    worst, gaps = _shortfalls(problem, model, active, ridge_offsets, bool(exact))
     if not exact and ranks.largest(gaps.abs()) > problem.tol:
-        worst, gaps = _shortfalls(problem, model, active, private, True)
+        worst, gaps = _shortfalls(problem, model, active, ridge_offsets, True)
     dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
     lost = (
@@ -113,16 +118,16 @@ def check(
     terms = (values[:, None] * working.signs).flatten()
     imbalance = ranks.sum(scatter_sum(working.columns.flatten(), terms, width))
     residuals = Residuals(
-        stationarity=problem.features.stationarity(model, working, values),
+        stationarity=problem.feature_map.stationarity(model, working, values),
         balance=float(imbalance.norm()) / (total or 1.0) if free_intercept else 0.0,
         feasibility=ranks.largest(torch.cat([gaps.abs(), worst.masked_fill_(dropped, 0)])),
         complementarity=(wrong / (squares or 1.0)) ** 0.5,
     )
     squared_norm = problem.squared_norm(model)
     certified = squared_norm > 0 and all(value <= problem.tol for value in residuals)
-    objective = squared_norm / 2 + problem.stated_C * cost
-    if private is not None:
-        objective += float(ranks.sum(private @ values)) / 2
+    objective = squared_norm / 2 + problem.unclamped_C * cost
+    if ridge_offsets is not None:
+        objective += float(ranks.sum(ridge_offsets @ values)) / 2
     return Certificate(
         certified=certified,
         residuals=residuals,

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_map_only
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.phases.base import Done, Phase
 from torchl01.solver.phases.finish import Finish
-from torchl01.solver.phases.given_rows import GivenRowsPath, ScreenedFinish
+from torchl01.solver.phases.fixed_rows import FixedRowsPath, ScreenedFinish
 from torchl01.solver.phases.path import Path
 from torchl01.solver.phases.start import Start
 from torchl01.solver.problem import Problem
@@ -27,7 +27,7 @@ _POINT = {
     "keys": "keys",
     "shifts": "scaled_duals",
     "kept": "kept",
-    "guided": "rows_given",
+    "guided": "rows_fixed",
     "quota": "sample_per_class",
     "screen": "screened_rows",
     "history": "history",
@@ -36,7 +36,7 @@ _POINT = {
 _PHASES: dict[str, type[Phase]] = {
     "start": Start,
     "path": Path,
-    "guided path": GivenRowsPath,
+    "guided path": FixedRowsPath,
     "finish": Finish,
     "screened finish": ScreenedFinish,
     "done": Done,

@@ -19,25 +19,25 @@ History = list[dict[str, Any]]
 
 def to_model(problem: Problem, weight: Tensor, bias: Tensor) -> Tensor:
     """Return the solver's model for a weight and a bias that are shaped as a `Result`'s."""
-    data, features = problem.data, problem.features
+    data, feature_map = problem.data, problem.feature_map
     weight, bias = weight.to(problem.device), bias.to(problem.device)
-    if features.kernel is not None and data.index is not None:
+    if feature_map.kernel is not None and data.index is not None:
         weight = weight[..., data.index]
     if data.num_classes == 2:
-        return features.load(weight[None], bias[None])
-    return features.load(weight[data.present], bias[data.present])
+        return feature_map.load(weight[None], bias[None])
+    return feature_map.load(weight[data.present], bias[data.present])
 
 
 def _from_model(problem: Problem, model: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse of `to_model`. An absent class scores 1 below the mean, so it never wins."""
-    data, features = problem.data, problem.features
+    data, feature_map = problem.data, problem.feature_map
     model = data.ranks.from_first(model)
-    weight, bias = features.export(model)
+    weight, bias = feature_map.export(model)
     weight = weight.to(working_dtype(data.x))
     # Rounding the weight moves the scores of features with an offset; the bias takes that up.
-    bias = (bias + (model - features.load(weight, bias))[:, -1]).to(weight.dtype)
-    if features.kernel is not None and data.index is not None:
-        weight = weight.new_zeros(len(weight), data.given_rows).index_copy_(1, data.index, weight)
+    bias = (bias + (model - feature_map.load(weight, bias))[:, -1]).to(weight.dtype)
+    if feature_map.kernel is not None and data.index is not None:
+        weight = weight.new_zeros(len(weight), data.input_rows).index_copy_(1, data.index, weight)
     if data.num_classes == 2:
         return weight[0], bias[0]
     weight = weight.mean(0).repeat(data.num_classes, 1).index_copy_(0, data.present, weight)
@@ -47,7 +47,7 @@ def _from_model(problem: Problem, model: Tensor) -> tuple[Tensor, Tensor]:
 
 def kept_rows_of(result: Result, data: TrainingSet) -> Tensor:
     """Return a mask of the rows that a result for these same labels did not give up."""
-    kept = data.labels.new_ones(data.given_rows, dtype=torch.bool)
+    kept = data.labels.new_ones(data.input_rows, dtype=torch.bool)
     return data.select(kept.index_fill_(0, result.dropped.to(kept.device), False))
 
 
@@ -95,7 +95,7 @@ def make_result(
     free_intercept: bool = True,
 ) -> Result:
     """Round a model to the input's precision, check its certificate, and return the result."""
-    data, features = problem.data, problem.features
+    data, feature_map = problem.data, problem.feature_map
     weight, bias = _from_model(problem, model)
     if not weight.isfinite().all() & bias.isfinite().all():
         raise ValueError(f"the weights overflow {weight.dtype}: rescale the features")
@@ -114,7 +114,7 @@ def make_result(
         status = Status.CERTIFIED
     else:
         status = uncertified_status if weight.any() else Status.CONSTANT
-    several_kernels = isinstance(features.kernel, list)
+    several_kernels = isinstance(feature_map.kernel, list)
     return Result(
         weight=weight.to(data.device),
         bias=bias.to(data.device),
@@ -122,7 +122,7 @@ def make_result(
         objective=checked.objective,
         residuals=checked.residuals,
         n_iter=len(history),
-        C=problem.given_C,
+        C=problem.input_C,
         support=checked.support,
         dropped=checked.dropped,
         history=[
@@ -130,8 +130,10 @@ def make_result(
             for line in history
         ],
         _multipliers=_sparse_multipliers(problem, keys, multipliers),
-        kernel=features.kernel,
-        kernel_weights=features.mixture.to(data.device, weight.dtype) if several_kernels else None,
+        kernel=feature_map.kernel,
+        kernel_weights=feature_map.mixture.to(data.device, weight.dtype)
+        if several_kernels
+        else None,
         ridge=_ridge_by_row(problem),
     )
 
@@ -145,23 +147,23 @@ def _sparse_multipliers(
 ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """Return the flat places, the values and the shape of `Result.multipliers`."""
     data, width = problem.data, problem.margin.width
-    places = data.given(keys // width)
-    shape: tuple[int, ...] = (data.given_rows,)
+    places = data.input_positions(keys // width)
+    shape: tuple[int, ...] = (data.input_rows,)
     if width > 1:
         places = places * data.num_classes + data.present[keys % width]
-        shape = (data.given_rows, data.num_classes)
+        shape = (data.input_rows, data.num_classes)
     return places.to(data.device), _to_input_device(multipliers / problem.units, data), shape
 
 
 def _ridge_by_row(problem: Problem) -> float | Tensor:
     """Return λ over each row's weight. A row that was left out has no multiplier, and gets λ."""
     data = problem.data
-    if not problem.given_ridge or data.weights is None:
-        return problem.given_ridge
+    if not problem.input_ridge or data.weights is None:
+        return problem.input_ridge
     weights = data.weights
     if data.index is not None:
-        weights = weights.new_ones(data.given_rows).index_copy_(0, data.index, weights)
-    return _to_input_device(problem.given_ridge / weights, data)
+        weights = weights.new_ones(data.input_rows).index_copy_(0, data.index, weights)
+    return _to_input_device(problem.input_ridge / weights, data)
 
 
 def check(
@@ -180,6 +182,6 @@ def check(
     return replace(
         checked,
         objective=checked.objective / problem.units,
-        support=data.given(checked.support).to(data.device),
-        dropped=data.given(checked.dropped).to(data.device),
+        support=data.input_positions(checked.support).to(data.device),
+        dropped=data.input_positions(checked.dropped).to(data.device),
     )

@@ -65,11 +65,11 @@ class Problem:
     """
 
     data: TrainingSet
-    features: FeatureMap
-    given_C: float
+    feature_map: FeatureMap
+    input_C: float
     """For the features in their own units, and for a row whose given weight is 1."""
     tol: float
-    given_ridge: float = 0.0
+    input_ridge: float = 0.0
     """In the same units, and for the same row."""
     settings: SolverSettings = SolverSettings()
 
@@ -79,16 +79,16 @@ class Problem:
         self.device = self.labels.device
         self.margin: Margin = BinaryMargin() if data.num_classes == 2 else JointMargin(self.classes)
         self.weights = None if data.weights is None else data.weights / mean
-        self.units = self.features.scale**2
-        """An objective or a multiplier at unit scale is so many times the user's."""
-        self.stated_C = self.given_C * self.units * mean
+        self.units = self.feature_map.scale**2
+        """The factor from the user's objective or multiplier to that at unit scale."""
+        self.unclamped_C = self.input_C * self.units * mean
         """C at unit scale, for a row of mean weight."""
-        self.C = min(max(self.stated_C, 1 / _LARGEST_COST), _LARGEST_COST)
+        self.C = min(max(self.unclamped_C, 1 / _LARGEST_COST), _LARGEST_COST)
         """The same, within the range in which the solver can work."""
-        self.ridge = self.given_ridge / (self.units * mean)
+        self.ridge = self.input_ridge / (self.units * mean)
         self.largest_sigma = 1 / self.ridge if self.ridge else math.inf
-        """The private weights are eliminated from each step, and σ is the stiffness that is left.
-        At this value a step solves the kept rows' SVM exactly, whatever the multipliers were."""
+        """The upper limit of σ, 1/λ. There a step's penalty equals the ridge's loss, so the step
+        solves the kept rows' SVM exactly, whatever the multipliers were."""
 
     @property
     def row_ridges(self) -> float | Tensor:
@@ -113,27 +113,27 @@ class Problem:
     @property
     def work(self) -> int:
         """The multiply-adds in one scan of all rows."""
-        return self.total_rows * self.features.size * self.margin.width
+        return self.total_rows * self.feature_map.size * self.margin.width
 
     def capacity(self, iteration: int = 0) -> int:
         """How many constraints a working set may hold before the path takes a sample."""
-        return self.features.capacity(self.margin.width, iteration, self.settings)
+        return self.feature_map.capacity(self.margin.width, iteration, self.settings)
 
     def squared_norm(self, model: Tensor) -> float:
         """Return ‖w‖²."""
-        return max(float(self.features.inner(model, model)), 0.0)
+        return max(float(self.feature_map.inner(model, model)), 0.0)
 
     def shortfalls(self, model: Tensor) -> Tensor:
         """Each row's largest shortfall u."""
         found = model.new_empty(len(self.labels))
         for part in chunks(len(found), self.margin.width, 1 << 19):
-            scores = self.features.scores(model, part)
+            scores = self.feature_map.scores(model, part)
             found[part] = self.margin.shortfall(scores, self.labels[part]).amax(1)
         return found
 
     def zero_model(self) -> Tensor:
         """Return the model with w = 0 and b = 0."""
-        shape = (self.margin.width, self.features.size + 1)
+        shape = (self.margin.width, self.feature_map.size + 1)
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def constant_model(self) -> tuple[Tensor, float]:
@@ -143,4 +143,4 @@ class Problem:
             totals = self.ranks.sum(scatter_sum(self.labels, self.weights, self.classes))
         model = self.zero_model()
         model[:, -1] = self.margin.indicator(totals.argmax()[None])[0]
-        return model, self.stated_C * float(totals.sum() - totals.max()) / self.units
+        return model, self.unclamped_C * float(totals.sum() - totals.max()) / self.units

@@ -64,7 +64,7 @@ class Result:
 
     @cached_property
     def multipliers(self) -> Tensor:
-        """a = -λ: (m,) for two classes, or (m, K) with one entry for each rival class."""
+        """The papers' -λ ≥ 0: (m,) for two classes, or (m, K) with an entry for each rival."""
         places, values, shape = self._multipliers
         return values.new_zeros(torch.Size(shape).numel()).index_copy(0, places, values).view(shape)
 

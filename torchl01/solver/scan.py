@@ -16,7 +16,6 @@ from torchl01.solver.methods.base import StepRules, WorkingSet
 from torchl01.solver.problem import Problem
 from torchl01.solver.prox import in_band
 from torchl01.solver.sampling import sample
-from torchl01.solver.settings import ScanSettings
 from torchl01.solver.state import State
 
 
@@ -54,16 +53,14 @@ def scan(problem: Problem, state: State, rules: StepRules) -> Scan:
     stiffness = torch.full_like(z, state.sigma)
     if weights is not None and (state.kept is None or problem.ridge):
         stiffness *= weights[places]
+    expected_active = z > -rules.guess_slack
     if rules.full_solve:
-        likely = _likely_active(z, rules.guess_slack, len(state.keys), problem.settings.scan)
-        expected_active = likely | (scaled_duals > 0)
-    else:
-        expected_active = z > 0
+        expected_active |= scaled_duals > 0
 
-    squared_norm = problem.features.inner(state.model, state.model).clamp_min(0)
+    squared_norm = problem.feature_map.inner(state.model, state.model).clamp_min(0)
     if problem.ridge:
-        private = (state.scaled_duals.square() * problem.ridge_weights(state.keys)).sum()
-        squared_norm += problem.ranks.sum(private) * (problem.ridge * state.sigma**2)
+        ridge_term = (state.scaled_duals.square() * problem.ridge_weights(state.keys)).sum()
+        squared_norm += problem.ranks.sum(ridge_term) * (problem.ridge * state.sigma**2)
     maxima = [(z.clamp_min(0) - scaled_duals).abs_(), squared_norm]
     if rows is None:
         maxima += _best_scale(problem, squared_norm, worst_shortfalls)
@@ -72,7 +69,7 @@ def scan(problem: Problem, state: State, rules: StepRules) -> Scan:
     size, active, expected_count = map(int, totals)
     best_scale, objective = largest[2:] if rows is None else (math.nan, math.nan)
     working = WorkingSet(
-        features=problem.features,
+        feature_map=problem.feature_map,
         margin=problem.margin,
         labels=problem.labels,
         ranks=problem.ranks,
@@ -122,21 +119,27 @@ def _watched_constraints(
     pieces = []
     for part, own in zip(parts, split_by_part(dual_places, parts), strict=True):
         index = part if rows is None else rows[part]
-        scores = problem.features.scores(state.model, index, exact=rules.exact)
-        z = problem.margin.shortfall(scores, problem.labels[index])
+        scores = problem.feature_map.scores(state.model, index, exact=rules.exact)
+        shortfalls = problem.margin.shortfall(scores, problem.labels[index])
+
+        # The constraints of this chunk that have a multiplier.
         dual_rows, dual_rivals = dual_places[own] - part.start, state.keys[own] % width
-        scaled_duals = state.scaled_duals[own].to(z.dtype)
-        if problem.ridge:
-            z[dual_rows, dual_rivals] -= scaled_duals * (problem.ridge * state.sigma)
-        worst = z.amax(1) if width > 1 else z[:, 0].clone()
+        scaled_duals = state.scaled_duals[own].to(shortfalls.dtype)
+        if problem.ridge:  # Under a ridge, u - λa takes the place of u.
+            shortfalls[dual_rows, dual_rivals] -= scaled_duals * (problem.ridge * state.sigma)
+
+        # A row is watched if it is kept, and is near its margin or has a multiplier.
+        worst = shortfalls.amax(1) if width > 1 else shortfalls[:, 0].clone()
         watched = (worst > -rules.slack).index_fill_(0, dual_rows, True)
         watched &= (worst <= rules.band) if state.kept is None else state.kept[index]
+        watched_rows = watched.nonzero()[:, 0]
+
+        z = shortfalls  # In place, since the shortfalls are not needed again.
         z[dual_rows, dual_rivals] += scaled_duals
-        near = watched.nonzero()[:, 0]
-        slots, rivals, values = _worst_rivals(
-            z.index_select(0, near), rules, by_prox=state.kept is None
+        which, rivals, values = _worst_rivals(
+            z.index_select(0, watched_rows), rules, by_prox=state.kept is None
         )
-        pieces.append((near[slots] + part.start, rivals, values, worst))
+        pieces.append((watched_rows[which] + part.start, rivals, values, worst))
     places, rivals, values, worst = (torch.cat(column) for column in zip(*pieces, strict=True))
     return places, rivals, values.double(), worst
 
@@ -154,16 +157,8 @@ def _worst_rivals(z: Tensor, rules: StepRules, *, by_prox: bool) -> tuple[Tensor
     watched = z > -rules.slack
     if by_prox:
         watched &= in_band(z, rules.band)[:, None]
-    slots, places = watched.nonzero().T
-    return slots, places if rivals is None else rivals[slots, places], z[slots, places]
-
-
-def _likely_active(z: Tensor, slack: float, last_active: int, settings: ScanSettings) -> Tensor:
-    """Mark the constraints within `slack` of being active; only the nearest, if they are many."""
-    limit = int(settings.max_guess_growth * last_active) + settings.extra_guesses
-    if slack and last_active and limit < len(z):
-        return z > z.topk(limit, sorted=False).values.min().clamp(-slack, 0)
-    return z > -slack
+    rows, columns = watched.nonzero().T
+    return rows, columns if rivals is None else rivals[rows, columns], z[rows, columns]
 
 
 def _look_up(keys: Tensor, values: Tensor, wanted: Tensor) -> Tensor:

@@ -62,8 +62,6 @@ class PathSettings:
     """In a narrow band steps are cheap, and a sharper working set saves the finish its pivots."""
     steps_at_limit: int = 6
     """Taken at the largest σ that a ridge allows, for the kept rows to settle."""
-    usual_scales: tuple[float, float] = (0.6, 1.1)
-    """A point whose best scale is outside these has not found its kept rows."""
     settled_active: int = 1000
     """With more active constraints, no single row decides the fit, and a path may hurry."""
     settled_band: float = 1.5
@@ -104,8 +102,8 @@ class SamplingSettings:
 
 
 @dataclass(frozen=True)
-class GivenRowsSettings:
-    """The path of a fit whose kept rows are given."""
+class FixedRowsSettings:
+    """The path of a fit whose kept rows are fixed."""
 
     growth: float = 2.3
     """The problem is convex, so σ need only wait for rough steps to catch up."""
@@ -119,7 +117,7 @@ class GivenRowsSettings:
     """The start is near the solution, so margins move less than on the usual path."""
     near_gap: float = 0.1
     """The finish flies off if it begins farther from complementarity."""
-    min_stiffness: float = 40
+    min_relative_sigma: float = 40
     """Or at a smaller σ than so many typical multipliers."""
     overdue_steps: int = 10
     """After so many steps, a σ as large as the finish's ends the path in any case."""
@@ -129,15 +127,15 @@ class GivenRowsSettings:
     """A difference of so many constraints says nothing of steadiness or crowding."""
     crowded_share: float = 0.72
     """With active constraints for this share of the weights, Newton stalls on a leap in σ."""
-    crowded_stiffness: float = 50
-    """So a crowded finish begins at this stiffness."""
+    crowded_relative_sigma: float = 50
+    """So a crowded finish begins at this relative σ."""
     stalled_residual: float = 3.0
     """Past this residual, rough steps leave useless multipliers, and full solves take over."""
     stalled_max_weights: int = 4000
     """More weights could not afford full solves."""
     stalled_slack: float = 0.5
     """A full solve moves margins further."""
-    warm_stiffness: float = 20
+    warm_relative_sigma: float = 20
     """A refit joins the path late, with room for the active set to change."""
     screening_ratio: float = 10
     """With so many working sets' worth of rows, a scan of them all costs more than a step."""
@@ -145,11 +143,11 @@ class GivenRowsSettings:
 
 @dataclass(frozen=True)
 class FinishSettings:
-    """The exact solve for the kept rows. Stiffness is σ in units of a typical multiplier."""
+    """The exact solve for the kept rows. A relative σ is in units of a typical multiplier."""
 
-    stiffness: float = 6000
+    relative_sigma: float = 6000
     """So large that a multiplier barely shifts its margin."""
-    min_stiffness: float = 300
+    min_relative_sigma: float = 300
     """A solve that fails is softened, but not below this."""
     sigma_factor: float = 10
     """By which σ is raised or lowered."""
@@ -179,12 +177,10 @@ class FinishSettings:
 
 @dataclass(frozen=True)
 class ScanSettings:
+    """The pass that finds the working set."""
+
     scale_bins: int = 256
     """Bins for each unit of margin, in the histogram that finds a model's best scale."""
-    max_guess_growth: float = 1.4
-    """A guess at the active set holds at most this multiple of the last one."""
-    extra_guesses: int = 20
-    """And so many more, so that a small set can grow."""
 
 
 @dataclass(frozen=True)
@@ -252,7 +248,7 @@ class GramSettings:
     max_steps: int = 300
     """Of conjugate gradient. The next pivot goes on from there."""
     admitted_share: float = 0.07
-    """A pivot admits new constraints up to this share of the expected_count ones."""
+    """A pivot admits new constraints up to this share of the expected active ones."""
     min_admitted: int = 50
     """Or so many, so that a small set can grow."""
     deflate_above: int = 2_000
@@ -315,6 +311,8 @@ class LinearSettings:
 
 @dataclass(frozen=True)
 class KernelSettings:
+    """How the kernel map sizes its blocks and chooses a method."""
+
     float64_rows: int = 700
     """A block of up to so many rows costs little more in float64."""
     max_direct: int = 1_100
@@ -357,6 +355,8 @@ class MixtureSettings:
 
 @dataclass(frozen=True)
 class SolverSettings:
+    """All that a `Problem` carries to the loop, its phases and its methods."""
+
     max_iter: int = 500
     """Unless the user gives one. A usual fit takes under a hundred."""
     solved_share: float = 0.4
@@ -370,7 +370,7 @@ class SolverSettings:
     start: StartSettings = StartSettings()
     path: PathSettings = PathSettings()
     sampling: SamplingSettings = SamplingSettings()
-    given_rows: GivenRowsSettings = GivenRowsSettings()
+    fixed_rows: FixedRowsSettings = FixedRowsSettings()
     finish: FinishSettings = FinishSettings()
     scan: ScanSettings = ScanSettings()
     descent: DescentSettings = DescentSettings()

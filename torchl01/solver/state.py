@@ -10,7 +10,7 @@ from torch import Tensor
 class BestPoint(NamedTuple):
     """The point of lowest objective so far, scaled so that its kept rows reach the margin.
 
-    In a fit whose rows are given, it is the model that the fit began with.
+    In a fit whose rows are fixed, it is the model that the fit began with.
     """
 
     model: Tensor
@@ -22,21 +22,21 @@ class BestPoint(NamedTuple):
 @dataclass(kw_only=True)
 class State:
     model: Tensor
-    """(scores, size + 1) float64: w, with b in the last column."""
+    """(width, size + 1) float64: w, with b in the last column."""
     sigma: float
     """The penalty σ."""
     keys: Tensor
-    """The constraints that have a multiplier, ascending. A key is `row * scores + rival`."""
+    """The constraints that have a multiplier, ascending. A key is `row * width + rival`."""
     scaled_duals: Tensor
-    """Their multipliers a = -λ, each divided by its constraint's penalty."""
+    """Their multipliers a, each divided by its constraint's penalty."""
     kept: Tensor | None = None
     """A mask of the rows that must reach the margin; None while the prox decides."""
-    rows_given: bool = False
+    rows_fixed: bool = False
     """Whether those were chosen beforehand, so that the objective does not matter."""
     sample_per_class: int | None = None
     """While the path runs on a sample, how many rows each class puts in it."""
     screened_rows: Tensor | None = None
-    """If the rows are given and very many, the only ones to scan between two scans of them all."""
+    """If the rows are fixed and very many, the only ones to scan between two scans of them all."""
     best: BestPoint | None = None
     cache: dict[str, Any] = field(default_factory=dict)
     """The last factorisation or preconditioner. Without it the next iteration is only slower."""

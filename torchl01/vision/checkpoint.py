@@ -36,6 +36,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def read_saved(path: Path) -> Any:
+    """Load any file of tensors onto the CPU, without running code that it may hold."""
     if not path.is_file():
         raise FileNotFoundError(f"the checkpoint {path} is not a file")
     try:

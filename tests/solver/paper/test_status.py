@@ -126,7 +126,10 @@ def test_what_the_papers_do_not_cover_is_refused():
 def test_rows_of_several_ranks_are_refused(spread):
     data = make_training_set(*blobs(2), ranks=Ranks())
     problem = Problem(
-        data=replace(data, **spread), features=LinearMap(data.x, data.ranks), given_C=1.0, tol=1e-3
+        data=replace(data, **spread),
+        feature_map=LinearMap(data.x, data.ranks),
+        input_C=1.0,
+        tol=1e-3,
     )
     with pytest.raises(ValueError, match="process group"):
         paper.solve(problem, 1.0, None)

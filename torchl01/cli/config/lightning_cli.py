@@ -56,7 +56,7 @@ class ConfigReader(LightningCLI):
         def add(name: str, kind: Any, default: Any, text: str) -> None:
             parser.add_argument(f"--{name}", type=kind, default=default, help=text)
 
-        purpose = "to resume from" if self.command == "fit" else "to use (required)"
+        purpose = "to resume from" if self.command == "fit" else "to use"
         add("ckpt_path", str | None, None, f"Checkpoint {purpose}. It replaces the model options.")
         if self.command == "predict":
             add("images", str | None, None, "An image, or a folder; by default the test images.")

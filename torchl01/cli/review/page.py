@@ -44,13 +44,13 @@ class Review(NamedTuple):
     picture: Callable[[int], "Image.Image"] | None
     corrected: str
     """The name of the table that the page downloads."""
-    then: str
+    next_command: str
     """The command that trains on that table."""
 
 
 def write_page(path: Path, review: Review) -> None:
     """Names reach the page only as JSON, which its script puts into text nodes."""
-    title, rows, classes, suspects, total, picture, corrected, then = review
+    title, rows, classes, suspects, total, picture, corrected, next_command = review
     shown = suspects[:MAX_SUSPECTS]
     cards = [
         {
@@ -68,7 +68,7 @@ def write_page(path: Path, review: Review) -> None:
         "total": total,
         "found": len(suspects),
         "file": corrected,
-        "then": then,
+        "then": next_command,
     }
     if picture:
         with ThreadPoolExecutor(4) as pool:

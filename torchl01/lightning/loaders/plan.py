@@ -27,7 +27,7 @@ from torchl01.lightning.loaders.samplers import (
 )
 
 _SEED = 0x5DEECE66D
-"""Unlike any user's. With the seed that chose rows to mislabel, a sample would hold just those."""
+"""An unusual seed. With the seed that injected label noise, a sample would be the flipped rows."""
 _LARGEST_SHUFFLE = 1 << 24
 """More indices are sampled without listing them all."""
 
@@ -109,21 +109,21 @@ def plan_pass(
     loader: Iterable[Any],
     ranks: Ranks,
     *,
-    split: bool,
+    shard_across_ranks: bool,
     max_rows: int | None,
-    limit: int | float,
-    sample: Subsample | None = None,
+    limit_batches: int | float,
+    subsample: Subsample | None = None,
 ) -> LoaderPass:
     """Choose this rank's rows. Every rank must call this.
 
-    `split` says that all ranks hold the same data even if no DistributedSampler shows it.
-    `limit` is a number of batches a rank or a fraction of them, as the Trainer's limits are.
-    A stream ignores `sample`: its first rows may all be of one class.
+    `shard_across_ranks` says that all ranks hold the same data, even with no DistributedSampler.
+    `limit_batches` is a number of batches a rank or a fraction of them, as a Trainer's limits are.
+    A stream ignores `subsample`: its first rows may all be of one class.
     """
     with ranks.failing_together():
-        drawn = epoch_indices(loader, limit) if isinstance(loader, DataLoader) else None
-    shared = ranks.size > 1 and drawn is not None and (split or drawn.distributed)
-    peers = [peer for peer in ranks.share(drawn if shared else None) if peer is not None]
+        drawn = epoch_indices(loader, limit_batches) if isinstance(loader, DataLoader) else None
+    shared = ranks.size > 1 and drawn is not None and (shard_across_ranks or drawn.distributed)
+    peers = [peer for peer in ranks.all_gather(drawn if shared else None) if peer is not None]
     if max_rows is not None and not shared:
         max_rows = len(range(ranks.rank, max_rows, ranks.size))
     if drawn is None:
@@ -131,7 +131,7 @@ def plan_pass(
             return LoaderPass(
                 loader=loader,
                 batches=None,
-                n_batches=allowed_batches(limit, length_of(private)),
+                n_batches=allowed_batches(limit_batches, length_of(private)),
                 max_rows=max_rows,
             )
     assert isinstance(loader, DataLoader)
@@ -140,11 +140,11 @@ def plan_pass(
     rows, sampled = peers[0].rows, False
     if any(peer.rows != rows for peer in peers):
         rows = sorted(set().union(*(peer.rows for peer in peers)))
-    if sample is not None:
-        count = max(round(sample.share * len(rows)), sample.least * size // ranks.size)
+    if subsample is not None:
+        count = max(round(subsample.share * len(rows)), subsample.least * size // ranks.size)
         if sampled := count < min(len(rows), max_rows or len(rows)):
             max_rows = count
-    batches = _deal(rows, peers, rank, size, max_rows, limit)
+    batches = _deal(rows, peers, rank, size, max_rows, limit_batches)
     return LoaderPass(
         loader=loader,
         batches=batches,
@@ -171,12 +171,12 @@ def _deal(
     rank: int,
     size: int,
     max_rows: int | None,
-    limit: int | float,
+    limit_batches: int | float,
 ) -> list[list[int]]:
     """One rank's batches, out of the `rows` that all the ranks drew."""
     batch_size = peers[0].batch_size
     step = batch_size * size
-    cap = (allowed_batches(limit, math.ceil(len(rows) / step)) or 0) * step
+    cap = (allowed_batches(limit_batches, math.ceil(len(rows) / step)) or 0) * step
     cap = cap if max_rows is None else min(cap, max_rows)
     limits.check_sizes(rows=min(cap, len(rows)) // size)
     rows = _subset(rows, cap) if cap < len(rows) else rows

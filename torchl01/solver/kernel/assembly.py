@@ -29,10 +29,10 @@ def _of_features(kernel: Kernel, x: Tensor) -> Evaluate:
 
 
 def _of_matrix(data: TrainingSet) -> Evaluate:
-    if data.x.shape[1] != data.given_rows:
-        shape = (data.given_rows, data.x.shape[1])
+    if data.x.shape[1] != data.input_rows:
+        shape = (data.input_rows, data.x.shape[1])
         raise ValueError(f"a precomputed kernel matrix must be square, not {shape}")
-    return lambda left, right, dtype: data.x[:, data.given(right)][left].to(dtype)
+    return lambda left, right, dtype: data.x[:, data.input_positions(right)][left].to(dtype)
 
 
 def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
@@ -55,7 +55,7 @@ def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
 def gather_rows(data: TrainingSet) -> TrainingSet:
     """Every rank's rows as one local set, on which each rank then runs the same fit."""
     ranks = data.ranks
-    sizes = ranks.share(data.given_rows)
+    sizes = ranks.all_gather(data.input_rows)
     with ranks.failing_together():
         limits.require_memory(
             _BYTES_PER_WEIGHT * sum(sizes) * (data.num_classes if data.num_classes > 2 else 1),
@@ -71,7 +71,7 @@ def gather_rows(data: TrainingSet) -> TrainingSet:
             f"{MAX_GATHERED_ROWS}: fit on fewer rows, or use a linear head"
         )
     mine = slice(sum(sizes[: ranks.rank]), sum(sizes[: ranks.rank + 1]))
-    index = data.given(torch.arange(len(data.x), device=data.x.device)) + mine.start
+    index = data.input_positions(torch.arange(len(data.x), device=data.x.device)) + mine.start
     return replace(
         data,
         x=ranks.concatenate(data.x.to(working_dtype(data.x))),
@@ -79,7 +79,7 @@ def gather_rows(data: TrainingSet) -> TrainingSet:
         weights=None if data.weights is None else ranks.concatenate(data.weights),
         groups=None if data.groups is None else ranks.concatenate(data.groups),
         index=ranks.concatenate(index),
-        given_rows=sum(sizes),
+        input_rows=sum(sizes),
         ranks=Ranks(),
         own=mine,
     )

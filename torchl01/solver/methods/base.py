@@ -74,7 +74,7 @@ class StepRules:
 class WorkingSet:
     """min ½‖w‖² + ½ Σ_j stiffness_j·(z_j)₊² from `model` on, where z falls as margins rise."""
 
-    features: Geometry
+    feature_map: Geometry
     margin: Margin
     labels: Tensor
     ranks: Ranks
@@ -137,7 +137,7 @@ class Method:
 
     def residual(self, model: Tensor) -> float:
         """Return the norm of the last gradient over ‖w‖. It waits for the device."""
-        inner, gradient = self.working.features.inner, self.gradient
+        inner, gradient = self.working.feature_map.inner, self.gradient
         squared = inner(gradient, gradient).abs() + gradient[:, -1].square().sum()
         return float(squared / inner(model, model).clamp_min(1e-60)) ** 0.5
 
@@ -149,7 +149,7 @@ class Method:
         self, model: Tensor, change: Tensor, margins: Tensor | None = None
     ) -> Direction:
         """Describe a change of the model for the line search, computing `margins` unless given."""
-        inner = self.working.features.inner
+        inner = self.working.feature_map.inner
         margins = self.operator.margins(change) if margins is None else margins
         return Direction(
             change=change,

@@ -86,6 +86,7 @@ class Gram(Method):
         return solution
 
     def direction(self, model: Tensor, z: Tensor) -> Direction:
+        """Solve for the multipliers of the active constraints, and step to the model they give."""
         working, guess, self.guess = self.working, self.guess, None
         index = (self._admitted(z) if guess is None else guess).nonzero()[:, 0]
         active, softness = self.operator.subset(index), self.softness[index]

@@ -28,9 +28,10 @@ class KernelGradient(Gradient):
         super().__init__(working, operator, SharedCovariance(working, spectrum))
         self.rows, self.scores = rows, scores
         self.places = torch.searchsorted(rows, working.constraints.rows)
-        self.squared_norm = working.features.inner(working.model, working.model).clamp_min(1e-60)
+        self.squared_norm = working.feature_map.inner(working.model, working.model).clamp_min(1e-60)
 
     def take_gradient(self, model: Tensor, multipliers: Tensor) -> None:
+        """Take the gradient as a function: its coefficients, values and intercept."""
         pull = self.operator.adjoint(multipliers)
         bias = -pull[:, -1:]
         gradient = model - pull - bias / len(self.rows)

@@ -29,16 +29,16 @@ class GramMatrix:
         working, width = self.working, self.working.margin.width
         settings = working.settings.gram
         count = working.ranks.count(len(index), index.device)
-        crowded = count >= settings.max_crowding * width * working.features.size
+        crowded = count >= settings.max_crowding * width * working.feature_map.size
         many = count > (settings.max_factor if crowded else settings.deflate_above)
         if (
             many
             and width <= settings.max_deflated_classes
-            and working.features.principal is not None
+            and working.feature_map.principal is not None
         ):
             rank = max(settings.deflated_unknowns // width - 1, 0)
             return self._deflated(
-                index, working.features.principal, min(rank, settings.max_deflation_rank)
+                index, working.feature_map.principal, min(rank, settings.max_deflation_rank)
             )
         if not 0 < len(index) <= settings.max_factor:
             return torch.clone
@@ -54,7 +54,7 @@ class GramMatrix:
     def _entries(self, left: Tensor, right: Tensor, sigma: float) -> Tensor:
         """The block for two lists of constraint keys, at the penalty `sigma`."""
         working, width = self.working, self.working.constraints.width
-        block = working.features.gram(left // width, right // width, self.dtype).add_(self.rho)
+        block = working.feature_map.gram(left // width, right // width, self.dtype).add_(self.rho)
         for part in chunks(len(right), len(left), 1 << 19):
             block[:, part] *= working.margin.overlap(left, right[part], working.labels)
         keys, order = right.sort()

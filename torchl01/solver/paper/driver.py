@@ -32,30 +32,32 @@ def _check_scope(data: TrainingSet) -> None:
     raise ValueError(f"method='paper' does not cover {beyond}: use method='path'")
 
 
-def _matrices(features: KernelMap, device: torch.device) -> Iterator[Tensor]:
+def _matrices(feature_map: KernelMap, device: torch.device) -> Iterator[Tensor]:
     """The whole kernel matrices, one by one, if they and three more for solves fit the budget."""
-    needed = (len(features.matrices) + 3) * 8 * features.size**2
-    if needed > features.budget:
+    needed = (len(feature_map.matrices) + 3) * 8 * feature_map.size**2
+    if needed > feature_map.budget:
         raise MemoryError(
-            f"method='paper' forms whole {features.size} x {features.size} kernel matrices, which "
-            f"exceed the memory budget: raise memory_mb to {math.ceil(needed / 2**20)}, fit on "
-            "fewer rows, or use method='path'"
+            f"method='paper' forms whole {feature_map.size} x {feature_map.size} kernel matrices, "
+            f"which exceed the memory budget: raise memory_mb to {math.ceil(needed / 2**20)}, "
+            "fit on fewer rows, or use method='path'"
         )
-    rows = torch.arange(features.size, device=device)
-    return (matrix.evaluate(rows, rows, torch.float64) for matrix in features.matrices)
+    rows = torch.arange(feature_map.size, device=device)
+    return (matrix.evaluate(rows, rows, torch.float64) for matrix in feature_map.matrices)
 
 
 def _algorithm(problem: Problem, sigma: float) -> tuple[Iterator[Iterate], int]:
     """The iterates of the paper that fits the problem's kernel, and that paper's limit."""
-    features, y = problem.features, problem.data.labels.double() * 2 - 1
-    if not isinstance(features, KernelMap):
-        return linear.iterates(problem.data.x, y, problem.given_C, sigma), linear.MAX_ITER
-    matrices = _matrices(features, y.device)
-    if isinstance(features.kernel, list):
-        return mkl.iterates(matrices, len(features.kernel), y, problem.given_C, sigma), mkl.MAX_ITER
+    feature_map, y = problem.feature_map, problem.data.labels.double() * 2 - 1
+    if not isinstance(feature_map, KernelMap):
+        return linear.iterates(problem.data.x, y, problem.input_C, sigma), linear.MAX_ITER
+    matrices = _matrices(feature_map, y.device)
+    if isinstance(feature_map.kernel, list):
+        return mkl.iterates(
+            matrices, len(feature_map.kernel), y, problem.input_C, sigma
+        ), mkl.MAX_ITER
     # The appended 1 cancels in a Gaussian, and is the offset of a polynomial or a sigmoid.
-    shift = float(isinstance(features.kernel, Linear))
-    return kernel.iterates(next(matrices), y, problem.given_C, sigma, shift), kernel.MAX_ITER
+    shift = float(isinstance(feature_map.kernel, Linear))
+    return kernel.iterates(next(matrices), y, problem.input_C, sigma, shift), kernel.MAX_ITER
 
 
 def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> dict[str, Any]:
@@ -65,7 +67,7 @@ def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> d
         "iteration": iteration,
         "phase": "paper",
         "sigma": sigma * problem.units,
-        "objective": (float(point.squared_norm) / 2 + problem.given_C * dropped) * problem.units,
+        "objective": (float(point.squared_norm) / 2 + problem.input_C * dropped) * problem.units,
         "working_set": int(point.working.sum()),
         "steps": 1,
         "misclassified": int((point.margins <= 0).sum()),
@@ -78,11 +80,11 @@ def _report(
     problem: Problem, point: Iterate, history: list[dict[str, Any]], status: Status
 ) -> Result:
     """Convert an iterate to a `Result`, which has `status` unless it is certified."""
-    features = problem.features
+    feature_map = problem.feature_map
     if point.mixture is not None:
-        features.mixture = point.mixture
-    free_intercept = features.kernel is None or point.mixture is not None
-    model = features.load(point.weight[None], point.bias[None])
+        feature_map.mixture = point.mixture
+    free_intercept = feature_map.kernel is None or point.mixture is not None
+    model = feature_map.load(point.weight[None], point.bias[None])
     keys = torch.arange(len(point.multipliers), device=model.device)
     multipliers = -point.multipliers * problem.units
     result = conversion.make_result(

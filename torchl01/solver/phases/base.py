@@ -21,7 +21,7 @@ def band_at(sigma: float, C: float) -> float:
     return math.sqrt(2 * C / sigma)
 
 
-def is_soft(problem: Problem, state: State) -> bool:
+def at_ridge_limit(problem: Problem, state: State) -> bool:
     """Whether σ has reached the limit that a ridge sets. The step's penalty is then the loss."""
     return state.sigma >= problem.largest_sigma
 

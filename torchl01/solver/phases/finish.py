@@ -9,7 +9,7 @@ from torch import Tensor
 from torchl01.linalg.products import chunks
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Done, Phase, band_at, is_soft
+from torchl01.solver.phases.base import Done, Phase, at_ridge_limit, band_at
 from torchl01.solver.problem import Problem
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
@@ -17,6 +17,8 @@ from torchl01.solver.state import State
 
 @dataclass(kw_only=True)
 class Finish(Phase):
+    """Solves each working set in full, and adjusts σ only if the solves struggle."""
+
     name = "finish"
     steps: int = 0
     moved: float = math.inf
@@ -25,23 +27,25 @@ class Finish(Phase):
     """How far that left w from the combination of rows that its multipliers give."""
 
     @classmethod
-    def begin(cls, state: State, scanned: Scan, stiffness: float) -> "Finish":
-        """Raise σ to so many typical multipliers."""
-        state.set_sigma(stiffness * scanned.typical_multiplier)
+    def begin(cls, state: State, scanned: Scan, relative_sigma: float) -> "Finish":
+        """Set σ to `relative_sigma` times the typical multiplier."""
+        state.set_sigma(relative_sigma * scanned.typical_multiplier)
         return cls()
 
     def rules(self, problem: Problem, state: State) -> StepRules:
         settings, band = problem.settings.finish, band_at(state.sigma, problem.C)
-        if is_soft(problem, state) and self.steps < settings.soft_iterations:
+        if at_ridge_limit(problem, state) and self.steps < settings.soft_iterations:
             return StepRules(
                 band=band,
                 slack=settings.soft_slack / (1 + self.steps),
                 max_rivals=settings.first_rivals * 2**self.steps,
                 soft=True,
             )
-        slack = settings.slack_per_root_multiplier * math.sqrt(state.sigma / settings.stiffness)
+        slack = settings.slack_per_root_multiplier * math.sqrt(
+            state.sigma / settings.relative_sigma
+        )
         slack = min(max(slack, settings.min_slack), settings.max_slack)
-        if problem.features.kernel is None:
+        if problem.feature_map.kernel is None:
             slack *= 2  # A miss costs another solve, and without a kernel a watched row is cheap.
         return StepRules(
             band=band,
@@ -51,6 +55,7 @@ class Finish(Phase):
         )
 
     def review(self, problem: Problem, state: State, scanned: Scan) -> Phase | None:
+        """End once w is stationary and every kept row meets its margin."""
         working = scanned.working
         stationary = self.residual <= problem.settings.finish.stationarity_share * problem.tol
         if not (stationary and working.gap <= working.solved_tol):
@@ -67,7 +72,7 @@ class Finish(Phase):
     def _after_solving(self, problem: Problem, state: State, scanned: Scan) -> Phase:
         """End, unless under a ridge some row is now better kept or given up."""
         assert state.kept is not None
-        if problem.ridge and not state.rows_given:
+        if problem.ridge and not state.rows_fixed:
             kept = _worth_keeping(problem, state.model, state.kept)
             if problem.ranks.sum((kept != state.kept).sum()):
                 state.kept = kept
@@ -78,7 +83,7 @@ class Finish(Phase):
         settings, working = problem.settings.finish, scanned.working
         sigma_factor = 1.0
         self.steps += 1
-        if is_soft(problem, state) and working.rules.soft:
+        if at_ridge_limit(problem, state) and working.rules.soft:
             scaled_duals, self.residual = descent.z.clamp_min(0), descent.residual
         elif descent.converged:
             scaled_duals = descent.z.clamp_min(0)
@@ -88,8 +93,8 @@ class Finish(Phase):
                 sigma_factor = settings.sigma_factor
             self.moved, self.residual = moved, descent.residual
         else:
-            # A stiff problem gains few constraints a step. A softer one finds them sooner.
-            if state.sigma > settings.min_stiffness * scanned.typical_multiplier:
+            # At a large σ a step gains few constraints. At a smaller one it finds them sooner.
+            if state.sigma > settings.min_relative_sigma * scanned.typical_multiplier:
                 sigma_factor = 1 / settings.sigma_factor
             scaled_duals, self.residual = working.scaled_duals, math.inf
         state.keys = working.keys
@@ -111,7 +116,7 @@ def _worth_keeping(problem: Problem, model: Tensor, kept: Tensor) -> Tensor:
     """
     sizes = model.new_empty(len(kept))
     for part in chunks(len(kept), problem.margin.width, 1 << 19):
-        scores = problem.features.scores(model, part)
+        scores = problem.feature_map.scores(model, part)
         shortfalls = problem.margin.shortfall(scores, problem.labels[part])
         sizes[part] = torch.linalg.vector_norm(shortfalls.clamp_min_(0), dim=1)
     band = band_at(problem.largest_sigma, problem.C)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Phase, band_at, is_soft, sigma_for
+from torchl01.solver.phases.base import Phase, at_ridge_limit, band_at, sigma_for
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.problem import Problem
 from torchl01.solver.sampling import grow_sample
@@ -14,6 +14,8 @@ from torchl01.solver.state import State
 
 @dataclass(kw_only=True)
 class Path(Phase):
+    """Raises σ a little at each step, while the prox gives up the rows beyond the band."""
+
     name = "path"
     growth: float
     """What each step multiplies σ by."""
@@ -41,6 +43,7 @@ class Path(Phase):
         )
 
     def review(self, problem: Problem, state: State, scanned: Scan) -> Phase | None:
+        """At the path's end, begin another round or the finish from the best point."""
         settings = problem.settings.path
         band, gap = scanned.working.rules.band, scanned.working.gap
         at_rest = (
@@ -62,16 +65,15 @@ class Path(Phase):
                 discount=discount,
                 norm=self.norm,
             )
-        low, high = settings.usual_scales
-        if scanned.objective > state.best.objective or not low < scanned.best_scale < high:
+        if scanned.objective > state.best.objective:
             return_to_best(problem, state)
         state.kept = state.best.kept
-        return Finish.begin(state, scanned, problem.settings.finish.stiffness)
+        return Finish.begin(state, scanned, problem.settings.finish.relative_sigma)
 
     def advance(self, problem: Problem, state: State, scanned: Scan, descent: Descent) -> Phase:
         settings = problem.settings.path
         self.steps += 1
-        if is_soft(problem, state):
+        if at_ridge_limit(problem, state):
             self.steps_at_limit += 1
         growth = self.growth
         large = problem.ranks.count(len(descent.active), problem.device) > settings.settled_active
@@ -89,7 +91,7 @@ class Path(Phase):
 def further_rounds(problem: Problem, max_iter: int) -> int:
     """Return how often to run the path again. Only small problems can afford that."""
     settings = problem.settings.path
-    if problem.margin.width == 1 and problem.features.kernel is None:
+    if problem.margin.width == 1 and problem.feature_map.kernel is None:
         rounds = len(settings.rounds) if problem.work <= settings.small_work else 0
     else:  # Each of their iterations costs about ten times as much.
         rounds = min(len(settings.rounds), 2) if problem.work <= settings.small_work / 10 else 0
@@ -101,7 +103,7 @@ def slack_for(problem: Problem, usual: float) -> float:
     """Return the `usual` slack, or for a small linear problem one that watches nearly all rows."""
     settings = problem.settings.path
     few = problem.total_rows * (problem.classes - 1) <= settings.small_constraints
-    small = few and problem.work <= settings.small_work and problem.features.kernel is None
+    small = few and problem.work <= settings.small_work and problem.feature_map.kernel is None
     return settings.small_slack if small else usual
 
 
@@ -120,5 +122,5 @@ def update_duals_and_sigma(state: State, scanned: Scan, descent: Descent, growth
 def return_to_best(problem: Problem, state: State) -> None:
     """Go back to the best point so far, without multipliers."""
     assert state.best is not None
-    state.model, problem.features.mixture = state.best.model, state.best.mixture
+    state.model, problem.feature_map.mixture = state.best.model, state.best.mixture
     state.forget_multipliers()

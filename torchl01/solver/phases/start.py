@@ -19,6 +19,8 @@ from torchl01.solver.state import State
 
 @dataclass(kw_only=True)
 class Start(Phase):
+    """Takes a few steps at the opening σ, without updating any multiplier."""
+
     name = "start"
     then: Phase
     """The phase that follows, whose rules apply already."""
@@ -68,8 +70,8 @@ def cold_model(problem: Problem) -> Tensor:
 
 def _nearest_mean(problem: Problem) -> Tensor:
     """Return the model that gives each row the class of the nearest mean."""
-    model = problem.features.class_means(problem.labels, problem.class_sizes, problem.settings)
-    norms = torch.stack([problem.features.inner(row, row) for row in model.split(1)])
+    model = problem.feature_map.class_means(problem.labels, problem.class_sizes, problem.settings)
+    norms = torch.stack([problem.feature_map.inner(row, row) for row in model.split(1)])
     model[:, -1] = -norms / 2
     model = model[1:] - model[:1] if problem.margin.width == 1 else model - model.mean(0)
     return model / (2 * norms.mean() + 1e-3)
@@ -88,7 +90,7 @@ def _rescaled_if_good(problem: Problem, model: Tensor, band: float) -> Tensor | 
     labels = problem.labels[rows]
 
     def shortfalls_of(model: Tensor) -> Tensor:
-        return problem.margin.shortfall(problem.features.scores(model, rows), labels).double()
+        return problem.margin.shortfall(problem.feature_map.scores(model, rows), labels).double()
 
     def hits_by_class(shortfalls: Tensor) -> Tensor:
         return ranks.sum(scatter_sum(labels, (shortfalls.amax(1) < 1).long(), problem.classes))

@@ -1,4 +1,4 @@
-"""A fit whose kept rows are given. It is convex, and its path only finds the active set."""
+"""A fit whose kept rows are fixed. It is convex, and its path only finds the active set."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Done, Phase, band_at, is_soft
+from torchl01.solver.phases.base import Done, Phase, at_ridge_limit, band_at
 from torchl01.solver.phases.finish import Finish, violation_of
 from torchl01.solver.phases.path import is_narrow, slack_for, update_duals_and_sigma
 from torchl01.solver.phases.start import Start, cold_model
@@ -28,7 +28,7 @@ def begin(
     """
     settings = problem.settings
     sample_per_class = screened_rows = None
-    tall = problem.total_rows > settings.given_rows.screening_ratio * problem.capacity()
+    tall = problem.total_rows > settings.fixed_rows.screening_ratio * problem.capacity()
     if model is None:
         rivals = min(problem.classes - 1, settings.path.max_rivals)
         sample_per_class = opening_sample_size(problem, rivals)
@@ -42,21 +42,21 @@ def begin(
         model=cold_model(problem) if model is None else model,
         sigma=_opening_sigma(problem, kept, screened_rows),
         kept=kept,
-        rows_given=True,
+        rows_fixed=True,
         sample_per_class=sample_per_class,
         screened_rows=screened_rows,
     )
     if model is None:
-        return state, Start(then=GivenRowsPath(), steps_left=settings.start.cold_steps)
+        return state, Start(then=FixedRowsPath(), steps_left=settings.start.cold_steps)
     # A fit that runs out of iterations may not separate the rows, and falls back on this model.
     state.best = BestPoint(model=model, kept=kept, mixture=None, objective=math.nan)
-    return state, GivenRowsPath()
+    return state, FixedRowsPath()
 
 
 def begin_soft(problem: Problem, *, kept: Tensor, model: Tensor) -> tuple[State, Phase]:
     """Begin with the finish, which under a large ridge needs no path to prepare it."""
     state = State.without_multipliers(
-        model=model, sigma=problem.largest_sigma, kept=kept, rows_given=True
+        model=model, sigma=problem.largest_sigma, kept=kept, rows_fixed=True
     )
     return state, Finish()
 
@@ -66,20 +66,22 @@ def resume(
 ) -> tuple[State, Phase]:
     """Begin late on the path, from the solution for rows that have since moved a little."""
     typical_multiplier = problem.squared_norm(model) / problem.ranks.count(len(keys), keys.device)
-    sigma = problem.settings.given_rows.warm_stiffness * typical_multiplier
+    sigma = problem.settings.fixed_rows.warm_relative_sigma * typical_multiplier
     state = State(
         model=model,
         sigma=sigma,
         keys=keys,
         scaled_duals=multipliers / sigma,
         kept=kept,
-        rows_given=True,
+        rows_fixed=True,
     )
-    return state, GivenRowsPath()
+    return state, FixedRowsPath()
 
 
 @dataclass(kw_only=True)
-class GivenRowsPath(Phase):
+class FixedRowsPath(Phase):
+    """Raises σ quickly, until the active constraints of the fixed rows stand out."""
+
     name = "path"
     steps: int = 0
     active: int = 0
@@ -88,7 +90,7 @@ class GivenRowsPath(Phase):
     """Whether rough steps have fallen behind σ, so that each working set is solved in full."""
 
     def rules(self, problem: Problem, state: State) -> StepRules:
-        settings, path = problem.settings.given_rows, problem.settings.path
+        settings, path = problem.settings.fixed_rows, problem.settings.path
         if self.stalled:
             gradient_steps = 0
         elif is_narrow(problem, state):
@@ -106,25 +108,29 @@ class GivenRowsPath(Phase):
 
     def review(self, problem: Problem, state: State, scanned: Scan) -> Phase | None:
         """Begin the finish once the kept rows are near their margins."""
-        settings, final_stiffness = problem.settings.given_rows, problem.settings.finish.stiffness
-        stiffness = state.sigma / scanned.typical_multiplier
-        near = scanned.working.gap < settings.near_gap and stiffness >= settings.min_stiffness
+        settings = problem.settings.fixed_rows
+        final_relative_sigma = problem.settings.finish.relative_sigma
+        relative_sigma = state.sigma / scanned.typical_multiplier
+        near = (
+            scanned.working.gap < settings.near_gap
+            and relative_sigma >= settings.min_relative_sigma
+        )
         # Where margins crowd together, all are near long before the active ones stand out.
         steady = scanned.active >= settings.steady_share * self.active - settings.few_constraints
         # An early step may shrink w to nothing, beside which any σ looks stiff.
-        overdue = stiffness >= final_stiffness and self.steps >= settings.overdue_steps
-        ready = (near and steady) or overdue or is_soft(problem, state)
+        overdue = relative_sigma >= final_relative_sigma and self.steps >= settings.overdue_steps
+        ready = (near and steady) or overdue or at_ridge_limit(problem, state)
         if state.sample_per_class is not None or not ready:
             return None
         room = settings.crowded_share * state.model.numel() + settings.few_constraints
         crowded = self.stalled or scanned.active > room
         finish = Finish if state.screened_rows is None else ScreenedFinish
         return finish.begin(
-            state, scanned, settings.crowded_stiffness if crowded else final_stiffness
+            state, scanned, settings.crowded_relative_sigma if crowded else final_relative_sigma
         )
 
     def advance(self, problem: Problem, state: State, scanned: Scan, descent: Descent) -> Phase:
-        settings = problem.settings.given_rows
+        settings = problem.settings.fixed_rows
         self.steps += 1
         by_gradient = descent.steps == scanned.working.rules.gradient_steps
         self.active = scanned.active if by_gradient else 0
@@ -137,10 +143,10 @@ class GivenRowsPath(Phase):
             self.stalled = True
         growth = settings.solved_growth if descent.converged else settings.growth
         update_duals_and_sigma(state, scanned, descent, growth)
-        # The working set of the given model is far smaller than the next, so it shows no room.
+        # The working set of the starting model is far smaller than the next, so it shows no room.
         if len(state.history) > 1:
             ended = band_at(state.sigma, problem.C) <= problem.settings.path.last_band
-            grow_sample(problem, state, scanned.size, late=ended or is_soft(problem, state))
+            grow_sample(problem, state, scanned.size, late=ended or at_ridge_limit(problem, state))
         return self
 
 
@@ -161,11 +167,11 @@ class ScreenedFinish(Finish):
             return Done(violation=violation)
         joining = _tightest(problem, shortfalls, state.kept)
         state.screened_rows = torch.cat([state.screened_rows, joining]).unique()
-        if violation <= problem.settings.given_rows.near_gap:
+        if violation <= problem.settings.fixed_rows.near_gap:
             return self
         state.forget_multipliers()
         state.sigma = _opening_sigma(problem, state.kept, state.screened_rows)
-        return GivenRowsPath()
+        return FixedRowsPath()
 
 
 def _opening_sigma(problem: Problem, kept: Tensor, screened_rows: Tensor | None) -> float:
