@@ -54,7 +54,7 @@ def main() -> None:
     warnings.simplefilter("ignore", FitWarning)
     columns = ("shape", "optimum reached", "mean gap, %", "worst gap, %")
     table("Small problems", columns, small({}))
-    table("The same without further rounds of the path", columns, small({"path.rounds": ()}))
+    table("The same without restarts", columns, small({"batch.max_cost": 0}))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from benchmarks.settings import with_settings
 from torchl01 import L01SVMHead
 
 OFF = {
-    "further rounds": {"solver.path.rounds": ()},
+    "restarts": {"solver.batch.max_cost": 0},
     "sampling": {"solver.sampling.max_share": 0},
     "screening": {"solver.fixed_rows.screening_ratio": math.inf},
     "bordering": {"solver.gram.refactor_below": math.inf},
@@ -30,8 +30,8 @@ def tasks(features: Path) -> dict[str, Task]:
     """Each with its C, and the routes that it takes."""
     fashion, tall = partial(data.fashion, features, 0), partial(data.tall, 0, 1_000_000)
     return {
-        "300 x 28, C = 100": (partial(data.tall, 0, 300), 100.0, ("further rounds",)),
-        "1000 x 28, C = 1000": (partial(data.tall, 0, 1000), 1000.0, ("further rounds",)),
+        "300 x 28, C = 100": (partial(data.tall, 0, 300), 100.0, ("restarts",)),
+        "1000 x 28, C = 1000": (partial(data.tall, 0, 1000), 1000.0, ("restarts",)),
         "1,000,000 x 28": (tall, None, ("screening",)),
         "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling",)),
         "5000 x 256": (partial(data.gaussians, 0, 5000, 256, 10), None, ("bordering",)),

@@ -6,12 +6,15 @@ from torchl01.audit.labels import audit_labels
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.solver.api import certify, solve
+from torchl01.solver.batch.api import solve_batch
+from torchl01.solver.batch.result import BatchResult
 from torchl01.solver.certificate import Certificate, Residuals
 from torchl01.solver.result import FitWarning, Result, Status
 from torchl01.training.loss import L01Loss
 
 __all__ = [
     "Audit",
+    "BatchResult",
     "Certificate",
     "FitWarning",
     "L01KernelHead",
@@ -25,6 +28,7 @@ __all__ = [
     "audit_labels",
     "certify",
     "solve",
+    "solve_batch",
 ]
 
 _compat.register_old_modules()

@@ -82,6 +82,21 @@ class ScaledRows:
             torch.add(project(block, weight), bias, out=scores[part])
         return scores
 
+    def combine(self, rows: Tensor | slice, coefficients: Tensor, exact: bool = False) -> Tensor:
+        """The adjoint of `scores`: the model Σ_i c_i·[x_i 1], for (rows, scores) coefficients."""
+        dtype = torch.float64 if exact else self.dtype
+        bias = coefficients.sum(0, dtype=torch.float64)[:, None]
+        coefficients = coefficients.to(dtype)
+        if isinstance(rows, slice) and self.in_place and dtype == self.dtype:
+            weight = combine(self.x[rows], coefficients).double()
+            return torch.cat([(weight - bias * self.mean) / self.scale, bias], 1)
+        if isinstance(rows, slice):
+            rows = torch.arange(*rows.indices(len(self.x)), device=self.x.device)
+        weight = bias.new_zeros(len(bias), self.x.shape[1])
+        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
+            weight += combine(self.block(rows[part], dtype), coefficients[part])
+        return torch.cat([weight, bias], 1)
+
     def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         """Some rows' first `rank` principal components, and the squared norm that those leave."""
         vectors = self.spectrum.vectors.flip(0)[:rank]

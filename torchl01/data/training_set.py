@@ -93,21 +93,33 @@ def _sample_weights(sample_weight: Any, x: Tensor) -> Tensor:
     return weights
 
 
-def _class_weights(class_weight: ClassWeight, totals: Tensor, signed: bool) -> Tensor:
-    """One weight for each class, given the classes' total sample weights."""
+def class_weights(class_weight: ClassWeight, totals: Tensor, signed: bool) -> Tensor:
+    """One weight for each class, given the (..., classes) total sample weights."""
+    classes = totals.shape[-1]
     if isinstance(class_weight, str):
         if class_weight != "balanced":
             raise ValueError(f"class_weight as a string must be 'balanced', not {class_weight!r}")
-        return torch.where(totals > 0, totals.sum() / ((totals > 0).sum() * totals), 0.0)
+        present = (totals > 0).sum(-1, keepdim=True)
+        return torch.where(totals > 0, totals.sum(-1, keepdim=True) / (present * totals), 0.0)
     if isinstance(class_weight, Mapping):
-        names = [-1, 1] if signed and 0 not in class_weight else list(range(len(totals)))
+        names = [-1, 1] if signed and 0 not in class_weight else list(range(classes))
         if unknown := [key for key in class_weight if key not in names]:
             raise ValueError(f"class_weight names {unknown[0]!r}, which is not a class")
         class_weight = [class_weight.get(name, 1.0) for name in names]
-    weights = as_tensor(class_weight, "class_weight").detach().cpu().to(totals)
-    if weights.shape != totals.shape or not (weights.isfinite() & (weights >= 0)).all():
-        raise ValueError(f"class_weight must be {len(totals)} finite numbers >= 0, one a class")
-    return weights
+    weights = as_tensor(class_weight, "class_weight").detach().cpu().double()
+    if weights.shape != (classes,) or not (weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(f"class_weight must be {classes} finite numbers >= 0, one a class")
+    return weights.to(totals)
+
+
+def _advice_for_label_columns(y: Tensor, name: str) -> str:
+    """Say what to do with a (rows, classes) target, which may give a row several labels or none."""
+    if ((y.double().sum(1) - 1).abs() < 0.02).all():
+        return f": for one-hot or soft labels, give {name}.argmax(1)"
+    return (
+        ": rows with several labels or none need a classifier for each label, "
+        f"which torchl01.solve_batch(x, {name}.T) fits at once"
+    )
 
 
 class _Shard(NamedTuple):
@@ -163,7 +175,7 @@ def make_training_set(
         if y.shape != (len(x),):
             message = f"{names[1]} must have shape ({len(x)},), not {tuple(y.shape)}"
             if y.ndim == 2:
-                message += f": for one-hot or soft labels, give {names[1]}.argmax(1)"
+                message += _advice_for_label_columns(y, names[1])
             raise ValueError(message)
         weights = None if sample_weight is None else _sample_weights(sample_weight, x)
         device = x.device
@@ -195,10 +207,11 @@ def make_training_set(
     used = labels >= 0
     if class_weight is not None and weights is not None:
         totals = ranks.sum(scatter_sum(labels[used], weights[used], classes))
-        weights = weights * _class_weights(class_weight, totals, signed)[labels]
+        weights = weights * class_weights(class_weight, totals, signed)[labels]
     if weights is not None:
         used &= weights > 0
-    counts = ranks.sum(torch.bincount(labels if used.all() else labels[used], minlength=classes))
+    all_used = bool(used.all())
+    counts = ranks.sum(torch.bincount(labels if all_used else labels[used], minlength=classes))
     present = counts.nonzero()[:, 0]
     if len(present) < 2:
         raise ValueError(
@@ -229,7 +242,7 @@ def make_training_set(
         balanced=isinstance(class_weight, str),
         groups=group_numbers(groups, ranks, x.device) if shard.grouped else None,
     )
-    return data if used.all() else data.subset(used.nonzero()[:, 0])
+    return data if all_used else data.subset(used.nonzero()[:, 0])
 
 
 def fingerprint_labels(data: TrainingSet) -> Fingerprint:

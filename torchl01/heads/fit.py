@@ -1,7 +1,6 @@
 """Every kind of fit, top down. Each takes checked rows, and returns a record for the head."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from torchl01.data.columns import ColumnStatistics
 from torchl01.data.scaling import ScaledRows
 from torchl01.data.training_set import TrainingSet, fingerprint_labels
-from torchl01.heads.cost_search import held_out_splits, score_costs, trusted_split
+from torchl01.heads.cost_search import MakeFeatureMap, score_costs
 from torchl01.heads.diagnostics import warn_if_one_column_dwarfs
 from torchl01.heads.hard_margin import begin_hard_margin, resume_hard_margin
 from torchl01.heads.records import FitKind, FitOptions, FitRecord, Selection
@@ -26,9 +25,6 @@ from torchl01.solver.admm import AdmmRun
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
-
-MakeFeatureMap = Callable[[TrainingSet], FeatureMap]
-"""Builds a head's feature map for some rows."""
 
 
 def run_fit(
@@ -177,11 +173,8 @@ def fit_cost_search(
     clipped = clip_rows(ScaledRows(data.x, data.ranks), data.labels, len(data.present))
     distinct = distinct_rows(data, find_copies(clipped, data.labels, options.settings.noise))
     counted = distinct.counted_once(data)
-    if trusted is None:
-        splits = held_out_splits(options, distinct.data)
-    else:
-        splits = iter([trusted_split(counted, trusted)])
-    accuracies = score_costs(options, splits, make_feature_map, progress)
+    searched = distinct.data if trusted is None else counted
+    accuracies = score_costs(options, searched, make_feature_map, trusted, progress)
     best = max(accuracies, key=lambda C: accuracies[C])
     selection = Selection(
         C=best,

@@ -19,6 +19,7 @@ from torchl01.linalg.precision import (
     products_are_lowered,
 )
 from torchl01.linalg.products import chunks_or_empty
+from torchl01.solver.prediction import in_label_format
 from torchl01.solver.result import FitWarning
 
 SomeScorer = TypeVar("SomeScorer", bound="Scorer")
@@ -121,9 +122,7 @@ class Scorer(FittedBuffers):
 
     def _in_label_format(self, classes: Tensor) -> Tensor:
         """Convert class indices to the form in which `fit` was given its labels."""
-        return (2 * classes - 1 if self.label_format.signed else classes).to(
-            self.label_format.label_dtype
-        )
+        return in_label_format(classes, self.label_format.signed, self.label_format.label_dtype)
 
     def _flat_scores_and_classes(self, scores: Tensor, labels: Any) -> tuple[Tensor, Tensor]:
         """Flat scores, and class indices with -1 for ignored rows."""

@@ -16,9 +16,9 @@ from torchl01.heads.records import FitOptions
 from torchl01.heads.settings import TrustedSettings
 from torchl01.heads.soft_margin import begin_soft_margin, choose_soft_margin
 from torchl01.linalg.moments import working_dtype
-from torchl01.linalg.products import chunks_or_empty
 from torchl01.noise.analysis import LabelAnalysis
 from torchl01.noise.skew import SkewCorrection
+from torchl01.solver.prediction import kernel_scores
 from torchl01.solver.problem import FeatureMap, Problem
 
 
@@ -60,14 +60,15 @@ def score_other_rows(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
     if feature_map.kernel is None:
         return x.double() @ weight.T + bias
     basis = weight.any(0).nonzero()[:, 0]
-    vectors, weight = problem.data.x[basis].to(dtype), weight[:, basis].to(dtype)
-    kernels = feature_map.kernel if isinstance(feature_map.kernel, list) else [feature_map.kernel]
-    scores = bias.repeat(len(x), 1)
-    for part in chunks_or_empty(len(x), max(len(basis), len(weight))):
-        for kernel, share in zip(kernels, feature_map.mixture.tolist(), strict=True):
-            if share and len(basis):
-                scores[part] += share * kernel(x[part].to(dtype), vectors) @ weight.T
-    return scores
+    return bias + kernel_scores(
+        x.to(dtype),
+        kernels=feature_map.kernel
+        if isinstance(feature_map.kernel, list)
+        else [feature_map.kernel],
+        shares=feature_map.mixture.tolist(),
+        vectors=problem.data.x[basis],
+        weight=weight[:, basis].to(dtype),
+    )
 
 
 def _log_likelihood(scores: Tensor, labels: Tensor) -> float:

@@ -11,6 +11,7 @@ from torchl01.solver.phases import start
 from torchl01.solver.phases.base import Done, Phase
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.phases.path import return_to_best
+from torchl01.solver.phases.restarts import Restarts
 from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result, Status
 from torchl01.solver.scan import Scan, scan
@@ -34,7 +35,7 @@ class AdmmRun:
     ) -> "AdmmRun":
         """Begin to minimise the objective. `warm` is a weight and bias shaped as a `Result`'s."""
         model = None if warm is None else conversion.to_model(problem, *warm)
-        state, phase = start.begin(problem, max_iter or problem.settings.max_iter, model)
+        state, phase = start.begin(problem, model)
         return cls(problem=problem, state=state, phase=phase, max_iter=max_iter)
 
     @property
@@ -54,13 +55,17 @@ class AdmmRun:
             while not self.done:
                 self.step()
                 last = self.state.history[-1]
-                bar.set_postfix(phase=last["phase"], working_set=last["working_set"], refresh=False)
+                shown = {name: last[name] for name in ("phase", "working_set") if name in last}
+                bar.set_postfix(shown, refresh=False)
                 bar.update()
         return self.result()
 
     def step(self) -> None:
         """One iteration of Wang et al.: working set (23), w and b (26, 31), multipliers (32)."""
         problem, state = self.problem, self.state
+        if isinstance(self.phase, Restarts):
+            self.phase = self.phase.step(problem, state)
+            return
         scanned = self._scan()
         objective = scanned.objective
         self._remember_if_best(scanned)
@@ -89,6 +94,8 @@ class AdmmRun:
     def result(self) -> Result:
         """Return the current point if the fit goes on, or else the best that it has found."""
         problem, state = self.problem, self.state
+        if isinstance(self.phase, Restarts):
+            self.phase.write_point(problem, state)
         if not isinstance(self.phase, Done):
             keys, multipliers = state.keys, self._multipliers(state)
             if self.done and state.best is not None:

@@ -1,8 +1,8 @@
 """The standalone solver and its certificate."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -13,11 +13,19 @@ from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_s
 from torchl01.linalg.precision import full_precision
 from torchl01.solver import conversion, paper
 from torchl01.solver.admm import AdmmRun
+from torchl01.solver.autograd import result_with_gradient, settings_for, wants_gradient
 from torchl01.solver.certificate import Certificate
-from torchl01.solver.kernel.assembly import MEMORY_MB, for_this_rank, gather_rows, kernel_map
+from torchl01.solver.kernel.assembly import (
+    MEMORY_MB,
+    PRECOMPUTED,
+    for_this_rank,
+    gather_rows,
+    kernel_map,
+)
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, warn_if_unusable
+from torchl01.solver.settings import SolverSettings
 
 MethodName = Literal["path", "paper"]
 
@@ -77,8 +85,12 @@ def solve(
 ) -> Result:
     """Minimise ½‖w‖² + C·(the number of rows that miss the margin), on the device of `x`.
 
+    If `x` requires a gradient, the weight and the bias of a certified fit pass one to it: for a
+    linear model or a precomputed kernel, in one process.
+
     Args:
-        x: (m, n) features of any real dtype, in the units in which the objective is meant.
+        x: (m, n) features of any real dtype, in the units in which the objective is meant. For a
+            linear model they may be sparse.
         y: (m,) class indices; for two classes also booleans or -1/+1.
         C: The cost of giving up a row.
         ridge: A λ to add to the kernel's diagonal, which softens the margin: a kept row may then
@@ -105,6 +117,8 @@ def solve(
         raise ValueError("method='paper' starts where the paper does, and takes no warm_start")
     if process_group is not None and isinstance(kernel, str) and kernel == "precomputed":
         raise ValueError("a precomputed kernel cannot be spread over a process group")
+    differentiable = wants_gradient(x) and process_group is None and sigma is None
+    differentiable &= kernel is None or (isinstance(kernel, str) and kernel == PRECOMPUTED)
     with full_precision():
         ranks = Ranks(process_group)
         data = make_training_set(
@@ -117,6 +131,7 @@ def solve(
             input_C=C,
             tol=tol,
             input_ridge=ridge,
+            settings=settings_for(x) if differentiable else SolverSettings(),
         )
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
@@ -127,18 +142,20 @@ def solve(
         else:
             result = paper.solve(problem, sigma, max_iter)
     warn_if_unusable(result, paper=sigma is not None)
+    if differentiable:
+        return result_with_gradient(x, result, data)
     return for_this_rank(result, data)
 
 
 def certify(
     x: Any,
     y: Any,
-    weight: Any,
-    bias: Any,
-    multipliers: Any,
-    C: float = 1.0,
+    weight: Result | Any,
+    bias: Any = None,
+    multipliers: Any = None,
+    C: float | None = None,
     *,
-    ridge: Any = 0.0,
+    ridge: Any = None,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
     ignore_index: int = -100,
@@ -146,14 +163,33 @@ def certify(
     kernel_weights: Any = None,
     tol: float = 1e-3,
 ) -> Certificate:
-    """Check whether any point is a local minimiser of `solve`'s objective, to within `tol`.
+    """Check whether a point is a local minimiser of `solve`'s objective, to within `tol`.
 
-    `weight`, `bias`, `multipliers` (all ≥ 0) and `kernel_weights` are shaped as a `Result`'s;
-    the other arguments are `solve`'s. C enters the objective, but not the verdict. A `ridge` that
+    `certify(x, y, result)` takes the point from a `Result`, along with its C, ridge, kernel and row
+    weights, unless others are given here. Any other point is given as `weight`, `bias`,
+    `multipliers` (all ≥ 0) and `kernel_weights`, shaped as a `Result`'s; C is then 1 by default.
+
+    The other arguments are `solve`'s. C enters the objective, but not the verdict. A `ridge` that
     is a number is divided by each row's weight. One of shape (m,) gives each row's own, as
     `Result.ridge` does.
     """
-    C, tol = check_positive(C, "C"), check_positive(tol, "tol")
+    column_scale = None
+    if isinstance(result := weight, Result):
+        if bias is not None or multipliers is not None:
+            raise TypeError("a Result has its own bias and multipliers: name the other arguments")
+        weight, bias, multipliers = result.weight, result.bias, result.multipliers
+        C = result.C if C is None else C
+        ridge = result.ridge if ridge is None else ridge
+        kernel = result.kernel if kernel is None else kernel
+        kernel_weights = result.kernel_weights if kernel_weights is None else kernel_weights
+        if sample_weight is None and class_weight is None:
+            sample_weight = result._row_weights
+        if (column_scale := result.column_scale) is not None:
+            weight = weight / column_scale
+    elif bias is None or multipliers is None:
+        raise TypeError("certify needs a Result, or a weight, a bias and multipliers")
+    C, tol = check_positive(1.0 if C is None else C, "C"), check_positive(tol, "tol")
+    ridge = 0.0 if ridge is None else ridge
     with full_precision():
         data = make_training_set(
             x,
@@ -164,6 +200,8 @@ def certify(
             ignore_index=ignore_index,
             num_classes=max(as_tensor(bias, "bias").numel(), 2),
         )
+        if column_scale is not None:
+            data = replace(data, x=data.x * column_scale.to(data.x.device))
         feature_map = _feature_map(data, kernel, MEMORY_MB)
         if isinstance(kernel, list | tuple):
             if kernel_weights is None:
@@ -183,16 +221,13 @@ def certify(
         problem = Problem(data=data, feature_map=feature_map, input_C=C, tol=tol)
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.input_rows, *classes)
-        values = data.select(values)
-        if classes:
-            values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
-        keys = torch.nonzero(values)[:, 0]
+        keys, values = conversion.keyed_multipliers(problem, values)
         weight, bias = _point(data, kernel, weight, bias)
         return conversion.check(
             problem,
             weight=weight,
             bias=bias,
             keys=keys,
-            multipliers=values[keys] * problem.units,
+            multipliers=values,
             ridge=ridge / problem.units,
         )

@@ -11,10 +11,12 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from torchl01.solver.admm import AdmmRun
+from torchl01.solver.batch.run import Progress
 from torchl01.solver.phases.base import Done, Phase
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.phases.fixed_rows import FixedRowsPath, ScreenedFinish
 from torchl01.solver.phases.path import Path
+from torchl01.solver.phases.restarts import Restarts
 from torchl01.solver.phases.start import Start
 from torchl01.solver.problem import Problem
 from torchl01.solver.state import BestPoint, State
@@ -34,6 +36,7 @@ _POINT = {
 }
 """From each saved name to the field of `State` that it holds."""
 _PHASES: dict[str, type[Phase]] = {
+    "restarts": Restarts,
     "start": Start,
     "path": Path,
     "guided path": FixedRowsPath,
@@ -68,6 +71,8 @@ def restore(saved: Saved, problem: Problem, max_iter: int | None) -> AdmmRun:
 
 def _save_phase(phase: Phase) -> Saved:
     saved: Saved = {"kind": next(name for name, kind in _PHASES.items() if type(phase) is kind)}
+    if isinstance(phase, Restarts):
+        return saved | {"progress": phase.progress and phase.progress.as_plain()}
     for name, value in vars(phase).items():
         saved[name] = _save_phase(value) if isinstance(value, Phase) else value
     return saved
@@ -75,6 +80,8 @@ def _save_phase(phase: Phase) -> Saved:
 
 def _restore_phase(saved: Saved) -> Phase:
     kind = _PHASES[saved["kind"]]
+    if kind is Restarts:
+        return Restarts(progress=saved["progress"] and Progress.from_plain(saved["progress"]))
     known = {each.name for each in fields(kind)}
     values = {
         name: _restore_phase(value) if isinstance(value, dict) else value

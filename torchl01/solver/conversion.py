@@ -70,6 +70,16 @@ def multipliers_of(problem: Problem, result: Result) -> tuple[Tensor, Tensor]:
     return keys, values * problem.units
 
 
+def keyed_multipliers(problem: Problem, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the solver's keys and multipliers for ones that are shaped as a `Result`'s."""
+    data = problem.data
+    values = data.select(multipliers)
+    if values.ndim == 2:
+        values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
+    keys = values.nonzero()[:, 0]
+    return keys, values[keys] * problem.units
+
+
 def constant_result(problem: Problem, history: History) -> Result:
     """Return the result that gives every row the heaviest class."""
     model, _ = problem.constant_model()
@@ -135,6 +145,10 @@ def make_result(
         if several_kernels
         else None,
         ridge=_ridge_by_row(problem),
+        _row_weights=_weights_by_row(data),
+        _kernel_rows=_kernel_rows(problem, weight),
+        _signed=data.signed,
+        _label_dtype=data.label_dtype,
     )
 
 
@@ -153,6 +167,24 @@ def _sparse_multipliers(
         places = places * data.num_classes + data.present[keys % width]
         shape = (data.input_rows, data.num_classes)
     return places.to(data.device), _to_input_device(multipliers / problem.units, data), shape
+
+
+def _weights_by_row(data: TrainingSet) -> Tensor | None:
+    """Return each given row's weight, with 0 for one that was left out; None if all are 1."""
+    weights = data.weights
+    if data.index is not None:
+        counted = torch.ones_like(data.index).double() if weights is None else weights
+        weights = counted.new_zeros(data.input_rows).index_copy_(0, data.index, counted)
+    return None if weights is None else _to_input_device(weights, data)
+
+
+def _kernel_rows(problem: Problem, weight: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the given positions and the features of the rows that a kernel's scores need."""
+    data, kernel = problem.data, problem.feature_map.kernel
+    if kernel is None or isinstance(kernel, str):
+        return None
+    rows = data.select(torch.atleast_2d(weight).any(0)).nonzero()[:, 0]
+    return data.input_positions(rows).to(data.device), data.x[rows].to(data.device)
 
 
 def _ridge_by_row(problem: Problem) -> float | Tensor:

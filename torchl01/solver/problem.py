@@ -19,7 +19,7 @@ from torchl01.solver.methods.base import Geometry, WorkingSet
 from torchl01.solver.methods.descent import Descent
 from torchl01.solver.settings import SolverSettings
 
-_LARGEST_COST = 1e12
+LARGEST_COST = 1e12
 """Beyond this or its inverse the answer no longer depends on C, and σ would outrun float64."""
 
 
@@ -83,7 +83,7 @@ class Problem:
         """The factor from the user's objective or multiplier to that at unit scale."""
         self.unclamped_C = self.input_C * self.units * mean
         """C at unit scale, for a row of mean weight."""
-        self.C = min(max(self.unclamped_C, 1 / _LARGEST_COST), _LARGEST_COST)
+        self.C = min(max(self.unclamped_C, 1 / LARGEST_COST), LARGEST_COST)
         """The same, within the range in which the solver can work."""
         self.ridge = self.input_ridge / (self.units * mean)
         self.largest_sigma = 1 / self.ridge if self.ridge else math.inf

@@ -9,7 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchl01.data.arrays import as_tensor, without_unit_axes
+from torchl01.data.checks import check_finite
 from torchl01.solver.certificate import Residuals
+from torchl01.solver.prediction import in_label_format, kernel_scores, linear_scores
 
 
 class Status(str, enum.Enum):
@@ -61,12 +64,52 @@ class Result:
     column_scale: Tensor | None = field(default=None, repr=False)
     """(n,), if a tuned head evened out columns in very different units. The objective and the
     certificate are then those of `weight / column_scale` on `x * column_scale`."""
+    _row_weights: Tensor | None = field(default=None, repr=False)
+    """(m,): what multiplies each row's cost in `objective`, unless that is 1 for all."""
+    _kernel_rows: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+    """The positions and the features of the rows that have a weight under a kernel."""
+    _signed: bool = field(default=False, repr=False)
+    _label_dtype: torch.dtype = field(default=torch.long, repr=False)
 
     @cached_property
     def multipliers(self) -> Tensor:
         """The papers' -λ ≥ 0: (m,) for two classes, or (m, K) with an entry for each rival."""
         places, values, shape = self._multipliers
         return values.new_zeros(torch.Size(shape).numel()).index_copy(0, places, values).view(shape)
+
+    def decision_function(self, x: Any) -> Tensor:
+        """Score (q, n) rows: (q,) for two classes, positive for the second; or else (q, K).
+
+        With a precomputed kernel, `x` holds its values between the new rows and the training rows.
+        """
+        x = without_unit_axes(as_tensor(x, "x", self.weight.device), 2)
+        weight, bias = torch.atleast_2d(self.weight), self.bias.reshape(-1)
+        by_kernel = self.kernel is not None and not isinstance(self.kernel, str)
+        if by_kernel and self._kernel_rows is None:
+            raise RuntimeError("this result was saved without its rows: predict with its head")
+        columns = (weight if self._kernel_rows is None else self._kernel_rows[1]).shape[1]
+        if x.ndim != 2 or x.shape[1] != columns:
+            raise ValueError(f"x must have shape (rows, {columns}), not {tuple(x.shape)}")
+        if self._kernel_rows is None:
+            scores = linear_scores(x, weight, bias)
+        else:
+            basis, vectors = self._kernel_rows
+            scores = bias + kernel_scores(
+                x,
+                kernels=self.kernel if isinstance(self.kernel, list) else [self.kernel],
+                shares=[1.0] if self.kernel_weights is None else self.kernel_weights.tolist(),
+                vectors=vectors,
+                weight=weight[:, basis],
+            )
+        check_finite(scores.detach(), "x")
+        return scores[:, 0] if self.bias.ndim == 0 else scores
+
+    @torch.no_grad()
+    def predict(self, x: Any) -> Tensor:
+        """Return the best class of each row, in the form in which the labels were given."""
+        scores = self.decision_function(x)
+        classes = (scores > 0).long() if scores.ndim == 1 else scores.argmax(1)
+        return in_label_format(classes, self._signed, self._label_dtype)
 
 
 def warn_if_unusable(result: Result, paper: bool = False) -> None:

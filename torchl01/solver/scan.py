@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchl01.linalg.bordered import positions
 from torchl01.linalg.products import chunks_or_empty, scatter_sum
+from torchl01.solver.equations import best_scale, in_band, margin_bins, ridge_share
 from torchl01.solver.margins import split_by_part
 from torchl01.solver.methods.base import StepRules, WorkingSet
 from torchl01.solver.problem import Problem
-from torchl01.solver.prox import in_band
 from torchl01.solver.sampling import sample
 from torchl01.solver.state import State
 
@@ -67,7 +67,7 @@ def scan(problem: Problem, state: State, rules: StepRules) -> Scan:
     counts = torch.stack([torch.ones_like(expected_active), z > 0, expected_active]).sum(1)
     totals, largest = problem.ranks.reduce(counts, maxima)
     size, active, expected_count = map(int, totals)
-    best_scale, objective = largest[2:] if rows is None else (math.nan, math.nan)
+    scale, objective = largest[2:] if rows is None else (math.nan, math.nan)
     working = WorkingSet(
         feature_map=problem.feature_map,
         margin=problem.margin,
@@ -94,7 +94,7 @@ def scan(problem: Problem, state: State, rules: StepRules) -> Scan:
         size=size,
         active=active,
         squared_norm=largest[1],
-        best_scale=best_scale,
+        best_scale=scale,
         objective=objective,
     )
 
@@ -126,7 +126,9 @@ def _watched_constraints(
         dual_rows, dual_rivals = dual_places[own] - part.start, state.keys[own] % width
         scaled_duals = state.scaled_duals[own].to(shortfalls.dtype)
         if problem.ridge:  # Under a ridge, u - λa takes the place of u.
-            shortfalls[dual_rows, dual_rivals] -= scaled_duals * (problem.ridge * state.sigma)
+            shortfalls[dual_rows, dual_rivals] -= ridge_share(
+                scaled_duals, state.sigma, problem.ridge
+            )
 
         # A row is watched if it is kept, and is near its margin or has a multiplier.
         worst = shortfalls.amax(1) if width > 1 else shortfalls[:, 0].clone()
@@ -172,14 +174,9 @@ def _look_up(keys: Tensor, values: Tensor, wanted: Tensor) -> Tensor:
 def _best_scale(problem: Problem, squared_norm: Tensor, worst_shortfalls: Tensor) -> list[Tensor]:
     """Return `Scan.best_scale` and its objective, from a histogram that ranks can add up."""
     per_unit = problem.settings.scan.scale_bins
-    bins = 2 * per_unit + 1
-    index = (1 - worst_shortfalls).mul_(per_unit).clamp_(0, bins - 1).long()
+    index = margin_bins(worst_shortfalls, per_unit)
     weights = problem.weights
     if weights is None:
         weights = squared_norm.new_ones(1).expand(len(index))
-    counts = scatter_sum(index, weights, bins)
-    scales = torch.arange(1, bins, dtype=torch.float64, device=index.device) / per_unit
-    objectives = squared_norm / (2 * scales.square())
-    objectives += problem.C * problem.ranks.sum(counts).cumsum(0)[:-1]
-    objective, place = objectives.min(0)
-    return [(place + 1).double() / per_unit, objective]
+    histogram = problem.ranks.sum(scatter_sum(index, weights, 2 * per_unit + 1))
+    return list(best_scale(histogram, squared_norm, problem.C))

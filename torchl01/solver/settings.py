@@ -33,6 +33,10 @@ class StartSettings:
     chance_hits: int = 2
     """In a small class, so many fewer hits may be chance."""
 
+    def opening_band(self, rivals: int) -> float:
+        """Return the band of a cold start, for rows that each bring so many constraints."""
+        return max(self.cold_band, self.band_per_rival * rivals**0.5)
+
 
 @dataclass(frozen=True)
 class PathSettings:
@@ -40,6 +44,8 @@ class PathSettings:
 
     growth: float = 1.3
     """The factor on σ at each step. A faster path ends at worse local optima."""
+    small_growth: float = 1.15
+    """A small problem that cannot be a batch of restarts can afford a slower path."""
     max_rivals: int = 12
     """A row brings only its worst rivals, so that memory is linear in the rows."""
     last_band: float = 0.1
@@ -70,21 +76,85 @@ class PathSettings:
     """Nor while a step changes ‖w‖² by this share."""
     settled_growth: float = 2.0
     """The factor on σ when it hurries."""
-    rounds: tuple[tuple[float, float], ...] = (
-        (2.0, 1.0),
-        (1.8, 1.0),
-        (2.2, 0.2),
-        (1.6, 0.2),
-        (1.2, 1.0),
+
+
+@dataclass(frozen=True)
+class BatchSettings:
+    """The batched ADMM. A cost is the multiply-adds of one step on one problem."""
+
+    max_cost: float = 2e8
+    """A dearer problem is solved sooner on working sets, one at a time."""
+    opening_bands: tuple[float, ...] = (2.5, 1.8, 1.5)
+    """Of each round of the path. A later round starts from the best point, and gains about 1%."""
+    last_band_factor: float = 10
+    """A round's last band is so many times the unknowns for each row."""
+    last_bands: tuple[float, float] = (0.05, 0.3)
+    """Its range. A needlessly narrow one hurries the part of the path that decides."""
+    round_steps: tuple[int, ...] = (16, 16, 12)
+    """Of each round. Fewer end at worse local optima, and more gain little."""
+    narrowing_power: float = 1.25
+    """The band narrows slowly at first. Otherwise a rare class is given up before it is learnt."""
+    start_steps: tuple[int, ...] = (2, 3)
+    """Convex steps between two waits. A path from an unsolved start gives up good rows for good."""
+    rest_share: float = 0.1
+    """A problem leaves the path if no row seems to cost this share of C to hold at its margin."""
+    gram_rest_share: float = 0.8
+    """The same on the Gram side, where that estimate is good."""
+    curvature_width: float = 2.0
+    """In bands. Over this width around z = 0 a constraint's curvature fades in. A step then heeds
+    the constraints that it is about to break."""
+    steps_per_factor: int = 2
+    """That curvature changes so slowly that on the path a factor serves several steps."""
+    max_length: float = 4
+    """Of a step on the path, whose line search is rough."""
+    max_float32_entry: float = 30
+    """At unit scale. Beside a larger one, a float32 Hessian shows little of the other rows."""
+    dual_step: float = 0.6
+    """The share of a multiplier's update that is taken, since a step is not a full solve."""
+    intercept_damping: float = 1e-6
+    """Times σ, the curvature of an intercept that no constraint holds."""
+    finish_shrink: float = 0.97
+    """The finish starts from the best point times this, so that likely supports are active."""
+    rest_shrink: float = 0.8
+    """A further factor for a problem that left the path early, whose margins are still rough."""
+    relative_sigma: float = 200
+    """Where the finish begins. At a larger σ, a step gains only one constraint of the support."""
+    gram_relative_sigma: float = 5000
+    """On the Gram side most constraints are in the support, and this spares a second solve."""
+    max_relative_sigma: float = 1e7
+    """Beyond this, rounding would show in the multipliers."""
+    settled_length: float = 1e-3
+    """A Newton step whose length is so near 1 has solved its working set."""
+    finish_steps: tuple[int, ...] = (4, 3, 3, 4, 4, 4, 6, 8, 8, 16, 32)
+    """Between two waits, at which solved problems leave. Few problems need the later ones."""
+    watched_slack: float = 0.1
+    """The finish watches all constraints within this of their margin."""
+    watched_per_unknown: int = 2
+    """And at least so many for each unknown, the nearest first."""
+    max_cpu_bytes: int = 16 << 20
+    """Of a piece's largest tensor on the CPU. A larger one leaves the cache, and is slower."""
+    shared_steps: int = 3
+    """Conjugate-gradient steps that stand for a factorisation, where large rows are shared."""
+
+
+@dataclass(frozen=True)
+class RestartSettings:
+    """The batch of restarts that makes a single small fit."""
+
+    max_restarts: int = 12
+    """Up to so many cost little more than one does, on a problem whose time is mostly calls."""
+    total_cost: float = 3e7
+    """Of one step on all restarts. Larger problems get fewer."""
+    bands: tuple[float, float] = (0.4, 2.0)
+    """The range of the opening bands of the later rounds."""
+    batch: BatchSettings = BatchSettings(
+        start_steps=(3, 4), round_steps=(32, 16, 16), narrowing_power=2.0
     )
-    """The opening band and the discount on C of each further round of a small problem. They cost up
-    to three times the time, and close a third of the gap to the global optimum."""
-    round_growth: float = 1.6
-    """A further round starts from the best point, so σ grows faster."""
-    round_iterations: int = 15
-    """About what one round takes, for fitting the rounds into `max_iter`."""
-    reserved_iterations: int = 50
-    """Of `max_iter`, for the first path and the finish."""
+    """One problem can afford a slower path than each of many can."""
+    last_bands: tuple[float, float] = (0.5, 1.0)
+    """The range of the multiple of the usual last band."""
+    discounts: tuple[float, float] = (0.25, 2.0)
+    """The range of the multiple of C at which a restart gives up a row."""
 
 
 @dataclass(frozen=True)
@@ -369,6 +439,19 @@ class SolverSettings:
     """A polish that needs more has met the limit of the input's precision."""
     start: StartSettings = StartSettings()
     path: PathSettings = PathSettings()
+    batch: BatchSettings = BatchSettings()
+    shared_batch: BatchSettings = BatchSettings(
+        start_steps=(2,),
+        opening_bands=(2.5,),
+        last_bands=(0.3, 0.3),
+        round_steps=(24,),
+        curvature_width=0.5,
+        steps_per_factor=1,
+        dual_step=1.0,
+    )
+    """For large shared rows. Their steps are rough already, and need no further damping. The
+    single-problem loop takes over before the band is narrow."""
+    restarts: RestartSettings = RestartSettings()
     sampling: SamplingSettings = SamplingSettings()
     fixed_rows: FixedRowsSettings = FixedRowsSettings()
     finish: FinishSettings = FinishSettings()

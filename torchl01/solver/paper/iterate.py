@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchl01.solver.prox import prox
+from torchl01.solver.equations import prox
 
 
 class Iterate(NamedTuple):

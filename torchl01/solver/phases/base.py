@@ -1,6 +1,5 @@
 """A phase sets the rules of each iteration, updates σ, and decides when the next phase begins."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,16 +8,6 @@ from torchl01.solver.methods.descent import Descent
 from torchl01.solver.problem import Problem
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
-
-
-def sigma_for(band: float, C: float) -> float:
-    """Return the σ at which the band has this width."""
-    return 2 * C / band**2
-
-
-def band_at(sigma: float, C: float) -> float:
-    """Return the band √(2C/σ): the shortfall beyond which the prox gives a row up."""
-    return math.sqrt(2 * C / sigma)
 
 
 def at_ridge_limit(problem: Problem, state: State) -> bool:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks
+from torchl01.solver.equations import band_at, next_scaled_duals
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Done, Phase, at_ridge_limit, band_at
+from torchl01.solver.phases.base import Done, Phase, at_ridge_limit
 from torchl01.solver.problem import Problem
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
@@ -84,10 +85,10 @@ class Finish(Phase):
         sigma_factor = 1.0
         self.steps += 1
         if at_ridge_limit(problem, state) and working.rules.soft:
-            scaled_duals, self.residual = descent.z.clamp_min(0), descent.residual
+            z, self.residual = descent.z, descent.residual
         elif descent.converged:
-            scaled_duals = descent.z.clamp_min(0)
-            moved = problem.ranks.largest((scaled_duals - working.scaled_duals).abs())
+            z = descent.z
+            moved = problem.ranks.largest((z.clamp_min(0) - working.scaled_duals).abs())
             # Multipliers that keep moving while the margins wait for them need a larger σ.
             if moved > max(self.moved / 2, working.solved_tol, working.gap / 2):
                 sigma_factor = settings.sigma_factor
@@ -96,9 +97,9 @@ class Finish(Phase):
             # At a large σ a step gains few constraints. At a smaller one it finds them sooner.
             if state.sigma > settings.min_relative_sigma * scanned.typical_multiplier:
                 sigma_factor = 1 / settings.sigma_factor
-            scaled_duals, self.residual = working.scaled_duals, math.inf
+            z, self.residual = working.scaled_duals, math.inf  # The multipliers stay as they are.
         state.keys = working.keys
-        state.scaled_duals = scaled_duals / sigma_factor
+        state.scaled_duals = next_scaled_duals(z, sigma_factor)
         state.sigma *= sigma_factor
         return self
 

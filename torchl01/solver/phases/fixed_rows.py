@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchl01.solver.equations import band_at
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Done, Phase, at_ridge_limit, band_at
+from torchl01.solver.phases.base import Done, Phase, at_ridge_limit
 from torchl01.solver.phases.finish import Finish, violation_of
 from torchl01.solver.phases.path import is_narrow, slack_for, update_duals_and_sigma
 from torchl01.solver.phases.start import Start, cold_model

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from torchl01.solver.equations import band_at, next_scaled_duals
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Phase, at_ridge_limit, band_at, sigma_for
+from torchl01.solver.phases.base import Phase, at_ridge_limit
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.problem import Problem
 from torchl01.solver.sampling import grow_sample
@@ -19,10 +20,6 @@ class Path(Phase):
     name = "path"
     growth: float
     """What each step multiplies σ by."""
-    rounds: int = 0
-    """How many more times to run the path, from the best point."""
-    discount: float = 1.0
-    """The share of C at which this round gives up a row."""
     steps: int = 0
     norm: float = 0.0
     """‖w‖² after the last step that measured it."""
@@ -31,7 +28,7 @@ class Path(Phase):
 
     def rules(self, problem: Problem, state: State) -> StepRules:
         settings = problem.settings.path
-        band = band_at(state.sigma, problem.C * self.discount)
+        band = band_at(state.sigma, problem.C)
         narrow = is_narrow(problem, state)
         return StepRules(
             band=band,
@@ -43,7 +40,7 @@ class Path(Phase):
         )
 
     def review(self, problem: Problem, state: State, scanned: Scan) -> Phase | None:
-        """At the path's end, begin another round or the finish from the best point."""
+        """At the path's end, begin the finish from the best point."""
         settings = problem.settings.path
         band, gap = scanned.working.rules.band, scanned.working.gap
         at_rest = (
@@ -54,17 +51,6 @@ class Path(Phase):
         if state.sample_per_class is not None or not ended:
             return None
         assert state.best is not None
-        # Another round can gain only if some row has been given up.
-        if self.rounds and problem.ranks.sum((scanned.worst_shortfalls > gap).sum()):
-            opening_band, discount = settings.rounds[-self.rounds]
-            return_to_best(problem, state)
-            state.sigma = sigma_for(opening_band, problem.C * discount)
-            return Path(
-                growth=settings.round_growth,
-                rounds=self.rounds - 1,
-                discount=discount,
-                norm=self.norm,
-            )
         if scanned.objective > state.best.objective:
             return_to_best(problem, state)
         state.kept = state.best.kept
@@ -82,21 +68,10 @@ class Path(Phase):
             if abs(self.norm - last_norm) < settings.settled_change * last_norm:
                 growth = max(growth, settings.settled_growth)
         update_duals_and_sigma(state, scanned, descent, growth)
-        band = band_at(state.sigma, problem.C * self.discount)
+        band = band_at(state.sigma, problem.C)
         late = band <= settings.last_band or self.steps_at_limit > 0
         grow_sample(problem, state, scanned.size, late=late)
         return self
-
-
-def further_rounds(problem: Problem, max_iter: int) -> int:
-    """Return how often to run the path again. Only small problems can afford that."""
-    settings = problem.settings.path
-    if problem.margin.width == 1 and problem.feature_map.kernel is None:
-        rounds = len(settings.rounds) if problem.work <= settings.small_work else 0
-    else:  # Each of their iterations costs about ten times as much.
-        rounds = min(len(settings.rounds), 2) if problem.work <= settings.small_work / 10 else 0
-    spare_iterations = max(max_iter - settings.reserved_iterations, 0)
-    return min(rounds, spare_iterations // settings.round_iterations)
 
 
 def slack_for(problem: Problem, usual: float) -> float:
@@ -115,7 +90,7 @@ def is_narrow(problem: Problem, state: State) -> bool:
 def update_duals_and_sigma(state: State, scanned: Scan, descent: Descent, growth: float) -> None:
     """Update the multipliers as in (32) of Wang et al., and multiply σ by `growth`."""
     state.keys = scanned.working.keys[descent.active]
-    state.scaled_duals = descent.z[descent.active] / growth
+    state.scaled_duals = next_scaled_duals(descent.z[descent.active], growth)
     state.sigma *= growth
 
 

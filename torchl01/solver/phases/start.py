@@ -1,16 +1,17 @@
 """The start: a few convex steps, with no multipliers and a band that holds every row."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchl01.linalg.products import scatter_sum
+from torchl01.solver.equations import sigma_for
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
-from torchl01.solver.phases.base import Phase, sigma_for
-from torchl01.solver.phases.path import Path, further_rounds
+from torchl01.solver.phases.base import Phase
+from torchl01.solver.phases.path import Path
+from torchl01.solver.phases.restarts import Restarts, suits_restarts
 from torchl01.solver.problem import Problem
 from torchl01.solver.sampling import grow_sample, opening_sample_size, rows_per_class, sample
 from torchl01.solver.scan import Scan
@@ -35,21 +36,25 @@ class Start(Phase):
         return self if self.steps_left > 0 else self.then
 
 
-def begin(problem: Problem, max_iter: int, model: Tensor | None = None) -> tuple[State, Phase]:
+def begin(problem: Problem, model: Tensor | None = None) -> tuple[State, Phase]:
     """Begin to minimise the objective: from `model` if that still serves, or else from scratch."""
     settings = problem.settings.start
     rivals = min(problem.classes - 1, problem.settings.path.max_rivals)
-    band = max(settings.cold_band, settings.band_per_rival * math.sqrt(rivals))
+    band = settings.opening_band(rivals)
     warm_band = max(settings.warm_band_share * band, settings.min_warm_band)
     if model is not None:
         model = _rescaled_if_good(problem, model, warm_band)
     if model is not None:
         band, rivals = warm_band, 1
         phase = Start(then=Path(growth=settings.warm_growth), steps_left=settings.warm_steps)
+    elif suits_restarts(problem):
+        sigma = sigma_for(band, problem.C)
+        return State.without_multipliers(model=problem.zero_model(), sigma=sigma), Restarts()
     else:
         model = cold_model(problem)
-        path = Path(growth=problem.settings.path.growth, rounds=further_rounds(problem, max_iter))
-        phase = Start(then=path, steps_left=settings.cold_steps)
+        path = problem.settings.path
+        growth = path.small_growth if problem.work <= path.small_work else path.growth
+        phase = Start(then=Path(growth=growth), steps_left=settings.cold_steps)
     state = State.without_multipliers(
         model=model,
         sigma=sigma_for(band, problem.C),
