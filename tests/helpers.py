@@ -32,7 +32,7 @@ def accuracy(head, features, labels):
 
 
 def certificate_of(result, x, y, **options):
-    """What `certify` says of a result, under that result's own settings."""
+    """What `certify` says of a result's parts, given one by one."""
     scale = 1 if result.column_scale is None else result.column_scale
     point = (result.weight / scale, result.bias, result.multipliers, result.C)
     kernel = {"kernel": result.kernel, "kernel_weights": result.kernel_weights}

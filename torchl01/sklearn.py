@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from torchl01 import compat
 from torchl01.audit.audit import Audit, audit_of
 from torchl01.data import limits
-from torchl01.data.arrays import as_tensor
+from torchl01.data.arrays import as_matrix, as_tensor, is_sparse
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.extras import needs_extra
 from torchl01.heads.base import Head
@@ -20,7 +20,7 @@ from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.kernels import KernelLike
 from torchl01.solver.api import MethodName
-from torchl01.solver.kernel.assembly import MEMORY_MB
+from torchl01.solver.kernel.assembly import MEMORY_MB, SPARSE_REFUSAL
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -35,7 +35,7 @@ _DTYPES = [np.float64, np.float32, np.float16, np.int16, np.int8, np.uint8, np.b
 
 
 def _fingerprint(rows: NDArray[Any], labels: NDArray[Any]) -> Fingerprint:
-    return Fingerprint.of([as_tensor(rows, "X"), as_tensor(labels, "y").long()])
+    return Fingerprint.of([as_matrix(rows, "X"), as_tensor(labels, "y").long()])
 
 
 def _positions(y: ArrayLike, classes: NDArray[Any], name: str) -> NDArray[Any]:
@@ -125,17 +125,17 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         groups: ArrayLike | None = None,
         validation: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> "L01SVC":
-        """Fit on dense rows. `sample_weight` multiplies a row's cost; 0 leaves the row out.
+        """Fit. `sample_weight` multiplies a row's cost; 0 leaves the row out.
 
         `groups` and `validation`, an (X, y) pair with trusted labels, are as in `L01SVMHead.fit`.
         """
-        rows, targets = validate_data(self, X, y, dtype=_DTYPES)
+        rows, targets = self._validated(X, y=y)
         check_classification_targets(targets)
         classes, labels = np.unique(targets, return_inverse=True)
         if len(classes) < 2:
             raise ValueError("y must hold at least two classes, but has only one class")
         span = float(classes[-1]) - float(classes[0]) if classes.dtype.kind in "iuf" else 0
-        limits.check_not_regression("y", len(rows), rows.shape[1], len(classes), span)
+        limits.check_not_regression("y", len(labels), rows.shape[1], len(classes), span)
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight, dtype=np.float64)
             if sample_weight.ndim == 0:
@@ -149,7 +149,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         if validation is not None:
             if not isinstance(validation, tuple | list) or len(validation) != 2:
                 raise ValueError("validation must be a pair of X and y")
-            trusted_rows = validate_data(self, validation[0], dtype=_DTYPES, reset=False)
+            trusted_rows = self._validated(validation[0], reset=False)
             trusted = trusted_rows, _positions(validation[1], classes, "validation")
         head.fit(rows, labels, sample_weight, groups=groups, validation=trusted, progress=False)
         result = head.result
@@ -163,13 +163,24 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = isinstance(self.kernel, str) and self.kernel == "linear"
+        return tags
+
+    def _validated(self, X: ArrayLike, **options: Any) -> Any:
+        """Check and convert the input as scikit-learn does, and refuse sparse rows for a kernel."""
+        if is_sparse(X) and not self.__sklearn_tags__().input_tags.sparse:
+            raise ValueError(SPARSE_REFUSAL)
+        return validate_data(self, X, dtype=_DTYPES, accept_sparse="csr", **options)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "head_")
 
     def decision_function(self, X: ArrayLike) -> NDArray[Any]:
         """(rows, classes) scores; for two classes one score a row, positive for `classes_[1]`."""
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        rows = self._validated(X, reset=False)
         with torch.no_grad():
             return self.head_.decision_function(rows).numpy()
 
@@ -181,7 +192,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike) -> NDArray[Any]:
         """(rows, classes) probabilities of the true class, whose argmax is what `predict` gives."""
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        rows = self._validated(X, reset=False)
         self.head_.ensure_temperature()
         with torch.no_grad():
             return self.head_.predict_proba(rows).numpy()
@@ -193,7 +204,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         judged by the fitted model, as by `head.audit`.
         """
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=_DTYPES, reset=False)
+        rows = self._validated(X, reset=False)
         labels = _positions(y, self.classes_, "y")
         quality = self.head_.label_quality
         if quality is not None and self._was_fitted_on(rows, labels):

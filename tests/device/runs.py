@@ -9,13 +9,16 @@ from benchmarks.settings import with_settings
 from tests.device import simulated
 from tests.helpers import HEADS, blobs, flipped, spying_on
 from tests.lightning import toys
-from torchl01 import L01KernelHead, L01SVMHead, audit_labels
+from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels, solve, solve_batch
+from torchl01.data.arrays import as_matrix
 from torchl01.lightning import L01RefitCallback
 from torchl01.optim import L01ADMM
 from torchl01.solver.methods import preconditioners
 
 BUDGETED = {"300 x 10": (300, 10, 2, 0.5), "overlapping": (5000, 256, 10, 0.2)}
 BUDGETED |= {"apart": (5000, 256, 10, 1.0), "far apart": (5000, 256, 10, 2.0)}
+BATCHES = {"4 small": (4, (300, 10, 2, 0.4)), "200 small": (200, (300, 10, 2, 0.4))}
+BATCHES |= {"episodes": (20, (25, 640, 5, 0.2)), "one small": (None, (300, 10, 2, 0.4))}
 
 
 def noisy(device, *shape):
@@ -39,6 +42,8 @@ def small_runs(device):
     yield "given C", lambda: head_on(device, L01SVMHead, 2, C=1.0)
     yield "deflated", lambda: deflated(device)
     yield "optimizer", lambda: stepped(device)
+    yield "batch", lambda: batched(device)
+    yield "sparse", lambda: on_sparse_rows(device)
     yield "audit", lambda: audited(device)
 
 
@@ -62,6 +67,45 @@ def stepped(device):
 def audited(device):
     audit = audit_labels(*noisy(device, 120, 6, 3, 1.0))
     return {"status": None, "labels": audit.error_probability.cpu() > 0.5}
+
+
+def problems(device, count, *shape):
+    drawn = [blobs(*shape, seed=seed) for seed in range(count)]
+    labels = [flipped(y, 0.1, seed)[0] for seed, (_, y) in enumerate(drawn)]
+    return torch.stack([x for x, _ in drawn]).to(device), torch.stack(labels).to(device)
+
+
+def batched(device):
+    """On both sides, and with a gradient."""
+    statuses, labels = [], []
+    for shape in (60, 4, 3, 1.5), (12, 30, 2, 1.0):
+        x, y = problems(device, 3, *shape)
+        batch = solve_batch(x.requires_grad_(), y, [1.0, 4.0, 4.0], ridge=[0, 0, 0.5])
+        batch.weight.square().sum().backward()
+        assert x.grad.device == batch.weight.device == x.device and x.grad.any()
+        statuses += [result.status.value for result in batch]
+        labels.append(batch.predict(x).flatten().cpu())
+    return {"status": statuses, "labels": torch.cat(labels)}
+
+
+def on_sparse_rows(device):
+    x, y = noisy("cpu", 120, 6, 3, 1.5)
+    rows = as_matrix(x.relu().to_sparse(), "x").to(device)
+    head = L01SVMHeadCV(6, 3).to(device).fit(rows, y.to(device))
+    return {"status": head.result.status.value, "labels": head.predict(rows).cpu()}
+
+
+def counted_batch(device, count, shape):
+    """A count of None stands for `solve` on one problem."""
+    x, y = problems(device, count or 1, *shape)
+    with simulated.counting() as counts:
+        found = solve_batch(x, y) if count else solve(x[0], y[0])
+    certified = bool(found.certified.all()) if count else found.status == "certified"
+    return {
+        "certified": certified,
+        "launches": counts.launches.total(),
+        "waits": counts.syncs.total(),
+    }
 
 
 def trained(options):
@@ -110,6 +154,9 @@ def main(name, file):
     if name == simulated.NAME:
         device, options = simulated.install(), simulated.trainer_options() | {"accelerator": "auto"}
         runs = {key: lambda shape=shape: counted(device, shape) for key, shape in BUDGETED.items()}
+        runs |= {
+            key: lambda case=case: counted_batch(device, *case) for key, case in BATCHES.items()
+        }
     else:
         device, options, runs = torch.device(name), {"accelerator": name, "devices": 1}, {}
     runs |= dict(small_runs(device)) | {"trained": lambda: trained(options)}

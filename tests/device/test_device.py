@@ -69,3 +69,17 @@ def test_a_default_fit_keeps_to_its_budget(name, launches, waits, flops):
     assert found["status"] == "certified"
     assert found["launches"] <= launches and found["waits"] <= waits, found
     assert found["float64"] < 0.2 and found["flops"] <= flops, found
+
+
+@pytest.mark.parametrize(
+    ("name", "launches", "waits"),
+    [
+        ("4 small", 5000, 25),
+        ("200 small", 5000, 25),
+        ("episodes", 5000, 25),
+        ("one small", 6500, 50),
+    ],
+)
+def test_a_batch_keeps_to_one_budget_whatever_its_size(name, launches, waits):
+    found = outcome(simulated.NAME, name)
+    assert found["certified"] and found["launches"] <= launches and found["waits"] <= waits, found

@@ -114,7 +114,7 @@ def test_bad_input_is_named_and_the_last_fit_stands(kind):
         (x, with_entry(y, 4, 3), "labels is out of range at row 4"),
         (x, with_entry(y.float(), 5, 0.5), "whole numbers, but row 5"),
         (x, y.to("meta"), "labels is on device meta"),
-        (x.to_sparse(), y, "real and dense"),
+        (x * 1j, y, "must be real"),
         (x, ["a"] * 90, "labels must be a dense tensor or array of numbers"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -64,6 +64,7 @@ def test_a_kernel_fit_meets_the_conditions_with_the_ridge_on_the_diagonal(kernel
 @pytest.mark.parametrize("by_gradient", [False, True])
 def test_many_classes_minimise_the_squared_shortfalls_of_the_kept_rows(by_gradient):
     changes = {"linear.max_hessian": 0, "linear.gram_call_cost": np.inf} if by_gradient else {}
+    changes |= {"batch.max_cost": 0} if by_gradient else {}
     x, y = noisy(120, 5, 4, 1.0)
     weights, ridge, C = torch.linspace(0.5, 3, 120).double(), 0.8, 1.5
     with spying_on(feature_map, "class_blocks") as spy:

@@ -27,13 +27,16 @@ ROUTES = {
     ),
     "sampled operator": ({"linear.classes_per_sampled_score": 0.1}, SampledOperator, "margins"),
 }
+NO_BATCH = {"batch.max_cost": 0}
 
 
 def solve_and_check(changes, device, dtype=torch.float32):
     x, y = blobs(400, 300, 4, spread=0.12)
     features, labels = x.to(device, dtype), y.to(device)
     with torch.device("meta"):
-        result = solve_with({"linear.always_float64": 0, **changes}, features, labels, C=0.01)
+        result = solve_with(
+            {"linear.always_float64": 0, **NO_BATCH, **changes}, features, labels, C=0.01
+        )
     assert result.status == "certified"
     assert kkt_error(features.cpu(), y, result.weight.cpu(), result.bias.cpu()) < 2e-3
 
@@ -69,7 +72,7 @@ def test_many_rows_are_sampled_at_first_and_all_certified(device):
     x, y = blobs(30_000, 20, 2, spread=0.25)
     features, labels = x.to(device), y.to(device)
     with torch.device("meta"):
-        result = solve_with({"linear.min_capacity": 2000}, features, labels)
+        result = solve_with({"linear.min_capacity": 2000, **NO_BATCH}, features, labels)
     # An iteration on a sample has no objective.
     assert math.isnan(result.history[0]["objective"])
     assert math.isfinite(result.history[-1]["objective"])
@@ -89,10 +92,11 @@ def test_a_fit_on_screened_rows_ends_where_one_on_all_does(classes, spread):
     assert (head.weight - expected.weight).norm() < 0.01 * expected.weight.norm()
 
 
-def test_a_sample_keeps_a_rare_class():
+@pytest.mark.parametrize("changes", [{}, NO_BATCH], ids=["restarts", "sampled"])
+def test_a_rare_class_is_kept(changes):
     x, y = blobs(60_000, 4, 2, spread=4.0)
     used = (y == 0) | (torch.arange(60_000) < 10)
-    result = solve(x[used], y[used], C=10.0)
+    result = solve_with(changes, x[used], y[used], C=10.0)
     assert (result.status, len(result.dropped)) == ("certified", 0)
 
 
@@ -129,7 +133,7 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
 
     monkeypatch.setattr(KernelMap, "operator", on_a_fresh_block)
     monkeypatch.setattr(KernelMap, "gram", checked)
-    result = solve_with(changes, x.double(), y, 8.0, kernel="rbf")
+    result = solve_with(changes | NO_BATCH, x.double(), y, 8.0, kernel="rbf")
     assert any(outside)
     assert result.status == "certified"
     assert result.objective == pytest.approx(expected.objective, rel=0.05)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchl01.audit.audit import Audit, audit_of
 from torchl01.data import limits
-from torchl01.data.arrays import as_tensor, is_missing
+from torchl01.data.arrays import as_features, is_missing, is_on_disk
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import make_training_set
 from torchl01.linalg.precision import full_precision
@@ -26,14 +26,15 @@ def audit_labels(
     a row are found, and are no evidence for its label.
 
     Args:
-        features: An (m, n) tensor, array or table of numbers. The work is done on its device.
+        features: An (m, n) tensor, array, sparse matrix or table of numbers. The work is done on
+            its device.
         labels: m labels of any type: numbers, strings, or other hashable values. Rows with None or
             NaN have no label; they are never suspects, and their `error_probability` is NaN.
         ignore_index: One more value that stands for no label.
         groups: m names or numbers, shared by rows that belong together, such as one patient's.
             A row is then judged without its whole group, and each group counts once.
     """
-    x = as_tensor(features, "features")
+    x = as_features(features, "features")
     limits.check_sizes(*x.shape[:2])
     names, classes = _encode(labels, ignore_index)
     if len(names) > max(len(classes) // 2, 2):
@@ -44,7 +45,12 @@ def audit_labels(
     classes = classes.to(x.device)
     with full_precision():
         data = make_training_set(
-            x, classes, ranks=Ranks(), ignore_index=-1, names=("features", "labels"), groups=groups
+            features if is_on_disk(features) else x,
+            classes,
+            ranks=Ranks(),
+            ignore_index=-1,
+            names=("features", "labels"),
+            groups=groups,
         )
         with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
             quality = analyse_labels(LinearMap(data.x, data.ranks), data, thorough=True).quality()

@@ -12,6 +12,7 @@ from torchl01.cli.copies import Copies
 from torchl01.cli.printing import say
 from torchl01.data.folds import assign_folds, folds_needed
 from torchl01.heads.base import Head
+from torchl01.linalg.stored import Matrix
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,13 @@ def confusions(given: Tensor, other: Tensor) -> Counter[tuple[int, int]]:
     return Counter(zip(given[wrong].tolist(), other[wrong].tolist(), strict=True))
 
 
-def predicted(head: Head, features: Tensor) -> Tensor:
+def predicted(head: Head, features: Matrix) -> Tensor:
     """Return the head's classes on the CPU."""
     return head.predict(features).cpu()
 
 
 def cross_validate(
-    head: Head, features: Tensor, labels: Tensor, chosen: list[int], copies: Copies
+    head: Head, features: Matrix, labels: Tensor, chosen: list[int], copies: Copies
 ) -> Score | None:
     """Hold out one fifth of each class after another, until there are enough rows.
 

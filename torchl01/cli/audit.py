@@ -17,6 +17,7 @@ from torchl01.cli.table import write_table
 from torchl01.files import headings
 from torchl01.files.rows import Rows, short_list, sorted_classes
 from torchl01.heads.linear import L01SVMHeadCV
+from torchl01.linalg.stored import Matrix
 
 _HEADER = ("index", "file", "given", "suggested", "margin", "error_probability")
 
@@ -84,7 +85,7 @@ def run(options: Options) -> None:
         printing.say(f"  {review.next_command}")
 
 
-def _judge(options: Options, model: SavedModel | None, x: Tensor, labels: Tensor) -> Audit:
+def _judge(options: Options, model: SavedModel | None, x: Matrix, labels: Tensor) -> Audit:
     """Rank the labels by the judge that the options name."""
     if model is None or options.judge == "own audit":
         return audit_labels(x, labels)

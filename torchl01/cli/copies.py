@@ -11,9 +11,10 @@ from torchl01.cli.outputs import free_name
 from torchl01.cli.printing import say
 from torchl01.cli.table import write_table
 from torchl01.data.ranks import Ranks
-from torchl01.data.scaling import ScaledRows
+from torchl01.data.sparse_scaling import scaled_rows
 from torchl01.files.rows import Rows
 from torchl01.linalg.precision import full_precision
+from torchl01.linalg.stored import Matrix
 from torchl01.noise.copies import find_copies
 from torchl01.noise.features import clip_rows
 
@@ -32,10 +33,10 @@ class Copies:
         self.sets = [each for each in members.values() if len(each) > 1]
 
     @classmethod
-    def find(cls, rows: Rows, chosen: Sequence[int], features: Tensor, labels: Tensor) -> "Copies":
+    def find(cls, rows: Rows, chosen: Sequence[int], features: Matrix, labels: Tensor) -> "Copies":
         """Search the features of the chosen rows."""
         with full_precision():
-            scaled = ScaledRows(features.cpu(), Ranks())
+            scaled = scaled_rows(features.to("cpu"), Ranks())
             first = find_copies(clip_rows(scaled, labels, int(labels.max()) + 1), labels)
         return cls(rows, chosen, range(len(chosen)) if first is None else first.tolist())
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
 from torchl01.cli import printing, saved_model
 from torchl01.cli.options import Options
@@ -18,7 +17,9 @@ from torchl01.extras import needs_extra
 from torchl01.files import folders
 from torchl01.files.archives import ARCHIVES
 from torchl01.files.images import list_images, read_images
+from torchl01.files.libsvm import is_libsvm
 from torchl01.files.rows import Rows, require, short_list
+from torchl01.linalg.stored import Matrix
 
 if TYPE_CHECKING:
     from torchl01.backbones.extractor import Extractor
@@ -30,11 +31,11 @@ _MAX_CASES_SHOWN = 50
 class Features:
     """A feature vector for every row, and the backbone that made them, if any did."""
 
-    values: Tensor
+    values: Matrix
     """(rows, width), on the CPU. Those of images that were not asked for are zeros."""
     extractor: "Extractor | None"
 
-    def take(self, chosen: list[int], device: torch.device | str) -> Tensor:
+    def take(self, chosen: list[int], device: torch.device | str) -> Matrix:
         """Return the features of some ascending rows."""
         everything = len(chosen) == len(self.values)
         return (self.values if everything else self.values[chosen]).to(device)
@@ -68,10 +69,10 @@ def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = Tr
     assert options.path is not None
     path = require(options.path, "the path")
     images = path.is_dir() or folders.is_image(path)
-    if not images and path.suffix.lower() not in (*ARCHIVES, *folders.TABLES):
+    if not (images or path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)):
         raise ValueError(
             f"{path} is neither a folder of images nor a file of embeddings "
-            f"({' '.join((*ARCHIVES, *folders.TABLES))}). Unpack an archive first"
+            f"({' '.join((*ARCHIVES, *folders.TABLES))}, or LIBSVM's text). Unpack an archive first"
         )
     if model is not None and images != (model.extractor is not None):
         held, fitted = ("images", "embeddings") if images else ("embeddings", "images")
@@ -89,7 +90,11 @@ def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = Tr
     if options.batch_size is not None:
         warnings.warn("--batch_size has no effect on embeddings", stacklevel=2)
     rows = read_embeddings(
-        path, options.reading(), labelled, None if model is None else model.columns
+        path,
+        options.reading(),
+        labelled,
+        columns=None if model is None else model.columns,
+        width=None if model is None else model.head.in_features,
     )
     assert rows.features is not None
     if model is not None and rows.features.shape[1] != model.head.in_features:

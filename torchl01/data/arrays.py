@@ -1,7 +1,9 @@
 """Tensors from whatever holds numbers: arrays, lists, tables and records."""
 
+import mmap
+import sys
 import warnings
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -9,6 +11,11 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from torch import Tensor
 
 from torchl01.linalg import precision
+from torchl01.linalg.moments import working_dtype
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
+
+AnyMatrix = TypeVar("AnyMatrix", bound=Matrix)
 
 _EXACT_IN_FLOAT32 = 1 << 24
 _SELDOM_SUPPORTED = {
@@ -52,11 +59,73 @@ def _as_array(value: Any) -> np.ndarray:
     return array
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether it is a sparse tensor, a SciPy sparse matrix or array, or `SparseRows`."""
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    scipy_sparse = sys.modules.get("scipy.sparse")  # If it made the value, it has been imported.
+    return isinstance(value, SparseRows) or bool(scipy_sparse and scipy_sparse.issparse(value))
+
+
+def is_on_disk(value: Any) -> bool:
+    """Whether it is a NumPy memmap, or a view of one."""
+    while isinstance(value, np.ndarray) and not isinstance(value, np.memmap):
+        value = value.base
+    return isinstance(value, np.memmap | mmap.mmap)
+
+
+def as_matrix(value: Any, name: str, device: torch.device | None = None) -> Matrix:
+    """Do as `as_tensor` does, but keep a sparse matrix sparse, and drop pooling's trailing axes."""
+    if not is_sparse(value):
+        return without_unit_axes(as_tensor(value, name, device), 2)
+    if value.ndim != 2:
+        raise ValueError(f"{name} is sparse, so it must have two axes, not {value.ndim}")
+    if isinstance(value, SparseRows):
+        return value.to(device)
+    if isinstance(value, Tensor):
+        entries = value.to_sparse_coo().coalesce()
+        if entries.dense_dim():
+            raise ValueError(f"{name} must be sparse in both its axes, or in neither")
+        values = _sparse_values(as_tensor(entries.values(), name, device))
+        row_numbers, columns = entries.indices()
+        return SparseRows.of_entries(row_numbers, columns, values, value.shape)
+    rows = value.tocsr()
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    if rows.nnz and not 0 <= rows.indices.min() <= rows.indices.max() < rows.shape[1]:
+        raise ValueError(f"{name} has entries outside its {rows.shape[1]:,} columns")
+    starts, columns, values = (
+        as_tensor(each, name, device)
+        for each in (rows.indptr, rows.indices[: rows.nnz], rows.data[: rows.nnz])
+    )
+    return SparseRows(starts, columns, _sparse_values(values), rows.shape[1])
+
+
+def _sparse_values(values: Tensor) -> Tensor:
+    """Convert to the dtype of their products."""
+    values = computable(values)
+    return values.to(working_dtype(values))
+
+
+def as_features(value: Any, name: str) -> Matrix:
+    """Return `as_matrix` of rows to fit on, which pass no gradient."""
+    x = as_matrix(value, name)
+    if isinstance(x, SparseRows):
+        return x.with_values(x.values.detach()) if x.values.requires_grad else x
+    return dense(x).detach()
+
+
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Return a real, dense tensor.
 
     A tensor must already be on `device`, if one is given. Anything else is moved there.
     """
+    if is_sparse(value):
+        raise ValueError(
+            f"{name} is sparse, and only the features of a linear model can be: "
+            "make it dense with toarray() or to_dense()"
+        )
     if not isinstance(value, Tensor):
         try:
             if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
@@ -86,8 +155,12 @@ def without_unit_axes(tensor: Tensor, ndim: int) -> Tensor:
     return tensor
 
 
-def computable(x: Tensor) -> Tensor:
+def computable(x: AnyMatrix) -> AnyMatrix:
     """Convert features to a dtype that torch can work on, and that float32 does not blur."""
+    return cast(AnyMatrix, _computable(x)) if isinstance(x, Tensor) else x
+
+
+def _computable(x: Tensor) -> Tensor:
     if x.is_floating_point():
         return x.bfloat16() if x.itemsize == 1 else x
     x = x.to(_SELDOM_SUPPORTED.get(x.dtype, x.dtype))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchl01.data import limits
 from torchl01.linalg.products import chunks
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
 
 
 def check_positive(value: Any, name: str) -> float:
@@ -43,13 +45,19 @@ def first_true(bad: Tensor) -> int:
     return int(bad.nonzero()[0, 0])
 
 
-def check_finite(x: Tensor, name: str) -> None:
+def check_finite(x: Matrix, name: str) -> None:
     """Raise if the (rows, columns) matrix holds NaN or inf, naming the first such row."""
     if not x.is_floating_point():
         return
+    if isinstance(x, SparseRows):
+        if (bad := ~x.values.isfinite()).any():
+            row = int(x.entry_rows()[first_true(bad)])
+            raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
+        return
     for part in chunks(len(x), x.shape[1]):
-        if not torch.stack(torch.aminmax(x[part])).isfinite().all():
-            row = part.start + first_true(~x[part].isfinite().all(1))
+        block = dense(x[part])
+        if not torch.stack(torch.aminmax(block)).isfinite().all():
+            row = part.start + first_true(~block.isfinite().all(1))
             raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchl01.data.scaling import ScaledRows, covariance_sample
+from torchl01.data.sparse_scaling import SparseScaledRows, scaled_rows
 from torchl01.data.training_set import TrainingSet
-from torchl01.linalg.moments import far_distance
+from torchl01.linalg.moments import distances, far_distance
 from torchl01.linalg.products import scatter_sum
 
 
@@ -21,11 +22,36 @@ class ColumnSettings:
     """A column has signal beyond so many times what random labels would give it."""
 
 
+def _of_dense_rows(rows: ScaledRows, labels: Tensor, classes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the classes' counts and sums and the columns' spreads, in a sample less far rows."""
+    ranks, sample = rows.ranks, rows.block(rows.sampled)
+    lengths = torch.linalg.vector_norm(sample, dim=1)
+    near = lengths <= far_distance(lengths, ranks.sum)
+    sample, labels = sample[near], labels[rows.sampled][near]
+    members = ranks.sum(torch.bincount(labels, minlength=classes))
+    sums = ranks.sum(scatter_sum(labels, sample, classes)).double()
+    squares = ranks.sum(sample.square_().sum(0)).double()
+    return members, sums, (squares / members.sum()).sqrt()
+
+
+def _of_sparse_rows(
+    rows: SparseScaledRows, labels: Tensor, classes: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the same, and the columns' sizes. A sample would miss the rare columns."""
+    ranks, lengths = rows.ranks, distances(rows.x, rows.mean, rows.scale)
+    if rows.has_far_rows:
+        near = (lengths <= far_distance(lengths, ranks.sum)).nonzero()[:, 0]
+        rows, labels = rows.subset(near), labels[near]
+    members = ranks.sum(torch.bincount(labels, minlength=classes))
+    return members, ranks.sum(rows.class_sums(labels, classes)), *rows.column_spreads()
+
+
 class ColumnStatistics:
     """Each column's spread and signal, over a sample of the rows at unit scale.
 
     `spreads` are standard deviations, `live` marks the columns that vary beyond rounding, and
-    `signal` is the share of a column's variance that lies between the classes, less chance.
+    `signal` is the share of a column's variance that lies between the classes, less chance. `sizes`
+    tell of the columns' units: they are the spreads, but of sparse rows without their zeros.
     """
 
     def __init__(
@@ -36,25 +62,24 @@ class ColumnStatistics:
         settings: ColumnSettings = ColumnSettings(),
     ) -> None:
         self.settings = settings
-        ranks, sample, self.dtype = rows.ranks, rows.block(rows.sampled), rows.dtype
-        lengths = torch.linalg.vector_norm(sample, dim=1)
-        near = lengths <= far_distance(lengths, ranks.sum)
-        sample, labels = sample[near], labels[rows.sampled][near]
-        sizes = ranks.sum(torch.bincount(labels, minlength=classes))
-        count = int(sizes.sum())
-        sums = ranks.sum(scatter_sum(labels, sample, classes)).double()
-        sums -= sums.sum(0) * (sizes / count)[:, None]
-        squares = ranks.sum(sample.square_().sum(0)).double()
-        self.spreads = (squares / count).sqrt()
+        self.dtype = rows.dtype
+        if isinstance(rows, SparseScaledRows):
+            members, sums, self.spreads, self.sizes = _of_sparse_rows(rows, labels, classes)
+        else:
+            members, sums, self.spreads = _of_dense_rows(rows, labels, classes)
+            self.sizes = self.spreads
+        count = int(members.sum())
+        sums.addr_(members.double() / count, sums.sum(0), alpha=-1)
         self.live = self.spreads > 4 * torch.finfo(rows.dtype).eps * rows.mean.abs() / rows.scale
-        between = (sums.square() / sizes.clamp_min(1)[:, None]).sum(0) / squares
+        between = (1 / members.clamp_min(1).double()) @ sums.square_()
+        between /= count * self.spreads.square()
         self.signal = torch.where(
             self.live, between - settings.chance_factor * classes / count, 0
         ).clamp_min(0)
 
     def _out_of_range(self) -> tuple[Tensor, Tensor, Tensor]:
         """The median spread, and which columns are out of range above and below it."""
-        spreads, live = self.spreads, self.live
+        spreads, live = self.sizes, self.live
         median = spreads.where(live, torch.nan).nanmedian()
         small = live & (spreads < median / self.settings.max_ratio)
         # Small columns with little of the signal are a network's dead units, and stay small.
@@ -73,13 +98,14 @@ class ColumnStatistics:
 
         Those above the range come down to its top, or with `to_median` to the median.
         """
-        spreads, live, (median, large, small) = self.spreads, self.live, self._out_of_range()
+        sizes, live, (median, large, small) = self.sizes, self.live, self._out_of_range()
         if not (large | small).any():
             return None
         ceiling = 1.0 if to_median else self.settings.max_ratio
-        even = torch.where(large, median * ceiling, spreads)
+        even = torch.where(large, median * ceiling, sizes)
         even = torch.where(small | self.in_mixed_units(), median, even)
-        return torch.where(live, even / spreads, 1.0) / even[live].norm()
+        gains = torch.where(live, even / sizes, 1.0)
+        return gains / (gains * self.spreads)[live].norm()
 
     def evening_scale(self) -> Tensor | None:
         """Powers of two, which round nothing, that even out columns in mixed units; else None."""
@@ -91,7 +117,7 @@ class ColumnStatistics:
     def of(cls, data: TrainingSet) -> "ColumnStatistics":
         """Measure a training set, reading only a sample of its rows."""
         some = covariance_sample(data.x, data.ranks)
-        return cls(ScaledRows(data.x[some], data.ranks), data.labels[some], len(data.present))
+        return cls(scaled_rows(data.x[some], data.ranks), data.labels[some], len(data.present))
 
     def large_columns_hide_signal(self) -> bool:
         """Whether distances between rows come from large columns, and miss what the others say."""

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.products import chunks, chunks_or_empty
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _ROUNDING = 1e-5
@@ -27,9 +29,9 @@ class Fingerprint:
     """Each tensor's norm, and two sums in which its values are weighted by their places."""
 
     @classmethod
-    def of(cls, tensors: Iterable[Tensor]) -> "Fingerprint":
+    def of(cls, matrices: Iterable[Matrix]) -> "Fingerprint":
         """Take the fingerprint, in one pass over each tensor."""
-        tensors = [tensor.detach() for tensor in tensors]
+        tensors = [tensor.detach() for each in matrices for tensor in _tensors_of(each)]
         with full_precision():
             measured = [_measure(each) for each in tensors]
         return cls(
@@ -61,6 +63,10 @@ class Fingerprint:
         return True
 
 
+def _tensors_of(x: Matrix) -> list[Tensor]:
+    return [x.starts, x.columns, x.values] if isinstance(x, SparseRows) else [dense(x)]
+
+
 def _weights(places: slice, device: torch.device) -> Tensor:
     """(2, places): numbers in [-1, 1] that look random, and are equal on every device."""
     numbers = torch.arange(places.start, places.stop, device=device) % _PRIME + 1
@@ -88,11 +94,13 @@ def _to_list(tensors: list[Tensor]) -> list:
     return torch.stack([each.to(tensors[0].device) for each in tensors]).tolist() if tensors else []
 
 
-def row_hashes(x: Tensor) -> Tensor:
+def row_hashes(x: Matrix) -> Tensor:
     """Return a float64 number for each row of a matrix, which only equal rows share."""
     weights = torch.arange(1, x.shape[1] + 1, dtype=torch.float64, device=x.device).sin()
+    if isinstance(x, SparseRows):
+        return x @ weights
     parts = chunks_or_empty(len(x), len(weights), 1 << 18)
-    return torch.cat([(x[part].double() * weights).sum(1) for part in parts])
+    return torch.cat([(dense(x[part]).double() * weights).sum(1) for part in parts])
 
 
 def first_of_equals(keys: Tensor) -> Tensor:

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchl01.data.ranks import Ranks
 from torchl01.linalg.factor import leading_eigenpairs
 from torchl01.linalg.moments import far_distance, moments, working_dtype
-from torchl01.linalg.products import chunks, combine, project
+from torchl01.linalg.products import chunks, combine, project, scatter_add
+from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.spectrum import Spectrum
+from torchl01.linalg.stored import Matrix, dense
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class ScalingSettings:
     That spares a copy, and loses digits in proportion to the offset."""
     lopsided_ratio: float = 300
     """Beside a column so many times the usual one, float32 shows little of the others."""
+    max_sparse_spectrum: int = 1 << 21
+    """Entries of the principal components of sparse rows, which can have very many columns."""
 
 
 class ScaledRows:
@@ -33,7 +37,7 @@ class ScaledRows:
     """
 
     def __init__(
-        self, x: Tensor, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
+        self, x: Matrix, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
     ) -> None:
         self.x, self.ranks, self.settings = x, ranks, settings
         self.dtype = working_dtype(x)
@@ -44,15 +48,16 @@ class ScaledRows:
             float(self.mean.norm()) <= settings.max_offset * self.scale
             and 1e-15 < self.scale < 1e15
         )
-        self.in_place = self.near_origin and x.dtype == self.dtype and x.is_contiguous()
+        whole = isinstance(x, SparseRows) or (isinstance(x, Tensor) and x.is_contiguous())
+        self.in_place = self.near_origin and x.dtype == self.dtype and whole
 
     def block(self, rows: Tensor | slice, dtype: torch.dtype | None = None) -> Tensor:
         """A centred and scaled copy of some rows."""
         dtype = dtype or self.dtype
         if isinstance(rows, slice):
-            block = self.x[rows].to(dtype, copy=True, memory_format=torch.contiguous_format)
+            block = dense(self.x[rows]).to(dtype, copy=True, memory_format=torch.contiguous_format)
         else:
-            block = self.x.index_select(0, rows).to(dtype)
+            block = dense(self.x.index_select(0, rows)).to(dtype)
         return block.sub_(self.mean.to(dtype)).div_(self.scale)
 
     def to_input_units(self, model: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,6 +102,21 @@ class ScaledRows:
             weight += combine(self.block(rows[part], dtype), coefficients[part])
         return torch.cat([weight, bias], 1)
 
+    def class_sums(self, labels: Tensor, classes: int) -> Tensor:
+        """Return the float64 (classes, columns) sum of each class's rows, on this rank."""
+        sums = self.mean.new_zeros(classes, self.x.shape[1])
+        for part in chunks(len(labels), self.x.shape[1], 1 << 20):
+            scatter_add(sums, labels[part], self.block(part, torch.float64))
+        return sums
+
+    def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return the inner products between two lists of rows."""
+        block = self.block(left, dtype)
+        gram = block.new_empty(len(left), len(right))
+        for part in chunks(len(right), self.x.shape[1], 1 << 20):
+            gram[:, part] = project(self.block(right[part], dtype), block).T
+        return gram
+
     def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         """Some rows' first `rank` principal components, and the squared norm that those leave."""
         vectors = self.spectrum.vectors.flip(0)[:rank]
@@ -140,7 +160,7 @@ class ScaledRows:
 
 
 def covariance_sample(
-    x: Tensor, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
+    x: Matrix, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
 ) -> slice:
     """The rows that stand for all in the covariance."""
     return slice(None, None, max(1, ranks.count(len(x), x.device) // settings.sample_rows))

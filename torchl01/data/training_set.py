@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchl01.data import limits
-from torchl01.data.arrays import as_tensor, computable, without_unit_axes
+from torchl01.data.arrays import as_features, as_tensor, computable, is_on_disk, without_unit_axes
 from torchl01.data.checks import check_finite, class_indices, first_true
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.groups import group_names, group_numbers
 from torchl01.data.ranks import Ranks
 from torchl01.linalg import precision
 from torchl01.linalg.products import scatter_sum
+from torchl01.linalg.stored import Matrix, SelectedRows, StoredRows
 
 ClassWeight = str | Sequence[float] | Mapping[int, float] | Tensor | None
 
@@ -23,7 +24,7 @@ ClassWeight = str | Sequence[float] | Mapping[int, float] | Tensor | None
 class TrainingSet:
     """This rank's rows of positive weight, with the classes that occur numbered from 0."""
 
-    x: Tensor
+    x: Matrix
     """(rows, columns), in the dtype and units in which they were given."""
     labels: Tensor
     """(rows,): places in `present`."""
@@ -50,6 +51,8 @@ class TrainingSet:
     """Whether those were "balanced"."""
     groups: Tensor | None = None
     """A number for each row, which rows that belong together share on all ranks."""
+    on_disk: bool = False
+    """Whether x is a memmap, so that a subset must not copy it."""
 
     @property
     def mean_weight(self) -> float:
@@ -69,21 +72,21 @@ class TrainingSet:
         return values if self.index is None else values[self.index]
 
     def subset(self, rows: Tensor) -> "TrainingSet":
-        """Copy some of the rows. Every class must still occur among them."""
+        """Take some of the rows. Every class must still occur among them."""
         weights = None if self.weights is None else self.weights[rows]
-        x, labels = self.x.index_select(0, rows), self.labels[rows]
+        x = SelectedRows(self.x, rows) if self.on_disk else self.x.index_select(0, rows)
         groups = None if self.groups is None else self.groups[rows]
         return replace(
             self,
             x=x,
-            labels=labels,
+            labels=self.labels[rows],
             weights=weights,
             groups=groups,
             index=self.input_positions(rows),
         )
 
 
-def _sample_weights(sample_weight: Any, x: Tensor) -> Tensor:
+def _sample_weights(sample_weight: Any, x: Matrix) -> Tensor:
     weights = without_unit_axes(as_tensor(sample_weight, "sample_weight", x.device), 1).detach()
     if weights.shape != (len(x),):
         raise ValueError(f"sample_weight must have shape ({len(x)},), not {tuple(weights.shape)}")
@@ -164,9 +167,10 @@ def make_training_set(
 
     `names` are what error messages call `x` and `y`.
     """
-    ranks.check_device(x.device if isinstance(x, Tensor) else torch.device("cpu"))
+    on_disk = is_on_disk(x)
+    ranks.check_device(x.device if isinstance(x, Tensor | StoredRows) else torch.device("cpu"))
     with ranks.failing_together():
-        x = without_unit_axes(as_tensor(x, names[0]), 2).detach()
+        x = as_features(x, names[0])
         y = without_unit_axes(as_tensor(y, names[1], x.device), 1).detach()
         if x.ndim != 2 or x.shape[1] == 0 or in_features not in (None, x.shape[1]):
             wanted = f"(rows, {in_features or 'columns'})"
@@ -180,7 +184,7 @@ def make_training_set(
         weights = None if sample_weight is None else _sample_weights(sample_weight, x)
         device = x.device
         if not precision.has_float64(device):
-            x, y = x.cpu(), y.cpu()
+            x, y = x.to("cpu"), y.cpu()
         weights = None if weights is None else weights.to(x.device).double()
         labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
         check_finite(x, names[0])
@@ -241,6 +245,7 @@ def make_training_set(
         class_weighted=class_weight is not None,
         balanced=isinstance(class_weight, str),
         groups=group_numbers(groups, ranks, x.device) if shard.grouped else None,
+        on_disk=on_disk,
     )
     return data if all_used else data.subset(used.nonzero()[:, 0])
 

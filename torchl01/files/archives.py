@@ -8,11 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01.data.arrays import as_matrix
 from torchl01.extras import needs_extra
+from torchl01.linalg.sparse import SparseRows
 
 ARCHIVES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
+_SCIPY_NAMES = {
+    "format",
+    "shape",
+    "data",
+    "indices",
+    "indptr",
+    "row",
+    "col",
+    "coords",
+    "offsets",
+    "_is_array",
+}
 
-Array = np.ndarray | Tensor
+Array = np.ndarray | Tensor | SparseRows
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
@@ -29,13 +43,15 @@ def read_arrays(path: Path) -> dict[str, Array]:
             if isinstance(found, np.lib.npyio.NpzFile):
                 with found as archive:
                     found = dict(archive)
+                if {"format", "shape", "data"} <= found.keys():
+                    found = _with_sparse_matrix(found, path)
         else:
             with torch.serialization.safe_globals(numpy_globals()):
                 found = torch.load(path, map_location="cpu", weights_only=True)
         if isinstance(found, tuple | list) and 2 <= len(found) <= 3 and np.ndim(found[0]) > 1:
             found = dict(zip(("x", "y", "ids"), found, strict=False))
         named = found if isinstance(found, Mapping) else {"": found}
-        kinds = Tensor | np.ndarray | list | tuple
+        kinds = Tensor | np.ndarray | SparseRows | list | tuple
         return {str(name): _array(each) for name, each in named.items() if isinstance(each, kinds)}
     except OSError:
         raise
@@ -44,6 +60,17 @@ def read_arrays(path: Path) -> dict[str, Array]:
             f"{path} is damaged, or holds Python objects, which are not loaded since they could "
             "run code: save plain arrays of numbers or strings, as from array.astype(str)"
         ) from error
+
+
+def _with_sparse_matrix(arrays: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Replace the arrays that `scipy.sparse.save_npz` wrote by their matrix, called "x"."""
+    from scipy import sparse
+
+    matrix = sparse.load_npz(path)
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix.check_format(full_check=True)
+    others = {name: each for name, each in arrays.items() if name not in _SCIPY_NAMES}
+    return others | {"x": as_matrix(matrix, f"the matrix in {path}")}
 
 
 def _array(value: Any) -> Array:

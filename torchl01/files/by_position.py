@@ -12,10 +12,13 @@ from torchl01.files.labels import label_column, named_label_column, split_column
 from torchl01.files.numbers import is_number
 from torchl01.files.rows import Reading, Rows, require, short_list
 from torchl01.files.table import Table, as_cell, read_table
+from torchl01.linalg.sparse import SparseRows
 
 
 def labels_of(array: Array, name: str) -> list[str]:
     """Return the labels in an array of one value a row, or of one-hot rows."""
+    if isinstance(array, SparseRows):
+        array = array.to_dense()
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all():

@@ -8,19 +8,27 @@ from torchl01.files.by_position import label_by_position
 from torchl01.files.feature_archive import rows_of_archive
 from torchl01.files.feature_table import rows_of_table
 from torchl01.files.labels import unify
+from torchl01.files.libsvm import is_libsvm, rows_of_libsvm
 from torchl01.files.rows import Reading, Rows
 from torchl01.files.table import read_table
+from torchl01.linalg.stored import dense
 
 
 def read_embeddings(
-    path: Path, reading: Reading, labelled: bool = True, columns: list[str] | None = None
+    path: Path,
+    reading: Reading,
+    labelled: bool = True,
+    columns: list[str] | None = None,
+    width: int | None = None,
 ) -> Rows:
     """Read a file of embeddings, with its own labels or those that `reading` names.
 
     Unless `labelled`, labels are only kept out of the features. From a table, a fitted model takes
-    its own `columns`, in its own order.
+    its own `columns`, in its own order; and from a LIBSVM file, its `width`.
     """
-    if path.suffix.lower() in ARCHIVES:
+    if is_libsvm(path):
+        rows = rows_of_libsvm(path, width)
+    elif path.suffix.lower() in ARCHIVES:
         rows = rows_of_archive(path, reading)
     else:
         rows = rows_of_table(read_table(path, reading), reading, labelled, columns)
@@ -42,7 +50,7 @@ def _drop_feature(rows: Rows, name: str) -> None:
         return
     if rows.columns and name in rows.columns and not name.isdigit():
         kept = [place for place, each in enumerate(rows.columns) if each != name]
-        rows.features, rows.columns = rows.features[:, kept], [rows.columns[p] for p in kept]
+        rows.features, rows.columns = dense(rows.features)[:, kept], [rows.columns[p] for p in kept]
         rows.label_column = name
         rows.notes.append(f"not used as a feature: {name!r}")
 
@@ -57,7 +65,9 @@ def _warn_of_leaks(rows: Rows) -> None:
     ):
         return
     labels = [rows.labels[row] for row in sample]
-    for name, values in zip(rows.columns or (), rows.features[sample].T.tolist(), strict=True):
+    for name, values in zip(
+        rows.columns or (), dense(rows.features[sample]).T.tolist(), strict=True
+    ):
         pairs = set(zip(values, labels, strict=True))
         if len(set(values)) == len(set(labels)) == len(pairs) < len(sample) / 2:
             warnings.warn(f"the feature {name!r} repeats the labels: remove it", stacklevel=2)

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import torch
 
-from torchl01.data.arrays import as_tensor, without_unit_axes
+from torchl01.data.arrays import as_matrix
 from torchl01.files import headings
 from torchl01.files.archives import Array, read_arrays
 from torchl01.files.by_position import labels_of
 from torchl01.files.rows import SPLITS, Reading, Rows, short_list
 from torchl01.files.splits import parse_name
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
 
 
 def rows_of_archive(path: Path, reading: Reading) -> Rows:
@@ -38,7 +40,7 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
         by_row = {name: each for name, each in group.items() if tuple(each.shape) == (len(x),)}
         if not labels and reading.label_column is None:  # As from np.savez(path, x, y).
             others = headings.NO_FEATURES + headings.TEXTS
-            labels = [name for name in by_row if not _choose({name: x}, others)]
+            labels = [name for name in by_row if not _choose({name: by_row[name]}, others)]
         if len(labels) > 1 and reading.labels is None:
             raise ValueError(f"name the labels in {path} with --label_column: it holds {held}")
         texts = _choose(by_row, headings.TEXTS)
@@ -56,7 +58,7 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
         raise ValueError(f"{path} must hold features of one width. It holds {held or 'no arrays'}")
     if reading.label_column not in (None, *arrays) and reading.labels is None:
         raise ValueError(f"{path} has no array {reading.label_column!r}. It holds {held}")
-    rows.features = parts[0] if len(parts) == 1 else torch.cat(parts)
+    rows.features = parts[0] if len(parts) == 1 else _stacked(parts)
     rows.texts = every_text if any(every_text) else None
     rows.reject_not_finite(lambda row: f"index {row}")
     return rows
@@ -80,10 +82,17 @@ def _without_split(name: str) -> str:
     return headings.plain("".join(word for word in words if parse_name(word)[0] is None))
 
 
-def _features(array: Array, path: Path) -> torch.Tensor:
-    x = without_unit_axes(as_tensor(array, f"the features in {path}"), 2)
+def _stacked(parts: list[Matrix]) -> Matrix:
+    sparse = [part for part in parts if isinstance(part, SparseRows)]
+    if len(sparse) == len(parts):
+        return SparseRows.stacked(sparse)
+    return torch.cat([dense(part) for part in parts])
+
+
+def _features(array: Array, path: Path) -> Matrix:
+    x = as_matrix(array, f"the features in {path}")
     x = x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x
-    if x.ndim != 2 or not x.numel():
+    if x.ndim != 2 or not x.shape.numel():
         raise ValueError(
             f"the features in {path} have shape {tuple(x.shape)}, and must be (rows, columns): "
             "pool or flatten any further axes"

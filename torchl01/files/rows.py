@@ -10,6 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
+
 SPLITS = ("train", "val", "test", "unlabelled")
 
 
@@ -36,7 +39,7 @@ class Rows:
     """An image's path, or a row's identifier if it has one."""
     root: Path | None = None
     """The folder that holds the images."""
-    features: Tensor | None = None
+    features: Matrix | None = None
     pixels: np.ndarray | None = None
     """8-bit images that are held in memory, and have no files."""
     columns: list[str] | None = None
@@ -65,8 +68,12 @@ class Rows:
     def reject_not_finite(self, describe: Callable[[int], str]) -> None:
         """Rule out the rows with NaN or inf. `describe` says where such a row stands."""
         assert self.features is not None
-        finite = torch.cat([part.isfinite().all(1) for part in self.features.split(4096)])
-        for row in (~finite).nonzero()[:, 0].tolist():
+        if isinstance(self.features, SparseRows):
+            bad = self.features.entry_rows()[~self.features.values.isfinite()].unique()
+        else:
+            finite = [part.isfinite().all(1) for part in dense(self.features).split(4096)]
+            bad = (~torch.cat(finite)).nonzero()[:, 0]
+        for row in bad.tolist():
             self.reject("rows with a missing or infinite feature", describe(row), row)
 
     def labelled(self, *splits: str) -> list[int]:

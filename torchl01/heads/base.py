@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchl01.audit.audit import Audit, audit_of, rank_suspects
-from torchl01.data.arrays import as_tensor
+from torchl01.data.arrays import as_matrix, as_tensor
 from torchl01.data.checks import check_count, check_positive, check_ridge, class_indices
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
@@ -24,6 +24,7 @@ from torchl01.heads.settings import HeadSettings
 from torchl01.heads.state_format import LabelFormat
 from torchl01.heads.trusted import check_trusted_rows
 from torchl01.linalg.precision import full_precision
+from torchl01.linalg.stored import Matrix
 from torchl01.noise.analysis import analyse_labels
 from torchl01.noise.quality import LabelQuality
 from torchl01.solver.api import MethodName, check_method
@@ -125,7 +126,7 @@ class Head(Scorer):
         """Fit on (m, in_features) features, on their device. After an error the last fit stands.
 
         Args:
-            features: A tensor or array of any real dtype.
+            features: A tensor or array of any real dtype. A linear head also takes sparse ones.
             labels: Class indices; for two classes also booleans or -1/+1.
             sample_weight: Multiplies each row's cost. Weight 0 leaves the row out.
             groups: m names or numbers, shared by rows that belong together, such as one
@@ -277,10 +278,10 @@ class Head(Scorer):
         if not self.temperature > 0:
             counted = quality.log_prob_correct.isfinite().nonzero()[:, 0]
             with full_precision():
-                self._match_temperature(quality, as_tensor(features, "features"), Ranks(), counted)
+                self._match_temperature(quality, as_matrix(features, "features"), Ranks(), counted)
 
     def _match_temperature(
-        self, quality: LabelQuality, x: Tensor, ranks: Ranks, rows: Tensor | None = None
+        self, quality: LabelQuality, x: Matrix, ranks: Ranks, rows: Tensor | None = None
     ) -> None:
         """Make the head as sure of its training rows, these `rows` of x, as the label model is.
 

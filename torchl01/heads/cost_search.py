@@ -11,6 +11,7 @@ from torchl01.data.folds import assign_folds, folds_needed
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.records import FitOptions
 from torchl01.heads.trusted import TrustedRows, score_other_rows
+from torchl01.linalg.stored import Matrix
 from torchl01.solver import conversion
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.batch.api import fit_batch
@@ -28,7 +29,7 @@ class _Split(NamedTuple):
     """A mask of the rows to fit on, and the features, labels and weights of the rows to score."""
 
     trains: Tensor
-    x: Tensor
+    x: Matrix
     labels: Tensor
     weights: Tensor
 

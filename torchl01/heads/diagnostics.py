@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchl01.data.columns import ColumnStatistics
 from torchl01.data.scaling import ScaledRows, covariance_sample
+from torchl01.data.sparse_scaling import scaled_rows
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.moments import distances, far_distance
 from torchl01.noise.quality import LabelQuality
@@ -44,7 +45,7 @@ def warn_if_signal_hidden(data: TrainingSet) -> None:
 
 def warn_if_many_far(data: TrainingSet) -> None:
     """Warn of many outliers, which sway a fit that has no label model to set them aside."""
-    rows = ScaledRows(data.x[covariance_sample(data.x, data.ranks)], data.ranks)
+    rows = scaled_rows(data.x[covariance_sample(data.x, data.ranks)], data.ranks)
     if not rows.has_far_rows:
         return
     lengths = distances(rows.x, rows.mean, rows.scale)

@@ -25,8 +25,9 @@ from torchl01.kernels import (
     with_gains,
 )
 from torchl01.linalg.products import chunks
+from torchl01.linalg.stored import Matrix, dense
 from torchl01.solver.api import MethodName
-from torchl01.solver.kernel.assembly import MEMORY_MB, gather_rows, kernel_map
+from torchl01.solver.kernel.assembly import MEMORY_MB, SPARSE_REFUSAL, gather_rows, kernel_map
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
 
@@ -109,7 +110,7 @@ class _ExpansionHead(Head):
         weight = weight if data.index is None else weight[:, data.index]
         rows = weight.any(0).nonzero()[:, 0]
         return {
-            "support_vectors": data.x[rows],
+            "support_vectors": dense(data.x[rows]),
             "dual_weight": weight[:, rows],
             "bias": self._by_class(result.bias),
         }
@@ -132,7 +133,9 @@ class _ExpansionHead(Head):
             return f"it was saved with another kernel, or is truncated: see {min(odd)}"
         return super()._shape_fault(state)
 
-    def _scores(self, features: Tensor) -> Tensor:
+    def _scores(self, features: Matrix) -> Tensor:
+        if not isinstance(features, Tensor):
+            raise ValueError(SPARSE_REFUSAL)
         rows, dtype = features.reshape(-1, self.in_features), features.dtype
         vectors, weight = self.support_vectors.to(dtype), self.dual_weight.to(dtype)
 

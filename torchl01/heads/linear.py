@@ -10,6 +10,8 @@ from torchl01.data.checks import check_costs, check_count
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
 from torchl01.heads.records import FitRecord
+from torchl01.linalg.products import project
+from torchl01.linalg.stored import Matrix
 from torchl01.solver.api import MethodName
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
@@ -86,8 +88,11 @@ class L01SVMHead(Head):
     def _weights(self) -> tuple[Tensor, ...]:
         return self.weight, self.bias
 
-    def _scores(self, features: Tensor) -> Tensor:
-        return nn.functional.linear(features, self.weight.to(features), self.bias.to(features))
+    def _scores(self, features: Matrix) -> Tensor:
+        weight, bias = self.weight.to(features.dtype), self.bias.to(features.dtype)
+        if isinstance(features, Tensor):
+            return nn.functional.linear(features, weight, bias)
+        return project(features, weight) + bias
 
     def to_linear(self) -> nn.Linear:
         """A plain nn.Linear with the same scores, for serving without torchl01."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Kernel
+from torchl01.linalg.stored import dense
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def spreads_by_relevance(
     generator = torch.Generator().manual_seed(0)
     rows = torch.randperm(len(data.x), generator=generator, device="cpu")
     rows = rows[: settings.sample_rows].to(data.x.device)
-    x, labels = data.x[rows].double(), data.labels[rows]
+    x, labels = dense(data.x[rows]).double(), data.labels[rows]
     scores = [_dependence(kernel.fitted(x), x, labels) for kernel in kernels]
     if max(scores) <= settings.significance:
         return [1.0] * len(kernels)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import chunks_or_empty
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix
 from torchl01.solver import conversion
 from torchl01.solver.result import Result, Status
 
@@ -19,7 +21,7 @@ _HARMLESS_ERROR = 0.1
 def recheck_after_rounding(
     result: Result,
     data: TrainingSet,
-    scores: Callable[[Tensor], Tensor],
+    scores: Callable[[Matrix], Tensor],
     dtype: torch.dtype,
     tol: float,
 ) -> tuple[Result, str | None]:
@@ -35,8 +37,9 @@ def recheck_after_rounding(
         ridge = data.select(ridge.to(device))[rows]
     ridge_offsets = multipliers * ridge  # What the ridge adds to each support vector's margin.
     errors = []
-    for part in chunks_or_empty(len(data.x), max(data.x.shape[1], classes), 1 << 20):
-        found, own = scores(data.x[part].double()), data.present[data.labels[part], None]
+    copied = 0 if isinstance(data.x, SparseRows) else data.x.shape[1]
+    for part in chunks_or_empty(len(data.x), max(copied, classes), 1 << 20):
+        found, own = scores(data.x[part].to(torch.float64)), data.present[data.labels[part], None]
         shortfalls = (found + 1 - found.gather(1, own)).scatter_(1, own, -math.inf).double()
         here = (rows >= part.start) & (rows < part.stop)
         held = rows[here] - part.start, rivals[here]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchl01.data.arrays import as_tensor, without_unit_axes
+from torchl01.data.arrays import as_matrix, as_tensor, is_sparse, without_unit_axes
 from torchl01.data.checks import check_finite, class_indices
 from torchl01.heads.buffers import FittedBuffers
 from torchl01.heads.loss import SHARPNESS, bounded_loss
@@ -19,6 +19,7 @@ from torchl01.linalg.precision import (
     products_are_lowered,
 )
 from torchl01.linalg.products import chunks_or_empty
+from torchl01.linalg.stored import Matrix
 from torchl01.solver.prediction import in_label_format
 from torchl01.solver.result import FitWarning
 
@@ -28,7 +29,7 @@ SomeScorer = TypeVar("SomeScorer", bound="Scorer")
 class Scorer(FittedBuffers):
     """The part of a head that predicts."""
 
-    def _scores(self, features: Tensor) -> Tensor:
+    def _scores(self, features: Matrix) -> Tensor:
         """Return the scores in the features' dtype, which is float32 or float64."""
         raise NotImplementedError
 
@@ -39,10 +40,20 @@ class Scorer(FittedBuffers):
     def _rounded(self, scores: Tensor) -> Tensor:
         return scores if scores.dtype == torch.float64 else scores.to(self.bias.dtype)
 
-    def _checked_features(self, features: Any) -> Tensor:
-        if not isinstance(features, Tensor):
-            features = as_tensor(features, "features", self.bias.device)
-        if features.ndim > 2 and features.shape[-1] != self.in_features:
+    def _as_features(self, features: Any) -> Matrix:
+        """Convert any array or sparse matrix. What is no tensor yet goes to the head's device."""
+        if isinstance(features, Tensor) and features.layout == torch.strided:
+            return features
+        convert = as_matrix if is_sparse(features) else as_tensor
+        return convert(features, "features", self.bias.device)
+
+    def _checked_features(self, features: Any) -> Matrix:
+        features = self._as_features(features)
+        if (
+            isinstance(features, Tensor)
+            and features.ndim > 2
+            and features.shape[-1] != self.in_features
+        ):
             features = without_unit_axes(features, 2)
         if features.ndim == 0 or features.shape[-1] != self.in_features:
             shape = tuple(features.shape)
@@ -53,7 +64,7 @@ class Scorer(FittedBuffers):
             )
         return features
 
-    def _exact_scores(self, features: Tensor) -> Tensor:
+    def _exact_scores(self, features: Matrix) -> Tensor:
         """Return the scores in at least float32, in which an offset can cancel the bias."""
         wide = torch.float64 in (features.dtype, self.bias.dtype)
         dtype = torch.float64 if wide else torch.float32
@@ -64,20 +75,20 @@ class Scorer(FittedBuffers):
             # A compiled graph cannot switch TF32 off, but float64 is free of it.
             lowered = products_are_lowered() and not torch.compiler.is_exporting()
             if lowered and features.device.type != "mps":
-                return self._scores(features.double()).to(dtype)
+                return self._scores(features.to(torch.float64)).to(dtype)
             return self._scores(features.to(dtype))
 
-    def unrounded_scores(self, features: Tensor) -> Tensor:
+    def unrounded_scores(self, features: Matrix) -> Tensor:
         """Call the head with its hooks, but never return scores in half precision."""
         if self.bias.itemsize < 4 and type(self).forward is Scorer.forward:
             return self._exact_scores(self._checked_features(features))
         scores = self(features)
         return scores.to(torch.promote_types(scores.dtype, torch.float32))
 
-    def _scores_on_rows_device(self, rows: Tensor) -> Tensor:
+    def _scores_on_rows_device(self, rows: Matrix) -> Tensor:
         """Score rows that are on any device, and return the scores there."""
         device = self.bias.device
-        moved = rows.to(device) if has_float64(device) else rows.float().to(device)
+        moved = rows.to(device) if has_float64(device) else rows.to(torch.float32).to(device)
         return self._exact_scores(moved).to(rows.device)
 
     def mask_absent_classes(self, scores: Tensor) -> Tensor:
@@ -102,10 +113,10 @@ class Scorer(FittedBuffers):
     def checked_scores(self, features: Any) -> Tensor:
         """Return `unrounded_scores` of any array. Raises if unfitted, or on NaN or inf."""
         self._require_fit()
-        features = as_tensor(
-            features, "features", None if isinstance(features, Tensor) else self.bias.device
-        )
-        parts = chunks_or_empty(*features.shape) if features.ndim == 2 else [slice(None)]
+        features, parts = self._as_features(features), [slice(None)]
+        if isinstance(features, Tensor):
+            features = as_tensor(features, "features")
+            parts = chunks_or_empty(*features.shape) if features.ndim == 2 else parts
         scores = torch.cat([self.unrounded_scores(features[part]) for part in parts])
         check_finite(scores.reshape(-1, self.num_classes), "features")
         return scores

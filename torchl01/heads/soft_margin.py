@@ -90,7 +90,8 @@ def begin_soft_margin(
 ) -> AdmmRun:
     """Begin the SVM. A linear one starts from the label model, which only saves steps."""
     problem = _problem(options, analysis.data, feature_map, setup)
-    if feature_map.kernel is None:
+    # A folded label model has weights in directions that no row spans, which are slow to fade.
+    if feature_map.kernel is None and analysis.clipped.folding is None:
         start = analysis.corrected_model.coefficients / _margin_in_logits(
             options, analysis, setup.kept
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.data.arrays import as_tensor, computable, without_unit_axes
+from torchl01.data.arrays import as_features, as_tensor, computable, without_unit_axes
 from torchl01.data.checks import check_finite, class_indices
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
@@ -16,6 +16,8 @@ from torchl01.heads.records import FitOptions
 from torchl01.heads.settings import TrustedSettings
 from torchl01.heads.soft_margin import begin_soft_margin, choose_soft_margin
 from torchl01.linalg.moments import working_dtype
+from torchl01.linalg.products import project
+from torchl01.linalg.stored import Matrix, dense
 from torchl01.noise.analysis import LabelAnalysis
 from torchl01.noise.skew import SkewCorrection
 from torchl01.solver.prediction import kernel_scores
@@ -25,7 +27,7 @@ from torchl01.solver.problem import FeatureMap, Problem
 class TrustedRows(NamedTuple):
     """The trusted rows of all ranks, with the classes numbered as the training set's."""
 
-    x: Tensor
+    x: Matrix
     labels: Tensor
 
 
@@ -37,7 +39,7 @@ def check_trusted_rows(
         if not isinstance(validation, tuple | list) or len(validation) != 2:
             raise ValueError("validation must be a pair of features and labels")
         names, columns = ("validation's features", "validation's labels"), data.x.shape[1]
-        x = without_unit_axes(as_tensor(validation[0], names[0]), 2).detach()
+        x = as_features(validation[0], names[0])
         y = without_unit_axes(as_tensor(validation[1], names[1]), 1).detach()
         if x.ndim != 2 or x.shape[1] != columns:
             raise ValueError(f"{names[0]} must have shape (rows, {columns}), not {tuple(x.shape)}")
@@ -46,27 +48,28 @@ def check_trusted_rows(
         x = computable(x.to(data.x.device)).to(working_dtype(data.x))
         check_finite(x, names[0])
         classes = class_indices(y.to(x.device), names[1], data.num_classes, ignore_index)
-    x, classes = ranks.concatenate(x), ranks.concatenate(classes)
+    if ranks.size > 1:  # Trusted rows are few, so sparse ones may travel dense.
+        x, classes = ranks.concatenate(dense(x)), ranks.concatenate(classes)
     known = torch.isin(classes, data.present)
     if not known.any():
         raise ValueError("validation has no labelled row of a class that the training rows have")
     return TrustedRows(x[known], torch.searchsorted(data.present, classes[known]))
 
 
-def score_other_rows(problem: Problem, model: Tensor, x: Tensor) -> Tensor:
+def score_other_rows(problem: Problem, model: Tensor, x: Matrix) -> Tensor:
     """A model's float64 (rows, width) scores on rows that are not the problem's own."""
     feature_map, dtype = problem.feature_map, working_dtype(problem.data.x)
     weight, bias = feature_map.export(model)
     if feature_map.kernel is None:
-        return x.double() @ weight.T + bias
+        return project(x.to(torch.float64), weight) + bias
     basis = weight.any(0).nonzero()[:, 0]
     return bias + kernel_scores(
-        x.to(dtype),
+        dense(x).to(dtype),
         kernels=feature_map.kernel
         if isinstance(feature_map.kernel, list)
         else [feature_map.kernel],
         shares=feature_map.mixture.tolist(),
-        vectors=problem.data.x[basis],
+        vectors=dense(problem.data.x[basis]),
         weight=weight[:, basis].to(dtype),
     )
 

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks
+from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
 
 RankSum = Callable[[Tensor], Tensor]
 """Adds up a tensor over the processes that each hold some of the rows."""
@@ -20,7 +22,7 @@ _MAX_TRIMS = 8
 """Leaving out far rows shrinks the spread, which may show further ones."""
 
 
-def working_dtype(x: Tensor) -> torch.dtype:
+def working_dtype(x: Matrix) -> torch.dtype:
     """Return the dtype in which products with x are taken: float32, or float64 if x is."""
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
@@ -36,18 +38,28 @@ def far_distance(distances: Tensor, sum_over_ranks: RankSum = torch.clone) -> fl
     return FAR * 2 ** ((quartile - middle) / _BINS_PER_OCTAVE) if quartile else math.inf
 
 
-def distances(x: Tensor, mean: Tensor, scale: Tensor | float) -> Tensor:
+def distances(x: Matrix, mean: Tensor, scale: Tensor | float) -> Tensor:
     """‖(x - mean) / scale‖ for each row."""
+    if isinstance(x, SparseRows):
+        return _sparse_distances(x, mean, scale)
     largest_scale = float(scale.max()) if isinstance(scale, Tensor) else scale
     dtype = working_dtype(x) if 1e-30 < largest_scale < 1e30 else mean.dtype
     found = x.new_empty(len(x), dtype=dtype)
     for part in chunks(len(x), x.shape[1], 1 << 19):
-        block = (x[part].to(dtype) - mean.to(dtype)).div_(scale)
+        block = (dense(x[part]).to(dtype) - mean.to(dtype)).div_(scale)
         torch.linalg.vector_norm(block, dim=1, out=found[part])
     return found
 
 
-def moments(x: Tensor, sum_over_ranks: RankSum = torch.clone) -> tuple[Tensor, float, bool]:
+def _sparse_distances(x: SparseRows, mean: Tensor, scale: Tensor | float) -> Tensor:
+    """A row of zeros lies at ‖mean / scale‖, and each stored entry changes one term of that."""
+    x = x.to(torch.float64) * (torch.ones_like(mean) / scale)
+    mean = mean / scale
+    changes = x.with_values(x.values * (x.values - 2 * mean.index_select(0, x.columns)))
+    return (changes @ torch.ones_like(mean) + mean.square().sum()).clamp_min_(0).sqrt_()
+
+
+def moments(x: Matrix, sum_over_ranks: RankSum = torch.clone) -> tuple[Tensor, float, bool]:
     """The rows' float64 mean, their root-mean-square distance from it, and whether any is far.
 
     Far rows are left out of both, or one corrupt row would set the scale for all.
@@ -84,15 +96,39 @@ def kernel_spread(block: Tensor) -> float:
     return inner if 0 < inner < spread(block) / 4 else spread(block)
 
 
-def _moments(x: Tensor, used: Tensor | None, sum_over_ranks: RankSum) -> tuple[Tensor, float]:
+def _moments(x: Matrix, used: Tensor | None, sum_over_ranks: RankSum) -> tuple[Tensor, float]:
     """Return the mean and the root-mean-square spread of the rows in the mask `used`."""
+    count = len(x) if used is None else int(used.sum())
+    if isinstance(x, SparseRows):
+        local, variations = column_moments(x if used is None else x[used])
+        squares = variations.sum()
+    else:
+        local, squares = _dense_moments(x, used, count)
+    everyone = int(sum_over_ranks(squares.new_tensor(count)))
+    mean = sum_over_ranks(local * count) / everyone
+    squares = sum_over_ranks(squares + count * (local - mean).square().sum())
+    return mean, math.sqrt(max(float(squares), 0.0) / everyone)
+
+
+def column_moments(x: SparseRows, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Return each column's float64 mean, unless it is given, and its sum of squares about that."""
+    values, width = x.values.double(), x.shape[1]
+    if mean is None:
+        mean = scatter_sum(x.columns, values, width) / max(len(x), 1)
+    zeros = len(x) - scatter_sum(x.columns, torch.ones_like(values), width)
+    squares = (values - mean.index_select(0, x.columns)).square_()
+    return mean, scatter_sum(x.columns, squares, width) + zeros * mean.square()
+
+
+def _dense_moments(x: Matrix, used: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
+    """Return the mean of this rank's `count` used rows, and their sum of squares about it."""
     squares = x.new_zeros((), dtype=torch.float64)
     total = x.new_zeros(x.shape[1], dtype=torch.float64)
-    count = len(x) if used is None else int(used.sum())
     # Any point among the rows, taken out first, keeps an offset from swamping the spread.
-    origin = (x[:1] if used is None else x[used.nonzero()[:1, 0]]).to(working_dtype(x)).sum(0)
+    first = dense(x[:1] if used is None else x[used.nonzero()[:1, 0]])
+    origin = first.to(working_dtype(x)).sum(0)
     for part in chunks(len(x), x.shape[1], 1 << 19):
-        rows = x[part] if used is None else x[part][used[part]]
+        rows = dense(x[part]) if used is None else dense(x[part])[used[part]]
         block = rows.to(origin.dtype) - origin
         square = torch.dot(block.flatten(), block.flatten())
         if not 1e-25 < square < 1e35:
@@ -101,9 +137,4 @@ def _moments(x: Tensor, used: Tensor | None, sum_over_ranks: RankSum) -> tuple[T
         total += block.new_ones(len(block)) @ block
         squares += square
     local = total / max(count, 1)
-    squares -= count * local.square().sum()
-    local += origin
-    everyone = int(sum_over_ranks(squares.new_tensor(count)))
-    mean = sum_over_ranks(local * count) / everyone
-    squares = sum_over_ranks(squares + count * (local - mean).square().sum())
-    return mean, math.sqrt(max(float(squares), 0.0) / everyone)
+    return local + origin, squares - count * local.square().sum()

@@ -8,6 +8,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
+
 
 @dataclass(frozen=True)
 class ProductSettings:
@@ -80,20 +83,28 @@ def _onednn(left: Tensor, right: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
 
 
-def project(tall: Tensor, vectors: Tensor) -> Tensor:
+def project(tall: Matrix, vectors: Tensor) -> Tensor:
     """Return `tall @ vectors.T` for shapes (m, n) and (k, n)."""
+    if isinstance(tall, SparseRows):
+        return tall @ vectors.T
+    tall = dense(tall)
     if _suits_onednn(tall, len(vectors)):
         return _onednn(tall, vectors.contiguous())
     return tall @ vectors.T
 
 
-def project_across(tall: Tensor, vectors: Tensor) -> Tensor:
+def project_across(tall: Matrix, vectors: Tensor) -> Tensor:
     """Return `vectors @ tall.T`, the transpose of `project`, laid out as such."""
+    if not isinstance(tall, Tensor):
+        return project(tall, vectors).T.contiguous()
     return _onednn(vectors, tall) if _suits_onednn(tall, len(vectors)) else vectors @ tall.T
 
 
-def combine(tall: Tensor, coefficients: Tensor) -> Tensor:
+def combine(tall: Matrix, coefficients: Tensor) -> Tensor:
     """Return `coefficients.T @ tall` for shapes (m, n) and (m, k)."""
+    if isinstance(tall, SparseRows):
+        return (tall.T @ coefficients).T
+    tall = dense(tall)
     if _suits_onednn(tall, coefficients.shape[1]):
         return _onednn(coefficients.T, tall.T)
     return coefficients.T @ tall

@@ -11,8 +11,12 @@ import torch
 from torch import Tensor
 
 from torchl01.data.scaling import ScaledRows, covariance_spectrum
+from torchl01.data.sparse_scaling import SparseScaledRows
 from torchl01.linalg.moments import distances, far_distance
 from torchl01.linalg.products import chunks_or_empty, combine, project_across
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
+from torchl01.noise.folding import Folding
 
 _SCORES_PER_BLOCK = 1 << 18
 """So few scores stay in cache through a softmax."""
@@ -21,10 +25,14 @@ _SCORES_PER_BLOCK = 1 << 18
 class ClippedRows:
     """(x - mean)·gain for each column, and far rows then pulled in towards the centre.
 
-    `gain` multiplies the columns of the unit-scale `rows`.
+    `gain` multiplies the columns of the unit-scale `rows`. `folding` says how those came from the
+    user's, if they did.
     """
 
-    def __init__(self, rows: ScaledRows, gain: Tensor | None = None) -> None:
+    def __init__(
+        self, rows: ScaledRows, gain: Tensor | None = None, folding: Folding | None = None
+    ) -> None:
+        self.folding = folding
         self.x, self.ranks, self.dtype = rows.x, rows.ranks, rows.dtype
         self.mean, self.size = rows.mean, rows.x.shape[1]
         self.gain = (torch.ones_like(rows.mean) if gain is None else gain) / rows.scale
@@ -46,18 +54,20 @@ class ClippedRows:
         self.in_place = rows.in_place and self.near_origin
         if gain is None:
             self.spectrum = rows.spectrum
+        elif isinstance(rows, SparseScaledRows):
+            self.spectrum = rows.spectrum_under(gain)
         else:
             sample = self._centred(rows.sampled) * shrink[rows.sampled, None]
             self.spectrum = covariance_spectrum(sample, self.ranks, rows.settings)
 
     def _centred(self, part: slice) -> Tensor:
         mean, gain = self.rounded
-        return (self.x[part].to(self.dtype) - mean).mul_(gain)
+        return (dense(self.x[part]).to(self.dtype) - mean).mul_(gain)
 
-    def subset(self, rows: Tensor, x: Tensor | None = None) -> "ClippedRows":
+    def subset(self, rows: Tensor, x: Matrix | None = None) -> "ClippedRows":
         """Some rows, seen in the same way. They are copied, unless `x` holds them already."""
         clipped = copy.copy(self)
-        clipped.x = self.x.index_select(0, rows) if x is None else x
+        clipped.x = self.x.index_select(0, rows) if x is None or self.folding else x
         if self.shrink is not None and self.lengths is not None:
             clipped.shrink, clipped.lengths = self.shrink[rows], self.lengths[rows]
         return clipped
@@ -80,7 +90,8 @@ class ClippedRows:
         """
         model = model.diff(dim=0) if classes == 2 else model
         weight = model[..., :-1].double() * self.gain
-        return weight, model[..., -1].double() - weight @ self.mean
+        bias = model[..., -1].double() - weight @ self.mean
+        return weight if self.folding is None else self.folding.unfold(weight), bias
 
     def preconditioner(self, ridge: float, loads: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the map that divides each class's weights by ridge + load·covariance.
@@ -114,9 +125,10 @@ class Sweep:
         """Pass over the rows without scoring them."""
         clipped = self.clipped
         copied = 0 if clipped.in_place else clipped.size // 8
-        for part in chunks_or_empty(
-            len(clipped.x), max(copied, len(self.weight)), _SCORES_PER_BLOCK
-        ):
+        parts = chunks_or_empty(len(clipped.x), max(copied, len(self.weight)), _SCORES_PER_BLOCK)
+        if clipped.in_place and isinstance(clipped.x, SparseRows):
+            parts = [slice(0, len(clipped.x))]  # Each part would cost a pass over all the columns.
+        for part in parts:
             self.block = (
                 clipped.x[part].to(clipped.dtype) if clipped.near_origin else clipped._centred(part)
             )

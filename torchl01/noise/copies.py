@@ -16,6 +16,7 @@ from torch import Tensor
 from torchl01.data.fingerprint import first_of_equals, row_hashes
 from torchl01.data.ranks import Ranks
 from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.linalg.stored import Matrix, dense
 from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.neighbours import nearest, nearest_among, sketch, sketch_model, sketch_parts
 from torchl01.noise.settings import CopySettings, NoiseSettings
@@ -76,7 +77,7 @@ def has_many_copies(clipped: ClippedRows, settings: NoiseSettings) -> bool:
     return bool(has_copy.float().mean() >= settings.copies.probe_share)
 
 
-def _too_coarse(x: Tensor, ranks: Ranks, settings: CopySettings) -> bool:
+def _too_coarse(x: Matrix, ranks: Ranks, settings: CopySettings) -> bool:
     """Whether the columns take so few values that rows coincide by chance."""
     generator = torch.Generator().manual_seed(0)
     count = settings.probes if len(x) else 0
@@ -84,7 +85,7 @@ def _too_coarse(x: Tensor, ranks: Ranks, settings: CopySettings) -> bool:
     left, right = pairs[:, pairs[0] != pairs[1]].to(x.device)
     matches = x.new_zeros(x.shape[1], dtype=torch.long)
     for part in chunks(len(left), x.shape[1]):
-        matches += (x[left[part]] == x[right[part]]).sum(0)
+        matches += (dense(x[left[part]]) == dense(x[right[part]])).sum(0)
     shares = ranks.sum(matches).double() / max(ranks.count(len(left), x.device), 1)
     return float(shares.prod()) * ranks.count(len(x), x.device) > settings.max_coincidences
 

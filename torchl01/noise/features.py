@@ -7,10 +7,13 @@ from torchl01.data import limits
 from torchl01.data.columns import ColumnStatistics
 from torchl01.data.folds import stratified_sample
 from torchl01.data.scaling import ScaledRows
+from torchl01.data.sparse_scaling import scaled_rows
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.factor import cholesky
 from torchl01.linalg.products import chunks
+from torchl01.linalg.sparse import SparseRows
 from torchl01.noise.clipped_rows import ClippedRows
+from torchl01.noise.folding import Folding
 from torchl01.noise.settings import NystromSettings
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.feature_map import LinearMap
@@ -18,6 +21,10 @@ from torchl01.solver.problem import FeatureMap
 
 _BYTES_PER_CLASS_PAIR = 64
 """For the noise matrices and the discriminant's float64 eigenproblem."""
+_FOLDED_WEIGHTS = 1 << 19
+"""Sparse rows are folded to about so many weights. The search holds some fifty such matrices."""
+_MIN_FOLDED_COLUMNS = 1 << 14
+"""Fewer would blur a vocabulary."""
 
 
 def clipped_features(
@@ -44,7 +51,14 @@ def clipped_features(
 
 def clip_rows(rows: ScaledRows, labels: Tensor, classes: int) -> ClippedRows:
     """Return the rows with outsized columns scaled into range, and far rows pulled in."""
-    return ClippedRows(rows, ColumnStatistics(rows, labels, classes).gains())
+    width = max(_FOLDED_WEIGHTS // classes, _MIN_FOLDED_COLUMNS)
+    folding = None
+    if isinstance(rows.x, SparseRows) and rows.x.shape[1] > _MIN_FOLDED_COLUMNS:
+        folding = Folding.of(rows.x, width, rows.ranks)
+        folded = folding.fold(rows.x)
+        # Float32 halves the time and the memory, and will do unless the columns have an offset.
+        rows = scaled_rows(folded.to(torch.float32) if rows.near_origin else folded, rows.ranks)
+    return ClippedRows(rows, ColumnStatistics(rows, labels, classes).gains(), folding)
 
 
 def _nystrom(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import chunks
+from torchl01.linalg.stored import dense
 from torchl01.noise.label_model import LabelModel
 from torchl01.noise.softmax import softmax
 from torchl01.solver.problem import FeatureMap
@@ -28,7 +29,9 @@ def residual_scores(
     settings = label_model.settings.nystrom
     cost = label_model.C * float(clipped.gain[0]) ** 2
     own = [feature_map.gram(rows, rows, clipped.dtype).diagonal() for rows in everyone.split(256)]
-    missed = (torch.cat(own) - torch.linalg.vector_norm(clipped.x, dim=1).square()).clamp_min(0)
+    missed = (
+        torch.cat(own) - torch.linalg.vector_norm(dense(clipped.x), dim=1).square()
+    ).clamp_min(0)
     if not cost * missed.median() > settings.min_residual_logits:
         return None
     costs = torch.full_like(missed, cost)
@@ -52,4 +55,4 @@ def residual_scores(
 
     # They are not orthogonal. Only the scores of a true function show which rows can be parted.
     whole = feature_map.scores(torch.nn.functional.pad(pulls.double(), (0, 1)), slice(None))
-    return whole.T.to(pulls) - pulls @ clipped.x @ clipped.x.T
+    return whole.T.to(pulls) - pulls @ dense(clipped.x) @ dense(clipped.x).T

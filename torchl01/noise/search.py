@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,7 +44,10 @@ def fit_label_model(
     held = holdout.scored(pairs)
     first_scales = chosen.calibration.scales * settings.search.first_blend
     blend = calibrate(held, noisy=noisy, start=first_scales, settings=settings.calibration)
-    scales = torch.from_numpy(blend.scales).to(pairs, non_blocking=True)
+    # With far more columns than rows a discriminant can be wild, and then the softmax stands alone.
+    spoilt = blend.score < chosen.score - settings.search.max_blend_loss
+    shares = np.array([chosen.stretch, 0.0]) if spoilt else blend.scales
+    scales = torch.from_numpy(shares).to(pairs, non_blocking=True)
 
     rows = _final_rows(clipped, data, settings.search)
     rows.class_means = holdout.folds.class_means.mean(0, keepdim=True)  # Spares a pass.
@@ -173,7 +177,8 @@ class CostSearch:
         settings = self.settings.search
         if new.C < old.C:
             return new.score > old.score + settings.min_gain
-        too_low = old.stretch > settings.usual_stretch and new.score > old.score
+        sharpens = new.stretch < settings.min_sharpening * old.stretch
+        too_low = old.stretch > settings.usual_stretch and sharpens and new.score > old.score
         return too_low or self.beats(new, old)
 
     def _with_noise(self, C: float, last: Candidate) -> Candidate:

@@ -39,6 +39,10 @@ class SearchSettings:
     """A plain softmax that can match the noisy one is near it. More would fit wrong labels."""
     opening_steps: int = 4
     """Enough to rank the classes, and too few to memorise."""
+    min_sharpening: float = 0.9
+    """If a step up in C leaves more than this of the stretch, the rows are memorised already."""
+    max_blend_loss: float = 0.02
+    """A blend whose held-out log-likelihood is so far below the softmax's has gone wrong."""
     first_blend: tuple[float, float] = (0.7, 0.1)
     """Where the scales of the softmax and the discriminant start, as shares of the softmax's."""
     final_rows_per_weight: int = 1000

@@ -95,7 +95,9 @@ class AdmmRun:
         """Return the current point if the fit goes on, or else the best that it has found."""
         problem, state = self.problem, self.state
         if isinstance(self.phase, Restarts):
-            self.phase.write_point(problem, state)
+            solved, gap = self.phase.write_point(problem, state)
+            if solved and self.done:  # The limit came while only worse restarts were unsolved.
+                self.phase = Done(violation=gap)
         if not isinstance(self.phase, Done):
             keys, multipliers = state.keys, self._multipliers(state)
             if self.done and state.best is not None:

@@ -200,6 +200,7 @@ def certify(
             ignore_index=ignore_index,
             num_classes=max(as_tensor(bias, "bias").numel(), 2),
         )
+        data = data if kernel is None else gather_rows(data)
         if column_scale is not None:
             data = replace(data, x=data.x * column_scale.to(data.x.device))
         feature_map = _feature_map(data, kernel, MEMORY_MB)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg import precision
 from torchl01.linalg.moments import working_dtype
+from torchl01.linalg.stored import dense
 from torchl01.solver import certificate
 from torchl01.solver.certificate import Certificate
 from torchl01.solver.problem import Problem
@@ -184,7 +185,7 @@ def _kernel_rows(problem: Problem, weight: Tensor) -> tuple[Tensor, Tensor] | No
     if kernel is None or isinstance(kernel, str):
         return None
     rows = data.select(torch.atleast_2d(weight).any(0)).nonzero()[:, 0]
-    return data.input_positions(rows).to(data.device), data.x[rows].to(data.device)
+    return data.input_positions(rows).to(data.device), dense(data.x[rows]).to(data.device)
 
 
 def _ridge_by_row(problem: Problem) -> float | Tensor:

@@ -7,17 +7,21 @@ from torch import Tensor
 
 from torchl01.linalg.precision import exact_products, no_autocast
 from torchl01.linalg.products import chunks_or_empty
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
 
 
-def _common_dtype(x: Tensor, weight: Tensor) -> torch.dtype:
+def _common_dtype(x: Matrix, weight: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (x.dtype, weight.dtype) else torch.float32
 
 
-def linear_scores(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+def linear_scores(x: Matrix, weight: Tensor, bias: Tensor) -> Tensor:
     """Return x·weightᵀ + bias for (..., rows, n) and (..., scores, n), in at least float32."""
     dtype = _common_dtype(x, weight)
     with no_autocast(), exact_products:
-        return x.to(dtype) @ weight.to(dtype).mT + bias.to(dtype)
+        if isinstance(x, SparseRows):
+            return x @ weight.to(dtype).T + bias.to(dtype)
+        return dense(x).to(dtype) @ weight.to(dtype).mT + bias.to(dtype)
 
 
 def kernel_scores(

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchl01.data.arrays import as_tensor, without_unit_axes
+from torchl01.data.arrays import as_matrix, as_tensor
 from torchl01.data.checks import check_finite
 from torchl01.solver.certificate import Residuals
 from torchl01.solver.prediction import in_label_format, kernel_scores, linear_scores
@@ -82,7 +82,7 @@ class Result:
 
         With a precomputed kernel, `x` holds its values between the new rows and the training rows.
         """
-        x = without_unit_axes(as_tensor(x, "x", self.weight.device), 2)
+        x = as_matrix(x, "x", self.weight.device)
         weight, bias = torch.atleast_2d(self.weight), self.bias.reshape(-1)
         by_kernel = self.kernel is not None and not isinstance(self.kernel, str)
         if by_kernel and self._kernel_rows is None:
@@ -95,7 +95,7 @@ class Result:
         else:
             basis, vectors = self._kernel_rows
             scores = bias + kernel_scores(
-                x,
+                as_tensor(x, "x"),
                 kernels=self.kernel if isinstance(self.kernel, list) else [self.kernel],
                 shares=[1.0] if self.kernel_weights is None else self.kernel_weights.tolist(),
                 vectors=vectors,

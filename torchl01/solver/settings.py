@@ -90,8 +90,8 @@ class BatchSettings:
     """A round's last band is so many times the unknowns for each row."""
     last_bands: tuple[float, float] = (0.05, 0.3)
     """Its range. A needlessly narrow one hurries the part of the path that decides."""
-    round_steps: tuple[int, ...] = (16, 16, 12)
-    """Of each round. Fewer end at worse local optima, and more gain little."""
+    round_steps: tuple[tuple[int, ...], ...] = ((8, 8), (16,), (12,))
+    """For each round, those of each stage. Fewer end at worse local optima; more gain little."""
     narrowing_power: float = 1.25
     """The band narrows slowly at first. Otherwise a rare class is given up before it is learnt."""
     start_steps: tuple[int, ...] = (2, 3)
@@ -148,7 +148,7 @@ class RestartSettings:
     bands: tuple[float, float] = (0.4, 2.0)
     """The range of the opening bands of the later rounds."""
     batch: BatchSettings = BatchSettings(
-        start_steps=(3, 4), round_steps=(32, 16, 16), narrowing_power=2.0
+        start_steps=(3, 4), round_steps=((8, 8, 8, 8), (8, 8), (8, 8)), narrowing_power=2.0
     )
     """One problem can afford a slower path than each of many can."""
     last_bands: tuple[float, float] = (0.5, 1.0)
@@ -444,7 +444,7 @@ class SolverSettings:
         start_steps=(2,),
         opening_bands=(2.5,),
         last_bands=(0.3, 0.3),
-        round_steps=(24,),
+        round_steps=((12, 12),),
         curvature_width=0.5,
         steps_per_factor=1,
         dual_step=1.0,

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchl01.data.checks import check_count, check_positive
 from torchl01.data.training_set import ClassWeight
 from torchl01.linalg.precision import full_precision, has_float64
+from torchl01.linalg.sparse import SparseRows
 from torchl01.solver.autograd import Support, settings_for, wants_gradient, with_gradient
 from torchl01.solver.batch.inputs import BatchInputs, check_batch
 from torchl01.solver.batch.large import SingleFits
@@ -116,7 +117,8 @@ def fit_batch(
     rows, columns = inputs.x.shape[-2:]
     costs = step_costs(rows, None if inputs.precomputed else columns, inputs.classes)
     singly = SingleFits(inputs=inputs, tol=tol, max_iter=max_iter, budget=budget, settings=settings)
-    if min(costs) > settings.batch.max_cost:
+    too_wide = isinstance(inputs.x, SparseRows) and rows * columns > settings.path.small_work
+    if min(costs) > settings.batch.max_cost or too_wide:
         return _joined(singly.of_all())
 
     size = _piece_size(inputs, budget, on_gram_side=costs[1] < costs[0], settings=settings)

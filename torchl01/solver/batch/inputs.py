@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchl01.data import limits
-from torchl01.data.arrays import as_tensor, computable
-from torchl01.data.checks import class_indices
+from torchl01.data.arrays import as_features, as_tensor, computable, is_sparse
+from torchl01.data.checks import check_finite, class_indices
 from torchl01.data.training_set import ClassWeight, class_weights
 from torchl01.linalg import precision
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix
 from torchl01.solver.batch.codes import class_totals
 
 
@@ -18,7 +20,7 @@ from torchl01.solver.batch.codes import class_totals
 class BatchInputs:
     """The problems in the user's units."""
 
-    x: Tensor
+    x: Matrix
     """(problems, rows, columns), or (rows, columns) if they share their rows."""
     labels: Tensor
     """(problems, rows): class indices, and 0 for a row that is left out."""
@@ -74,7 +76,7 @@ def check_batch(
             f"solve_batch takes kernel=None or 'precomputed', not {kernel!r}: "
             "pass the kernel matrices as x"
         )
-    x = as_tensor(x, "x").detach()
+    x = as_features(x, "x") if is_sparse(x) and kernel is None else as_tensor(x, "x").detach()
     if x.ndim not in (2, 3) or 0 in x.shape[-2:]:
         raise ValueError(
             f"x must have shape (rows, columns) or (problems, rows, columns), not {tuple(x.shape)}"
@@ -83,7 +85,7 @@ def check_batch(
     if kernel is not None and x.shape[-1] != rows:
         raise ValueError(f"precomputed kernel matrices must be square, not {tuple(x.shape)}")
     limits.check_sizes(rows, x.shape[-1])
-    x = computable(x if precision.has_float64(device) else x.cpu())
+    x = computable(x if precision.has_float64(device) else x.to("cpu"))
 
     y = _by_problem(y, "y", x.device, rows)
     weights = _by_problem(
@@ -93,7 +95,9 @@ def check_batch(
     count = _problem_count(x, y=y, sample_weight=weights, C=C, ridge=ridge)
     weights, C, ridge = weights.double(), C.double(), ridge.double()
 
-    least, most = (bound.double() for bound in torch.aminmax(x))
+    if isinstance(x, SparseRows):
+        check_finite(x, "x")
+    least, most = torch.aminmax(x if isinstance(x, Tensor) else C)
     counted = (weights > 0) & (y.long() != ignore_index)
     signed = (counted & (y.double() == -1)).any()
     top = y.double().where(counted, 0).max()
@@ -166,7 +170,7 @@ def _by_problem(value: Any, name: str, device: torch.device, *shape: int) -> Ten
     return tensor if tensor.ndim > len(shape) else tensor[None]
 
 
-def _problem_count(x: Tensor, **others: Tensor) -> int:
+def _problem_count(x: Matrix, **others: Tensor) -> int:
     """Return the length of the leading axis, on which all that have one must agree."""
     counts = {name: len(each) for name, each in others.items()}
     counts = ({"x": len(x)} if x.ndim == 3 else {}) | counts

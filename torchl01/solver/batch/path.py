@@ -1,5 +1,6 @@
 """The batched path: rounds of steps in which the band narrows, each from the best point so far."""
 
+import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ class Best(NamedTuple):
 
 @dataclass(frozen=True)
 class Stage:
-    """Some steps of one round. After them the point is scored, and in the first round may rest."""
+    """Some steps of one round. After them the point is scored."""
 
     round: int
     steps: range
@@ -41,14 +42,12 @@ class Stage:
 
 
 def stages_of(settings: BatchSettings) -> list[Stage]:
-    """Return the stages: the start's, the first round in two halves, and each other round whole."""
-    first, *others = settings.round_steps
-    return [
-        *(Stage(0, range(count), first, convex=True) for count in settings.start_steps),
-        Stage(0, range(first // 2), first),
-        Stage(0, range(first // 2, first), first),
-        *(Stage(number, range(count), count) for number, count in enumerate(others, 1)),
-    ]
+    """Return the stages of the start and of each round."""
+    stages = [Stage(0, range(count), count, convex=True) for count in settings.start_steps]
+    for number, counts in enumerate(settings.round_steps):
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        stages += [Stage(number, range(first, last), sum(counts)) for first, last in edges]
+    return stages
 
 
 def start(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.data.arrays import as_tensor
+from torchl01.data.arrays import as_matrix, as_tensor, is_sparse
 from torchl01.data.checks import check_finite
 from torchl01.solver.certificate import Residuals
 from torchl01.solver.prediction import in_label_format, linear_scores
@@ -105,7 +105,8 @@ class BatchResult:
         `x` is (q, n) rows for all problems, or (B, q, n). With precomputed kernels, it holds the
         kernel's values between the new rows and the training rows.
         """
-        x, size = as_tensor(x, "x", self.weight.device), self.weight.shape[-1]
+        convert = as_matrix if is_sparse(x) else as_tensor
+        x, size = convert(x, "x", self.weight.device), self.weight.shape[-1]
         if (
             x.ndim not in (2, 3)
             or x.shape[-1] != size

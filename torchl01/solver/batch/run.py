@@ -147,7 +147,7 @@ class BatchRun:
         progress.iterate = self._merged(progress.iterate, as_dtype(iterate, torch.float64))
         progress.stage += 1
 
-        if stage.round:
+        if stage.round or stage.steps.start:  # A problem that will rest has shown it by then.
             progress.best = self._merged(progress.best, best)
         else:
             resting = path.is_at_rest(problems, point, self.settings)

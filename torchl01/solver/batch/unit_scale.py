@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchl01.linalg.stored import dense
 from torchl01.solver.batch.codes import class_axes, class_totals, make_codes
 from torchl01.solver.batch.inputs import BatchInputs
 from torchl01.solver.batch.problems import Problems
@@ -46,7 +47,7 @@ class UnitScale:
         self.inputs = inputs
         self.codes = make_codes(inputs.labels, inputs.weights, inputs.classes)
         counted = inputs.weights > 0
-        x = inputs.x.expand(len(inputs), -1, -1).to(torch.float64, copy=True)
+        x = dense(inputs.x).expand(len(inputs), -1, -1).to(torch.float64, copy=True)
         # Medians, so that a far row sets neither the centre nor the scale.
         squares = x.diagonal(dim1=1, dim2=2) if inputs.precomputed else _squared_norms(x)
         typical = squares.where(counted, torch.nan).nanmedian(1, keepdim=True).indices

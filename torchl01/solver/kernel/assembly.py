@@ -12,6 +12,8 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Kernel, resolve
 from torchl01.linalg.moments import working_dtype
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import dense
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.kernel.matrix import Evaluate, KernelMatrix
 from torchl01.solver.kernel.mixture import MixtureMap
@@ -20,6 +22,10 @@ from torchl01.solver.result import Result
 MEMORY_MB = 2048
 MAX_GATHERED_ROWS = 200_000
 PRECOMPUTED = "precomputed"
+SPARSE_REFUSAL = (
+    "a kernel model's features must be real and dense, and these are sparse: use a linear model, "
+    "or make them dense with toarray() or to_dense()"
+)
 _BYTES_PER_WEIGHT = 64
 """A model has a float64 weight for each row and class, and a step holds eight such."""
 
@@ -32,29 +38,32 @@ def _of_matrix(data: TrainingSet) -> Evaluate:
     if data.x.shape[1] != data.input_rows:
         shape = (data.input_rows, data.x.shape[1])
         raise ValueError(f"a precomputed kernel matrix must be square, not {shape}")
-    return lambda left, right, dtype: data.x[:, data.input_positions(right)][left].to(dtype)
+    return lambda left, right, dtype: dense(data.x)[:, data.input_positions(right)][left].to(dtype)
 
 
 def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
     """The map of a kernel, a list of them, or "precomputed". Half the budget goes to columns."""
     budget = int(check_positive(memory_mb, "memory_mb") * 2**20)
     fitted: Any
+    x = dense(data.x)
     several = isinstance(kernel, list | tuple)
     if isinstance(kernel, str) and kernel == PRECOMPUTED:
         fitted, evaluators, cache = kernel, [_of_matrix(data)], 0
     else:
-        kernels = [resolve(each).fitted(data.x) for each in (kernel if several else [kernel])]
+        kernels = [resolve(each).fitted(x) for each in (kernel if several else [kernel])]
         if not kernels:
             raise ValueError("the list of kernels is empty")
-        evaluators = [_of_features(each, data.x) for each in kernels]
+        evaluators = [_of_features(each, x) for each in kernels]
         fitted, cache = kernels if several else kernels[0], budget // (2 * len(kernels))
-    matrices = [KernelMatrix(each, data.x, working_dtype(data.x), cache) for each in evaluators]
+    matrices = [KernelMatrix(each, x, working_dtype(x), cache) for each in evaluators]
     return (MixtureMap if len(matrices) > 1 else KernelMap)(matrices, budget, fitted)
 
 
 def gather_rows(data: TrainingSet) -> TrainingSet:
-    """Every rank's rows as one local set, on which each rank then runs the same fit."""
-    ranks = data.ranks
+    """Every rank's rows as one dense, local set, on which each rank then runs the same fit."""
+    if isinstance(data.x, SparseRows):
+        raise ValueError(SPARSE_REFUSAL)
+    data, ranks = replace(data, x=dense(data.x), on_disk=False), data.ranks
     sizes = ranks.all_gather(data.input_rows)
     with ranks.failing_together():
         limits.require_memory(
@@ -74,7 +83,7 @@ def gather_rows(data: TrainingSet) -> TrainingSet:
     index = data.input_positions(torch.arange(len(data.x), device=data.x.device)) + mine.start
     return replace(
         data,
-        x=ranks.concatenate(data.x.to(working_dtype(data.x))),
+        x=ranks.concatenate(dense(data.x).to(working_dtype(data.x))),
         labels=ranks.concatenate(data.labels),
         weights=None if data.weights is None else ranks.concatenate(data.weights),
         groups=None if data.groups is None else ranks.concatenate(data.groups),

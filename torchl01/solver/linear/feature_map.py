@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from torchl01.data.ranks import Ranks
-from torchl01.data.scaling import ScaledRows
-from torchl01.linalg.products import chunks, project, scatter_add
-from torchl01.solver.linear.operator import DenseOperator, fastest_operator
+from torchl01.data.sparse_scaling import SparseScaledRows, scaled_rows
+from torchl01.linalg.products import chunks
+from torchl01.linalg.stored import Matrix
+from torchl01.solver.linear.operator import fastest_operator, float64_operator
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Method, Operator, WorkingSet
 from torchl01.solver.methods.class_blocks import class_blocks, divide_by_blocks
 from torchl01.solver.methods.descent import Descent, descend
-from torchl01.solver.methods.gradient import Gradient, SharedCovariance
+from torchl01.solver.methods.gradient import ColumnVariances, Gradient, SharedCovariance
 from torchl01.solver.methods.gram import Gram
 from torchl01.solver.methods.newton import Newton
 from torchl01.solver.settings import SolverSettings
@@ -28,8 +29,8 @@ class LinearMap:
     mixture: Any = None
     kernel: Any = None
 
-    def __init__(self, x: Tensor, ranks: Ranks) -> None:
-        self.rows, self.ranks = ScaledRows(x, ranks), ranks
+    def __init__(self, x: Matrix, ranks: Ranks) -> None:
+        self.rows, self.ranks = scaled_rows(x, ranks), ranks
         self.size, self.scale = x.shape[1], self.rows.scale
         self.principal: Any = self.rows.principal
 
@@ -43,18 +44,16 @@ class LinearMap:
         return self.rows.from_input_units(weight, bias)
 
     def class_means(self, labels: Tensor, sizes: Tensor, settings: SolverSettings) -> Tensor:
-        sums = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
-        for part in chunks(len(labels), self.size, 1 << 20):
-            scatter_add(sums[:, :-1], labels[part], self.rows.block(part, torch.float64))
+        sums = torch.nn.functional.pad(self.rows.class_sums(labels, len(sizes)), (0, 1))
         return self.ranks.sum(sums) / sizes[:, None]
 
     def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
         weight = torch.zeros_like(model[:, :-1])
-        for part in chunks(len(working), max(self.size, working.width), 1 << 20):
+        for part in chunks(len(working), working.width, 1 << 22):
             some = working.subset(part)
-            weight.addmm_(
-                some.spread(multipliers[part]).T, self.rows.block(some.rows, torch.float64)
-            )
+            weight += self.rows.combine(some.rows, some.spread(multipliers[part]), exact=True)[
+                :, :-1
+            ]
         gap = float((self.ranks.sum(weight) - model[:, :-1]).norm())
         return gap / (float(model[:, :-1].norm()) or 1.0)
 
@@ -63,14 +62,10 @@ class LinearMap:
         return max(linear.min_capacity, linear.capacity_per_weight * width * self.size)
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
-        block = self.rows.block(left, dtype)
-        gram = block.new_empty(len(left), len(right))
-        for part in chunks(len(right), self.size, 1 << 20):
-            gram[:, part] = project(self.rows.block(right[part], dtype), block).T
-        return gram
+        return self.rows.gram(left, right, dtype)
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
-        return (left[:, :-1] * right[:, :-1]).sum()
+        return (left[:, None, :-1] @ right[:, :-1, None]).sum()  # No temporary of a model's size.
 
     def minimise(self, working: WorkingSet) -> Descent:
         return descend(self._method(working))
@@ -83,14 +78,12 @@ class LinearMap:
             precondition = self._preconditioner(working)
             return Gradient(working, fastest_operator(rows, constraints, settings), precondition)
         if newton_cost <= gram_cost:
-            return Newton(
-                working, DenseOperator(rows, constraints, torch.float64, settings), rows.block
-            )
+            return Newton(working, float64_operator(rows, constraints, settings), rows.block)
         small = working.expected_count * self.size < settings.always_float64
         operator: Operator
         if working.rules.exact or rows.lopsided or small:
             dtype = torch.float64
-            operator = DenseOperator(rows, constraints, dtype, settings)
+            operator = float64_operator(rows, constraints, settings)
         else:
             dtype = rows.dtype
             operator = fastest_operator(rows, constraints, settings)
@@ -130,7 +123,9 @@ class LinearMap:
 
     def _preconditioner(self, working: WorkingSet) -> Callable[[Tensor], Tensor]:
         """Return the gradient method's preconditioner, reusing the classes' blocks if they suit."""
-        if not working.rules.soft:
+        if isinstance(self.rows, SparseScaledRows) and self.rows.is_wide:
+            return ColumnVariances(working, self.rows.variances)
+        if not working.rules.soft or isinstance(self.rows, SparseScaledRows):
             return SharedCovariance(working, self.rows.spectrum)
         cache, active = working.cache, working.expected_count
         allowed_change = working.settings.gradient.stale_share * active

@@ -1,13 +1,16 @@
 """The matrix of a working set, A_T in Wang et al., as a pair of products."""
 
 import functools
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchl01.data.scaling import ScaledRows
+from torchl01.data.sparse_scaling import SparseScaledRows
 from torchl01.linalg.products import chunks_or_empty, combine, project, scatter_sum
 from torchl01.linalg.sampled import SampledProduct
+from torchl01.linalg.stored import dense
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
 from torchl01.solver.settings import LinearSettings
@@ -15,7 +18,7 @@ from torchl01.solver.settings import LinearSettings
 
 def _cache_rows(rows: ScaledRows, dtype: torch.dtype, settings: LinearSettings) -> int:
     """How many rows may be kept as a copy: a fifth of the input's bytes, or a floor."""
-    budget = max(settings.min_cache_bytes, rows.x.numel() * rows.x.element_size() // 5)
+    budget = max(settings.min_cache_bytes, rows.x.shape.numel() * rows.x.dtype.itemsize // 5)
     return budget // (rows.x.shape[1] * dtype.itemsize)
 
 
@@ -87,7 +90,9 @@ class SampledOperator:
         slots = entries // self.width
         self.columns = entries - slots * self.width
         if rows.in_place:
-            self.product = SampledProduct(rows.x, constraints.rows[slots], self.columns, self.width)
+            self.product = SampledProduct(
+                dense(rows.x), constraints.rows[slots], self.columns, self.width
+            )
         else:
             block = rows.block(constraints.rows)
             self.product = SampledProduct(block, slots, self.columns, self.width)
@@ -114,10 +119,43 @@ class SampledOperator:
         return torch.cat([weight, bias], 1)
 
 
+class SparseOperator:
+    """For sparse rows. It copies the working set's rows, unless they are most of all the rows."""
+
+    def __init__(self, rows: SparseScaledRows, constraints: Constraints, *, exact: bool) -> None:
+        self.all_rows, self.constraints, self.exact = rows, constraints, exact
+        if 2 * len(constraints.rows) < len(rows.x):
+            self.rows, self.in_view = rows.subset(constraints.rows), constraints
+        else:
+            everyone = torch.arange(len(rows.x), device=rows.x.device)
+            slots = constraints.rows[constraints.slots]
+            self.rows, self.in_view = rows, replace(constraints, rows=everyone, slots=slots)
+
+    def subset(self, index: Tensor) -> Operator:
+        return SparseOperator(self.all_rows, self.constraints.subset(index), exact=self.exact)
+
+    def margins(self, model: Tensor) -> Tensor:
+        return self.in_view.margins(self.rows.scores(model, slice(None), self.exact).double())
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        return self.rows.combine(slice(None), self.in_view.spread(multipliers), self.exact)
+
+
+def float64_operator(
+    rows: ScaledRows, constraints: Constraints, settings: LinearSettings
+) -> Operator:
+    """Return an operator whose products are in float64."""
+    if isinstance(rows, SparseScaledRows):
+        return SparseOperator(rows, constraints, exact=True)
+    return DenseOperator(rows, constraints, torch.float64, settings)
+
+
 def fastest_operator(
     rows: ScaledRows, constraints: Constraints, settings: LinearSettings
 ) -> Operator:
-    """Return the sampled operator where it is available and cheaper, and else the dense one."""
+    """Return the cheapest operator whose products are in the rows' own precision."""
+    if isinstance(rows, SparseScaledRows):
+        return SparseOperator(rows, constraints, exact=False)
     count = len(constraints.rows)
     cacheable = count <= _cache_rows(rows, rows.dtype, settings)
     on_cpu = rows.x.device.type == "cpu"

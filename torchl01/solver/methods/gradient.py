@@ -76,3 +76,23 @@ class SharedCovariance:
         turned = turned * self.diagonal
         turned[:, :size].addmm_(leading, self.spectrum.vectors)
         return (turned if self.rotation is None else self.rotation @ turned).double()
+
+
+class ColumnVariances:
+    """Divides a gradient by the Hessian's diagonal. It is for very many sparse columns.
+
+    Those are nearly uncorrelated, but their frequencies, and so their variances, differ vastly.
+    """
+
+    def __init__(self, working: WorkingSet, variances: Tensor) -> None:
+        load, rotation = _class_loads(working)
+        self.rotation = None if rotation is None else rotation.float()
+        load = load.float()[:, None]
+        min_load = working.settings.gradient.min_load_share * load.mean()
+        diagonal = torch.cat([1 + load * variances.float(), load.clamp_min(min_load)], 1)
+        self.inverse = diagonal.reciprocal_().nan_to_num_(0, 0)
+
+    def __call__(self, gradient: Tensor) -> Tensor:
+        if self.rotation is None:
+            return gradient * self.inverse
+        return (self.rotation @ (self.rotation.T @ gradient.float()).mul_(self.inverse)).double()

@@ -2,25 +2,37 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchl01.linalg.sparse import SparseRows
+from torchl01.linalg.stored import Matrix, dense
 from torchl01.solver.paper.iterate import Iterate, majority, prox_residual, split
 
 MAX_ITER = 1000
 ETA = 1.618
 
+Rows = Tensor | SparseRows
 
-def _start(A: Tensor, y: Tensor, C: float) -> tuple[Tensor, Tensor]:
+
+def _signed_rows(x: Matrix, y: Tensor) -> Rows:
+    """The A of (6), whose row i is y_i·x_i."""
+    if isinstance(x, SparseRows):
+        return x.with_values(y[x.entry_rows()] * x.values)
+    return y[:, None] * dense(x)
+
+
+def _start(A: Rows, y: Tensor, C: float) -> tuple[Tensor, Tensor]:
     """Section 5(a): w = 1/100 and b = 0 if they meet (10), and the constant classifier if not."""
-    w = A.new_full((A.shape[1],), 0.01)
+    w = y.new_full((A.shape[1],), 0.01)
     if w @ w / 2 + C * int((A @ w < 1).sum()) <= C * (len(y) - y.sum().abs()) / 2:
         return w, y.new_zeros(())
     return torch.zeros_like(w), majority(y)
 
 
-def _weight(A_T: Tensor, v_T: Tensor, sigma: float) -> Tensor:
+def _weight(A_T: Any, v_T: Tensor, sigma: float) -> Tensor:
     """The solution of (28), from the smaller of the two Gram matrices."""
     tall = A_T.shape[1] <= len(A_T)
     system = sigma * (A_T.T @ A_T if tall else A_T @ A_T.T)
@@ -30,9 +42,9 @@ def _weight(A_T: Tensor, v_T: Tensor, sigma: float) -> Tensor:
     return sigma * (A_T.T @ torch.linalg.solve_ex(system, v_T).result)  # (30)
 
 
-def iterates(x: Tensor, y: Tensor, C: float, sigma: float) -> Iterator[Iterate]:
+def iterates(x: Matrix, y: Tensor, C: float, sigma: float) -> Iterator[Iterate]:
     """The start and every iterate after it, for float64 labels -1/+1."""
-    A, m = y[:, None] * x, len(y)  # (6)
+    A, m = _signed_rows(x, y), len(y)
     w, b = _start(A, y, C)
     lam = torch.zeros_like(y)
     margins = A @ w + b * y

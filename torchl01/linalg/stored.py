@@ -1,0 +1,83 @@
+"""Matrices that are not one dense tensor, with the part of a tensor's interface that fits use."""
+
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+
+class StoredRows:
+    """A (rows, columns) matrix that is read by rows: by a slice, by positions or by a mask."""
+
+    ndim = 2
+    shape: torch.Size
+    values: Tensor
+    """What holds the numbers. It gives the dtype and the device."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> "Matrix":
+        raise NotImplementedError
+
+    def __mul__(self, by_column: Tensor) -> "Matrix":
+        raise NotImplementedError
+
+    def to(self, *args: Any, **kwargs: Any) -> "Matrix":
+        """Convert the dtype or the device, as `Tensor.to` does."""
+        raise NotImplementedError
+
+    def to_dense(self) -> Tensor:
+        """Return the whole matrix as a tensor."""
+        raise NotImplementedError
+
+    def index_select(self, _axis: int, rows: Tensor) -> "Matrix":
+        return self[rows]
+
+    def is_floating_point(self) -> bool:
+        return self.values.is_floating_point()
+
+    def new_empty(self, *shape: Any, **options: Any) -> Tensor:
+        return self.values.new_empty(*shape, **options)
+
+    def new_zeros(self, *shape: Any, **options: Any) -> Tensor:
+        return self.values.new_zeros(*shape, **options)
+
+
+Matrix: TypeAlias = Tensor | StoredRows
+
+
+def dense(x: Matrix) -> Tensor:
+    """Return a matrix as a tensor. It is for a few rows at a time."""
+    return x if isinstance(x, Tensor) else x.to_dense()
+
+
+class SelectedRows(StoredRows):
+    """Some rows of a matrix that stays where it is, such as on disk. Indexing copies rows out."""
+
+    def __init__(self, whole: Matrix, rows: Tensor) -> None:
+        if isinstance(whole, SelectedRows):
+            rows, whole = whole.rows[rows], whole.values
+        self.values = dense(whole)
+        self.rows: Tensor = rows
+        self.shape = torch.Size([len(rows), whole.shape[1]])
+
+    def __getitem__(self, rows: Any) -> Tensor:
+        return self.values.index_select(0, self.rows[rows])
+
+    def __mul__(self, by_column: Tensor) -> Tensor:
+        return self.to_dense() * by_column
+
+    def to(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.to_dense().to(*args, **kwargs)
+
+    def to_dense(self) -> Tensor:
+        return self[:]
