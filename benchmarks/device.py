@@ -1,6 +1,7 @@
-"""Time every head on an accelerator, beside the CPU. It needs no files."""
+"""Time every head and a batch on an accelerator, beside the CPU. It needs no files."""
 
 import argparse
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -11,8 +12,9 @@ import torch
 
 from benchmarks.data import Split, gaussians
 from benchmarks.measure import table
+from benchmarks.problems import gaussian_problems
 from benchmarks.softmax import Softmax
-from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV
+from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV, solve_batch
 
 _LINEAR = (L01SVMHead, L01SVMHeadCV)
 SHAPES = {
@@ -21,6 +23,7 @@ SHAPES = {
     (60_000, 1280, 10): _LINEAR,
     (20_000, 512, 100): _LINEAR,
 }
+BATCHES = ((256, 300, 10, 2), (256, 50, 640, 2), (1000, 25, 640, 5))
 
 
 def _seconds(work: Callable[[], Any], device: torch.device, repeats: int) -> float:
@@ -57,6 +60,18 @@ def _rows(devices: list[torch.device], most_rows: int, repeats: int) -> Iterator
                 yield [name, kind.__name__, *(_head(kind, split, d, repeats) for d in devices)]
 
 
+def _batch(shape: tuple[int, ...], device: torch.device, repeats: int) -> str:
+    fit = partial(solve_batch, *(each.to(device) for each in gaussian_problems(*shape)))
+    return f"{_seconds(fit, device, repeats):.3f} s, {int(fit().certified.sum())} certified"
+
+
+def _batch_rows(devices: list[torch.device], most_rows: int, repeats: int) -> Iterator[list[str]]:
+    for shape in BATCHES:
+        if shape[1] <= most_rows:
+            name = "{} of {} x {}, {} classes".format(*shape)
+            yield [name, "solve_batch", *(_batch(shape, each, repeats) for each in devices)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.device", description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cuda")
@@ -66,7 +81,8 @@ def main() -> None:
     if not torch.get_device_module(args.device).is_available():
         parser.error(f"torch finds no {args.device} device")
     devices = [args.device, torch.device("cpu")]
-    rows = _rows(devices, args.most_rows, args.repeats)
+    options = (devices, args.most_rows, args.repeats)
+    rows = itertools.chain(_rows(*options), _batch_rows(*options))
     table(f"torch {torch.__version__}", ("rows", "method", *map(str, devices)), rows)
 
 

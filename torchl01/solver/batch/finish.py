@@ -105,14 +105,10 @@ def review(
     problems: Problems, iterate: Iterate, *, tol: float, settings: SolverSettings
 ) -> tuple[Iterate, Review]:
     """Judge an iterate on all constraints. Under a ridge a solved one may change its rows."""
-    system, model = problems.system, iterate.model
-    z = _point(problems, iterate).z(problems.ridge)
+    model, z = iterate.model, _point(problems, iterate).z(problems.ridge)
     duals = iterate.scaled_duals
     gap = torch.where(duals > 0, (z - duals).abs(), z.clamp_min(0)).amax(1)
-    descent = system.descent(model, multipliers_of(problems, iterate))
-    rivals = problems.by_row(z).shape[1]
-    error = squared_norms(system, descent)[:, 0].abs() + descent[:, -rivals:].square().sum(1)
-    stationarity = (error / squared_norms(system, model)[:, 0].abs()).sqrt()
+    stationarity = problems.stationarity(model, multipliers_of(problems, iterate))
     solved = torch.maximum(gap, stationarity) <= settings.solved_share * tol
 
     shortfalls, squared_norm = problems.with_private_features(

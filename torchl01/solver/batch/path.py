@@ -11,7 +11,7 @@ from torchl01.linalg.products import scatter_sum
 from torchl01.solver.batch.problems import Problems
 from torchl01.solver.batch.steps import Point, newton_step, path_step
 from torchl01.solver.batch.systems import GramSide
-from torchl01.solver.equations import band_at, best_scale, margin_bins, sigma_for
+from torchl01.solver.equations import band_at, best_scale, in_band, margin_bins, sigma_for
 from torchl01.solver.settings import BatchSettings, SolverSettings
 
 
@@ -126,3 +126,15 @@ def is_at_rest(problems: Problems, point: Point, settings: SolverSettings) -> Te
     # With few columns, the multipliers of many rows end up on a few, which then cost far more.
     share = batch.gram_rest_share if isinstance(problems.system, GramSide) else batch.rest_share
     return costs < share * problems.C
+
+
+def residuals(
+    problems: Problems, model: Tensor, scaled_duals: Tensor, sigma: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each point's number of active constraints, stationarity and gap, for a history."""
+    z = Point(model, problems.shortfalls(model), scaled_duals, sigma).z(problems.ridge)
+    kept = problems.by_constraint(in_band(problems.by_row(z), band_at(sigma, problems.C)))
+    reached = z.clamp_min(0) * kept
+    multipliers = reached * sigma * problems.by_constraint(problems.weights)
+    gap = ((reached - scaled_duals) * kept).abs().amax(1)
+    return reached.count_nonzero(1), problems.stationarity(model, multipliers), gap

@@ -68,6 +68,14 @@ class Problems(NamedTuple):
         multipliers = scaled_duals * sigma * self.by_constraint(self.weights)
         return shortfalls - supplied, squared_norm + (supplied * multipliers).sum(1, keepdim=True)
 
+    def stationarity(self, model: Tensor, multipliers: Tensor) -> Tensor:
+        """(problems,): the norm of the gradient that these multipliers give, over ‖w‖."""
+        descent, width = self.system.descent(model, multipliers), self.by_row(self.targets).shape[1]
+        error = squared_norms(self.system, descent)[:, 0].abs() + descent[:, -width:].square().sum(
+            1
+        )
+        return (error / squared_norms(self.system, model)[:, 0].clamp_min(1e-60)).sqrt()
+
     def finish_weights(self) -> Tensor:
         """(problems, constraints): what σ is multiplied by. A hard margin ignores the weights."""
         weights = self.by_constraint(self.weights)

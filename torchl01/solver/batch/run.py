@@ -224,11 +224,19 @@ class BatchRun:
 
     def figures(self) -> Tensor:
         """Return the leader's σ, objective, active constraints, stationarity and gap. No wait."""
-        progress = self.progress
-        active = (progress.iterate.scaled_duals > 0).sum(1)
-        review, sigma = progress.review, progress.iterate.sigma[:, 0]
-        columns = [sigma, self._objectives(), active, review.stationarity, review.gap]
-        return torch.stack(columns, 1).index_select(0, self.leader())[0]
+        leader = self.leader()
+        iterate, review, objective = take(
+            (self.progress.iterate, self.progress.review, self._objectives()), leader
+        )
+        if self.progress.stage <= len(self.path_stages):
+            active, stationarity, gap = path.residuals(take(self.problems, leader), *iterate[:3])
+        else:
+            active, stationarity, gap = (
+                (iterate.scaled_duals > 0).sum(1),
+                review.stationarity,
+                review.gap,
+            )
+        return torch.cat([iterate.sigma[0], objective, active, stationarity, gap])
 
     def _all_live(self) -> bool:
         return len(self.progress.live) == len(self.problems.C)
