@@ -35,4 +35,4 @@ def test_a_gain_within_sampling_error_lowers_c_but_does_not_raise_it():
     search = SimpleNamespace(beats=lambda new, old: False, settings=NoiseSettings())
     old = SimpleNamespace(C=1.0, score=-1.0, stretch=1.0)
     assert CostSearch.improves(search, SimpleNamespace(C=0.4, score=-0.99), old)
-    assert not CostSearch.improves(search, SimpleNamespace(C=2.5, score=-0.99), old)
+    assert not CostSearch.improves(search, SimpleNamespace(C=2.5, score=-0.99, stretch=1.0), old)

@@ -189,8 +189,10 @@ def make_training_set(
         labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
         check_finite(x, names[0])
         groups = None if groups is None else group_names(groups, len(x))
-    signed = y.dtype.is_signed and ignore_index != -1 and bool((y == -1).any())
-    top = int(labels.max()) if len(labels) else -1
+    top, has_minus_one = -1, False
+    if len(labels):
+        top, has_minus_one = torch.stack([labels.max(), (y == -1).any()]).tolist()
+    signed = y.dtype.is_signed and ignore_index != -1 and bool(has_minus_one)
     shard = _Shard(
         rows=len(x),
         columns=x.shape[1],

@@ -104,7 +104,7 @@ def _moments(x: Matrix, used: Tensor | None, sum_over_ranks: RankSum) -> tuple[T
         squares = variations.sum()
     else:
         local, squares = _dense_moments(x, used, count)
-    everyone = int(sum_over_ranks(squares.new_tensor(count)))
+    everyone = int(sum_over_ranks(squares.new_full((), count)))
     mean = sum_over_ranks(local * count) / everyone
     squares = sum_over_ranks(squares + count * (local - mean).square().sum())
     return mean, math.sqrt(max(float(squares), 0.0) / everyone)

@@ -96,6 +96,10 @@ class BatchSettings:
     """The band narrows slowly at first. Otherwise a rare class is given up before it is learnt."""
     start_steps: tuple[int, ...] = (2, 3)
     """Convex steps between two waits. A path from an unsolved start gives up good rows for good."""
+    start_repeats: int = 3
+    """How often the last of them may be taken again."""
+    rough_start: float = 3.0
+    """They are, for a problem whose gradient is still so many times ‖w‖."""
     rest_share: float = 0.1
     """A problem leaves the path if no row seems to cost this share of C to hold at its margin."""
     gram_rest_share: float = 0.8
@@ -153,7 +157,7 @@ class RestartSettings:
     """One problem can afford a slower path than each of many can."""
     last_bands: tuple[float, float] = (0.5, 1.0)
     """The range of the multiple of the usual last band."""
-    discounts: tuple[float, float] = (0.25, 2.0)
+    discounts: tuple[float, float] = (0.33, 2.25)
     """The range of the multiple of C at which a restart gives up a row."""
 
 
@@ -442,6 +446,7 @@ class SolverSettings:
     batch: BatchSettings = BatchSettings()
     shared_batch: BatchSettings = BatchSettings(
         start_steps=(2,),
+        start_repeats=0,
         opening_bands=(2.5,),
         last_bands=(0.3, 0.3),
         round_steps=((12, 12),),

@@ -1,7 +1,7 @@
 """The batched path: rounds of steps in which the band narrows, each from the best point so far."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -39,11 +39,14 @@ class Stage:
     """How many the whole round has."""
     convex: bool = False
     """Whether they belong to the start, in which no row is given up."""
+    repeats: int = 0
+    """How often the start may take them again."""
 
 
 def stages_of(settings: BatchSettings) -> list[Stage]:
     """Return the stages of the start and of each round."""
     stages = [Stage(0, range(count), count, convex=True) for count in settings.start_steps]
+    stages[-1] = replace(stages[-1], repeats=settings.start_repeats)
     for number, counts in enumerate(settings.round_steps):
         edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
         stages += [Stage(number, range(first, last), sum(counts)) for first, last in edges]
@@ -51,16 +54,28 @@ def stages_of(settings: BatchSettings) -> list[Stage]:
 
 
 def start(
-    problems: Problems, *, model: Tensor, steps: int, band: Tensor, settings: BatchSettings
+    problems: Problems, *, model: Tensor, stage: Stage, band: Tensor, settings: BatchSettings
 ) -> Point:
     """Descend on the squared hinge of all rows, without multipliers."""
     sigma = problems.capped(sigma_for(band, problems.C))
     shortfalls, weights = problems.shortfalls(model), problems.by_constraint(problems.weights)
-    point = Point(model, shortfalls, torch.zeros_like(shortfalls), sigma)
-    for _ in range(steps):
-        point, _, _ = newton_step(
-            problems.system, point, weights=weights, ridge=None, settings=settings
-        )
+
+    def descended(point: Point) -> Point:
+        for _ in stage.steps:
+            point, _, _ = newton_step(
+                problems.system, point, weights=weights, ridge=None, settings=settings
+            )
+        return point
+
+    point = descended(Point(model, shortfalls, torch.zeros_like(shortfalls), sigma))
+    # At a large C the start converges slowly. Only the problems that are far from it go on.
+    for _ in range(stage.repeats):
+        multipliers = point.shortfalls.clamp_min(0) * weights * sigma
+        rough = problems.stationarity(point.model, multipliers)[:, None] > settings.rough_start
+        if not rough.any():
+            break
+        pairs = zip(descended(point), point, strict=True)
+        point = Point(*(new.where(rough, old) for new, old in pairs))
     return point
 
 

@@ -1,10 +1,11 @@
 """A batch of problems at unit scale, and ways to take some of them."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchl01.solver.batch.systems import System, squared_norms
 from torchl01.solver.equations import ridge_share
@@ -82,13 +83,25 @@ class Problems(NamedTuple):
         return torch.ones_like(weights) if self.ridge is None else weights.where(self.ridge > 0, 1)
 
 
+def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Apply a function to each tensor in a nest of tuples, and to its match in each other nest.
+
+    torch's `tree_map` does the same, but would take a tenth of a small fit's time.
+    """
+    mapped: Any = tree
+    if isinstance(tree, Tensor):
+        mapped = function(tree, *others)
+    elif isinstance(tree, tuple):
+        parts = map(partial(map_tensors, function), tree, *cast(Any, others))
+        mapped = getattr(tree, "_make", tuple)(parts)
+    return mapped
+
+
 def take(tree: Tree, problems: Tensor) -> Tree:
     """Return some problems of each tensor in a nest of tuples."""
-    return tree_map_only(Tensor, lambda tensor: tensor.index_select(0, problems), tree)
+    return map_tensors(lambda tensor: tensor.index_select(0, problems), tree)
 
 
 def as_dtype(tree: Tree, dtype: torch.dtype) -> Tree:
     """Convert each floating-point tensor in a nest of tuples."""
-    return tree_map_only(
-        Tensor, lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor, tree
-    )
+    return map_tensors(lambda each: each.to(dtype) if each.is_floating_point() else each, tree)

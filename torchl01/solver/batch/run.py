@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torchl01.solver.batch import finish, path
 from torchl01.solver.batch.finish import Iterate, Review
 from torchl01.solver.batch.path import Best, Stage
-from torchl01.solver.batch.problems import Problems, Tree, as_dtype, take
+from torchl01.solver.batch.problems import Problems, Tree, as_dtype, map_tensors, take
 from torchl01.solver.batch.steps import Point
 from torchl01.solver.batch.systems import FeatureSide, GramSide
 from torchl01.solver.settings import SolverSettings
@@ -125,6 +124,7 @@ class BatchRun:
         last = len(self.path_stages) + len(self.settings.batch.finish_steps)
         return self.progress.stage >= last or not len(self.progress.live)
 
+    @torch.inference_mode()  # Each operation then costs less, and a step is mostly their overhead.
     def advance(self) -> int:
         """Run the next stage on the live problems, and return its number of steps."""
         progress = self.progress
@@ -173,9 +173,7 @@ class BatchRun:
         )
         if stage.convex:
             band = opening_band / discount.sqrt()
-            return path.start(
-                problems, model=model, steps=len(stage.steps), band=band, settings=settings
-            )
+            return path.start(problems, model=model, stage=stage, band=band, settings=settings)
         return path.walk(
             problems,
             model=model,
@@ -222,6 +220,7 @@ class BatchRun:
         """Return the (1,) position of the problem whose objective is lowest."""
         return self._objectives().argmin(0, keepdim=True)
 
+    @torch.inference_mode()
     def figures(self) -> Tensor:
         """Return the leader's σ, objective, active constraints, stationarity and gap. No wait."""
         leader = self.leader()
@@ -250,4 +249,4 @@ class BatchRun:
         if self._all_live():
             return part
         live = self.progress.live
-        return tree_map(lambda old, new: old.index_copy(0, live, new), whole, part)
+        return map_tensors(lambda old, new: old.index_copy(0, live, new), whole, part)
