@@ -28,14 +28,14 @@ class Split:
         return Split(self.x[:-rows], self.y[:-rows], self.x[-rows:], self.y[-rows:])
 
 
-def _scaled(x: Tensor, y: Tensor, x_test: Tensor, y_test: Tensor) -> Split:
+def scaled(x: Tensor, y: Tensor, x_test: Tensor, y_test: Tensor) -> Split:
     """`x` must be a fresh copy: it is scaled in place."""
     mean = x.mean(0)
     scale = torch.linalg.vector_norm(x.sub_(mean), dim=1).square().mean().sqrt()
     return Split(x.div_(scale), y, (x_test - mean) / scale, y_test)
 
 
-def _load(folder: Path, name: str) -> list[dict[str, Tensor]]:
+def load_features(folder: Path, name: str) -> list[dict[str, Tensor]]:
     return [torch.load(folder / f"{name}-{split}.pt", mmap=True) for split in ("train", "test")]
 
 
@@ -46,14 +46,14 @@ def draw(
 
     `labels` is "clean", the name of a set of people's labels, or such as "30% pair".
     """
-    train, test = _load(folder, name)
+    train, test = load_features(folder, name)
     order = torch.randperm(len(train["y"]), generator=torch.Generator().manual_seed(seed))
     if isinstance(rows, int):
         chosen = order[:rows]
     else:
         chosen = torch.cat([order[train["y"][order] == c][:size] for c, size in enumerate(rows)])
     true = train["y"][chosen]
-    split = _scaled(train["x"][chosen], true, test["x"], test["y"])
+    split = scaled(train["x"][chosen], true, test["x"], test["y"])
     if "%" in labels:
         rate, kind = labels.split("% ")
         split = split.noisy(kind, int(rate) / 100, seed)
@@ -67,9 +67,9 @@ def with_trusted_rows(folder: Path, name: str, labels: str, seed: int) -> tuple[
 
     Both splits have the same test rows.
     """
-    train, test = _load(folder, name)
+    train, test = load_features(folder, name)
     order = torch.randperm(len(train["y"]), generator=torch.Generator().manual_seed(seed))
-    split = _scaled(train["x"][order], train[labels][order], test["x"], test["y"])
+    split = scaled(train["x"][order], train[labels][order], test["x"], test["y"])
     trusted = replace(split, x=split.x[:100], y=train["y"][order[:100]])
     return replace(split, x=split.x[100:], y=split.y[100:]), trusted
 
@@ -91,7 +91,7 @@ def with_copies(
 
     It also returns which labels are wrong, and where the 1800 originals are after a shuffle.
     """
-    train, test = _load(folder, "cifar")
+    train, test = load_features(folder, "cifar")
     generator = torch.Generator().manual_seed(seed)
     rows = torch.randperm(2000, generator=generator)[:1800]
     copied = rows[: round(share * len(rows))]
@@ -99,7 +99,7 @@ def with_copies(
     x, sources = torch.cat([train["x"][rows], *copies]), torch.cat([rows, *[copied] * (times - 1)])
     order = torch.randperm(len(x), generator=generator)
     labels = train["worst"][sources[order]]
-    split = _scaled(x[order], labels, test["x"], test["y"])
+    split = scaled(x[order], labels, test["x"], test["y"])
     return split, labels != train["y"][sources[order]], order.argsort()[: len(rows)]
 
 
@@ -109,7 +109,7 @@ def fashion(folder: Path, seed: int, rows: int | list[int] = 60_000) -> Split:
 
 def composed(folder: Path, seed: int, rows: int, parts: int) -> Split:
     """10^parts classes in 512 columns: the principal components of `parts` images, side by side."""
-    train, test = _load(folder, "fashion")
+    train, test = load_features(folder, "fashion")
     sample = train["x"][:10_000] - train["x"][:10_000].mean(0)
     axes = torch.linalg.eigh(sample.T @ sample).eigenvectors.flip(1)[:, : -(-512 // parts)]
     generator = torch.Generator().manual_seed(seed)
@@ -119,7 +119,7 @@ def composed(folder: Path, seed: int, rows: int, parts: int) -> Split:
         x = (source["x"] @ axes)[images].flatten(1)[:, :512].contiguous()
         return x, (source["y"][images] * 10 ** torch.arange(parts)).sum(1)
 
-    return _scaled(*rows_of(train, rows), *rows_of(test, 10_000))
+    return scaled(*rows_of(train, rows), *rows_of(test, 10_000))
 
 
 def tall(seed: int, rows: int, columns: int = 28) -> Split:
@@ -132,7 +132,7 @@ def tall(seed: int, rows: int, columns: int = 28) -> Split:
         x[:, 1::2] += 0.8 * x[:, ::2]
         return x, (x[:, :5].sum(1) + 0.5 * x[:, 5] * x[:, 6] + noise > 0).long()
 
-    return _scaled(*rows_of(rows), *rows_of(100_000))
+    return scaled(*rows_of(rows), *rows_of(100_000))
 
 
 def gaussians(seed: int, rows: int, columns: int, classes: int) -> Split:
@@ -144,4 +144,4 @@ def gaussians(seed: int, rows: int, columns: int, classes: int) -> Split:
         y = torch.arange(count) % classes
         return torch.randn(count, columns, generator=generator).add_(centres[y]), y
 
-    return _scaled(*rows_of(rows), *rows_of(10_000)).noisy("pair", 0.1, seed)
+    return scaled(*rows_of(rows), *rows_of(10_000)).noisy("pair", 0.1, seed)

@@ -51,6 +51,10 @@ def efficientnet() -> Backbone:
     return _EfficientNet(), 1280
 
 
+def one_hidden_layer(columns: int) -> Backbone:
+    return nn.Sequential(nn.Linear(columns, 256), nn.BatchNorm1d(256), nn.ReLU()), 256
+
+
 BACKBONES: dict[str, Callable[[], Backbone]] = {
     each.__name__: each for each in (small, resnet18, four_convolutions, efficientnet)
 }

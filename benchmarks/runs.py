@@ -1,6 +1,7 @@
-"""One training run in Lightning, under the head or by a rival loss."""
+"""One training run in Lightning, under a head or by a rival loss."""
 
 import logging
+import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -9,16 +10,16 @@ from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
+from sklearn.metrics import average_precision_score
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.networks import BACKBONES
-from benchmarks.sources import read_cifar, read_fashion
-from torchl01 import L01SVMHead
-from torchl01.lightning import L01Classifier
-from torchl01.vision.noise import flip_labels
-
-Rows = tuple[Tensor, Tensor]
+from benchmarks import training_data
+from benchmarks.data import Split
+from benchmarks.networks import BACKBONES, one_hidden_layer
+from benchmarks.training_data import Task, crop_and_mirror
+from torchl01 import L01SVMHead, L01SVMHeadCV
+from torchl01.lightning import L01Classifier, L01RefitCallback
 
 
 class Rival(NamedTuple):
@@ -29,31 +30,36 @@ class Rival(NamedTuple):
     smoothing: float = 0.0
 
 
-HEAD, CROSS_ENTROPY, GCE, TUNED = "L01Classifier", "cross-entropy", "GCE", "tuned GCE"
+def _name(rival: Rival) -> str:
+    return f"q {rival.q}, dropout {rival.dropout}, smoothing {rival.smoothing}"
+
+
+TUNED_HEAD, HARD_HEAD, CROSS_ENTROPY, GCE = "L01SVMHeadCV", "L01SVMHead", "cross-entropy", "GCE"
+HEADS = {TUNED_HEAD: L01SVMHeadCV, HARD_HEAD: L01SVMHead}
 CANDIDATES = {
-    f"q {q}, dropout {dropout}, smoothing {smoothing}": Rival(q, dropout, smoothing)
-    for q in (0.4, 0.7)
+    _name(rival := Rival(q, dropout, smoothing)): rival
+    for q in (0.0, 0.4, 0.7, 1.0)
     for dropout, smoothing in ((0.25, 0.0), (0.0, 0.2), (0.25, 0.2), (0.5, 0.2))
 }
-RIVALS = {CROSS_ENTROPY: Rival(0), GCE: Rival(0.7), TUNED: Rival(0.7, 0.25, 0.2), **CANDIDATES}
-"""The tuned one is the best of the candidates in the `tuning` table."""
+RIVALS = {CROSS_ENTROPY: Rival(0), GCE: Rival(0.7), **CANDIDATES}
 
 
 @dataclass(frozen=True)
 class Setup:
-    """Every method gets the same: Adam with cosine decay, and no augmentation.
+    """Every method gets the same: Adam with cosine decay, and the same augmentation.
 
     All runs are in float32, since many CPUs only emulate bfloat16, several times slower.
     """
 
-    data: str
-    backbone: str
+    backbone: str | None
+    """None is one hidden layer on frozen features."""
     rows: int
     epochs: int
     batch: int
     lr: float
+    augment: bool = False
     held_out: bool = False
-    """Score on the true labels of the next training images, and leave the test set alone."""
+    """Score on the true labels of other training rows, and leave the test set alone."""
 
 
 def _optimizers(module: pl.LightningModule, lr: float) -> Any:
@@ -69,19 +75,21 @@ class ThroughHead(L01Classifier):
 
 
 class Softmax(pl.LightningModule):
-    def __init__(self, network: nn.Module, width: int, rival: Rival, lr: float) -> None:
+    def __init__(self, network: nn.Module, top: nn.Linear, rival: Rival, setup: Setup) -> None:
         super().__init__()
-        self.network, self.top, self.rival, self.lr = network, nn.Linear(width, 10), rival, lr
+        self.network, self.top, self.rival, self.settings = network, top, rival, setup
 
     def forward(self, images: Tensor) -> Tensor:
         return self.top(self.network(images))
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
-        (q, dropout, smoothing), features, labels = self.rival, self.network(batch[0]), batch[1]
+        inputs, labels = crop_and_mirror(*batch) if self.settings.augment else batch
+        (q, dropout, smoothing), features = self.rival, self.network(inputs)
         entropy = partial(nn.functional.cross_entropy, target=labels, reduction="none")
         scores = self.top(nn.functional.dropout(features, dropout))
         losses = entropy(scores, label_smoothing=smoothing)
-        if dropout or smoothing:  # GCE weights each row's gradient by p^q, which neither may blur.
+        if q and (dropout or smoothing):
+            # GCE weights each row's gradient by p^q, which neither may blur.
             losses = losses * torch.exp(-q * entropy(self.top(features))).detach()
         elif q:
             losses = -torch.expm1(-q * losses) / q
@@ -89,45 +97,37 @@ class Softmax(pl.LightningModule):
         return loss
 
     def configure_optimizers(self) -> Any:
-        return _optimizers(self, self.lr)
+        return _optimizers(self, self.settings.lr)
 
 
-def load(source: Path, setup: Setup, labels: str, seed: int) -> tuple[Rows, Rows]:
-    """The training and test rows. `labels` is "clean", people's, or such as "30% pair"."""
-    if setup.data == "cifar":
-        images, sets = read_cifar(source, "train")
-        if setup.held_out:
-            unseen, truth = (each[setup.rows : 2 * setup.rows] for each in (images, sets["y"]))
-        else:
-            unseen, test_sets = read_cifar(source, "test")
-            truth = test_sets["y"]
-        images, test = images[: setup.rows] / 127.5 - 1, (unseen / 127.5 - 1, truth)
-        given = sets[labels if labels in sets else "y"][: setup.rows]
-    else:
-        (images, given), (unseen, truth) = (read_fashion(source, s) for s in ("train", "t10k"))
-        rows = torch.randperm(len(given), generator=torch.Generator().manual_seed(seed))
-        images, given = images[rows[: setup.rows]] / 255, given[rows[: setup.rows]]
-        test = unseen / 255, truth
-    if "%" in labels:
-        rate, kind = labels.split("% ")
-        given = flip_labels(given, 10, kind, int(rate) / 100, seed)
-    return (images, given), test
+def load(source: Path, setup: Setup, task: str, seed: int) -> Task:
+    """`task` names a set and its labels, such as "cifar, worst" or "trec, 30% pair"."""
+    read = training_data.features if setup.backbone is None else training_data.images
+    name, labels = task.split(", ")
+    return read(source, name, labels, seed, rows=setup.rows, held_out=setup.held_out)
 
 
-def build(setup: Setup, method: str, seed: int) -> pl.LightningModule:
+def build(setup: Setup, split: Split, method: str, seed: int) -> pl.LightningModule:
     torch.manual_seed(seed)
-    network, width = BACKBONES[setup.backbone]()
-    network.to(memory_format=torch.channels_last)
-    if method == HEAD:
-        return ThroughHead(network, L01SVMHead(width, 10), lr=setup.lr)
-    return Softmax(network, width, RIVALS[method], setup.lr)
+    if setup.backbone is None:
+        network, width = one_hidden_layer(split.x.shape[1])
+    else:
+        network, width = BACKBONES[setup.backbone]()
+        network.to(memory_format=torch.channels_last)
+    if method in HEADS:
+        head, augment = (
+            HEADS[method](width, split.classes),
+            crop_and_mirror if setup.augment else None,
+        )
+        return ThroughHead(network, head, lr=setup.lr, augment=augment)
+    return Softmax(network, nn.Linear(width, split.classes), RIVALS[method], setup)
 
 
-def train(model: pl.LightningModule, setup: Setup, rows: Rows, seed: int, **options: Any) -> None:
+def train(model: pl.LightningModule, setup: Setup, split: Split, seed: int, **options: Any) -> None:
     logging.disable(logging.WARNING)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
-    order = torch.Generator().manual_seed(seed)
-    loader = DataLoader(TensorDataset(*rows), setup.batch, True, drop_last=True, generator=order)
+    order, rows = torch.Generator().manual_seed(seed), TensorDataset(split.x, split.y)
+    loader = DataLoader(rows, setup.batch, shuffle=True, drop_last=True, generator=order)
     quiet = ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"]
     options |= dict.fromkeys(quiet, False)
     pl.Trainer(max_epochs=setup.epochs, accelerator="cpu", **options).fit(model, loader)
@@ -141,13 +141,42 @@ def outputs(model: nn.Module, images: Tensor) -> Tensor:
     return found
 
 
-def accuracy(model: nn.Module, images: Tensor, labels: Tensor) -> float:
-    return 100 * (outputs(model, images).argmax(1) == labels).float().mean().item()
+def accuracy(scores: Tensor, labels: Tensor) -> float:
+    return 100 * (scores.argmax(1) == labels).float().mean().item()
 
 
-def run(source: Path, setup: Setup, labels: str, method: str, seed: int) -> float:
-    """The test accuracy after the last epoch."""
-    rows, test = load(source, setup, labels, seed)
-    model = build(setup, method, seed)
-    train(model, setup, rows, seed)
-    return accuracy(model, *test)
+class _Audits(pl.Callback):
+    """Notes the average precision of the callback's audit before training and after it."""
+
+    def __init__(self, wrong: Tensor) -> None:
+        self.wrong, self.figures = wrong, dict[str, float]()
+
+    def _note(self, name: str, trainer: Any) -> None:
+        refit = next(each for each in trainer.callbacks if isinstance(each, L01RefitCallback))
+        errors = refit.audit().error_probability
+        if self.wrong.any() and len(errors) == len(self.wrong):
+            self.figures[name] = float(average_precision_score(self.wrong, errors))
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if trainer.current_epoch == 0:
+            self._note("audit before", trainer)
+
+    def on_fit_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self._note("audit after", trainer)
+
+
+def run(source: Path, setup: Setup, task: str, method: str, seed: int) -> dict[str, float]:
+    """Return the test accuracy after the last epoch, the time, and a head's further figures."""
+    split, wrong = load(source, setup, task, seed)
+    model, audits = build(setup, split, method, seed), _Audits(wrong)
+    start = time.perf_counter()
+    train(model, setup, split, seed, callbacks=[audits] if method in HEADS else [])
+    figures = {"seconds": time.perf_counter() - start, **audits.figures}
+    if not isinstance(model, L01Classifier):
+        return figures | {"accuracy": accuracy(outputs(model, split.x_test), split.y_test)}
+    features = outputs(model.backbone, split.x_test)
+    by_layer = model.l01_loss.layer(nn.functional.pad(features, (0, 1), value=1.0))
+    return figures | {
+        "accuracy": accuracy(model.head(features), split.y_test),
+        "layer": accuracy(by_layer, split.y_test),
+    }

@@ -1,6 +1,7 @@
-"""Training a CNN under the head, beside cross-entropy and generalised cross-entropy."""
+"""Training a network under the head, beside cross-entropy and generalised cross-entropy."""
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import statistics
@@ -15,43 +16,68 @@ import pytorch_lightning as pl
 import torch
 
 from benchmarks import runs
+from benchmarks.data import Split
 from benchmarks.measure import spread, table, timed
-from benchmarks.runs import CANDIDATES, CROSS_ENTROPY, GCE, HEAD, TUNED, Setup
+from benchmarks.runs import CANDIDATES, CROSS_ENTROPY, GCE, HARD_HEAD, HEADS, TUNED_HEAD, Setup
 from torchl01 import L01SVMHead
 
-METHODS = (HEAD, CROSS_ENTROPY, GCE, TUNED)
-_SCRATCH = Setup("cifar", "four_convolutions", 10_000, 12, 64, 2e-3)
+TUNED_ON_IMAGES = "q 0.7, dropout 0.25, smoothing 0.2"
+"""The best candidate of the table `tuning`."""
+TUNED_ON_FEATURES = "q 0.7, dropout 0.25, smoothing 0.2"
+"""The best candidate of the table `small_tuning`, by its mean over the tasks."""
+
+_SCRATCH = Setup("four_convolutions", rows=10_000, epochs=12, batch=64, lr=2e-3)
+_PRETRAINED = Setup("efficientnet", rows=10_000, epochs=3, batch=64, lr=5e-4)
+_SMALL = Setup(None, rows=10_000, epochs=12, batch=128, lr=1e-3)
+Cell = tuple[str, str, int]
+
+
+def _tasks(name: str, *labels: str) -> tuple[str, ...]:
+    return tuple(f"{name}, {each}" for each in labels)
+
+
+_SMALL_TASKS = (
+    *_tasks("banking", "clean", "30% pair"),
+    *_tasks("cifar50", "clean", "30% pair"),
+    *_tasks("trec", "clean", "30% pair", "rules"),
+    *_tasks("tail", "clean", "30% pair", "single"),
+)
 
 
 class Table(NamedTuple):
     setup: Setup
-    labels: tuple[str, ...]
+    tasks: tuple[str, ...]
     seeds: int = 1
-    methods: tuple[str, ...] = METHODS
+    methods: tuple[str, ...] = (TUNED_HEAD, CROSS_ENTROPY, GCE, TUNED_ON_IMAGES)
 
-    def cells(self) -> list[tuple[str, str, int]]:
-        """On clean labels plain GCE is no rival."""
-        pairs = [(labels, method) for labels in self.labels for method in self.methods]
-        return [(*p, seed) for p in pairs if p != ("clean", GCE) for seed in range(self.seeds)]
+    def cells(self) -> list[Cell]:
+        return list(itertools.product(self.tasks, self.methods, range(self.seeds)))
 
 
 TABLES = {
-    "tuning": Table(replace(_SCRATCH, held_out=True), ("worst",), 1, tuple(CANDIDATES)),
-    "scratch": Table(_SCRATCH, ("clean", "single", "worst", "30% pair"), 2),
-    "long": Table(replace(_SCRATCH, epochs=36), ("worst",), 2, (HEAD,)),
-    "pretrained": Table(Setup("cifar", "efficientnet", 10_000, 3, 64, 5e-4), ("clean", "worst")),
+    "small_tuning": Table(replace(_SMALL, held_out=True), _SMALL_TASKS, 1, tuple(CANDIDATES)),
+    "small": Table(_SMALL, _SMALL_TASKS, 3, (*HEADS, CROSS_ENTROPY, GCE, TUNED_ON_FEATURES)),
+    "tuning": Table(replace(_SCRATCH, held_out=True), ("cifar, worst",), 1, tuple(CANDIDATES)),
+    "scratch": Table(_SCRATCH, _tasks("cifar", "clean", "single", "worst", "30% pair"), 2),
+    "long": Table(replace(_SCRATCH, epochs=36), ("cifar, worst",), 2, (TUNED_HEAD,)),
+    "pretrained": Table(_PRETRAINED, _tasks("cifar", "clean", "worst")),
+    "scratch50": Table(replace(_SCRATCH, augment=True), _tasks("cifar50", "clean", "30% pair"), 2),
+    "pretrained50": Table(
+        replace(_PRETRAINED, augment=True), _tasks("cifar50", "clean", "30% pair"), 2
+    ),
     "fashion": Table(
-        Setup("fashion", "small", 8000, 10, 128, 1e-3), ("clean", "40% uniform", "30% pair")
+        Setup("small", rows=8000, epochs=10, batch=128, lr=1e-3),
+        _tasks("fashion", "clean", "40% uniform", "30% pair"),
     ),
     "resnet": Table(
-        Setup("fashion", "resnet18", 6000, 6, 128, 1e-3),
-        ("clean", "30% pair"),
-        methods=(HEAD, CROSS_ENTROPY),
+        Setup("resnet18", rows=6000, epochs=6, batch=128, lr=1e-3),
+        _tasks("fashion", "clean", "30% pair"),
+        methods=(TUNED_HEAD, CROSS_ENTROPY),
     ),
 }
 
 
-def score(name: str, source: Path, cache: Path | None, cell: tuple[str, str, int]) -> float:
+def score(name: str, source: Path, cache: Path | None, cell: Cell) -> dict[str, float]:
     """One run on one thread."""
     file = None if cache is None else cache / f"{name} {' '.join(map(str, cell))}.json"
     if file is not None and file.exists():
@@ -65,26 +91,44 @@ def score(name: str, source: Path, cache: Path | None, cell: tuple[str, str, int
 
 
 def accuracies(args: argparse.Namespace) -> None:
+    """Print the methods' accuracies, and then what else the runs under a head showed."""
     chosen, work = TABLES[args.table], partial(score, args.table, args.source, args.cache)
     chosen = chosen._replace(
-        seeds=args.seeds or chosen.seeds, labels=tuple(args.labels or chosen.labels)
+        seeds=args.seeds or chosen.seeds,
+        tasks=tuple(args.tasks or chosen.tasks),
+        methods=tuple(args.methods or chosen.methods),
     )
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
         found = dict(zip(chosen.cells(), pool.map(work, chosen.cells()), strict=True))
 
-    def cell(labels: str, method: str) -> str:
-        values = [value for key, value in found.items() if key[:2] == (labels, method)]
-        return spread(values, 1) if values else ""
+    def values(task: str, method: str, figure: str) -> list[float]:
+        runs = (found[task, method, seed] for seed in range(chosen.seeds))
+        return [run[figure] for run in runs if figure in run]
 
-    rows = ([labels, *(cell(labels, each) for each in chosen.methods)] for labels in chosen.labels)
-    table(str(chosen.setup), ("labels", *chosen.methods), rows)
+    def mean(task: str, method: str, figure: str, digits: int) -> str:
+        figures = values(task, method, figure)
+        return f"{statistics.mean(figures):.{digits}f}" if figures else ""
+
+    rows = [
+        [task, *(spread(values(task, method, "accuracy"), 1) for method in chosen.methods)]
+        for task in chosen.tasks
+    ]
+    table(str(chosen.setup), ("task", *chosen.methods), rows)
+    digits = {"accuracy": 1, "layer": 1, "audit before": 3, "audit after": 3, "seconds": 1}
+    for method in chosen.methods:
+        if method in HEADS:
+            rows = [
+                [task, *(mean(task, method, *each) for each in digits.items())]
+                for task in chosen.tasks
+            ]
+            table(f"Under {method}", ("task", *digits), rows)
 
 
 class _InStep(pl.Callback):
     """Trains the rival on each batch too, so that a slow minute slows both, and times it."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.model, self.seconds = runs.build(setup, CROSS_ENTROPY, 0), 0.0
+    def __init__(self, setup: Setup, split: Split) -> None:
+        self.model, self.seconds = runs.build(setup, split, CROSS_ENTROPY, 0), 0.0
         self.adam = torch.optim.Adam(self.model.parameters(), setup.lr, fused=True)
 
     def on_train_batch_end(self, trainer: Any, module: Any, loss: Any, batch: Any, _: int) -> None:
@@ -95,42 +139,69 @@ class _InStep(pl.Callback):
         self.seconds += time.perf_counter() - start
 
 
-def whole_runs(args: argparse.Namespace) -> None:
-    """After a short run, which pays for what torch loads once. The rival pays for no loader."""
-    for setup in replace(_SCRATCH, rows=640, epochs=1), _SCRATCH:
-        rows, rival = runs.load(args.source, setup, "worst", 0)[0], _InStep(setup)
-        work = partial(runs.train, runs.build(setup, HEAD, 0), setup, rows, 0, callbacks=[rival])
-        ours = timed(work)[1] - rival.seconds
-    figures = [f"{ours:.1f}", f"{rival.seconds:.1f}", f"{ours / rival.seconds:.2f}"]
-    table("A whole run", (f"{HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), [figures])
+def _in_step(setup: Setup, split: Split) -> tuple[float, float]:
+    """Return the seconds under the head and under cross-entropy, which pays for no loader."""
+    rival, model = _InStep(setup, split), runs.build(setup, split, TUNED_HEAD, 0)
+    both = timed(partial(runs.train, model, setup, split, 0, callbacks=[rival]))[1]
+    return both - rival.seconds, rival.seconds
+
+
+def _in_turns(setup: Setup, split: Split) -> tuple[float, float]:
+    """Return the same as the medians of three whole runs each, for runs that take seconds."""
+    seconds = [
+        timed(partial(runs.train, runs.build(setup, split, method, 0), setup, split, 0))[1]
+        for method in (TUNED_HEAD, CROSS_ENTROPY) * 3
+    ]
+    return statistics.median(seconds[::2]), statistics.median(seconds[1::2])
+
+
+def whole_runs(setup: Setup, tasks: tuple[str, ...], args: argparse.Namespace) -> None:
+    """Time each task, after a short run that pays for what torch loads once."""
+    race, short = (
+        _in_turns if setup.backbone is None else _in_step,
+        replace(setup, rows=640, epochs=1),
+    )
+    race(short, runs.load(args.source, short, tasks[0], 0).split)
+    rows = []
+    for task in args.tasks or tasks:
+        ours, rival = race(setup, runs.load(args.source, setup, task, 0).split)
+        rows.append([task, f"{ours:.1f}", f"{rival:.1f}", f"{ours / rival:.2f}"])
+    table("A whole run", ("task", f"{TUNED_HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), rows)
 
 
 def warm_refits(args: argparse.Namespace) -> None:
     """A head with a given C, fitted warm and cold on each epoch's features."""
     setup = TABLES["fashion"].setup
-    (images, labels), test = runs.load(args.source, setup, "clean", 0)
+    split = runs.load(args.source, setup, "fashion, clean", 0).split
     found, given = [], L01SVMHead(128, 10, C=2.0)
 
     class Compare(pl.Callback):
         def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-            features, unseen = (runs.outputs(module.backbone, x) for x in (images, test[0]))
-            warm = timed(lambda: given.fit(features, labels, warm_start=True))
-            cold = timed(lambda: L01SVMHead(128, 10, given.C).fit(features, labels))
-            scores = [runs.accuracy(each[0], unseen, test[1]) for each in (warm, cold)]
+            features, unseen = (runs.outputs(module.backbone, x) for x in (split.x, split.x_test))
+            warm = timed(lambda: given.fit(features, split.y, warm_start=True))
+            cold = timed(lambda: L01SVMHead(128, 10, given.C).fit(features, split.y))
+            scores = [runs.accuracy(each[0](unseen), split.y_test) for each in (warm, cold)]
             found.append([warm[1], cold[1], *scores])
 
-    runs.train(runs.build(setup, HEAD, 0), setup, (images, labels), 0, callbacks=[Compare()])
+    runs.train(runs.build(setup, split, HARD_HEAD, 0), setup, split, 0, callbacks=[Compare()])
     medians = [f"{statistics.median(each):.2f}" for each in zip(*found[1:], strict=True)]
     table("Medians over the epochs", ("warm, s", "cold, s", "warm, %", "cold, %"), [medians])
 
 
 def main() -> None:
-    tables = dict.fromkeys(TABLES, accuracies) | {"time": whole_runs, "warm": warm_refits}
+    tables = dict.fromkeys(TABLES, accuracies) | {
+        "time": partial(whole_runs, _SCRATCH, ("cifar, worst", "cifar50, 30% pair")),
+        "small_time": partial(whole_runs, _SMALL, _SMALL_TASKS),
+        "warm": warm_refits,
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.training", description=__doc__)
     parser.add_argument("table", choices=tables)
-    parser.add_argument("--source", type=Path, required=True, help="folder of the public files")
+    parser.add_argument(
+        "--source", type=Path, required=True, help="folder of the public files, or of features"
+    )
     parser.add_argument("--seeds", type=int, help="in the place of the table's own number")
-    parser.add_argument("--labels", nargs="+", help="only these rows of the table")
+    parser.add_argument("--tasks", nargs="+", help="only these rows of the table")
+    parser.add_argument("--methods", nargs="+", help="in the place of its columns")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side, for accuracy")
     parser.add_argument("--cache", type=Path, help="folder of finished runs, to go on from")
     args = parser.parse_args()
