@@ -23,7 +23,7 @@ from torchl01 import L01SVMHead
 
 TUNED_ON_IMAGES = "q 0.7, dropout 0.25, smoothing 0.2"
 """The best candidate of the table `tuning`."""
-TUNED_ON_FEATURES = "q 0.7, dropout 0.25, smoothing 0.2"
+TUNED_ON_FEATURES = "q 0.7, dropout 0.5, smoothing 0.2"
 """The best candidate of the table `small_tuning`, by its mean over the tasks."""
 
 _SCRATCH = Setup("four_convolutions", rows=10_000, epochs=12, batch=64, lr=2e-3)

@@ -22,15 +22,17 @@ from torchl01.heads.rounding import recheck_after_rounding
 from torchl01.heads.scoring import Scorer
 from torchl01.heads.settings import HeadSettings
 from torchl01.heads.state_format import LabelFormat
+from torchl01.heads.training_run import name_rows
 from torchl01.heads.trusted import check_trusted_rows
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.stored import Matrix
 from torchl01.noise.analysis import analyse_labels
+from torchl01.noise.evidence import opinion_of
 from torchl01.noise.quality import LabelQuality
 from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problem import FeatureMap
-from torchl01.solver.result import FitWarning, Result, warn_if_unusable
+from torchl01.solver.result import FitWarning, Result, Status, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -119,6 +121,8 @@ class Head(Scorer):
         *,
         groups: Any = None,
         validation: tuple[Any, Any] | None = None,
+        indices: Any = None,
+        interim: bool = False,
         warm_start: bool = False,
         process_group: "dist.ProcessGroup | None" = None,
         progress: bool | None = None,
@@ -134,6 +138,9 @@ class Head(Scorer):
                 fit with a number for C has no folds, and counts every row.
             validation: Features and trusted labels of other rows, drawn at random. They settle a
                 tuned head's class shares and ridge, or the C among a list. They are not fitted.
+            indices: Each row's index in the data set, or -1; by default its position. Under an
+                `L01Loss`, they tell which rows earlier fits have judged.
+            interim: A quick, rough fit without a certificate, for between epochs.
             warm_start: Start from the current fit, if it is linear and still serves. With the
                 default C, that also keeps its judgement of the labels.
             process_group: Fit on the rows of all its ranks, each of which passes its own.
@@ -154,10 +161,21 @@ class Head(Scorer):
                 trusted = check_trusted_rows(
                     validation, data, Ranks(process_group), self.ignore_index
                 )
-            previous, start = self._warm_start() if warm_start and self.is_fitted else (None, None)
+            run = self.training_run
+            names = None if run is None else name_rows(indices, data, Ranks(process_group))
             with data.ranks.releasing_peers_on_error():
-                if warm_start and not all(data.ranks.all_gather(previous is not None)):
+                if run is not None and names is not None and options.kind is not FitKind.PAPER:
+                    evidence = run.evidence(data, names, self.settings.noise)
+                    options = replace(options, evidence=evidence, before_training=not run.trained)
+                if interim:
+                    rough_tol = max(self.tol, self.settings.trained.rough_tol)
+                    options = replace(options, interim=True, tol=rough_tol)
+                warm = warm_start or (interim and options.evidence is not None)
+                previous, start = self._warm_start() if warm and self.is_fitted else (None, None)
+                if warm and not all(data.ranks.all_gather(previous is not None)):
                     previous = None  # The ranks must take the same route.
+                if run is not None and run.trained:
+                    previous = None  # The labels must be judged again as the backbone learns.
                 record = run_fit(
                     options,
                     data,
@@ -167,7 +185,13 @@ class Head(Scorer):
                     start=start,
                     progress=progress,
                 )
+            if interim and record.result.status == Status.CERTIFIED:  # Only to the rough tolerance.
+                record = replace(record, result=replace(record.result, status=Status.EARLY_STOPPED))
             self.store(record, data)
+            if run is not None and names is not None:
+                run.note_fit(data, names, options.evidence)
+                if record.label_quality is not None and record.label_quality.opinion is not None:
+                    run.remember(record.label_quality.opinion, data, names)
             warn_if_unusable(record.result, paper=options.kind is FitKind.PAPER)
             if self._uses_raw_distances():
                 warn_if_signal_hidden(data)
@@ -245,6 +269,7 @@ class Head(Scorer):
         sample_weight: Any = None,
         *,
         groups: Any = None,
+        indices: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> LabelQuality:
         """Fit a label model in the head's feature space. The head's own fit plays no part."""
@@ -252,9 +277,11 @@ class Head(Scorer):
             data = self.training_set(
                 features, labels, sample_weight, groups=groups, process_group=process_group
             )
-            return analyse_labels(
-                self.feature_map(data), data, settings=self.settings.noise
-            ).quality()
+            analysis = analyse_labels(self.feature_map(data), data, settings=self.settings.noise)
+            if (run := self.training_run) is not None and not run.trained:
+                opinion = opinion_of(analysis.posterior, data, self.settings.noise.evidence)
+                run.remember(opinion, data, name_rows(indices, data, Ranks(process_group)))
+            return analysis.quality()
 
     def ensure_label_quality(
         self,
@@ -263,11 +290,17 @@ class Head(Scorer):
         sample_weight: Any = None,
         *,
         groups: Any = None,
+        indices: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> LabelQuality:
         """Return `label_quality`, estimating it first if need be from the rows of the last fit."""
         quality = self.label_quality or self.estimate_label_quality(
-            features, labels, sample_weight, groups=groups, process_group=process_group
+            features,
+            labels,
+            sample_weight,
+            groups=groups,
+            indices=indices,
+            process_group=process_group,
         )
         if self.last_fit is not None:
             self.last_fit = replace(self.last_fit, label_quality=quality)

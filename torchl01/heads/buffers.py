@@ -13,6 +13,7 @@ from torchl01.data.checks import check_count
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.heads import state_format
 from torchl01.heads.records import FitRecord, Selection
+from torchl01.heads.training_run import TrainingRun
 from torchl01.noise.quality import LabelQuality
 from torchl01.solver.result import Result, Status
 
@@ -27,6 +28,9 @@ class FittedBuffers(nn.Module):
     """0 until a fit chooses its own C, or `calibrate` is called."""
     keeps_precision = False
     """Whether to ignore casts to a narrower dtype, as a Trainer makes of a whole model."""
+    training_run: TrainingRun | None = None
+    """Set by an `L01Loss` of this head. It is saved and copied with that loss, not the head."""
+    warned_of_misuse = False
 
     def __init__(self, in_features: int, num_classes: int, ignore_index: int) -> None:
         super().__init__()
@@ -97,6 +101,10 @@ class FittedBuffers(nn.Module):
         values = torch.cat([each.flatten() for each in (*self._weights(), *samples)])
         return Fingerprint.of([] if values.is_meta else [values.cpu().double()])
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name != "training_run"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(compat.upgrade_head(state))
         if self.last_fit is not None and self.last_fit.buffers_fingerprint is None:
@@ -143,6 +151,7 @@ class FittedBuffers(nn.Module):
         return None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        state_format.drop_if_partial(self, state_dict, prefix)
         own = {
             key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
         }

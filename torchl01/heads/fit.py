@@ -13,13 +13,27 @@ from torchl01.heads.cost_search import MakeFeatureMap, score_costs
 from torchl01.heads.diagnostics import warn_if_one_column_dwarfs
 from torchl01.heads.hard_margin import begin_hard_margin, resume_hard_margin
 from torchl01.heads.records import FitKind, FitOptions, FitRecord, Selection
-from torchl01.heads.soft_margin import begin_soft_margin, choose_soft_margin, refit_soft_margin
+from torchl01.heads.soft_margin import (
+    SoftMarginSetup,
+    begin_from,
+    begin_soft_margin,
+    choose_soft_margin,
+    refit_soft_margin,
+    start_of,
+    weigh_rows,
+)
+from torchl01.heads.trained_features import (
+    begin_with_wide_margin,
+    solve_soft_margin,
+    trial_ridge,
+    with_doubts_cheaper,
+)
 from torchl01.heads.trusted import TrustedRows, correct_by_trusted_rows
 from torchl01.noise.analysis import LabelAnalysis, analyse_labels
 from torchl01.noise.copies import find_copies
 from torchl01.noise.distinct import distinct_rows
 from torchl01.noise.features import clip_rows
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.quality import LabelQuality, label_quality_of
 from torchl01.solver import conversion, paper
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.linear.feature_map import LinearMap
@@ -45,9 +59,18 @@ def run_fit(
         make_feature_map: Builds the feature map.
         trusted: Other rows whose labels are known to be right, for a fit that searches.
         previous: For a warm start of a fit that chooses its rows, the head's last fit.
-        start: For a warm start with a given C, a weight and a bias shaped as a `Result`'s.
+        start: For a warm start of a linear head, a weight and a bias shaped as a `Result`'s.
         progress: Whether to show a bar.
     """
+    if options.evidence is not None:
+        tuned = options.kind is FitKind.TUNED and options.ridge != 0 and trusted is None
+        quick = tuned or (options.interim and options.kind is FitKind.DEFAULT)
+        if (
+            quick
+            and start is not None
+            and (record := refit_by_evidence(options, data, start, progress))
+        ):
+            return record
     match options.kind:
         case FitKind.DEFAULT:
             return fit_default(options, data, make_feature_map(data), previous, progress)
@@ -75,7 +98,9 @@ def fit_default(
             return replace(previous, result=run.run(progress))
 
     analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
-    record = partial(record_of_chosen_rows, data=data, label_quality=analysis.quality())
+    analysis = analysis.with_evidence(options.evidence)
+    label_quality = analysis.quality(with_opinion=options.before_training)
+    record = partial(record_of_chosen_rows, data=data, label_quality=label_quality)
     run = begin_hard_margin(options, analysis, feature_map)
     if run is None:
         return record(constant_fit(options, analysis, feature_map))
@@ -112,6 +137,7 @@ def fit_tuned(
 
     plan = replace(options.settings.tuned.plan, costs=options.costs, folds=options.folds)
     analysis = analyse_labels(feature_map, data, plan=plan, settings=options.settings.noise)
+    analysis = analysis.with_evidence(options.evidence)
     if isinstance(feature_map, LinearMap) and analysis.clipped.evened:
         warn_if_one_column_dwarfs(
             feature_map.rows, len(data.present), options.settings.solver.linear
@@ -123,7 +149,11 @@ def fit_tuned(
     if options.ridge == 0:
         run = begin_hard_margin(options, analysis, feature_map)
     elif (setup := choose_soft_margin(options, analysis, feature_map)) is not None:
-        run = begin_soft_margin(options, analysis, feature_map, setup)
+        if options.evidence is None or options.ridge:
+            run = begin_soft_margin(options, analysis, feature_map, setup)
+        else:
+            model = start_of(options, analysis, feature_map, setup.kept)
+            run, setup = begin_with_wide_margin(options, data, feature_map, setup, model)
         ridge = setup.ridge / feature_map.scale**2
 
     label_model = analysis.logits.label_model
@@ -133,17 +163,47 @@ def fit_tuned(
         scores={(C, None): math.exp(score) for C, score in label_model.scores.items()},
         ridge=ridge,
     )
-    label_quality = analysis.quality()
+    label_quality = analysis.quality(with_opinion=options.before_training)
     if run is None:
         result = constant_fit(options, analysis, feature_map)
     else:
         del analysis, label_model  # They hold a score for each row and class.
-        result = run.run(progress)
+        result = (
+            run.run(progress) if options.ridge == 0 else solve_soft_margin(options, run, progress)
+        )
     if column_scale is not None:
         column_scale = column_scale.to(result.weight)
         result = replace(result, weight=result.weight * column_scale, column_scale=column_scale)
     record = record_of_chosen_rows(result, data=data, label_quality=label_quality)
     return replace(record, selection=selection)
+
+
+def refit_by_evidence(
+    options: FitOptions, data: TrainingSet, start: tuple[Tensor, Tensor], progress: bool | None
+) -> FitRecord | None:
+    """Solve a linear SVM with a ridge from the last fit, on rows that a training run chooses.
+
+    It needs no label model. For a hard margin it is a point on the way, so only an interim fit.
+    Returns None if the run leaves only one class.
+    """
+    assert options.evidence is not None
+    feature_map, posterior = LinearMap(data.x, data.ranks), options.evidence.posterior(data)
+    rows = weigh_rows(options, data, posterior, distinct=distinct_rows(data, None), outliers=None)
+    if rows is None:
+        return None
+    units = feature_map.scale**2
+    setup = SoftMarginSetup(
+        kept=rows.kept, weights=rows.weights, ridge=(options.ridge or 0) * units
+    )
+    model = conversion.to_model(options.problem(data, feature_map, C=1.0, ridge=0.0), *start)
+    if options.ridge or options.interim:
+        setup = setup._replace(ridge=setup.ridge or trial_ridge(options, data, feature_map))
+        run = begin_from(model, options, data, feature_map, setup)
+    else:
+        run, setup = begin_with_wide_margin(options, data, feature_map, setup, model)
+    quality = label_quality_of(posterior, data, options.evidence.layer.expected_error, None)
+    result = solve_soft_margin(options, run, progress)
+    return record_of_chosen_rows(result, data=data, label_quality=quality)
 
 
 def fit_given_cost(
@@ -155,8 +215,14 @@ def fit_given_cost(
 ) -> FitRecord:
     """Minimise the 0/1 objective at the user's C. No label model takes part."""
     assert options.C is not None
+    label_quality = None
+    if (evidence := options.evidence) is not None:
+        posterior = evidence.posterior(data)
+        label_quality = label_quality_of(posterior, data, evidence.layer.expected_error, None)
+        data = with_doubts_cheaper(options, data, posterior)
     problem = options.unit_scale_problem(data, feature_map, C=options.C)
-    return FitRecord(result=AdmmRun.begin(problem, options.max_iter, start).run(progress))
+    result = AdmmRun.begin(problem, options.max_iter, start).run(progress)
+    return FitRecord(result=result, label_quality=label_quality)
 
 
 def fit_cost_search(
@@ -184,8 +250,13 @@ def fit_cost_search(
     )
 
     feature_map = make_feature_map(counted)
-    # The label model chooses nothing here. It gives the head its probabilities.
-    label_quality = analyse_labels(feature_map, data, settings=options.settings.noise).quality()
+    # Outside a training run the label model only gives the head its probabilities.
+    analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
+    analysis = analysis.with_evidence(options.evidence)
+    label_quality = analysis.quality(with_opinion=options.before_training)
+    if options.evidence is not None:
+        counted = with_doubts_cheaper(options, counted, analysis.posterior)
+    del analysis  # It holds a score for each row and class.
     problem = options.unit_scale_problem(counted, feature_map, C=best)
     result = AdmmRun.begin(problem, options.max_iter).run(progress)
     return FitRecord(result=result, selection=selection, label_quality=label_quality)

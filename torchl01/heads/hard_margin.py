@@ -8,6 +8,7 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.heads.diagnostics import warn_if_mixed_units, warn_if_one_column_dwarfs
 from torchl01.heads.records import FitOptions
 from torchl01.heads.settings import HardMarginSettings
+from torchl01.heads.trained_features import clearly_right
 from torchl01.linalg.moments import distances, far_distance, moments
 from torchl01.noise.analysis import LabelAnalysis
 from torchl01.noise.clear_rows import clear_rows, without_repeats
@@ -41,6 +42,8 @@ def begin_hard_margin(
     if clear is None:
         return None
     kept = clear.mask if linear else clear.mask & ~_remote_rows(data, settings)
+    if options.evidence is not None:
+        kept = clearly_right(options, data, analysis.posterior, kept)
     # A copy's constraint would only tie with the first's, but under a ridge they share a weight.
     if options.ridge:
         data = counted

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.settings import HeadSettings
+from torchl01.noise.evidence import RunEvidence
 from torchl01.noise.quality import LabelQuality
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result
@@ -38,6 +39,12 @@ class FitOptions:
     tol: float
     max_iter: int | None
     settings: HeadSettings
+    evidence: RunEvidence | None = None
+    """What the training run knows of the rows, once there has been training."""
+    before_training: bool = False
+    """Whether such a run is about to begin, and wants the label model's opinion."""
+    interim: bool = False
+    """Whether a rough fit will do."""
 
     def problem(
         self, data: TrainingSet, feature_map: FeatureMap, *, C: float, ridge: float

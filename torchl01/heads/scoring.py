@@ -10,6 +10,7 @@ from torchl01.data.arrays import as_matrix, as_tensor, is_sparse, without_unit_a
 from torchl01.data.checks import check_finite, class_indices
 from torchl01.heads.buffers import FittedBuffers
 from torchl01.heads.loss import SHARPNESS, bounded_loss
+from torchl01.heads.misuse import watch_scores
 from torchl01.heads.probabilities import fit_temperature, probabilities
 from torchl01.linalg.precision import (
     exact_products,
@@ -35,7 +36,10 @@ class Scorer(FittedBuffers):
 
     def forward(self, features: Tensor) -> Tensor:
         """Differentiable (..., num_classes) scores. They are all 0 before the first fit."""
-        return self._rounded(self._exact_scores(self._checked_features(features)))
+        scores = self._rounded(self._exact_scores(self._checked_features(features)))
+        if not torch.compiler.is_compiling():
+            watch_scores(self, scores)
+        return scores
 
     def _rounded(self, scores: Tensor) -> Tensor:
         return scores if scores.dtype == torch.float64 else scores.to(self.bias.dtype)

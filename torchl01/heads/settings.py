@@ -68,6 +68,31 @@ class CostSearchSettings:
 
 
 @dataclass(frozen=True)
+class TrainedSettings:
+    """For fits on features that were trained on these labels, in `trained_features.py`."""
+
+    mean_shortfall: float = 0.24
+    """The ridge leaves the kept rows so far inside the margin, as a tuned fit does by itself on
+    features that have not memorised them. Accuracy is flat from 0.2 to 0.3."""
+    trial_ridge_per_row: float = 0.04
+    """The ridge that is tried first, at unit scale, for each row of a mean class."""
+    shortfall_exponent: float = 1 / 3
+    """The mean shortfall grows about as this power of the ridge."""
+    max_ridge_change: float = 20.0
+    """That law is not trusted beyond this factor."""
+    rough_tol: float = 0.05
+    """For an interim fit without a ridge. A finer one would not show in accuracy."""
+    interim_iterations: int = 1
+    """Of rough steps, for one with a ridge. It starts near its solution."""
+    trial_iterations: int = 2
+    """Likewise for the trial."""
+    clear_share: float = 0.6
+    """Of its class's mean lead, which a row needs for a hard margin. Flat from 0.6 to 0.9."""
+    min_cost_share: float = 1e-3
+    """Of a given C, for a label that is surely wrong. With 0 its row would be left out unseen."""
+
+
+@dataclass(frozen=True)
 class HeadSettings:
     """All that a head's fit reads."""
 
@@ -77,5 +102,6 @@ class HeadSettings:
     tuned: TunedSettings = TunedSettings()
     trusted: TrustedSettings = TrustedSettings()
     cost_search: CostSearchSettings = CostSearchSettings()
+    trained: TrainedSettings = TrainedSettings()
     calibration_rows: int = 2000
     """Enough to set one temperature."""

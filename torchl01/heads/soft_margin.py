@@ -15,12 +15,23 @@ from torchl01.heads.records import FitOptions
 from torchl01.linalg.products import scatter_sum
 from torchl01.noise.analysis import LabelAnalysis
 from torchl01.noise.clear_rows import far_outliers
+from torchl01.noise.distinct import DistinctRows
+from torchl01.noise.posterior import Posterior
 from torchl01.solver import conversion
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.phases import fixed_rows
 from torchl01.solver.phases.start import cold_model
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
+
+
+class WeighedRows(NamedTuple):
+    """The first two fields of a `SoftMarginSetup`."""
+
+    kept: Tensor
+    weights: Tensor
+    class_rows: Tensor
+    """(classes,): the expected number of right labels, in rows of mean weight."""
 
 
 class SoftMarginSetup(NamedTuple):
@@ -34,10 +45,15 @@ class SoftMarginSetup(NamedTuple):
     """In the input's units."""
 
 
-def choose_soft_margin(
-    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap
-) -> SoftMarginSetup | None:
-    """Choose the rows, their weights and the ridge. Returns None if only one class is left.
+def weigh_rows(
+    options: FitOptions,
+    data: TrainingSet,
+    posterior: Posterior,
+    *,
+    distinct: DistinctRows,
+    outliers: Tensor | None,
+) -> WeighedRows | None:
+    """Choose the rows and their weights. Returns None if only one class is left.
 
         weight = sample weight · P(correct)² / (easy_shortfall + hinge) · class factor
 
@@ -47,14 +63,13 @@ def choose_soft_margin(
     fit. Dividing each row's weight by its out-of-sample hinge bounds its pull, as a softmax's
     is bounded. That is also why the softmax's C, chosen on held-out rows, carries over.
     """
-    data, posterior, settings = analysis.data, analysis.posterior, options.settings.tuned
-    prob_correct = posterior.log_prob_correct.exp().double()
+    settings, prob_correct = options.settings.tuned, posterior.log_prob_correct.exp().double()
     kept = prob_correct > settings.min_prob_correct
-    if (outliers := far_outliers(analysis.clipped, data)) is not None:
+    if outliers is not None:
         kept &= ~outliers
 
     # The user's weights, with each set of copies and each group counting once.
-    sample_weights = analysis.distinct.counted_once(data).weights
+    sample_weights = distinct.counted_once(data).weights
     if sample_weights is None:
         sample_weights = torch.ones_like(prob_correct)
     sums = torch.stack([sample_weights * prob_correct, kept.double()], 1)
@@ -62,14 +77,27 @@ def choose_soft_margin(
     if int(kept_count.count_nonzero()) < 2:
         return None
     # A class that has lost rows to other labels gets its share back.
-    mean_weight = analysis.distinct.data.mean_weight
+    mean_weight = distinct.data.mean_weight
     class_weights = (
         posterior.class_prior * correct_weight.sum() / correct_weight.clamp_min(mean_weight)
     )
     trust = prob_correct.square() / (settings.easy_shortfall + posterior.hinge)
     weights = sample_weights * trust * class_weights[data.labels]
     weights = weights.where(kept, 1.0 if data.weights is None else data.weights)
+    return WeighedRows(kept=kept, weights=weights, class_rows=correct_weight / mean_weight)
 
+
+def choose_soft_margin(
+    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap
+) -> SoftMarginSetup | None:
+    """Choose the rows, their weights and the ridge. Returns None if only one class is left."""
+    data, outliers = analysis.data, far_outliers(analysis.clipped, analysis.data)
+    rows = weigh_rows(
+        options, data, analysis.posterior, distinct=analysis.distinct, outliers=outliers
+    )
+    if rows is None:
+        return None
+    kept, weights = rows.kept, rows.weights
     if options.ridge:
         return SoftMarginSetup(
             kept=kept, weights=weights, ridge=options.ridge * feature_map.scale**2
@@ -78,26 +106,42 @@ def choose_soft_margin(
     unit = 1 / float(analysis.clipped.gain.median())
     if feature_map.kernel is not None:  # The label model saw the kernel at unit scale.
         unit *= feature_map.scale
-    even_rows = len(correct_weight) * max(float(correct_weight.min()) / mean_weight, 1)
+    even_rows = len(rows.class_rows) * max(float(rows.class_rows.min()), 1)
     ridge = _ridge(options, analysis, kept, even_rows) * unit**2
     return SoftMarginSetup(
-        kept=kept, weights=weights, ridge=ridge * _typical_weight(analysis.distinct.data)
+        kept=kept, weights=weights, ridge=ridge * typical_weight(analysis.distinct.data)
     )
 
 
 def begin_soft_margin(
     options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, setup: SoftMarginSetup
 ) -> AdmmRun:
-    """Begin the SVM. A linear one starts from the label model, which only saves steps."""
-    problem = _problem(options, analysis.data, feature_map, setup)
+    """Begin the SVM from the label model."""
+    model = start_of(options, analysis, feature_map, setup.kept)
+    return begin_from(model, options, analysis.data, feature_map, setup)
+
+
+def start_of(
+    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, kept: Tensor
+) -> Tensor | None:
+    """Return the label model as a start for a linear SVM, which only saves steps; else None."""
     # A folded label model has weights in directions that no row spans, which are slow to fade.
-    if feature_map.kernel is None and analysis.clipped.folding is None:
-        start = analysis.corrected_model.coefficients / _margin_in_logits(
-            options, analysis, setup.kept
-        )
-        model = feature_map.load(*analysis.clipped.to_input_units(start, analysis.data.num_classes))
-    else:
-        model = cold_model(problem)
+    if feature_map.kernel is not None or analysis.clipped.folding is not None:
+        return None
+    start = analysis.corrected_model.coefficients / _margin_in_logits(options, analysis, kept)
+    return feature_map.load(*analysis.clipped.to_input_units(start, analysis.data.num_classes))
+
+
+def begin_from(
+    model: Tensor | None,
+    options: FitOptions,
+    data: TrainingSet,
+    feature_map: FeatureMap,
+    setup: SoftMarginSetup,
+) -> AdmmRun:
+    """Begin the SVM at a model, or cold."""
+    problem = _problem(options, data, feature_map, setup)
+    model = cold_model(problem) if model is None else model
     state, phase = fixed_rows.begin_soft(problem, kept=setup.kept, model=model)
     return AdmmRun(problem=problem, state=state, phase=phase, max_iter=options.max_iter)
 
@@ -115,10 +159,8 @@ def refit_soft_margin(
     ridge = 1 / (2 * last.C)
     weights = data.select(ridge / last.ridge.to(data.x.device).double())
     setup = SoftMarginSetup(kept=conversion.kept_rows_of(last, data), weights=weights, ridge=ridge)
-    problem = _problem(options, data, feature_map, setup)
-    model = conversion.to_model(problem, last.weight, last.bias)
-    state, phase = fixed_rows.begin_soft(problem, kept=setup.kept, model=model)
-    result = AdmmRun(problem=problem, state=state, phase=phase, max_iter=options.max_iter).run()
+    model = conversion.to_model(_problem(options, data, feature_map, setup), last.weight, last.bias)
+    result = begin_from(model, options, data, feature_map, setup).run()
     drift = (result.weight - last.weight.to(result.weight)).norm() / result.weight.norm()
     return result if drift < options.settings.tuned.max_drift else None
 
@@ -134,7 +176,7 @@ def _problem(
     return options.problem(weighted, feature_map, C=1 / (2 * setup.ridge), ridge=setup.ridge)
 
 
-def _typical_weight(data: TrainingSet) -> float:
+def typical_weight(data: TrainingSet) -> float:
     """Return Σ weight² / Σ weight. By the plain mean, a few heavy rows would get a hard margin."""
     if data.weights is None:
         return 1.0

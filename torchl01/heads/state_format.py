@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 VERSION = 1
 KEY = "_extra_state"
@@ -45,6 +45,17 @@ def decode(entries: Tensor) -> LabelFormat:
     """Read the form of the labels from entries that `find_fault` has passed."""
     fitted, signed, dtype = entries.long().tolist()[2:]
     return LabelFormat(fitted=bool(fitted), signed=bool(signed), label_dtype=_DTYPES[dtype])
+
+
+def drop_if_partial(module: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Remove a module's entries from the state that is being loaded, if there are only some.
+
+    Part of a fit is no fit. So the module stays as it is, and torch reports all its keys missing.
+    """
+    given = {key for key in state if key.startswith(prefix)}
+    if given < set(module.state_dict(prefix=prefix)):
+        for key in given:
+            del state[key]
 
 
 def find_fault(state: Mapping[str, Any], kind: str, names: Collection[str]) -> str | None:

@@ -69,6 +69,8 @@ class FeatureReader:
 
             borrows = options.borrow_statistics and trainer.global_step == 0
             statistics = borrowed_statistics(module) if borrows else contextlib.nullcontext()
+            if borrows:  # Rows that are sorted by class would each meet other statistics.
+                plan = plan.shuffled()
             with statistics, evaluating(trainer, module):
                 rows = read_pass(plan)
                 # A copy of a stream that remembers its place gives only the rest of the epoch.
@@ -85,7 +87,9 @@ class FeatureReader:
         subsample = None
         if interim and not options.cache_features:
             least = self.settings.fewest_rows(head.num_classes)
-            subsample = Subsample(share=options.interim_share, least=least)
+            # A training run remembers each row, so its samples take turns.
+            turn = trainer.current_epoch if head.training_run and not options.max_rows else 0
+            subsample = Subsample(share=options.interim_share, least=least, turn=turn)
         limited = options.loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
         return plan_pass(
             loader,

@@ -38,6 +38,12 @@ def find_losses(module: pl.LightningModule, head: Head) -> list[L01Loss]:
     return [part for part in parts if isinstance(part, L01Loss) and part.head is head]
 
 
+def trains_by_loss(module: pl.LightningModule, head: Head) -> bool:
+    """Whether an `L01Loss` of `head` has anything to train."""
+    trains = any(parameter.requires_grad and parameter.numel() for parameter in module.parameters())
+    return trains and bool(find_losses(module, head))
+
+
 def find_loader(trainer: pl.Trainer, loader: str | Iterable[Any] | None) -> Iterable[Any]:
     """The loader given, the one a named method returns, or else the training loader."""
     found: Any = loader

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from typing import Any
 
 import pytorch_lightning as pl
 
@@ -12,7 +13,7 @@ from torchl01.lightning.batches import RefitHooks
 from torchl01.lightning.distributed import trainer_ranks
 from torchl01.lightning.extraction import FeatureReader, fingerprint_backbone
 from torchl01.lightning.features import CollectedFeatures
-from torchl01.lightning.lookup import find_losses
+from torchl01.lightning.lookup import trains_by_loss
 from torchl01.lightning.options import RefitOptions, RefitSettings
 from torchl01.lightning.report import STATUSES, RefitAudit, fit_figures, log_figures
 
@@ -26,6 +27,8 @@ class Refitter:
         self.audit: RefitAudit | None = None
         self.sampled = False
         """Whether the last fit read only a sample of the rows."""
+        self.rough = False
+        """Whether it was made without a certificate."""
         self.start_run(RefitSettings())
 
     def start_run(self, settings: RefitSettings) -> None:
@@ -34,10 +37,13 @@ class Refitter:
         self.cache: CollectedFeatures | None = None
         self._cached_for: Fingerprint | None = None
 
-    def refit(self, trainer: pl.Trainer, head: Head, name: str, *, interim: bool) -> None:
+    def refit(
+        self, trainer: pl.Trainer, head: Head, name: str, *, interim: bool, scored: bool
+    ) -> None:
         """Fit `head` on the model as it is now, and log the outcome. Every rank must call this.
 
         An `interim` refit will be followed by another, and may read only a share of the rows.
+        Under an `L01Loss` it also goes without a certificate, unless it will be `scored` or saved.
         """
         started = time.perf_counter()
         options, module = self.options, trainer.lightning_module
@@ -45,23 +51,29 @@ class Refitter:
             _shows_progress(options, trainer),
             options.storage_device or module.device,
         )
+        run = head.training_run if trains_by_loss(module, head) else None
+        # Only the first fit can judge labels that the backbone has not seen, so it reads them all.
+        may_sample = interim and (run is None or run.trained)
+        rough = interim and run is not None and not scored
         with trainer_ranks(trainer, device) as ranks:
             rows = self._cached_rows(module, ranks) or self.reader.read(
-                trainer, head, ranks, device=device, interim=interim, progress=progress
+                trainer, head, ranks, device=device, interim=may_sample, progress=progress
+            )
+            in_run: dict[str, Any] = (
+                {} if run is None else {"indices": rows.indices, "interim": rough}
             )
             try:
                 head.fit(
                     rows.features,
                     rows.labels,
-                    # Without a C, a warm start would reuse a label model that checkpoints do not
-                    # hold, and a resumed run would differ.
-                    warm_start=options.warm_start and head.C is not None,
+                    warm_start=options.warm_start and _starts_warm(head, rows),
+                    **in_run,
                     process_group=ranks.group,
                     progress=None if progress else False,
                 )
             except ValueError as error:
                 if rows.sampled:  # The sample may have missed a rare class.
-                    self.refit(trainer, head, name, interim=False)
+                    self.refit(trainer, head, name, interim=False, scored=True)
                     return
                 self._reject(trainer, head, name, error)
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}
@@ -69,6 +81,7 @@ class Refitter:
                 _fit_label_model_if_needed(module, head, rows, ranks)
                 figures = fit_figures(head, rows, ranks)
                 self.audit, self.sampled = RefitAudit(head, rows, ranks), rows.sampled
+                self.rough = rough
                 self.cache = rows if options.cache_features else None
         figures["seconds"] = time.perf_counter() - started
         self.figures = {f"{name}_{key}": float(value) for key, value in figures.items()}
@@ -95,16 +108,27 @@ class Refitter:
         warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
 
 
+def _starts_warm(head: Head, rows: CollectedFeatures) -> bool:
+    """Whether a warm start would need no more of the last fit than a checkpoint holds.
+
+    That is so with a given C, and where a training run chooses the rows. But that way spares the
+    label model, which a head on all rows should hear too.
+    """
+    run = head.training_run
+    return head.C is not None or (rows.sampled and run is not None and run.trained)
+
+
 def _fit_label_model_if_needed(
     module: pl.LightningModule, head: Head, rows: CollectedFeatures, ranks: Ranks
 ) -> None:
     """Fit a label model after a fit that had none, if a loss or a temperature needs it."""
-    trains = any(parameter.requires_grad and parameter.numel() for parameter in module.parameters())
     calibrates = (
         isinstance(module, RefitHooks) and module.l01_calibrates_head and module.head is head
     )
-    if calibrates or (trains and find_losses(module, head)):
-        quality = head.ensure_label_quality(rows.features, rows.labels, process_group=ranks.group)
+    if calibrates or trains_by_loss(module, head):
+        quality = head.ensure_label_quality(
+            rows.features, rows.labels, indices=rows.indices, process_group=ranks.group
+        )
         if calibrates:
             head.calibrate_by_label_model(quality, rows.features)
 

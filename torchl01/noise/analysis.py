@@ -10,6 +10,7 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.copies import find_copies, has_many_copies
 from torchl01.noise.distinct import DistinctRows, distinct_rows
+from torchl01.noise.evidence import RunEvidence, opinion_of
 from torchl01.noise.features import clip_rows, clipped_features
 from torchl01.noise.label_model import LabelModel
 from torchl01.noise.neighbours import nearest, sketch
@@ -34,6 +35,8 @@ class LabelAnalysis:
     logits: OutOfSampleLogits
     correction: SkewCorrection
     posterior: Posterior
+    evidence: RunEvidence | None = None
+    """If the features come from training on these labels. The posterior then includes it."""
 
     @property
     def corrected_model(self) -> LabelModel:
@@ -43,14 +46,30 @@ class LabelAnalysis:
         coefficients[:, -1] += self.correction.offsets - self.correction.offsets.mean()
         return replace(label_model, clipped=self.clipped, coefficients=coefficients)
 
-    def quality(self) -> LabelQuality:
+    def quality(self, *, with_opinion: bool = False) -> LabelQuality:
         """Return the part that a head or an audit keeps, in the user's rows and classes."""
-        return label_quality_of(self.posterior, self.data, self.logits.expected_error, self.copies)
+        quality = label_quality_of(
+            self.posterior, self.data, self.logits.expected_error, self.copies
+        )
+        if not with_opinion:
+            return quality
+        settings = self.logits.label_model.settings.evidence
+        return replace(quality, opinion=opinion_of(self.posterior, self.data, settings))
+
+    def with_evidence(self, evidence: RunEvidence | None) -> "LabelAnalysis":
+        """Return the analysis with the label model as one of a training run's judges."""
+        if evidence is None:
+            return self
+        return replace(
+            self, evidence=evidence, posterior=evidence.posterior(self.data, self.posterior)
+        )
 
     def corrected(self, correction: SkewCorrection) -> "LabelAnalysis":
         """Return the analysis under another correction of the classes' shares."""
         posterior = _for_all_rows(self.logits.posterior(correction.offsets), self.distinct)
-        return replace(self, correction=correction, posterior=posterior)
+        return replace(self, correction=correction, posterior=posterior).with_evidence(
+            self.evidence
+        )
 
     def with_cost_factor(self, cost_factor: float) -> "LabelAnalysis":
         """Return the analysis with another factor on C."""

@@ -136,13 +136,9 @@ class OutOfSampleLogits:
 
         def record(rows: Tensor | slice, logits: Tensor, joint: Tensor) -> None:
             """Fill in the outputs for some rows, from their P(true class, given label)."""
-            labels = data.labels[rows][None]
-            others = joint.scatter(0, labels, 0.0)
-            log_prob_correct[rows] = -(others.sum(0) / joint.gather(0, labels)[0]).log1p()
-            alternative[rows] = others.max(0).indices.int()
-            deficits = (logits - logits.gather(0, labels)).scatter_(0, labels, -torch.inf)
-            lead[rows] = -deficits.amax(0)
-            hinge[rows] = deficits.div_(settings.margin_logits).add_(1).clamp_min_(0).sum(0)
+            log_prob_correct[rows], alternative[rows], lead[rows], hinge[rows] = judge_rows(
+                logits, joint, data.labels[rows], settings.margin_logits
+            )
 
         # Rows outside the search's sample get its noise matrix, and those in it their posterior.
         if sample.rows is not None:
@@ -169,6 +165,22 @@ class OutOfSampleLogits:
             class_prior=(self.class_prior.log() + offsets).softmax(0),
             sharpening=fitted.scales.item(),
         )
+
+
+def judge_rows(
+    logits: Tensor, joint: Tensor, labels: Tensor, margin_logits: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the first four fields of a `Posterior` for some rows.
+
+    `logits` and `joint`, which is P(true class, given label), are (classes, rows).
+    """
+    labels = labels[None]
+    others = joint.scatter(0, labels, 0.0)
+    log_prob_correct = -(others.sum(0) / joint.gather(0, labels)[0]).log1p()
+    deficits = (logits - logits.gather(0, labels)).scatter_(0, labels, -torch.inf)
+    lead = -deficits.amax(0)
+    hinge = deficits.div_(margin_logits).add_(1).clamp_min_(0).sum(0)
+    return log_prob_correct, others.max(0).indices.int(), lead, hinge
 
 
 def _pulls(label_model: LabelModel, logits: Tensor, labels: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ class LabelQuality:
     copies: Tensor | None = None
     """For each row that has copies, the first of them, counting all ranks' rows; otherwise -1.
     None if no copies were found."""
+    opinion: Tensor | None = None
+    """Of the rows that count, if a training run is to remember it; see `evidence.py`."""
 
 
 def label_quality_of(
@@ -40,18 +42,23 @@ def label_quality_of(
     if data.own is not None:
         mine = (suspects >= data.own.start) & (suspects < data.own.stop)
         suspects, suggested = suspects[mine] - data.own.start, suggested[mine]
-    noise = torch.eye(data.num_classes, dtype=torch.float32, device=rows.device)
-    counts = posterior.counts.clone()
-    counts.diagonal().add_(1e-6)
-    noise[data.present[:, None], data.present] = (counts / counts.sum(1, keepdim=True)).float()
     return LabelQuality(
         log_prob_correct=_for_given_rows(log_prob_correct, data, torch.nan),
         suspects=suspects.to(data.device),
         suggested=suggested.to(data.device),
-        noise=noise.to(data.device),
+        noise=noise_matrix_of(posterior, data),
         expected_error=expected_error.float().to(data.device),
         copies=None if copies is None else _for_given_rows(_as_given(copies, data), data, -1),
     )
+
+
+def noise_matrix_of(posterior: Posterior, data: TrainingSet) -> Tensor:
+    """Return the (true, given) shares, for all of the user's classes."""
+    counts = posterior.counts.clone()
+    counts.diagonal().add_(1e-6)
+    noise = torch.eye(data.num_classes, dtype=torch.float32, device=counts.device)
+    noise[data.present[:, None], data.present] = (counts / counts.sum(1, keepdim=True)).float()
+    return noise.to(data.device)
 
 
 def _as_given(first: Tensor, data: TrainingSet) -> Tensor:

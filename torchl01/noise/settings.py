@@ -203,6 +203,23 @@ class NystromSettings:
 
 
 @dataclass(frozen=True)
+class EvidenceSettings:
+    """For the evidence of a training run, in `layer_posterior.py` and `evidence.py`."""
+
+    calibration_rows: int = 10_000
+    """More would not change the layer's temperature or its noise matrix."""
+    first_scale: float = 1.5
+    """Where the search for the factor on the layer's logits starts."""
+    max_logits: float = 8.0
+    """No opinion is surer than this, so that a judge that has memorised a row can be outvoted."""
+    first_weight: float = 12.0
+    """Of the judge before training, which alone has memorised nothing. Accuracy is flat from half
+    of this to three times; audits are best up to here."""
+    min_skill: float = 0.05
+    """A layer with less has learnt nothing yet, or was trained on other features or classes."""
+
+
+@dataclass(frozen=True)
 class NoiseSettings:
     """All that `analyse_labels` reads."""
 
@@ -215,3 +232,4 @@ class NoiseSettings:
     neighbours: NeighbourSettings = NeighbourSettings()
     clear_rows: ClearRowSettings = ClearRowSettings()
     nystrom: NystromSettings = NystromSettings()
+    evidence: EvidenceSettings = EvidenceSettings()

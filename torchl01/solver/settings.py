@@ -185,6 +185,8 @@ class FixedRowsSettings:
     """After a step that converged there is nothing to wait for."""
     max_rivals: int = 100
     """This path is too short to meet the rivals a dozen at a time."""
+    rough_steps: int = 6
+    """Of an iteration towards a point that needs no certificate."""
     many_class_steps: int = 8
     """For the same reason, many classes take more gradient steps on each working set."""
     slack: float = 0.2

@@ -1,22 +1,27 @@
 """The loss that trains a backbone for a head: cross-entropy at first, and then harder."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 
 from torchl01.data.arrays import without_unit_axes
 from torchl01.data.ranks import Ranks
 from torchl01.heads.base import Head
 from torchl01.heads.linear import L01SVMHead
+from torchl01.heads.state_format import drop_if_partial
+from torchl01.heads.training_run import TrainingRun
 from torchl01.linalg.precision import no_autocast
 from torchl01.noise.quality import LabelQuality
 from torchl01.training.layer import Layer, finite_sum
 from torchl01.training.settings import LossSettings
 
 _FORMAT = 1
+_RUN_KEY = "torchl01_run_1"
 
 
 class L01Loss(nn.Module):
@@ -30,7 +35,8 @@ class L01Loss(nn.Module):
     statistics do, so there is nothing to give to an optimiser.
 
     Args:
-        head: Any torchl01 head. It does not become a submodule, and is never changed.
+        head: Any torchl01 head. It does not become a submodule. Its fits from now on also hear
+            the layer and the earlier fits, so make the loss before the first.
         process_group: Share the layer and the counts among its ranks, which must make the same
             calls. `L01RefitCallback` sets it to the Trainer's.
     """
@@ -39,7 +45,7 @@ class L01Loss(nn.Module):
     counts: Tensor
     """For each class, running sums of its labels, of its weights and of its labels predicted."""
     noise: Tensor
-    """The last `noise_matrix` of the head."""
+    """The noise matrix that the head's last fit estimated."""
     hardened: Tensor
     """What past epochs have added to the hardness."""
 
@@ -53,6 +59,14 @@ class L01Loss(nn.Module):
         self.register_buffer("counts", clean.new_zeros(3, head.num_classes))
         self.register_buffer("noise", clean.lerp(clean.mean(), self.settings.assumed_noise))
         self.register_buffer("hardened", clean.new_zeros(()))
+        self._begin_run()
+
+    def _begin_run(self) -> None:
+        self._learnt = False  # in the last call outside a backward pass
+        self.run = self.head.training_run = TrainingRun(
+            layer=self.layer, trained=self.layer.steps > 0
+        )
+        self.register_state_dict_post_hook(_save_run)
 
     @property
     def head(self) -> Head:
@@ -90,7 +104,7 @@ class L01Loss(nn.Module):
         """Call before each epoch, after any refit. A second call for an epoch adds no hardness."""
         if (quality := self.head.label_quality) is not None:
             rate = self._hardening_rate()
-            self.noise.copy_(quality.noise)
+            self.noise.copy_(quality.noise if self.run.noise is None else self.run.noise)
             # Wrong labels that have been learnt hide from a refit, so none may soften the loss.
             self.hardened += self.settings.look_ahead_epochs * (
                 rate - self._hardening_rate()
@@ -120,8 +134,12 @@ class L01Loss(nn.Module):
         if self.counts.device != features.device:
             with torch.inference_mode(False):
                 self.to(features.device)
-        learning = self.training and torch.is_grad_enabled()
-        with no_autocast():
+        learning = self._should_learn()
+        # The layer will have moved on, so activation checkpointing must not recompute this part.
+        keeping = (
+            saved_tensors_hooks(Tensor.detach, lambda saved: saved) if learning else nullcontext()
+        )
+        with no_autocast(), keeping:
             rows = features.reshape(-1, head.in_features).float()
             rows = nn.functional.pad(rows, (0, 1), value=1.0)
             with torch.no_grad():
@@ -137,7 +155,20 @@ class L01Loss(nn.Module):
             if learning:
                 errors = logs.detach().exp() * targets.sum(1, keepdim=True) - targets
                 layer.descend(errors, rows.detach(), ranks)
+            if learning and features.requires_grad:
+                self.run.trained, self.run.rows_trained = True, self.run.rows_trained + len(rows)
             return -(targets * logs).sum()
+
+    def _should_learn(self) -> bool:
+        """Whether the layer takes a step in this call, which may be a repeat in a backward pass.
+
+        Reentrant checkpointing makes the first call without gradients, so there the repeat learns.
+        """
+        learning = self.training and torch.is_grad_enabled()
+        if torch._C._current_graph_task_id() != -1:
+            return learning and not self._learnt
+        self._learnt = learning
+        return learning
 
     def _begin(self, rows: Tensor, ranks: Ranks) -> None:
         """Set the first hardness and the layer's first weights.
@@ -147,7 +178,8 @@ class L01Loss(nn.Module):
         """
         totals, energy = finite_sum(rows.sum(0), ranks), rows[:, :-1].square().sum()
         shared = totals[:-1].square().sum() / totals[-1] / finite_sum(energy, ranks)
-        self.hardened *= (1 - shared.nan_to_num(1)).square()
+        self.run.maturity = (1 - shared.nan_to_num(1)).square()
+        self.hardened *= self.run.maturity
         # Under a random layer, the first steps would spoil a pretrained backbone.
         if isinstance(head := self.head, L01SVMHead) and head.is_fitted:
             self.layer.start_from(head.weight, rows, ranks)
@@ -216,9 +248,30 @@ class L01Loss(nn.Module):
             )
         self.layer.steps, self._epoch = progress
 
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        drop_if_partial(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        if f"{prefix}counts" in state_dict:
+            without_history = TrainingRun(layer=self.layer, trained=self.layer.steps > 0)
+            self.run.load(metadata.get(_RUN_KEY) or without_history.state())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "run" in state:
+            self.head.training_run = self.run
+        else:  # An earlier release pickled it.
+            self._begin_run()
+
     def __getstate__(self) -> dict[str, Any]:
         """A process group can be neither copied nor pickled."""
         return {**super().__getstate__(), "process_group": None}
+
+
+def _save_run(loss: L01Loss, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
+    """Put the run in the state dict's metadata: a growing entry would break weight averaging."""
+    metadata[_RUN_KEY] = loss.run.state()
 
 
 def _targets(head: Head, features: Tensor, labels: Tensor) -> Tensor:

@@ -70,6 +70,17 @@ class LoaderPass:
         stock &= not hasattr(dataset, "__getitems__")
         return stock and loader.collate_fn is default_collate
 
+    def shuffled(self) -> "LoaderPass":
+        """Return the pass in a fixed random order: of its rows, or else of its batches."""
+        if self.batches is None:
+            return self
+        shuffle = random.Random(_SEED).sample
+        if self.batch_size is None:
+            return dataclasses.replace(self, batches=shuffle(self.batches, len(self.batches)))
+        rows = iter(shuffle(list(itertools.chain.from_iterable(self.batches)), self.n_rows))
+        batches = [list(itertools.islice(rows, len(batch))) for batch in self.batches]
+        return dataclasses.replace(self, batches=batches)
+
     def read(self) -> Generator[tuple[Any, Sequence[int] | None], None, None]:
         """Each batch with its indices. Workers start, and may fail, only once it is iterated."""
         with self._isolated_loader() as loader:
@@ -103,6 +114,8 @@ class Subsample(NamedTuple):
 
     share: float
     least: int
+    turn: int = 0
+    """Each turn takes the rows after the last turn's, in one random order."""
 
 
 def plan_pass(
@@ -144,7 +157,8 @@ def plan_pass(
         count = max(round(subsample.share * len(rows)), subsample.least * size // ranks.size)
         if sampled := count < min(len(rows), max_rows or len(rows)):
             max_rows = count
-    batches = _deal(rows, peers, rank, size, max_rows, limit_batches)
+    turn = subsample.turn if subsample is not None and sampled else 0
+    batches = _deal(rows, peers, rank, size, max_rows, limit_batches, turn)
     return LoaderPass(
         loader=loader,
         batches=batches,
@@ -156,12 +170,14 @@ def plan_pass(
     )
 
 
-def _subset(rows: Sequence[int], count: int) -> list[int]:
-    """Return a random subset that is the same every time, which suits a warm start."""
+def _subset(rows: Sequence[int], count: int, turn: int) -> list[int]:
+    """Return a random subset that depends on the turn alone, which suits a warm start."""
     if len(rows) > _LARGEST_SHUFFLE:
-        return sorted(random.Random(_SEED).sample(rows, count))
+        return sorted(random.Random(_SEED + turn).sample(rows, count))
     generator = torch.Generator().manual_seed(_SEED)
-    chosen = torch.randperm(len(rows), generator=generator, device="cpu")[:count]
+    chosen = torch.randperm(len(rows), generator=generator, device="cpu").roll(-turn * count)[
+        :count
+    ]
     return [rows[position] for position in chosen.sort().values.tolist()]
 
 
@@ -172,6 +188,7 @@ def _deal(
     size: int,
     max_rows: int | None,
     limit_batches: int | float,
+    turn: int,
 ) -> list[list[int]]:
     """One rank's batches, out of the `rows` that all the ranks drew."""
     batch_size = peers[0].batch_size
@@ -179,7 +196,7 @@ def _deal(
     cap = (allowed_batches(limit_batches, math.ceil(len(rows) / step)) or 0) * step
     cap = cap if max_rows is None else min(cap, max_rows)
     limits.check_sizes(rows=min(cap, len(rows)) // size)
-    rows = _subset(rows, cap) if cap < len(rows) else rows
+    rows = _subset(rows, cap, turn) if cap < len(rows) else rows
 
     if peers[0].batches is None:
         mine = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]

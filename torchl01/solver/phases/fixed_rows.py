@@ -152,6 +152,26 @@ class FixedRowsPath(Phase):
 
 
 @dataclass(kw_only=True)
+class RoughSteps(Phase):
+    """Improves a point under a ridge by a few gradient steps. It never ends a fit."""
+
+    name = "path"
+
+    def rules(self, problem: Problem, state: State) -> StepRules:
+        settings = problem.settings
+        return StepRules(
+            band=band_at(state.sigma, problem.C),
+            slack=settings.finish.soft_slack,
+            max_rivals=settings.finish.first_rivals,
+            gradient_steps=settings.fixed_rows.rough_steps,
+        )
+
+    def advance(self, problem: Problem, state: State, scanned: Scan, descent: Descent) -> Phase:
+        update_duals_and_sigma(state, scanned, descent, 1.0)
+        return self
+
+
+@dataclass(kw_only=True)
 class ScreenedFinish(Finish):
     """Solves for the screened rows alone. If other kept rows then miss their margins, they join.
 

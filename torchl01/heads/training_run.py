@@ -1,0 +1,105 @@
+"""The link between a head and the loss that trains its backbone."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchl01.data.arrays import as_tensor
+from torchl01.data.ranks import Ranks
+from torchl01.data.training_set import TrainingSet
+from torchl01.heads.history import History
+from torchl01.noise.evidence import RunEvidence, opinion_of, skill_of
+from torchl01.noise.layer_posterior import judge_by_layer
+from torchl01.noise.quality import noise_matrix_of
+from torchl01.noise.settings import NoiseSettings
+
+
+class RowNames(NamedTuple):
+    """The data-set indices and the classes of all ranks' rows in one fit, on the CPU."""
+
+    indices: Tensor
+    labels: Tensor
+    own: slice
+    """Where this rank's are."""
+
+
+def name_rows(indices: Any, data: TrainingSet, ranks: Ranks) -> RowNames:
+    """Check `fit`'s `indices`, which default to positions. `ranks` are those that passed rows."""
+    given = data.input_rows if data.own is None else data.own.stop - data.own.start
+    device, start = data.labels.device, ranks.own_rows(given).start
+    with ranks.failing_together():
+        if indices is None:
+            indices = torch.arange(start, start + given, device=device)
+        indices = as_tensor(indices, "indices").to(device)
+        if indices.shape != (given,) or (indices.is_floating_point() and given):
+            raise ValueError(f"indices must be {given} whole numbers, one for each row")
+    if data.own is not None:  # A kernel fit has gathered the rows.
+        indices = ranks.concatenate(indices.long())
+    own = torch.stack([data.select(indices.long()), data.present[data.labels]])
+    indices, labels = data.ranks.concatenate(own.T).cpu().T.contiguous()
+    return RowNames(indices, labels, data.ranks.own_rows(len(data.labels)))
+
+
+@dataclass(eq=False, kw_only=True)
+class TrainingRun:
+    """`L01Loss` makes one and gives it to its head, whose fits then read it and add to it."""
+
+    layer: nn.Module
+    """The loss's. Its `weight` is (classes, in_features + 1)."""
+    history: History = field(default_factory=History.empty)
+    trained: bool = False
+    """Whether the backbone has learnt from the labels."""
+    maturity: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
+    """Of the features at the first step: near 0 for a new network's, and up to 1."""
+    noise: Tensor | None = None
+    """The layer's noise matrix at the last fit."""
+
+    refits: bool = False
+    """Whether the head has been fitted since training began, or a callback is going to do so."""
+    rows_trained: int = 0
+    rows_fitted: int = 0
+
+    def evidence(
+        self, data: TrainingSet, names: RowNames, settings: NoiseSettings
+    ) -> RunEvidence | None:
+        """Return the run's view of these rows, if the layer has learnt anything about them."""
+        if not self.trained:
+            return None
+        verdict = judge_by_layer(self.layer.get_buffer("weight"), data, settings)
+        if not skill_of(verdict.posterior, data) >= settings.evidence.min_skill:
+            return None
+        before_weight = settings.evidence.first_weight * float(self.maturity)
+        remembered = self.history.recall(names.indices, names.labels, before_weight)
+        return RunEvidence(
+            layer=verdict,
+            layer_opinion=opinion_of(verdict.posterior, data, settings.evidence),
+            remembered=remembered[names.own].to(data.labels.device),
+            settings=settings.evidence,
+        )
+
+    def note_fit(self, data: TrainingSet, names: RowNames, evidence: RunEvidence | None) -> None:
+        """Take note of a fit that has been stored."""
+        self.refits, self.rows_fitted = self.refits or self.trained, len(data.labels)
+        self.noise = None
+        if evidence is not None:
+            self.noise = noise_matrix_of(evidence.layer.posterior, data)
+            self.remember(evidence.layer_opinion, data, names)
+
+    def remember(self, opinion: Tensor, data: TrainingSet, names: RowNames) -> None:
+        """Add an opinion of this rank's rows to the history. Every rank must call this."""
+        everyone = data.ranks.concatenate(opinion).cpu()
+        self.history = self.history.added(
+            names.indices, names.labels, everyone, trained=self.trained
+        )
+
+    def state(self) -> dict[str, Any]:
+        """Return what a checkpoint needs."""
+        return {"trained": self.trained, "maturity": self.maturity, **self.history._asdict()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Take a `state`."""
+        self.history = History(*(state[name].cpu() for name in History._fields))
+        self.trained, self.maturity, self.noise = state["trained"], state["maturity"], None
+        self.refits |= self.trained
