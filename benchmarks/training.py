@@ -58,6 +58,11 @@ TABLES = {
     "small_tuning": Table(replace(_SMALL, held_out=True), _SMALL_TASKS, 1, tuple(CANDIDATES)),
     "small": Table(_SMALL, _SMALL_TASKS, 3, (*HEADS, CROSS_ENTROPY, GCE, TUNED_ON_FEATURES)),
     "tuning": Table(replace(_SCRATCH, held_out=True), ("cifar, worst",), 1, tuple(CANDIDATES)),
+    "tuning50": Table(
+        replace(_SCRATCH, augment=True, held_out=True),
+        ("cifar50, 30% pair",),
+        methods=tuple(name for name, rival in CANDIDATES.items() if rival.q < 0.7),
+    ),
     "scratch": Table(_SCRATCH, _tasks("cifar", "clean", "single", "worst", "30% pair"), 2),
     "long": Table(replace(_SCRATCH, epochs=36), ("cifar, worst",), 2, (TUNED_HEAD,)),
     "pretrained": Table(_PRETRAINED, _tasks("cifar", "clean", "worst")),

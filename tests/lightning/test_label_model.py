@@ -26,8 +26,8 @@ def test_a_probe_fits_one_only_when_its_audit_is_asked_for():
     torch.testing.assert_close(audit.error_probability, -expected.log_prob_correct.expm1())
 
 
-@pytest.mark.parametrize(("frozen", "fits"), [(True, 0), (False, 3)])
-def test_a_loss_gets_one_at_each_refit_if_it_trains_anything(frozen, fits):
+@pytest.mark.parametrize(("frozen", "fits"), [(True, 0), (False, 1)])
+def test_a_loss_gets_one_before_training_if_it_trains_anything(frozen, fits):
     with spying_on(analysis, "fit_label_model") as spy:
         toys.trainer().fit(toys.classifier(head_with_c(), freeze_backbone=frozen), toys.loader())
     assert spy.call_count == fits

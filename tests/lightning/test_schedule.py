@@ -61,6 +61,7 @@ def test_without_validation_the_last_checkpoint_holds_the_final_head(tmp_path, e
         ({"every_n_epochs": 0}, 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*out of date")
 def test_the_interval_decides_how_often_to_refit(interval, fits):
     model = toys.classifier()
     trainer = toys.trainer(L01RefitCallback(**interval), max_epochs=3)

@@ -31,10 +31,10 @@ def rows_read(model):
     return [len(fit.labels) for fit in model.head.fits]
 
 
-def test_refits_read_a_sample_until_the_last_which_is_saved(tmp_path):
+def test_refits_read_a_sample_between_the_first_and_the_last_which_is_saved(tmp_path):
     model, saver = toys.classifier(), ModelCheckpoint(tmp_path)
     toys.trainer(SMALL_SAMPLES, saver).fit(model, toys.loader(), toys.held_out())
-    assert rows_read(model) == [20, 20, toys.ROWS]
+    assert rows_read(model) == [toys.ROWS, 20, toys.ROWS]
     toys.assert_fitted_on(model.head, model.backbone)
     saved = torch.load(saver.best_model_path, weights_only=True)["state_dict"]
     assert torch.equal(saved["head.weight"], model.head.weight)
@@ -47,7 +47,7 @@ def test_a_run_of_unknown_length_ends_with_a_fit_and_an_audit_on_all_rows():
     toys.trainer(SMALL_SAMPLES, refit, stop, max_epochs=-1).fit(
         model, toys.loader(), toys.held_out()
     )
-    assert set(rows_read(model)[:-1]) == {28}
+    assert set(rows_read(model)[1:-1]) == {28}
     assert len(refit.audit().error_probability) == toys.ROWS
     toys.assert_fitted_on(model.head, model.backbone)
 
@@ -62,16 +62,18 @@ def test_a_sample_is_not_the_rows_that_a_usual_seed_mislabelled():
 
     refit = L01RefitCallback(batch_fn=batch_fn, interim_share=0.2)
     data = toys.loader((inputs, labels, labels != truth))
-    toys.trainer(SMALL_SAMPLES, refit, max_epochs=1).fit(toys.classifier(), data)
+    toys.trainer(SMALL_SAMPLES, refit, max_epochs=1).fit(
+        toys.classifier(freeze_backbone=True), data
+    )
     assert torch.cat(read)[:40].float().mean() < 0.4
 
 
 def test_a_sample_that_misses_all_but_one_class_gives_way_to_all_rows():
-    (inputs, labels), model = toys.blobs(), toys.classifier()
+    (inputs, labels), model = toys.blobs(), toys.classifier(freeze_backbone=True)
     drawn = torch.randperm(toys.ROWS, generator=torch.Generator().manual_seed(plan._SEED))[:20]
-    toys.trainer(
-        SMALL_SAMPLES,
-    ).fit(model, toys.loader((inputs, labels.index_fill(0, drawn, 0))))
+    toys.trainer(SMALL_SAMPLES, L01RefitCallback(interim_share=0.2)).fit(
+        model, toys.loader((inputs, labels.index_fill(0, drawn, 0)))
+    )
     assert set(rows_read(model)) == {toys.ROWS}
 
 
@@ -101,7 +103,7 @@ def test_a_module_of_ones_own_trains_as_the_classifier_does():
     toys.trainer(L01RefitCallback()).fit(model := toys.classifier(), noisy())
     toys.assert_same_state(mine.criterion.state_dict(), model.l01_loss.state_dict())
     assert torch.equal(mine.head.weight, model.head.weight)
-    assert torch.equal(mine.criterion.noise, mine.head.noise_matrix)
+    assert torch.equal(mine.criterion.noise, mine.head.last_fit.layer_noise)
     assert mine.criterion.hardened > 0
 
 

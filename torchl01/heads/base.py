@@ -32,7 +32,7 @@ from torchl01.noise.quality import LabelQuality
 from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problem import FeatureMap
-from torchl01.solver.result import FitWarning, Result, Status, warn_if_unusable
+from torchl01.solver.result import FitWarning, Result, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -146,7 +146,7 @@ class Head(Scorer):
             process_group: Fit on the rows of all its ranks, each of which passes its own.
             progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
         """
-        options = self.fit_options()
+        options = replace(self.fit_options(), interim=interim)
         if validation is not None and not self._searches:
             raise ValueError(
                 "validation is for a head that searches: use L01SVMHeadCV, or a kernel head "
@@ -164,18 +164,11 @@ class Head(Scorer):
             run = self.training_run
             names = None if run is None else name_rows(indices, data, Ranks(process_group))
             with data.ranks.releasing_peers_on_error():
-                if run is not None and names is not None and options.kind is not FitKind.PAPER:
+                if run is not None and names is not None:
                     evidence = run.evidence(data, names, self.settings.noise)
                     options = replace(options, evidence=evidence, before_training=not run.trained)
-                if interim:
-                    rough_tol = max(self.tol, self.settings.trained.rough_tol)
-                    options = replace(options, interim=True, tol=rough_tol)
                 warm = warm_start or (interim and options.evidence is not None)
-                previous, start = self._warm_start() if warm and self.is_fitted else (None, None)
-                if warm and not all(data.ranks.all_gather(previous is not None)):
-                    previous = None  # The ranks must take the same route.
-                if run is not None and run.trained:
-                    previous = None  # The labels must be judged again as the backbone learns.
+                previous, start = self._agreed_start(data.ranks) if warm else (None, None)
                 record = run_fit(
                     options,
                     data,
@@ -185,19 +178,27 @@ class Head(Scorer):
                     start=start,
                     progress=progress,
                 )
-            if interim and record.result.status == Status.CERTIFIED:  # Only to the rough tolerance.
-                record = replace(record, result=replace(record.result, status=Status.EARLY_STOPPED))
             self.store(record, data)
             if run is not None and names is not None:
-                run.note_fit(data, names, options.evidence)
-                if record.label_quality is not None and record.label_quality.opinion is not None:
-                    run.remember(record.label_quality.opinion, data, names)
+                run.note_fit(record, data, names, options.evidence)
             warn_if_unusable(record.result, paper=options.kind is FitKind.PAPER)
             if self._uses_raw_distances():
                 warn_if_signal_hidden(data)
             if options.kind in (FitKind.GIVEN_COST, FitKind.COST_SEARCH):
                 warn_if_many_far(data)
         return self
+
+    def _agreed_start(self, ranks: Ranks) -> tuple[FitRecord | None, tuple[Tensor, Tensor] | None]:
+        """Return `_warm_start` as far as all ranks have one, since they must take one route."""
+        previous, start = self._warm_start() if self.is_fitted else (None, None)
+        has_previous, has_start = zip(
+            *ranks.all_gather((previous is not None, start is not None)), strict=True
+        )
+        # As a backbone learns, the labels must be judged again.
+        learns = self.training_run is not None and self.training_run.trained
+        return previous if all(has_previous) and not learns else None, start if all(
+            has_start
+        ) else None
 
     def training_set(
         self,

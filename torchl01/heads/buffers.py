@@ -1,6 +1,6 @@
 """A fit is kept in buffers, which no gradient optimiser reaches, and saved in the state dict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -143,12 +143,25 @@ class FittedBuffers(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         self.label_format, self.last_fit = state_format.decode(state), None
 
-    def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
+    def _shape_fault(self, state: Mapping[str, Tensor]) -> str | None:
         """Why these tensors do not fit this head, if they do not."""
         for name, buffer in self.named_buffers():
             if name not in self.variable_buffers() and state[name].shape != buffer.shape:
                 return f"its {name} has shape {tuple(state[name].shape)}, not {tuple(buffer.shape)}"
         return None
+
+    def _refuse_if_faulty(self, state: Mapping[str, Any]) -> None:
+        names = [name for name, _ in self.named_buffers(recurse=False)]
+        if fault := state_format.find_fault(state, self._kind, names) or self._shape_fault(state):
+            raise RuntimeError(f"cannot load this state dict into {type(self).__name__}: {fault}")
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Load a fit, whole or not at all. Unless `strict`, part of one is passed over."""
+        if strict:
+            self._refuse_if_faulty(state_dict)
+        return super().load_state_dict(state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         state_format.drop_if_partial(self, state_dict, prefix)
@@ -156,11 +169,7 @@ class FittedBuffers(nn.Module):
             key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)
         }
         if own:
-            names = [name for name, _ in self.named_buffers(recurse=False)]
-            if fault := state_format.find_fault(own, self._kind, names) or self._shape_fault(own):
-                raise RuntimeError(
-                    f"cannot load this state dict into {type(self).__name__}: {fault}"
-                )
+            self._refuse_if_faulty(own)
             with torch.inference_mode(False):  # Training may use them later.
                 self._assign(
                     {n: self.bias.new_zeros(own[n].shape) for n in self.variable_buffers()}

@@ -33,12 +33,12 @@ from torchl01.noise.analysis import LabelAnalysis, analyse_labels
 from torchl01.noise.copies import find_copies
 from torchl01.noise.distinct import distinct_rows
 from torchl01.noise.features import clip_rows
-from torchl01.noise.quality import LabelQuality, label_quality_of
+from torchl01.noise.quality import LabelQuality, label_quality_of, noise_matrix_of
 from torchl01.solver import conversion, paper
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
-from torchl01.solver.result import Result
+from torchl01.solver.result import Result, Status
 
 
 def run_fit(
@@ -62,26 +62,39 @@ def run_fit(
         start: For a warm start of a linear head, a weight and a bias shaped as a `Result`'s.
         progress: Whether to show a bar.
     """
+    if options.interim:
+        options = replace(options, tol=max(options.tol, options.settings.trained.rough_tol))
+    record = None
+    if start is not None and trusted is None and _evidence_suffices(options):
+        record = refit_by_evidence(options, data, start, progress)
+    if record is None:
+        match options.kind:
+            case FitKind.DEFAULT:
+                record = fit_default(options, data, make_feature_map(data), previous, progress)
+            case FitKind.TUNED:
+                record = fit_tuned(
+                    options, data, make_feature_map(data), trusted, previous, progress
+                )
+            case FitKind.GIVEN_COST:
+                record = fit_given_cost(options, data, make_feature_map(data), start, progress)
+            case FitKind.COST_SEARCH:
+                record = fit_cost_search(options, data, make_feature_map, trusted, progress)
+            case FitKind.PAPER:
+                record = fit_paper(options, data, make_feature_map(data))
+    if options.interim and record.result.status == Status.CERTIFIED:  # To the rough tolerance only.
+        record = replace(record, result=replace(record.result, status=Status.EARLY_STOPPED))
     if options.evidence is not None:
-        tuned = options.kind is FitKind.TUNED and options.ridge != 0 and trusted is None
-        quick = tuned or (options.interim and options.kind is FitKind.DEFAULT)
-        if (
-            quick
-            and start is not None
-            and (record := refit_by_evidence(options, data, start, progress))
-        ):
-            return record
-    match options.kind:
-        case FitKind.DEFAULT:
-            return fit_default(options, data, make_feature_map(data), previous, progress)
-        case FitKind.TUNED:
-            return fit_tuned(options, data, make_feature_map(data), trusted, previous, progress)
-        case FitKind.GIVEN_COST:
-            return fit_given_cost(options, data, make_feature_map(data), start, progress)
-        case FitKind.COST_SEARCH:
-            return fit_cost_search(options, data, make_feature_map, trusted, progress)
-        case FitKind.PAPER:
-            return fit_paper(options, data, make_feature_map(data))
+        record = replace(
+            record, layer_noise=noise_matrix_of(options.evidence.layer.posterior, data)
+        )
+    return record
+
+
+def _evidence_suffices(options: FitOptions) -> bool:
+    """Whether a warm start may take `refit_by_evidence` in the place of its own kind of fit."""
+    if options.evidence is None or options.kind not in (FitKind.DEFAULT, FitKind.TUNED):
+        return False
+    return options.interim or (options.kind is FitKind.TUNED and options.ridge != 0)
 
 
 def fit_default(

@@ -1,6 +1,6 @@
 """The kernel and multiple-kernel heads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, cast
 
@@ -125,7 +125,7 @@ class _ExpansionHead(Head):
             if name not in ("bias", "temperature", "kernel_weights")
         ]
 
-    def _shape_fault(self, state: dict[str, Tensor]) -> str | None:
+    def _shape_fault(self, state: Mapping[str, Tensor]) -> str | None:
         vectors, weight = state["support_vectors"].shape, state["dual_weight"].shape
         if vectors[1:] != (self.in_features,) or weight != (self.num_classes, vectors[0]):
             return f"its vectors and their weights have shapes {tuple(vectors)} and {tuple(weight)}"

@@ -3,6 +3,8 @@
 import enum
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.settings import HeadSettings
@@ -95,5 +97,8 @@ class FitRecord:
     """Whether those estimates chose the rows that the fit kept."""
     labels_fingerprint: Fingerprint | None = None
     """If so, a fingerprint of the labels, weights and groups. A warm refit needs the same."""
+    layer_noise: Tensor | None = None
+    """In a training run, the noise matrix by the loss's layer alone. Unlike the label model's it is
+    the same after a rough fit and a full one, so validating a run does not change it."""
     buffers_fingerprint: Fingerprint | None = None
     """A fingerprint of the head's buffers as stored, which alone have the certificate."""

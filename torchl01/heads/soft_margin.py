@@ -81,6 +81,9 @@ def weigh_rows(
     class_weights = (
         posterior.class_prior * correct_weight.sum() / correct_weight.clamp_min(mean_weight)
     )
+    if options.evidence is not None and not data.class_weighted:
+        relative_sizes = posterior.class_prior * len(data.present)
+        class_weights /= relative_sizes**options.settings.trained.rarity_exponent
     trust = prob_correct.square() / (settings.easy_shortfall + posterior.hinge)
     weights = sample_weights * trust * class_weights[data.labels]
     weights = weights.where(kept, 1.0 if data.weights is None else data.weights)

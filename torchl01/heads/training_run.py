@@ -10,9 +10,9 @@ from torchl01.data.arrays import as_tensor
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.history import History
+from torchl01.heads.records import FitRecord
 from torchl01.noise.evidence import RunEvidence, opinion_of, skill_of
 from torchl01.noise.layer_posterior import judge_by_layer
-from torchl01.noise.quality import noise_matrix_of
 from torchl01.noise.settings import NoiseSettings
 
 
@@ -53,8 +53,6 @@ class TrainingRun:
     """Whether the backbone has learnt from the labels."""
     maturity: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
     """Of the features at the first step: near 0 for a new network's, and up to 1."""
-    noise: Tensor | None = None
-    """The layer's noise matrix at the last fit."""
 
     refits: bool = False
     """Whether the head has been fitted since training began, or a callback is going to do so."""
@@ -79,13 +77,15 @@ class TrainingRun:
             settings=settings.evidence,
         )
 
-    def note_fit(self, data: TrainingSet, names: RowNames, evidence: RunEvidence | None) -> None:
-        """Take note of a fit that has been stored."""
+    def note_fit(
+        self, record: FitRecord, data: TrainingSet, names: RowNames, evidence: RunEvidence | None
+    ) -> None:
+        """Remember what the layer thought at a fit, or before training what the label model did."""
         self.refits, self.rows_fitted = self.refits or self.trained, len(data.labels)
-        self.noise = None
         if evidence is not None:
-            self.noise = noise_matrix_of(evidence.layer.posterior, data)
             self.remember(evidence.layer_opinion, data, names)
+        elif record.label_quality is not None and record.label_quality.opinion is not None:
+            self.remember(record.label_quality.opinion, data, names)
 
     def remember(self, opinion: Tensor, data: TrainingSet, names: RowNames) -> None:
         """Add an opinion of this rank's rows to the history. Every rank must call this."""
@@ -101,5 +101,5 @@ class TrainingRun:
     def load(self, state: dict[str, Any]) -> None:
         """Take a `state`."""
         self.history = History(*(state[name].cpu() for name in History._fields))
-        self.trained, self.maturity, self.noise = state["trained"], state["maturity"], None
+        self.trained, self.maturity = state["trained"], state["maturity"]
         self.refits |= self.trained

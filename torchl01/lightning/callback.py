@@ -226,7 +226,8 @@ class L01RefitCallback(Callback):
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         self._refitter.reader.training_loader_ends |= trainer.is_last_batch
         if self._schedule.due_after_batch(trainer, self._step_before_batch):
-            self._refit_if_stale(trainer)
+            watched = trainer.enable_validation or bool(trainer.checkpoint_callbacks)
+            self._refit_if_stale(trainer, scored=watched and trainer.is_last_batch)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._schedule.due_in_epoch(trainer):

@@ -18,7 +18,7 @@ from torchl01.lightning.features import CollectedFeatures, collect
 from torchl01.lightning.isolation import borrowed_statistics, evaluating, private_rng
 from torchl01.lightning.loaders.plan import LoaderPass, Subsample, plan_pass
 from torchl01.lightning.loaders.stream_limit import StreamLimit
-from torchl01.lightning.lookup import find_attribute, find_loader
+from torchl01.lightning.lookup import find_attribute, find_loader, trains_by_loss
 from torchl01.lightning.options import RefitOptions, RefitSettings
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -88,7 +88,8 @@ class FeatureReader:
         if interim and not options.cache_features:
             least = self.settings.fewest_rows(head.num_classes)
             # A training run remembers each row, so its samples take turns.
-            turn = trainer.current_epoch if head.training_run and not options.max_rows else 0
+            takes_turns = trains_by_loss(trainer.lightning_module, head) and not options.max_rows
+            turn = trainer.current_epoch if takes_turns else 0
             subsample = Subsample(share=options.interim_share, least=least, turn=turn)
         limited = options.loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
         return plan_pass(

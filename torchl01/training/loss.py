@@ -102,9 +102,9 @@ class L01Loss(nn.Module):
     @torch.no_grad()
     def set_epoch(self, epoch: int) -> None:
         """Call before each epoch, after any refit. A second call for an epoch adds no hardness."""
-        if (quality := self.head.label_quality) is not None:
+        if (fit := self.head.last_fit) is not None and (quality := fit.label_quality) is not None:
             rate = self._hardening_rate()
-            self.noise.copy_(quality.noise if self.run.noise is None else self.run.noise)
+            self.noise.copy_(quality.noise if fit.layer_noise is None else fit.layer_noise)
             # Wrong labels that have been learnt hide from a refit, so none may soften the loss.
             self.hardened += self.settings.look_ahead_epochs * (
                 rate - self._hardening_rate()
