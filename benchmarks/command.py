@@ -44,28 +44,47 @@ def run(folder: Path, *arguments: str) -> tuple[str, float]:
     return printed, time.perf_counter() - start
 
 
+def fit_and_test(folder: Path, *options: str) -> tuple[str, str]:
+    """Return the test accuracy, and the seconds of the fit."""
+    _, seconds = run(folder, "fit", "photos", "--output=model.ckpt", *options)
+    printed, _ = run(folder, "test", "new", "--ckpt_path=model.ckpt")
+    (accuracy,) = re.findall(r"([\d.]+)% of", printed)
+    return accuracy, f"{seconds:.0f}"
+
+
+def fine_tuning_row(folder: Path, name: str = "timm/resnet18.a1_in1k") -> list[str]:
+    frozen, _ = fit_and_test(folder, *_BACKBONES[name])
+    return [name, frozen, *fit_and_test(folder, "--epochs=5", *_BACKBONES[name])]
+
+
 def rows(folder: Path, wrong: set[int]) -> Iterator[list[object]]:
     for name, options in _BACKBONES.items():
         audit = ["audit", "photos", "--output=audit.csv", "--plain_csv", *options]
         seconds = [f"{run(folder, *audit)[1]:.0f}" for _ in range(2)]
         with (folder / "audit.csv").open(newline="") as file:
             hits = [int(Path(row["file"]).stem) in wrong for row in csv.DictReader(file)]
-        run(folder, "fit", "photos", "--output=model.ckpt", *options)
-        (accuracy,) = re.findall(
-            r"([\d.]+)% of", run(folder, "test", "new", "--ckpt_path=model.ckpt")[0]
-        )
+        accuracy, _ = fit_and_test(folder, *options)
         yield [name, sum(hits[:_FIRST]), len(hits), sum(hits), accuracy, *seconds]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.command", description=__doc__)
     parser.add_argument("--source", type=Path, required=True, help="folder of the public files")
-    source = parser.parse_args().source
+    parser.add_argument("--fine_tune", action="store_true", help="compare --epochs 5 with none")
+    args = parser.parse_args()
     columns = ("backbone", f"wrong among the first {_FIRST}", "listed", "wrong among those")
     with tempfile.TemporaryDirectory() as folder:
-        wrong = write_folders(source, Path(folder))
+        wrong = write_folders(args.source, Path(folder))
+        title = f"{_ROWS} images, of which {len(wrong)} are misfiled"
+        if args.fine_tune:
+            table(
+                title,
+                ("backbone", "frozen, %", "fine-tuned, %", "s"),
+                [fine_tuning_row(Path(folder))],
+            )
+            return
         table(
-            f"{_ROWS} images, of which {len(wrong)} are misfiled",
+            title,
             (*columns, "test accuracy, %", "first audit, s", "second, s"),
             rows(Path(folder), wrong),
         )

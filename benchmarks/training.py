@@ -23,6 +23,8 @@ from torchl01 import L01SVMHead
 
 TUNED_ON_IMAGES = "q 0.7, dropout 0.25, smoothing 0.2"
 """The best candidate of the table `tuning`."""
+TUNED_ON_50_CLASSES = "q 0.4, dropout 0.0, smoothing 0.2"
+"""The best candidate of the table `tuning50`."""
 TUNED_ON_FEATURES = "q 0.7, dropout 0.5, smoothing 0.2"
 """The best candidate of the table `small_tuning`, by its mean over the tasks."""
 
@@ -54,6 +56,11 @@ class Table(NamedTuple):
         return list(itertools.product(self.tasks, self.methods, range(self.seeds)))
 
 
+def _on_50_classes(setup: Setup) -> Table:
+    methods = (TUNED_HEAD, CROSS_ENTROPY, GCE, TUNED_ON_50_CLASSES)
+    return Table(replace(setup, augment=True), _tasks("cifar50", "clean", "30% pair"), 2, methods)
+
+
 TABLES = {
     "small_tuning": Table(replace(_SMALL, held_out=True), _SMALL_TASKS, 1, tuple(CANDIDATES)),
     "small": Table(_SMALL, _SMALL_TASKS, 3, (*HEADS, CROSS_ENTROPY, GCE, TUNED_ON_FEATURES)),
@@ -66,10 +73,8 @@ TABLES = {
     "scratch": Table(_SCRATCH, _tasks("cifar", "clean", "single", "worst", "30% pair"), 2),
     "long": Table(replace(_SCRATCH, epochs=36), ("cifar, worst",), 2, (TUNED_HEAD,)),
     "pretrained": Table(_PRETRAINED, _tasks("cifar", "clean", "worst")),
-    "scratch50": Table(replace(_SCRATCH, augment=True), _tasks("cifar50", "clean", "30% pair"), 2),
-    "pretrained50": Table(
-        replace(_PRETRAINED, augment=True), _tasks("cifar50", "clean", "30% pair"), 2
-    ),
+    "scratch50": _on_50_classes(_SCRATCH),
+    "pretrained50": _on_50_classes(_PRETRAINED),
     "fashion": Table(
         Setup("small", rows=8000, epochs=10, batch=128, lr=1e-3),
         _tasks("fashion", "clean", "40% uniform", "30% pair"),

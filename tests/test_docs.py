@@ -10,8 +10,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-LAUNCHED = ROOT / "examples" / "distributed_fit.py"
-EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path != LAUNCHED]
+IN_INTEGRATION = ("distributed_fit.py", "hugging_face_trainer.py")
+EXAMPLES = [each for each in sorted(ROOT.glob("examples/*.py")) if each.name not in IN_INTEGRATION]
 
 
 def name(path):

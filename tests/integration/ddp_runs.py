@@ -21,9 +21,11 @@ Y = TRUTH.clone()
 Y[WRONG] = (Y[WRONG] + 1) % toys.CLASSES
 
 
-def fit(model, train, *callbacks, **options):
+def fit(model, train, *callbacks, max_epochs=1, **options):
     size = dist.get_world_size()
-    trainer = toys.trainer(*callbacks, strategy="ddp", devices=size, max_epochs=1, **options)
+    trainer = toys.trainer(
+        *callbacks, strategy="ddp", devices=size, max_epochs=max_epochs, **options
+    )
     trainer.fit(model, train, toys.held_out())
     return {name: float(value) for name, value in trainer.callback_metrics.items()}
 
@@ -81,8 +83,18 @@ def training():
 def interim_samples():
     model = toys.classifier()
     settings = toys.Settings(min_interim_rows=24, interim_rows_per_class=1)
-    fit(model, toys.loader(shuffle=True), settings)
+    fit(model, toys.loader(shuffle=True), settings, max_epochs=2)
     return {"sizes": [len(fit.labels) for fit in model.head.fits], "weight": model.head.weight}
+
+
+def evidence():
+    found = {}
+    for kind in torchl01.L01SVMHeadCV, torchl01.L01KernelHead:
+        model = toys.classifier(kind(toys.WIDTH, toys.CLASSES))
+        settings = toys.Settings(min_interim_rows=24, interim_rows_per_class=1)
+        fit(model, toys.loader((X, Y), shuffle=True), settings, max_epochs=2)
+        found[kind.__name__] = model.l01_loss.run.history._asdict() | {"bias": model.head.bias}
+    return found
 
 
 def averaged_kernel_head():
@@ -137,6 +149,7 @@ RUNS = [
     capped,
     training,
     interim_samples,
+    evidence,
     averaged_kernel_head,
     padded_validation,
 ]

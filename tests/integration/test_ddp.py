@@ -65,8 +65,19 @@ def test_every_rank_takes_features_from_the_backbone_that_is_saved(ranks):
 
 def test_the_ranks_share_an_interim_sample_and_then_all_rows(ranks):
     outcomes = ranks["interim_samples"]
-    assert torch.tensor([each["sizes"] for each in outcomes]).sum(0).tolist() == [24, toys.ROWS]
+    sizes = torch.tensor([each["sizes"] for each in outcomes]).sum(0).tolist()
+    assert sizes == [toys.ROWS, 24, toys.ROWS]
     assert all(torch.equal(each["weight"], outcomes[0]["weight"]) for each in outcomes)
+
+
+@pytest.mark.parametrize("kind", ["L01SVMHeadCV", "L01KernelHead"])
+def test_every_rank_remembers_the_same_of_all_rows(ranks, kind):
+    first, *others = (each[kind] for each in ranks["evidence"])
+    assert first["indices"].tolist() == list(range(toys.ROWS))
+    assert (first["before"][:, 0] < 0).nonzero()[:, 0].tolist() == ddp_runs.WRONG
+    assert first["during"][:, -1].sum() == 24 + toys.ROWS
+    for other in others:
+        toys.assert_same_state(first, other)
 
 
 def test_accuracy_counts_each_validation_row_once(ranks):

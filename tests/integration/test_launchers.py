@@ -5,11 +5,13 @@ import socket
 import subprocess
 import sys
 
-from tests.cli.conftest import isolated, project  # noqa: F401
+from tests.cli.conftest import isolated, project, weights  # noqa: F401
 from tests.cli.test_commands import fit_arguments
 from tests.helpers import read_csv as read
-from tests.test_docs import LAUNCHED
-from torchl01.cli import main
+from tests.test_docs import ROOT
+from torchl01.cli import fine_tune, main
+
+LAUNCHED = ROOT / "examples" / "distributed_fit.py"
 
 
 def test_two_processes_fit_one_model(project):  # noqa: F811
@@ -20,6 +22,19 @@ def test_two_processes_fit_one_model(project):  # noqa: F811
     (checkpoint,) = re.findall("Saved the model to (.*)", printed)
     main(["predict", "-c", "run/config.yaml", "--ckpt_path", checkpoint, "--plain_csv=true"])
     assert [row["class"] for row in read("predictions.csv")] == sorted(project.classes * 2)
+
+
+def test_fine_tuning_in_spawned_ranks_returns_the_model_and_its_audit(
+    project,  # noqa: F811
+    weights,  # noqa: F811
+    monkeypatch,
+    capsys,
+):
+    spawned = {"accelerator": "cpu", "devices": 2, "strategy": fine_tune.SPAWNED_RANKS}
+    monkeypatch.setattr(fine_tune, "placement", lambda *_, **__: spawned)
+    main(["fit", str(project.images), *weights, "--epochs", "2"])
+    printed = capsys.readouterr().out
+    assert "Status: certified" in printed and "Held-out accuracy (test): 100.0%" in printed
 
 
 def test_the_distributed_example_starts_with_torchrun():

@@ -1,7 +1,9 @@
 """Parsing a command's arguments into `Options`."""
 
 import argparse
+import contextlib
 import difflib
+import math
 import os
 import re
 from pathlib import Path
@@ -27,6 +29,8 @@ _CONFIG_KEYS = {
     "--image_size": "--model.image_size",
     "--labels": "--data.labels",
     "--batch_size": "--data.batch_size",
+    "--epochs": "--trainer.max_epochs",
+    "--lr": "--model.lr",
 }
 """Options that a config has too. Either spelling serves in either form of a command."""
 
@@ -150,6 +154,13 @@ def _size(text: str) -> int:
     return value
 
 
+def _rate(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"it must be a positive number, not {text!r}")
+
+
 def _truth(text: str) -> bool:
     if text.lower() not in ("true", "false"):
         raise argparse.ArgumentTypeError(f"it must be true or false, not {text!r}")
@@ -174,7 +185,7 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     epilog = f"{_FULL_HELP} lists every option, and the keys of a config."
     if command == "fit":
         names = ", ".join(shipped_configs())
-        epilog += f"\nTo train the backbone too, add -c FILE or -c and one of:\n  {names}"
+        epilog += f"\nFor full control of training, add -c FILE or -c and one of:\n  {names}"
     usage = "PATH --ckpt_path FILE [options]" if trained else "PATH [options]"
     parser = _new_parser(command, usage, f"{summary}.\n{_PATH}", epilog)
     parser.add_argument("path", type=_path, nargs="?", metavar="PATH", help=argparse.SUPPRESS)
@@ -196,6 +207,14 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         add("weights", "FILE", "local weights; the backbone is told from them")
     if command == "fit":
         add("head", "KIND", "cv (default), linear, kernel or mkl", choices=HEADS)
+        add("epochs", "N", "fine-tune the backbone too, for so many epochs", type=_count, default=0)
+        add(
+            "lr",
+            "RATE",
+            "for --epochs; by default one that suits the backbone",
+            rare=True,
+            type=_rate,
+        )
     add("skip_bad", "", "go on without broken, missing and unlisted files")
 
     add("label_column", "NAME", "the column or array that holds the labels", rare=True)
@@ -221,7 +240,13 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         add("plain_csv", "BOOL", text, rare=True, type=_truth, default=False)
     if not trained:
         add("image_size", "N", "pixels a side; smaller is faster", rare=True, type=_size)
-    add("batch_size", "N", "images at a time: 4 on a CPU, or else 32", rare=True, type=_size)
+    add(
+        "batch_size",
+        "N",
+        "images at a time: 32, but 4 for features on a CPU",
+        rare=True,
+        type=_size,
+    )
     add("device", "NAME", "such as cpu or cuda:1; by default a GPU if there is one", rare=True)
     add("no_cache", "", "neither read nor keep the images' features", rare=True)
     return parser

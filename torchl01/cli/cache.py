@@ -31,14 +31,19 @@ def key_of(name: str) -> bytes:
         return b""  # Reading it as an image will say why.
 
 
+def digest_of(extractor: Extractor) -> str:
+    """Hash a backbone's name, weights and recipe."""
+    digest = hashlib.sha256(repr((_VERSION, extractor.name, extractor.preprocess)).encode())
+    for value in extractor.network.state_dict().values():
+        digest.update(value.cpu().flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
 class FeatureCache:
     """One SQLite file for each backbone, weights and recipe. If it fails, the run goes on."""
 
     def __init__(self, extractor: Extractor, enabled: bool) -> None:
-        digest = hashlib.sha256(repr((_VERSION, extractor.name, extractor.preprocess)).encode())
-        for value in extractor.network.state_dict().values():
-            digest.update(value.cpu().flatten().view(torch.uint8).numpy().tobytes())
-        self.path = cache_folder() / f"features-{digest.hexdigest()[:16]}.sqlite"
+        self.path = cache_folder() / f"features-{digest_of(extractor)}.sqlite"
         self._enabled = enabled
 
     @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""`torchl01 fit` without a config: a head on frozen features. With one, see `train.py`."""
+"""`torchl01 fit` without a config. With one, see `train.py`."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from torchl01.files.rows import Rows, sorted_classes
 from torchl01.heads.registry import HEADS
 
 MODEL_SUFFIXES = (".ckpt", ".pt", ".pth")
+Scores = dict[str, accuracy.Score | None]
 
 
 def run(options: Options) -> None:
@@ -16,7 +17,13 @@ def run(options: Options) -> None:
     assert options.path is not None
     output = outputs.choose_output(options, "model.ckpt", suffixes=MODEL_SUFFIXES)
     device, model = inputs.choose_device(options.device), inputs.load_model(options)
+    if options.lr is not None and not options.epochs:
+        raise ValueError("--lr is for fine-tuning: add --epochs")
     rows = inputs.read_rows(options, model)
+    if options.epochs and rows.features is not None:
+        raise ValueError(
+            f"--epochs fine-tunes a backbone on images, and {options.path} holds embeddings"
+        )
     if len(set(rows.splits)) == 1:  # A lone split is for training, whatever its name.
         rows.splits = ["train"] * len(rows)
     if not rows.problems or options.skip_bad or rows.labelled("train"):
@@ -44,20 +51,41 @@ def run(options: Options) -> None:
         if unseen := copies.counted(copies.unseen(rows.labelled(split))):
             held_out[split] = unseen
 
-    x, labels = features.take(chosen, device), rows.class_numbers(chosen, classes)
     head_name = options.head or "cv"
-    head = HEADS[head_name](x.shape[1], len(classes)).to(device)
-    scores: dict[str, accuracy.Score | None] = {}
+    head = HEADS[head_name](features.values.shape[1], len(classes)).to(device)
+
+    def held_out_scores(features: inputs.Features, title: str) -> Scores:
+        return {
+            f"{title} ({split})": accuracy.Score(
+                rows.class_numbers(unseen, classes),
+                accuracy.predicted(head.to(device), features.take(unseen, device)),
+            )
+            for split, unseen in held_out.items()
+        }
+
+    x, labels = features.take(chosen, device), rows.class_numbers(chosen, classes)
+    title = "Held-out accuracy before fine-tuning" if options.epochs else "Held-out accuracy"
+    scores: Scores = {}
     if not held_out:
-        scores["Held-out accuracy"] = accuracy.cross_validate(head, x, labels, chosen, copies)
+        scores[title] = accuracy.cross_validate(head, x, labels, chosen, copies)
     labels = labels.to(device)
-    head.fit(x, labels)
-    for split, unseen in held_out.items():
-        predicted = accuracy.predicted(head, features.take(unseen, device))
-        scores[f"Held-out accuracy ({split})"] = accuracy.Score(
-            rows.class_numbers(unseen, classes), predicted
-        )
-    audit = head.audit_by_label_model(head.ensure_label_quality(x, labels), labels)
+    if held_out or not options.epochs:
+        head.fit(x, labels)
+    scores |= held_out_scores(features, title)
+
+    if options.epochs:
+        from torchl01.cli.fine_tune import fine_tune
+
+        assert features.extractor is not None
+        audit = fine_tune(rows, chosen, classes, features.extractor, head, options, device=device)
+        if held_out:
+            unseen = [row for each in held_out.values() for row in each]
+            tuned = inputs.embed_again(rows, unseen, features.extractor, options)
+            scores |= held_out_scores(tuned, "Held-out accuracy")
+        else:
+            printing.say("To measure the fine-tuned model, give a val split or run torchl01 test")
+    else:
+        audit = head.audit_by_label_model(head.ensure_label_quality(x, labels), labels)
 
     for title, score in scores.items():
         accuracy.print_score(title, score)

@@ -4,7 +4,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -149,6 +149,23 @@ def features_for(
         options,
         device=choose_device(options.device),
         once_checked=report_and_check,
+    )
+    return Features(values=values, extractor=extractor)
+
+
+def embed_again(
+    rows: Rows, chosen: list[int], extractor: "Extractor", options: Options
+) -> Features:
+    """Return the features of images that have been checked, by a backbone that has changed."""
+    from torchl01.cli import embedding
+
+    values = embedding.embed_images(
+        rows,
+        chosen,
+        extractor,
+        replace(options, no_cache=True),
+        device=choose_device(options.device),
+        once_checked=lambda: None,
     )
     return Features(values=values, extractor=extractor)
 

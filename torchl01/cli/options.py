@@ -23,6 +23,8 @@ class Options:
     weights: str | None = None
     image_size: int | None = None
     head: str | None = None
+    epochs: int = 0
+    lr: float | None = None
     split: str | None = None
     skip_bad: bool = False
     label_column: str | None = None

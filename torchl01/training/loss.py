@@ -1,7 +1,7 @@
 """The loss that trains a backbone for a head: cross-entropy at first, and then harder."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -136,9 +136,9 @@ class L01Loss(nn.Module):
                 self.to(features.device)
         learning = self._should_learn()
         # The layer will have moved on, so activation checkpointing must not recompute this part.
-        keeping = (
-            saved_tensors_hooks(Tensor.detach, lambda saved: saved) if learning else nullcontext()
-        )
+        keeping: AbstractContextManager[Any] = nullcontext()
+        if self.training and torch.is_grad_enabled():
+            keeping = saved_tensors_hooks(Tensor.detach, lambda saved: saved)
         with no_autocast(), keeping:
             rows = features.reshape(-1, head.in_features).float()
             rows = nn.functional.pad(rows, (0, 1), value=1.0)
