@@ -6,6 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import pytorch_lightning as pl
+import torch
+
+from tests.lightning import toys
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,6 +31,25 @@ def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
     for snippet in SNIPPET.findall(page.read_text("utf-8")):
         exec(compile(snippet, str(page), "exec"), names)
     assert len(names) > 1
+
+
+@pytest.mark.filterwarnings("error::torchl01.FitWarning")
+@pytest.mark.parametrize("left_out", ["+", "-"], ids=["before", "after"])
+def test_a_lightning_module_trains_before_and_after_the_manuals_edits(
+    left_out, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (diff,) = re.findall(
+        r"```diff\n(.*?)```", (ROOT / "docs/lightning.md").read_text("utf-8"), re.DOTALL
+    )
+    names = {"pl": pl, "nn": torch.nn, "torch": torch}
+    exec("\n".join(line[1:] for line in diff.splitlines() if line[:1] != left_out), names)
+    model, (inputs, labels) = (
+        names["Model"](toys.backbone(), toys.WIDTH, toys.CLASSES),
+        toys.blobs(1200),
+    )
+    names["trainer"].fit(model, toys.loader((inputs, labels), shuffle=True))
+    assert (model.eval()(inputs).argmax(1) == labels).float().mean() > 0.95
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

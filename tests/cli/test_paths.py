@@ -179,7 +179,7 @@ def test_no_file_is_lost_that_was_not_named(texts):
         (["audit", *TEXTS, "--device", "abacus"], "cannot use the device abacus"),
         (["audit", "texts.npy", "--lables", "a"], "did you mean --labels"),
         (["audit", "--labels", "labels.csv"], "needs a PATH"),
-        (["fit", *TEXTS, "--trainer.max_epochs", "3"], "add -c CONFIG"),
+        (["fit", *TEXTS, "--trainer.max_steps", "3"], "add -c CONFIG"),
         (["predict", "texts.npy"], "--ckpt_path"),
     ],
 )

@@ -150,7 +150,15 @@ def test_a_warm_tuned_fit_needs_no_label_model_and_is_certified(classes):
     with spying_on(analysis, "fit_label_model") as spy:
         loss.head.fit(x, y, warm_start=True)
     assert spy.call_count == 0 and loss.head.result.status == "certified"
+    assert loss.head.selection.C > 0 and loss.head.selection.ridge > 0
     assert loss.head.predict_proba(x).argmax(1).eq(y).float().mean() > 0.9
+
+
+def test_a_second_loss_for_validation_does_not_take_the_run_away():
+    loss, features, _ = after_training()
+    L01Loss(loss.head).eval()(features, Y)
+    loss(features.clone().requires_grad_(), Y)
+    assert loss.head.training_run is loss.run
 
 
 def test_indices_of_the_wrong_length_are_refused():

@@ -191,14 +191,10 @@ class Head(Scorer):
     def _agreed_start(self, ranks: Ranks) -> tuple[FitRecord | None, tuple[Tensor, Tensor] | None]:
         """Return `_warm_start` as far as all ranks have one, since they must take one route."""
         previous, start = self._warm_start() if self.is_fitted else (None, None)
-        has_previous, has_start = zip(
-            *ranks.all_gather((previous is not None, start is not None)), strict=True
-        )
-        # As a backbone learns, the labels must be judged again.
-        learns = self.training_run is not None and self.training_run.trained
-        return previous if all(has_previous) and not learns else None, start if all(
-            has_start
-        ) else None
+        peers = ranks.all_gather((previous is not None, start is not None))
+        if not all(has_previous for has_previous, _ in peers):
+            previous = None
+        return previous, start if all(has_start for _, has_start in peers) else None
 
     def training_set(
         self,

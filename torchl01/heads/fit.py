@@ -66,27 +66,28 @@ def run_fit(
         options = replace(options, tol=max(options.tol, options.settings.trained.rough_tol))
     record = None
     if start is not None and trusted is None and _evidence_suffices(options):
-        record = refit_by_evidence(options, data, start, progress)
+        record = refit_by_evidence(options, data, previous, start, progress)
+    if options.evidence is not None:
+        previous = None  # As a backbone learns, the labels must be judged again.
     if record is None:
         match options.kind:
             case FitKind.DEFAULT:
                 record = fit_default(options, data, make_feature_map(data), previous, progress)
             case FitKind.TUNED:
-                record = fit_tuned(
-                    options, data, make_feature_map(data), trusted, previous, progress
-                )
+                feature_map = make_feature_map(data)
+                record = fit_tuned(options, data, feature_map, trusted, previous, progress)
             case FitKind.GIVEN_COST:
                 record = fit_given_cost(options, data, make_feature_map(data), start, progress)
             case FitKind.COST_SEARCH:
                 record = fit_cost_search(options, data, make_feature_map, trusted, progress)
             case FitKind.PAPER:
                 record = fit_paper(options, data, make_feature_map(data))
+
     if options.interim and record.result.status == Status.CERTIFIED:  # To the rough tolerance only.
         record = replace(record, result=replace(record.result, status=Status.EARLY_STOPPED))
     if options.evidence is not None:
-        record = replace(
-            record, layer_noise=noise_matrix_of(options.evidence.layer.posterior, data)
-        )
+        layer_noise = noise_matrix_of(options.evidence.layer.posterior, data)
+        record = replace(record, layer_noise=layer_noise)
     return record
 
 
@@ -192,7 +193,11 @@ def fit_tuned(
 
 
 def refit_by_evidence(
-    options: FitOptions, data: TrainingSet, start: tuple[Tensor, Tensor], progress: bool | None
+    options: FitOptions,
+    data: TrainingSet,
+    previous: FitRecord | None,
+    start: tuple[Tensor, Tensor],
+    progress: bool | None,
 ) -> FitRecord | None:
     """Solve a linear SVM with a ridge from the last fit, on rows that a training run chooses.
 
@@ -216,7 +221,12 @@ def refit_by_evidence(
         run, setup = begin_with_wide_margin(options, data, feature_map, setup, model)
     quality = label_quality_of(posterior, data, options.evidence.layer.expected_error, None)
     result = solve_soft_margin(options, run, progress)
-    return record_of_chosen_rows(result, data=data, label_quality=quality)
+    record = record_of_chosen_rows(result, data=data, label_quality=quality)
+    if options.kind is not FitKind.TUNED:
+        return record
+    searched = None if previous is None else previous.selection
+    searched = searched or Selection(C=math.nan, steps=None, scores={})
+    return replace(record, selection=replace(searched, ridge=setup.ridge / units))
 
 
 def fit_given_cost(

@@ -51,11 +51,13 @@ class L01RefitCallback(Callback):
         every_n_steps: Also refit after every n-th optimiser step, unless 0.
         max_rows: Fit on at most this many rows, over all ranks.
         interim_share: The share of the rows that refits read before the last, which reads all.
-            They read at least 2000 rows, and 50 for each class.
+            They read at least 2000 rows, and 50 for each class. Under an `L01Loss` the first
+            reads all too.
         storage_dtype: The dtype in which features are kept; by default the backbone's.
         storage_device: Where features are kept and the fit is solved; by default with the model.
         cache_features: Keep the features for as long as the backbone is frozen.
-        warm_start: Start each refit from the last, if the head was given a number for C.
+        warm_start: Start each refit from the last, if the head was given a number for C, or is
+            tuned and reads a sample under an `L01Loss`.
         borrow_statistics: In the fit before training, let BatchNorm layers that have seen no data
             use that pass's statistics. For a backbone trained from scratch through the head.
         on_bad_features: If a refit rejects its data, "warn" and keep the last head, or "raise".
@@ -134,7 +136,8 @@ class L01RefitCallback(Callback):
     def audit(self) -> Audit:
         """The rows whose labels the last refit doubts, worst first, by data-set index.
 
-        Rows are judged out of sample, as by `audit_labels` but without its neighbours' votes.
+        Rows are judged out of sample, as by `audit_labels` but without its neighbours' votes;
+        and under an `L01Loss` also by its layer and the earlier refits.
         `error_probability` is in the order of their indices. The audit covers every rank's rows, is
         on the CPU, and may be asked for on one rank alone. If the head has a number for C, the
         first call after a refit may do the work.

@@ -48,9 +48,11 @@ class FeatureReader:
         options, module = self.options, trainer.lightning_module
         # Augmentation depends on the step alone, so that a resumed run draws the same.
         step = 0 if options.cache_features else trainer.global_step
+        borrows = options.borrow_statistics and trainer.global_step == 0
         synchronise_buffers(trainer)
         with private_rng(module.device, seed=step * ranks.size + ranks.rank):
-            plan = self._plan(trainer, head, ranks, interim)
+            # Unshuffled, rows that are sorted by class would each borrow other statistics.
+            plan = self._plan(trainer, head, ranks, interim=interim, shuffle=borrows)
 
             def read_pass(plan: LoaderPass) -> CollectedFeatures:
                 return collect(
@@ -67,10 +69,7 @@ class FeatureReader:
                     progress=progress,
                 )
 
-            borrows = options.borrow_statistics and trainer.global_step == 0
             statistics = borrowed_statistics(module) if borrows else contextlib.nullcontext()
-            if borrows:  # Rows that are sorted by class would each meet other statistics.
-                plan = plan.shuffled()
             with statistics, evaluating(trainer, module):
                 rows = read_pass(plan)
                 # A copy of a stream that remembers its place gives only the rest of the epoch.
@@ -80,7 +79,9 @@ class FeatureReader:
         self.stream_rows = rows.total
         return rows
 
-    def _plan(self, trainer: pl.Trainer, head: Head, ranks: Ranks, interim: bool) -> LoaderPass:
+    def _plan(
+        self, trainer: pl.Trainer, head: Head, ranks: Ranks, *, interim: bool, shuffle: bool
+    ) -> LoaderPass:
         options = self.options
         with ranks.failing_together():
             loader = find_loader(trainer, options.loader)
@@ -99,6 +100,7 @@ class FeatureReader:
             max_rows=options.max_rows,
             limit_batches=trainer.limit_train_batches if limited else 1.0,
             subsample=subsample,
+            shuffle=shuffle,
         )
 
     def _stream_limit(self, trainer: pl.Trainer, head: Head) -> StreamLimit | None:

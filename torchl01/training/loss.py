@@ -157,6 +157,7 @@ class L01Loss(nn.Module):
                 layer.descend(errors, rows.detach(), ranks)
             if learning and features.requires_grad:
                 self.run.trained, self.run.rows_trained = True, self.run.rows_trained + len(rows)
+                head.training_run = self.run  # Another loss of this head may have been made since.
             return -(targets * logs).sum()
 
     def _should_learn(self) -> bool:
@@ -256,6 +257,7 @@ class L01Loss(nn.Module):
         if f"{prefix}counts" in state_dict:
             without_history = TrainingRun(layer=self.layer, trained=self.layer.steps > 0)
             self.run.load(metadata.get(_RUN_KEY) or without_history.state())
+            self.head.training_run = self.run
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

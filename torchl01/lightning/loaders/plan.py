@@ -70,17 +70,6 @@ class LoaderPass:
         stock &= not hasattr(dataset, "__getitems__")
         return stock and loader.collate_fn is default_collate
 
-    def shuffled(self) -> "LoaderPass":
-        """Return the pass in a fixed random order: of its rows, or else of its batches."""
-        if self.batches is None:
-            return self
-        shuffle = random.Random(_SEED).sample
-        if self.batch_size is None:
-            return dataclasses.replace(self, batches=shuffle(self.batches, len(self.batches)))
-        rows = iter(shuffle(list(itertools.chain.from_iterable(self.batches)), self.n_rows))
-        batches = [list(itertools.islice(rows, len(batch))) for batch in self.batches]
-        return dataclasses.replace(self, batches=batches)
-
     def read(self) -> Generator[tuple[Any, Sequence[int] | None], None, None]:
         """Each batch with its indices. Workers start, and may fail, only once it is iterated."""
         with self._isolated_loader() as loader:
@@ -126,12 +115,14 @@ def plan_pass(
     max_rows: int | None,
     limit_batches: int | float,
     subsample: Subsample | None = None,
+    shuffle: bool = False,
 ) -> LoaderPass:
     """Choose this rank's rows. Every rank must call this.
 
     `shard_across_ranks` says that all ranks hold the same data, even with no DistributedSampler.
     `limit_batches` is a number of batches a rank or a fraction of them, as a Trainer's limits are.
     A stream ignores `subsample`: its first rows may all be of one class.
+    `shuffle` mixes the rows, or a batch sampler's batches, before they are dealt to the ranks.
     """
     with ranks.failing_together():
         drawn = epoch_indices(loader, limit_batches) if isinstance(loader, DataLoader) else None
@@ -158,7 +149,7 @@ def plan_pass(
         if sampled := count < min(len(rows), max_rows or len(rows)):
             max_rows = count
     turn = subsample.turn if subsample is not None and sampled else 0
-    batches = _deal(rows, peers, rank, size, max_rows, limit_batches, turn)
+    batches = _deal(rows, peers, rank, size, max_rows, limit_batches, turn=turn, shuffle=shuffle)
     return LoaderPass(
         loader=loader,
         batches=batches,
@@ -181,6 +172,10 @@ def _subset(rows: Sequence[int], count: int, turn: int) -> list[int]:
     return [rows[position] for position in chosen.sort().values.tolist()]
 
 
+def _shuffled(items: Sequence[Any]) -> list[Any]:
+    return random.Random(_SEED).sample(items, len(items))
+
+
 def _deal(
     rows: Sequence[int],
     peers: list[EpochIndices],
@@ -188,7 +183,9 @@ def _deal(
     size: int,
     max_rows: int | None,
     limit_batches: int | float,
+    *,
     turn: int,
+    shuffle: bool,
 ) -> list[list[int]]:
     """One rank's batches, out of the `rows` that all the ranks drew."""
     batch_size = peers[0].batch_size
@@ -199,6 +196,7 @@ def _deal(
     rows = _subset(rows, cap, turn) if cap < len(rows) else rows
 
     if peers[0].batches is None:
+        rows = _shuffled(rows) if shuffle else rows
         mine = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]
         return [list(mine[start : start + batch_size]) for start in range(0, len(mine), batch_size)]
     unseen, batches = set(rows), []
@@ -206,4 +204,4 @@ def _deal(
         if fresh := [index for index in dict.fromkeys(batch) if index in unseen]:
             unseen.difference_update(fresh)
             batches.append(fresh)
-    return batches[rank::size]
+    return (_shuffled(batches) if shuffle else batches)[rank::size]
