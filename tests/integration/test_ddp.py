@@ -74,7 +74,8 @@ def test_the_ranks_share_an_interim_sample_and_then_all_rows(ranks):
 def test_every_rank_remembers_the_same_of_all_rows(ranks, kind):
     first, *others = (each[kind] for each in ranks["evidence"])
     assert first["indices"].tolist() == list(range(toys.ROWS))
-    assert (first["before"][:, 0] < 0).nonzero()[:, 0].tolist() == ddp_runs.WRONG
+    leads = first["before"][:, 1]
+    assert (leads < 0).nonzero()[:, 0].tolist() == ddp_runs.WRONG
     assert first["during"][:, -1].sum() == 24 + toys.ROWS
     for other in others:
         toys.assert_same_state(first, other)
