@@ -5,12 +5,11 @@ import itertools
 import json
 import multiprocessing
 import statistics
-import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -134,30 +133,8 @@ def accuracies(args: argparse.Namespace) -> None:
             table(f"Under {method}", ("task", *digits), rows)
 
 
-class _InStep(pl.Callback):
-    """Trains the rival on each batch too, so that a slow minute slows both, and times it."""
-
-    def __init__(self, setup: Setup, split: Split) -> None:
-        self.model, self.seconds = runs.build(setup, split, CROSS_ENTROPY, 0), 0.0
-        self.adam = torch.optim.Adam(self.model.parameters(), setup.lr, fused=True)
-
-    def on_train_batch_end(self, trainer: Any, module: Any, loss: Any, batch: Any, _: int) -> None:
-        start = time.perf_counter()
-        self.adam.zero_grad()
-        torch.nn.functional.cross_entropy(self.model(batch[0]), batch[1]).backward()
-        self.adam.step()
-        self.seconds += time.perf_counter() - start
-
-
-def _in_step(setup: Setup, split: Split) -> tuple[float, float]:
-    """Return the seconds under the head and under cross-entropy, which pays for no loader."""
-    rival, model = _InStep(setup, split), runs.build(setup, split, TUNED_HEAD, 0)
-    both = timed(partial(runs.train, model, setup, split, 0, callbacks=[rival]))[1]
-    return both - rival.seconds, rival.seconds
-
-
 def _in_turns(setup: Setup, split: Split) -> tuple[float, float]:
-    """Return the same as the medians of three whole runs each, for runs that take seconds."""
+    """Return the median seconds of three whole runs under the head, and under cross-entropy."""
     seconds = [
         timed(partial(runs.train, runs.build(setup, split, method, 0), setup, split, 0))[1]
         for method in (TUNED_HEAD, CROSS_ENTROPY) * 3
@@ -167,14 +144,11 @@ def _in_turns(setup: Setup, split: Split) -> tuple[float, float]:
 
 def whole_runs(setup: Setup, tasks: tuple[str, ...], args: argparse.Namespace) -> None:
     """Time each task, after a short run that pays for what torch loads once."""
-    race, short = (
-        _in_turns if setup.backbone is None else _in_step,
-        replace(setup, rows=640, epochs=1),
-    )
-    race(short, runs.load(args.source, short, tasks[0], 0).split)
+    short = replace(setup, rows=640, epochs=1)
+    _in_turns(short, runs.load(args.source, short, tasks[0], 0).split)
     rows = []
     for task in args.tasks or tasks:
-        ours, rival = race(setup, runs.load(args.source, setup, task, 0).split)
+        ours, rival = _in_turns(setup, runs.load(args.source, setup, task, 0).split)
         rows.append([task, f"{ours:.1f}", f"{rival:.1f}", f"{ours / rival:.2f}"])
     table("A whole run", ("task", f"{TUNED_HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), rows)
 

@@ -67,21 +67,18 @@ def run_fit(
     record = None
     if start is not None and trusted is None and _evidence_suffices(options):
         record = refit_by_evidence(options, data, previous, start, progress)
-    if options.evidence is not None:
-        previous = None  # As a backbone learns, the labels must be judged again.
     if record is None:
-        match options.kind:
-            case FitKind.DEFAULT:
-                record = fit_default(options, data, make_feature_map(data), previous, progress)
-            case FitKind.TUNED:
-                feature_map = make_feature_map(data)
-                record = fit_tuned(options, data, feature_map, trusted, previous, progress)
-            case FitKind.GIVEN_COST:
-                record = fit_given_cost(options, data, make_feature_map(data), start, progress)
-            case FitKind.COST_SEARCH:
-                record = fit_cost_search(options, data, make_feature_map, trusted, progress)
-            case FitKind.PAPER:
-                record = fit_paper(options, data, make_feature_map(data))
+        if options.evidence is not None:
+            previous = None  # As a backbone learns, the labels must be judged again.
+        record = _fit_by_kind(
+            options,
+            data,
+            make_feature_map,
+            trusted=trusted,
+            previous=previous,
+            start=start,
+            progress=progress,
+        )
 
     if options.interim and record.result.status == Status.CERTIFIED:  # To the rough tolerance only.
         record = replace(record, result=replace(record.result, status=Status.EARLY_STOPPED))
@@ -89,6 +86,29 @@ def run_fit(
         layer_noise = noise_matrix_of(options.evidence.layer.posterior, data)
         record = replace(record, layer_noise=layer_noise)
     return record
+
+
+def _fit_by_kind(
+    options: FitOptions,
+    data: TrainingSet,
+    make_feature_map: MakeFeatureMap,
+    *,
+    trusted: TrustedRows | None,
+    previous: FitRecord | None,
+    start: tuple[Tensor, Tensor] | None,
+    progress: bool | None,
+) -> FitRecord:
+    match options.kind:
+        case FitKind.DEFAULT:
+            return fit_default(options, data, make_feature_map(data), previous, progress)
+        case FitKind.TUNED:
+            return fit_tuned(options, data, make_feature_map(data), trusted, previous, progress)
+        case FitKind.GIVEN_COST:
+            return fit_given_cost(options, data, make_feature_map(data), start, progress)
+        case FitKind.COST_SEARCH:
+            return fit_cost_search(options, data, make_feature_map, trusted, progress)
+        case FitKind.PAPER:
+            return fit_paper(options, data, make_feature_map(data))
 
 
 def _evidence_suffices(options: FitOptions) -> bool:
@@ -201,7 +221,8 @@ def refit_by_evidence(
 ) -> FitRecord | None:
     """Solve a linear SVM with a ridge from the last fit, on rows that a training run chooses.
 
-    It needs no label model. For a hard margin it is a point on the way, so only an interim fit.
+    It needs no label model, and so counts copies and far rows as the loss does: one by one. For a
+    hard margin it is a point on the way, so only an interim fit.
     Returns None if the run leaves only one class.
     """
     assert options.evidence is not None

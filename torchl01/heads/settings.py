@@ -86,9 +86,9 @@ class TrainedSettings:
     """Of rough steps, for one with a ridge. It starts near its solution."""
     trial_iterations: int = 2
     """Likewise for the trial."""
-    rarity_exponent: float = 0.5
+    rarity_exponent: float = 0.75
     """A class's weight falls with this power of its size, since training sets a rare class's own
-    rows furthest apart from its new ones. On a 20:1 tail that gains a point on an even test set,
+    rows furthest apart from its new ones. On a 20:1 tail that gains 1.7 points on an even test set,
     and costs a quarter of one on a test set with the same tail."""
     clear_share: float = 0.6
     """Of its class's mean lead, which a row needs for a hard margin. Flat from 0.6 to 0.9."""

@@ -76,7 +76,8 @@ def clearly_right(
     """
     assert options.evidence is not None
     leads = posterior.lead.minimum(options.evidence.layer.posterior.lead)
-    right = rows & (posterior.log_prob_correct.exp() > 0.5) & (leads > 0)
+    believed = posterior.log_prob_correct.exp() > options.settings.tuned.min_prob_correct
+    right = rows & believed & (leads > 0)
     means = _class_means(leads, right, data)[data.labels]
     clear = right & (leads >= options.settings.trained.clear_share * means)
     return clear.where(means.isfinite(), rows)

@@ -52,9 +52,10 @@ class TrainingRun:
     trained: bool = False
     """Whether the backbone has learnt from the labels."""
     maturity: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
-    """Of the features at the first step: near 0 for a new network's, and up to 1."""
+    """How much the features differed between rows at the first step: near 0 for a new network's,
+    and up to 1 for a pretrained one's. The opinion before training counts in proportion."""
 
-    refits: bool = False
+    is_refitted: bool = False
     """Whether the head has been fitted since training began, or a callback is going to do so."""
     rows_trained: int = 0
     rows_fitted: int = 0
@@ -81,7 +82,7 @@ class TrainingRun:
         self, record: FitRecord, data: TrainingSet, names: RowNames, evidence: RunEvidence | None
     ) -> None:
         """Remember what the layer thought at a fit, or before training what the label model did."""
-        self.refits, self.rows_fitted = self.refits or self.trained, len(data.labels)
+        self.is_refitted, self.rows_fitted = self.is_refitted or self.trained, len(data.labels)
         if evidence is not None:
             self.remember(evidence.layer_opinion, data, names)
         elif record.label_quality is not None and record.label_quality.opinion is not None:
@@ -102,4 +103,4 @@ class TrainingRun:
         """Take a `state`."""
         self.history = History(*(state[name].cpu() for name in History._fields))
         self.trained, self.maturity = state["trained"], state["maturity"]
-        self.refits |= self.trained
+        self.is_refitted |= self.trained

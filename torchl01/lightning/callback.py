@@ -201,7 +201,7 @@ class L01RefitCallback(Callback):
         self._averager, self._losses_epoch = follow_averaging(trainer, pl_module), -1
         for loss in find_losses(pl_module, self.head):
             self.head.training_run = loss.run
-            loss.run.refits |= self._schedule.repeats
+            loss.run.is_refitted |= self._schedule.repeats
             loss.process_group = dist.group.WORLD if trainer.world_size > 1 else None
 
     def on_sanity_check_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -230,16 +230,16 @@ class L01RefitCallback(Callback):
         self._refitter.reader.training_loader_ends |= trainer.is_last_batch
         if self._schedule.due_after_batch(trainer, self._step_before_batch):
             watched = trainer.enable_validation or bool(trainer.checkpoint_callbacks)
-            self._refit_if_stale(trainer, scored=watched and trainer.is_last_batch)
+            self._refit_if_stale(trainer, needs_certificate=watched and trainer.is_last_batch)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._schedule.due_in_epoch(trainer):
-            self._refit_if_changed(trainer, scored=bool(trainer.checkpoint_callbacks))
+            self._refit_if_changed(trainer, needs_certificate=bool(trainer.checkpoint_callbacks))
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._schedule.repeats:
             self._stale |= self._refitter.sampled
-            self._refit_if_changed(trainer, scored=True, last=True)
+            self._refit_if_changed(trainer, needs_certificate=True, last=True)
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._is_probe:
@@ -252,14 +252,14 @@ class L01RefitCallback(Callback):
             self._scores = None
             return
         if trainer.state.fn == "fit" and self._schedule.due_in_epoch(trainer):
-            self._refit_if_stale(trainer, scored=True)
+            self._refit_if_stale(trainer, needs_certificate=True)
         self._start_scoring(trainer, "val", len(trainer.num_val_batches))  # type: ignore[arg-type]
 
     def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # The model or a later callback may have just swapped other weights in.
         fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
         if fitting and self._averager is None and self._schedule.due_in_epoch(trainer):
-            self._refit_if_changed(trainer, scored=True)
+            self._refit_if_changed(trainer, needs_certificate=True)
 
     def on_test_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._start_scoring(trainer, "test", len(trainer.num_test_batches))
@@ -315,32 +315,42 @@ class L01RefitCallback(Callback):
         for loss in find_losses(trainer.lightning_module, self.head):
             loss.set_epoch(trainer.current_epoch)
 
-    def _refit_if_changed(self, trainer: pl.Trainer, *, scored: bool, last: bool = False) -> None:
+    def _refit_if_changed(
+        self, trainer: pl.Trainer, *, needs_certificate: bool, last: bool = False
+    ) -> None:
         """Refit if stale, or if the weights have moved outside a batch, as by pruning or a swap."""
         if not self._stale and self._averager is None:
             now = fingerprint_backbone(self._options, trainer.lightning_module)
             changed = self._fitted_on is not None and not now.matches(self._fitted_on)
             self._stale = on_any_rank(trainer, changed)
-        self._refit_if_stale(trainer, scored=scored, last=last)
+        self._refit_if_stale(trainer, needs_certificate=needs_certificate, last=last)
 
     def _refit_if_stale(
-        self, trainer: pl.Trainer, *, scored: bool = False, last: bool = False
+        self, trainer: pl.Trainer, *, needs_certificate: bool = False, last: bool = False
     ) -> None:
         """Refit the head if the backbone has trained, and likewise the averaged model's.
 
-        `scored` says that the head is about to be validated, saved or served.
+        `needs_certificate` says that the head is about to be validated, saved or served.
         """
-        self._stale |= scored and self._refitter.rough
-        scored = scored or saves_after_batches(trainer)
+        self._stale |= needs_certificate and self._refitter.rough
+        needs_certificate = needs_certificate or saves_after_batches(trainer)
         module, averager = trainer.lightning_module, self._averager
         interim = not last and self._schedule.more_will_come(trainer)
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
-            self._refitter.refit(trainer, self.head, self.name, interim=interim, scored=scored)
+            self._refitter.refit(
+                trainer, self.head, self.name, interim=interim, needs_certificate=needs_certificate
+            )
             self._fitted_on = fingerprint_backbone(self._options, module)
             self._inform_losses(trainer)  # now, since a checkpoint does not hold the head's noise
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
             with averager.swapped_in(module):
-                self._refitter.refit(trainer, self.head, self.name, interim=interim, scored=scored)
+                self._refitter.refit(
+                    trainer,
+                    self.head,
+                    self.name,
+                    interim=interim,
+                    needs_certificate=needs_certificate,
+                )
             self._averaged_updates = averager.updates
         self._stale = False

@@ -58,13 +58,16 @@ def borrowed_statistics(module: nn.Module) -> Iterator[None]:
     """
 
     def lend(layer: Any, inputs: tuple[torch.Tensor, ...]) -> None:
-        values = inputs[0].transpose(0, 1).flatten(1).float()
-        seen[layer] += values.shape[1]
-        share = values.shape[1] / max(seen[layer], 1)
-        if values.shape[1] > 1:
-            variance, mean = torch.var_mean(values, 1)
-            layer.running_mean = layer.running_mean.lerp(mean.to(layer.running_mean), share)
-            layer.running_var = layer.running_var.lerp(variance.to(layer.running_var), share)
+        count = inputs[0].numel() // inputs[0].shape[1]
+        seen[layer] += count
+        if count > 1:
+            own = layer.running_mean, layer.running_var
+            mean, variance = (each.to(torch.float32, copy=True) for each in own)
+            # Called for its update of the statistics, which is far faster than `var_mean`.
+            nn.functional.batch_norm(
+                inputs[0].float(), mean, variance, training=True, momentum=count / seen[layer]
+            )
+            layer.running_mean, layer.running_var = mean.to(own[0]), variance.to(own[1])
 
     seen = {layer: 0 for layer in module.modules() if _is_unused_batch_norm(layer)}
     with contextlib.ExitStack() as stack:

@@ -38,12 +38,12 @@ class Refitter:
         self._cached_for: Fingerprint | None = None
 
     def refit(
-        self, trainer: pl.Trainer, head: Head, name: str, *, interim: bool, scored: bool
+        self, trainer: pl.Trainer, head: Head, name: str, *, interim: bool, needs_certificate: bool
     ) -> None:
         """Fit `head` on the model as it is now, and log the outcome. Every rank must call this.
 
         An `interim` refit will be followed by another, and may read only a share of the rows.
-        Under an `L01Loss` it also goes without a certificate, unless it will be `scored` or saved.
+        Under an `L01Loss` it also goes without a certificate, unless it `needs_certificate`.
         """
         started = time.perf_counter()
         options, module = self.options, trainer.lightning_module
@@ -54,7 +54,7 @@ class Refitter:
         run = head.training_run if trains_by_loss(module, head) else None
         # Only the first fit can judge labels that the backbone has not seen, so it reads them all.
         may_sample = interim and (run is None or run.trained)
-        rough = interim and run is not None and not scored
+        rough = interim and run is not None and not needs_certificate
         with trainer_ranks(trainer, device) as ranks:
             rows = self._cached_rows(module, ranks) or self.reader.read(
                 trainer, head, ranks, device=device, interim=may_sample, progress=progress
@@ -73,7 +73,7 @@ class Refitter:
                 )
             except ValueError as error:
                 if rows.sampled:  # The sample may have missed a rare class.
-                    self.refit(trainer, head, name, interim=False, scored=True)
+                    self.refit(trainer, head, name, interim=False, needs_certificate=True)
                     return
                 self._reject(trainer, head, name, error)
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}

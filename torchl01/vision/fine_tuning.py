@@ -18,9 +18,12 @@ class FineTuningSettings:
     other_lr: float = 2e-5
     """For the others, such as ViTs, whose features a few larger steps would ruin."""
     usual_weight: float = 0.03
-    """The root mean square of a pretrained layer's weights. Smaller ones get smaller steps."""
+    """The root mean square of a pretrained layer's weights. Steps are in proportion to it."""
     min_step_share: float = 0.01
     """So that weights of 0 can still move."""
+    max_step_share: float = 10.0
+    """With BatchNorm, which hides the size of the weights before it, so that some recipes leave
+    them large. Without it no step is above the learning rate."""
     warm_up_share: float = 0.1
     """Of the steps. Adam's first ones are its largest, and the loss's layer is still settling."""
     weight_decay: float = 0.05
@@ -37,16 +40,18 @@ class FineTuner(L01Classifier):
         batch_norm = any(isinstance(layer, nn.BatchNorm2d) for layer in backbone.modules())
         usual = self.settings.batch_norm_lr if batch_norm else self.settings.other_lr
         super().__init__(backbone.train(), head, lr=lr or usual)
+        self.max_step_share = self.settings.max_step_share if batch_norm else 1.0
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings, steps = self.settings, self.trainer.estimated_stepping_batches
         groups = []
         for parameter in self.backbone.parameters():
             share = float(parameter.detach().square().mean().sqrt()) / settings.usual_weight
+            share = min(max(share, settings.min_step_share), self.max_step_share)
             groups.append(
                 {
                     "params": [parameter],
-                    "lr": self.lr * min(max(share, settings.min_step_share), 1),
+                    "lr": self.lr * share,
                     "weight_decay": settings.weight_decay if parameter.ndim > 1 else 0.0,
                 }
             )
