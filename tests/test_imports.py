@@ -37,6 +37,7 @@ LAYERS = [
     ("training", "optim", "sklearn", "plots", "backbones"),
     ("lightning",),
     ("vision",),
+    ("models",),
     ("cli",),
 ]
 PACKAGE = Path(__file__).parents[1] / "torchl01"

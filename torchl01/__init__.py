@@ -3,8 +3,10 @@
 from torchl01 import compat as _compat
 from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
+from torchl01.audit.spot_check import Estimate
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
+from torchl01.models.model import Model, load
 from torchl01.solver.api import certify, solve
 from torchl01.solver.batch.api import solve_batch
 from torchl01.solver.batch.result import BatchResult
@@ -16,17 +18,20 @@ __all__ = [
     "Audit",
     "BatchResult",
     "Certificate",
+    "Estimate",
     "FitWarning",
     "L01KernelHead",
     "L01Loss",
     "L01MKLHead",
     "L01SVMHead",
     "L01SVMHeadCV",
+    "Model",
     "Residuals",
     "Result",
     "Status",
     "audit_labels",
     "certify",
+    "load",
     "solve",
     "solve_batch",
 ]

@@ -12,6 +12,6 @@ def needs_extra(extra: str) -> Iterator[None]:
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
             f"this part of torchl01 needs {error.name!r}, which comes with the {extra!r} extra: "
-            f'run pip install ".[{extra}]" in a clone of torchl01',
+            f'run pip install "torchl01[{extra}]"',
             name=error.name,
         ) from error

@@ -44,7 +44,7 @@ def test_clean_labels_are_left_alone():
     found = audit_labels(*blobs(300, spread=5.0))
     assert len(found) == 0
     assert found.error_probability.sum() < 1
-    assert repr(found) == "Audit of 0 suspect labels; about 0 of all 300 labels are wrong"
+    assert repr(found) == "Audit of 0 suspect labels among 300"
 
 
 def test_rows_are_judged_out_of_sample_where_any_label_could_be_fitted():
@@ -118,7 +118,7 @@ def test_only_the_ignore_index_stands_for_no_label():
     [
         (X, Y[1:], r"labels must have shape \(300,\)"),
         (X, Y[:, None].repeat(1, 2), r"labels must have shape \(rows,\)"),
-        (X, "abc" * 100, "one label for each row"),
+        (X, "abc" * 100, "one value for each row"),
         (X, [[0]] * 300, "hashable"),
         (X, X[:, 0], "regression target"),
         (X, ["cat"] * 300, "only one class"),

@@ -34,7 +34,13 @@ def test_an_audit_of_embeddings_is_that_of_audit_labels(texts, capsys):
             f"question {row['index']}",
         )
     printed = capsys.readouterr().out
-    for part in ("150 rows of 8", "007 (50)", "accuracy: 96.0%", "wrong: 4.0%", "2  007 -> 猫"):
+    for part in (
+        "150 rows of 8",
+        "007 (50)",
+        "accuracy: 96.0%",
+        "Suspects: 6 of 150 labels (4.0%)",
+        "2  007 -> 猫",
+    ):
         assert part in printed
     assert "torchl01 fit texts.npy --labels corrected.csv" in printed
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from torchl01.files.embeddings import read_embeddings
-from torchl01.files.rows import Reading
+from torchl01.files.rows import Expected, Reading
 from torchl01.files.table import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -183,10 +183,10 @@ def test_labels_pair_by_position_and_must_be_as_many(tmp_path):
 
 def test_a_fitted_model_takes_its_columns_by_name(tmp_path):
     FRAME[["b", "a"]].assign(extra=1.0).to_csv(path := tmp_path / "new.csv", index=False)
-    rows = read_embeddings(path, Reading(), False, ["A", "b"])
+    rows = read_embeddings(path, Reading(), False, Expected("embeddings", ["A", "b"]))
     np.testing.assert_allclose(rows.features, FRAME[["a", "b"]], rtol=1e-6)
     with pytest.raises(ValueError, match="no numbers under the model's 'c'"):
-        read_embeddings(path, Reading(), False, ["a", "c"])
+        read_embeddings(path, Reading(), False, Expected("embeddings", ["a", "c"]))
 
 
 def test_labels_never_pass_for_features_unnoticed(tmp_path):

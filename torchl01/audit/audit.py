@@ -8,9 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01.audit.spot_check import Estimate, count_wrong, is_spread, spread_sample
+from torchl01.data.arrays import as_list
+from torchl01.data.checks import check_count
 from torchl01.noise.quality import LabelQuality
 
 _SHOWN = 10
+LIKELY = 0.8
+"""From this `error_probability` on, a suspect is a likely error. At 0.5, taking every suggestion
+can add as many wrong labels as it mends."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +39,11 @@ class Audit:
     copies: Tensor | None = None
     """For every row that has copies, the index of the first of them, which may be its own; and -1
     for the other rows. None from `head.audit`."""
+    labels: Any = None
+    """Every row's label, in the form of `given`, which `estimate` compares with the true ones.
+    Only `audit_labels` sets it."""
+    checked: Tensor | None = None
+    """The mask of rows that a person has confirmed, if there are any."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -62,6 +73,61 @@ class Audit:
             columns["error_probability"] = -self.margin.expm1()
         return {name: column.tolist() for name, column in columns.items()}
 
+    def sample(self, count: int = 100, *, seed: int = 0) -> Tensor:
+        """Draw unchecked rows at random, for a person to check without seeing the suggestions.
+
+        Each row has the same chance, and the sample is spread evenly from the most suspect rows to
+        the least. It is all of them if there are no more than `count`.
+        """
+        count, ranking = check_count(count, "count"), self.unchecked_ranking()
+        if not len(ranking):
+            return ranking
+        places = spread_sample(len(ranking), min(count, len(ranking)), seed)
+        return ranking[places.to(ranking.device)]
+
+    def estimate(self, rows: Any, true_labels: Any) -> Estimate:
+        """Estimate how many of the unchecked labels are wrong, those of the sample among them.
+
+        Args:
+            rows: What `sample` gave, or a start of it, or any other unchecked rows that were drawn
+                with equal chances.
+            true_labels: For each of them, the label that a person found; None if no class fits.
+        """
+        ranking = self.unchecked_ranking().cpu()
+        rows, truths = as_list(rows, "rows"), as_list(true_labels, "true_labels")
+        if not rows or len(rows) != len(truths):
+            raise ValueError(
+                f"give one true label for each sampled row, not {len(truths)} for {len(rows)}"
+            )
+        place_of = {row: place for place, row in enumerate(ranking.tolist())}
+        if strays := [row for row in rows if row not in place_of]:
+            raise ValueError(f"row {strays[0]} is none of the audit's labelled, unchecked rows")
+        if len(set(rows)) < len(rows):
+            raise ValueError("rows must not repeat: give what sample returned")
+        given = self.labels.tolist()
+        if set(given).isdisjoint(truths) and any(truth is not None for truth in truths):
+            raise ValueError(
+                f"true_labels must be in the form of the labels, such as {given[rows[0]]!r}, "
+                f"not {truths[0]!r}"
+            )
+        found = sorted(
+            (place_of[row], given[row] != truth) for row, truth in zip(rows, truths, strict=True)
+        )
+        places = torch.tensor([place for place, _ in found], device="cpu")
+        return count_wrong(
+            [wrong for _, wrong in found], len(ranking), spread=is_spread(places, len(ranking))
+        )
+
+    def unchecked_ranking(self) -> Tensor:
+        """Return all rows that have a label and are not checked, the likeliest error first."""
+        if self.error_probability is None or self.labels is None:
+            raise ValueError("a spot check needs every row's label judged: use audit_labels")
+        unchecked = self.error_probability.isfinite()
+        if self.checked is not None:
+            unchecked &= ~self.checked
+        rows = unchecked.nonzero()[:, 0]
+        return rows[self.error_probability[rows].argsort(descending=True, stable=True)]
+
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each suspect."""
         try:
@@ -73,11 +139,13 @@ class Audit:
     def __repr__(self) -> str:
         title = f"Audit of {len(self)} suspect {'label' if len(self) == 1 else 'labels'}"
         if (chances := self.error_probability) is not None:
-            title += f"; about {chances.nansum():.0f} of all {len(chances)} labels are wrong"
+            title += f" among {len(chances)}"
         if self.copies is not None and (copied := int((self.copies >= 0).sum())):
             title += f"; {copied} rows have copies"
         if not len(self):
             return title
+        if self.labels is not None:
+            title += "; to count the wrong labels, see sample and estimate"
         table = []
         for name, values in self[:_SHOWN]._columns().items():
             form = ".3f" if name in ("margin", "error_probability") else ""
@@ -87,6 +155,13 @@ class Audit:
         if len(self) > _SHOWN:
             lines.append(f"... and {len(self) - _SHOWN} more")
         return "\n".join(lines)
+
+
+def likely_errors(audit: Audit) -> Audit:
+    """Return the suspects whose suggestions are mostly right; none without probabilities."""
+    if audit.error_probability is None:
+        return audit[:0]
+    return audit[-audit.margin.expm1() >= LIKELY]
 
 
 def _take(column: Any, places: np.ndarray) -> Any:

@@ -9,16 +9,22 @@ from torch import Tensor
 
 from torchl01.audit.audit import Audit, audit_of
 from torchl01.data import limits
-from torchl01.data.arrays import as_features, is_missing, is_on_disk
+from torchl01.data.arrays import as_features, as_list, is_missing, is_on_disk
 from torchl01.data.ranks import Ranks
-from torchl01.data.training_set import make_training_set
+from torchl01.data.training_set import TrainingSet, make_training_set
 from torchl01.linalg.precision import full_precision
 from torchl01.noise.analysis import analyse_labels
 from torchl01.solver.linear.feature_map import LinearMap
 
 
 def audit_labels(
-    features: Any, labels: Any, *, ignore_index: int | None = -100, groups: Any = None
+    features: Any,
+    labels: Any,
+    *,
+    ignore_index: int | None = -100,
+    groups: Any = None,
+    checked: Any = None,
+    earlier_labels: Any = None,
 ) -> Audit:
     """Rank the labels that look wrong, judging each row as if its label had not been seen.
 
@@ -33,6 +39,10 @@ def audit_labels(
         ignore_index: One more value that stands for no label.
         groups: m names or numbers, shared by rows that belong together, such as one patient's.
             A row is then judged without its whole group, and each group counts once.
+        checked: A mask of the rows whose labels a person has confirmed. They are never suspects,
+            and their `error_probability` is 0.
+        earlier_labels: The m labels before those checks. They show which errors are common, which
+            the corrected labels understate, and so rank the remaining suspects a little better.
     """
     x = as_features(features, "features")
     limits.check_sizes(*x.shape[:2])
@@ -51,7 +61,10 @@ def audit_labels(
             ignore_index=-1,
             names=("features", "labels"),
             groups=groups,
+            checked=checked,
         )
+        if earlier_labels is not None:
+            data = _with_earlier_labels(data, as_list(earlier_labels, "earlier_labels"), names)
         with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
             quality = analyse_labels(LinearMap(data.x, data.ranks), data, thorough=True).quality()
         audit = audit_of(quality, classes)
@@ -61,19 +74,35 @@ def audit_labels(
             return names.to(indices.device)[indices]
         return names[indices.cpu().numpy()]
 
-    return replace(audit, given=named(audit.given), suggested=named(audit.suggested))
+    audit = replace(
+        audit, given=named(audit.given), suggested=named(audit.suggested), labels=named(classes)
+    )
+    if data.checked is None:
+        return audit
+    assert audit.error_probability is not None
+    mask = torch.zeros_like(classes, dtype=torch.bool)
+    mask[data.input_positions(data.checked.nonzero()[:, 0]).to(mask.device)] = True
+    return replace(
+        audit, checked=mask, error_probability=audit.error_probability.masked_fill(mask, 0)
+    )
+
+
+def _with_earlier_labels(
+    data: TrainingSet, earlier: list[Any], names: Tensor | np.ndarray
+) -> TrainingSet:
+    """Note the checked rows' earlier labels, as far as those are still among the classes."""
+    if len(earlier) != data.input_rows:
+        raise ValueError(f"earlier_labels must have {data.input_rows} entries, not {len(earlier)}")
+    if data.checked is None:
+        return data
+    places = {name: place for place, name in enumerate(names.tolist())}
+    classes = data.select(data.labels.new_tensor([places.get(label, -1) for label in earlier]))
+    return replace(data, earlier_labels=classes.where(data.checked & (classes >= 0), data.labels))
 
 
 def _encode(labels: Any, ignored: int | None) -> tuple[Tensor | np.ndarray, Tensor]:
     """The distinct labels, and each row's place among them, or -1 for no label."""
-    if isinstance(labels, str | bytes) or not hasattr(labels, "__len__"):
-        raise ValueError(f"labels must hold one label for each row, not {type(labels).__name__}")
-    if tuple(getattr(labels, "shape", ()))[1:] == (1,):
-        labels = labels[:, 0] if isinstance(labels, Tensor) else np.asarray(labels)[:, 0]
-    if len(shape := tuple(getattr(labels, "shape", (0,)))) != 1:
-        raise ValueError(f"labels must have shape (rows,), not {shape}")
-    values = labels.tolist() if hasattr(labels, "tolist") else labels
-    values = [value.tolist() if isinstance(value, Tensor) else value for value in values]
+    values = as_list(labels, "labels")
     try:
         distinct = [v for v in dict.fromkeys(values) if not (is_missing(v) or v == ignored)]
     except TypeError as error:

@@ -2,17 +2,17 @@
 
 import math
 import warnings
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchl01.cli.copies import Copies
+from torchl01.cli.fitter import Fitter
 from torchl01.cli.printing import say
 from torchl01.data.folds import assign_folds, folds_needed
-from torchl01.heads.base import Head
-from torchl01.linalg.stored import Matrix
+from torchl01.files.review_columns import RANDOM
+from torchl01.files.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class AccuracySettings:
     """Each fit then sees four fifths of the rows, and is nearly as accurate as the last."""
     held_out_rows: int = 1000
     """So many give an accuracy to a point or so."""
+    held_out_per_class: int = 30
+    """Or so many for each class, if that makes more, so that its recall says something."""
     min_kappa: float = 0.1
     """The share of the gap from chance to 100% that any useful model closes."""
 
@@ -32,12 +34,25 @@ _SETTINGS = AccuracySettings()
 class Score:
     """Some rows' given and predicted classes."""
 
+    rows: list[int]
     given: Tensor
     predicted: Tensor
 
+    @classmethod
+    def joined(cls, scores: Sequence["Score"]) -> "Score":
+        return cls(
+            [row for each in scores for row in each.rows],
+            torch.cat([each.given for each in scores]),
+            torch.cat([each.predicted for each in scores]),
+        )
+
+    @property
+    def hits(self) -> Tensor:
+        return self.given == self.predicted
+
     @property
     def accuracy(self) -> float:
-        return float((self.given == self.predicted).double().mean())
+        return float(self.hits.double().mean())
 
     @property
     def chance(self) -> float:
@@ -53,46 +68,41 @@ def near_chance(accuracy: float, chance: float, rows: int) -> bool:
     return accuracy < 1 and accuracy - chance < max(_SETTINGS.min_kappa * (1 - chance), 2 * error)
 
 
-def confusions(given: Tensor, other: Tensor) -> Counter[tuple[int, int]]:
-    """Count each (given, other) pair of classes that differ."""
-    wrong = given != other
-    return Counter(zip(given[wrong].tolist(), other[wrong].tolist(), strict=True))
-
-
-def predicted(head: Head, features: Matrix) -> Tensor:
-    """Return the head's classes on the CPU."""
-    return head.predict(features).cpu()
-
-
-def cross_validate(
-    head: Head, features: Matrix, labels: Tensor, chosen: list[int], copies: Copies
-) -> Score | None:
+def cross_validate(fitter: Fitter, *, before_review: bool = False) -> Score | None:
     """Hold out one fifth of each class after another, until there are enough rows.
 
-    The features and labels are those of the `chosen` rows. Copies are held out together and scored
-    once. Returns None if no class has two rows that are not copies.
+    Copies are held out together and scored once. Returns None if no class has two rows that are
+    not copies.
     """
-    counted = torch.isin(torch.tensor(chosen), torch.tensor(copies.counted(chosen)))
-    numbers = assign_folds(labels, _SETTINGS.folds, copies.groups(chosen))
-    given, found = [], []
-    for number in range(folds_needed(int(counted.sum()), _SETTINGS.folds, _SETTINGS.held_out_rows)):
+    chosen, copies = torch.tensor(fitter.chosen), fitter.copies
+    counted = fitter.mask(copies.counted(fitter.chosen))
+    numbers = assign_folds(fitter.labels, _SETTINGS.folds, copies.groups(fitter.chosen))
+    wanted = max(_SETTINGS.held_out_rows, _SETTINGS.held_out_per_class * len(fitter.classes))
+    scores = []
+    for number in range(folds_needed(int(counted.sum()), _SETTINGS.folds, wanted)):
         if (held := numbers == number).any():
-            rest = labels.masked_fill(held, head.ignore_index).to(features.device)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # These trial fits are thrown away.
-                head.fit(features, rest)
-            held &= counted
-            given.append(labels[held])
-            found.append(predicted(head, features[held.to(features.device)]))
-    return Score(torch.cat(given), torch.cat(found)) if given else None
+            scored = chosen[held & counted].tolist()
+            found = fitter.trial(scored, without=held, before_review=before_review)
+            scores.append(Score(scored, fitter.labels[held & counted], found))
+    return Score.joined(scores) if scores else None
 
 
-def print_score(title: str, score: Score | None) -> None:
-    """Print a score, or that none could be had."""
+def print_score(title: str, score: Score | None, rows: Rows, classes: Sequence[str]) -> None:
+    """Print a score or that none could be had, and whether corrected labels flatter it."""
     if score is None:
         say(f"{title}: unknown, since no class has two rows that are not copies")
-    else:
-        print_accuracy(title, score.accuracy, score.chance, len(score.given))
+        return
+    print_accuracy(title, score.accuracy, score.chance, len(score.given))
+    # A suspect is corrected only if a model disagrees with its label; a random row in any case.
+    suggested = {row for row, record in rows.records.items() if record.checked_as != RANDOM}
+    earlier = [rows.earlier_label(r) if r in suggested else rows.labels[r] for r in score.rows]
+    if changed := sum(rows.labels[r] != name for r, name in zip(score.rows, earlier, strict=True)):
+        found = [classes[each] for each in score.predicted.tolist()]
+        agreeing = sum(one == other for one, other in zip(earlier, found, strict=True))
+        say(
+            f"  {changed:,} of those were corrected because a model disagreed with them, which "
+            f"flatters this figure. On the labels as they were, it is {agreeing / len(found):.1%}"
+        )
 
 
 def print_accuracy(title: str, accuracy: float, chance: float, rows: int) -> None:

@@ -17,10 +17,11 @@ _SWITCHES = ("--skip_bad", "--case_sensitive", "--no_cache")
 _HELP = ("-h", "--help")
 _FULL_HELP = "--help_all"
 _PATH = (
-    "PATH is a folder of images, sorted into class folders or named in --labels, or a\n"
-    "file of embeddings: .npy, .npz, .pt, .safetensors, .csv or .parquet."
+    "PATH is a folder of images, sorted into class folders or named in --labels;\n"
+    "a table with a column of texts; or a file of embeddings:\n"
+    ".npy, .npz, .pt, .safetensors, .csv or .parquet."
 )
-_WITHOUT_KEYS = (*_SWITCHES, "--label_column", "--encoding", "--device")
+_WITHOUT_KEYS = (*_SWITCHES, "--label_column", "--encoding", "--device", "--spot_check")
 """Options that no config has a key for. They serve beside a config as they do without one."""
 _CONFIG_KEYS = {
     "--backbone": "--model.backbone",
@@ -58,12 +59,15 @@ def parse(command: str, summary: str, args: list[str]) -> Options:
 
     groups = group_arguments(args)
     paths = [group for group in groups if group[0] == "--" or not group[0].startswith("-")]
-    if paths and not any(map(is_config, groups)):
+    typed = any(option_name(group) == "--text" for group in groups)
+    if (paths or typed) and not any(map(is_config, groups)):
         short_names = {key: option for option, key in _CONFIG_KEYS.items()}
         args = [_renamed(arg, short_names) for arg in args]
         parsed = _parser(command, summary, full=True).parse_args(args)
         if parsed.ckpt_path is None and command not in ("audit", "fit"):
             raise ValueError("the following arguments are required: --ckpt_path")
+        if paths and typed:
+            raise ValueError("give either a PATH or --text")
         return Options(command=command, **vars(parsed))
     return _beside_a_config(command, summary, groups, paths[0] if paths else None)
 
@@ -203,7 +207,11 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     if command in written:
         add("output", "FILE", f"by default {written[command]}, or the next free name", type=_path)
     if not trained:
-        add("backbone", "NAME", "dinov2_small (default), torchvision's, or timm/NAME")
+        text = (
+            "for images dinov2_small (default), torchvision's, or timm/NAME; for texts a Hugging "
+            "Face model's name or folder, by default all-MiniLM-L6-v2"
+        )
+        add("backbone", "NAME", text)
         add("weights", "FILE", "local weights; the backbone is told from them")
     if command == "fit":
         add("head", "KIND", "cv (default), linear, kernel or mkl", choices=HEADS)
@@ -215,9 +223,12 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
             rare=True,
             type=_rate,
         )
+    if command == "predict":
+        add("text", "TEXT", "classify this text, in the place of PATH", action="append")
     add("skip_bad", "", "go on without broken, missing and unlisted files")
 
     add("label_column", "NAME", "the column or array that holds the labels", rare=True)
+    add("text_column", "NAME", "the column to embed, or none to take the numbers", rare=True)
     add("encoding", "NAME", "of a table that is not UTF-8 or UTF-16, such as cp1250", rare=True)
     add("case_sensitive", "", "'Cat' and 'cat' in a table are two classes", rare=True)
     if command in ("audit", "test"):
@@ -227,6 +238,8 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     if not trained:
         add("ckpt_path", "FILE", "take the backbone from this model", rare=True, type=_path)
     if command == "audit":
+        text = "random rows on the page: 100, or a quarter of a small set"
+        add("spot_check", "N", text, rare=True, type=_count)
         add(
             "sheet_size",
             "N",
@@ -243,18 +256,18 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     add(
         "batch_size",
         "N",
-        "images at a time: 32, but 4 for features on a CPU",
+        "images or texts at a time: 32, but 4 for images' features on a CPU",
         rare=True,
         type=_size,
     )
     add("device", "NAME", "such as cpu or cuda:1; by default a GPU if there is one", rare=True)
-    add("no_cache", "", "neither read nor keep the images' features", rare=True)
+    add("no_cache", "", "neither read nor keep the backbone's features", rare=True)
     return parser
 
 
 def parse_export(summary: str, args: list[str]) -> Options:
     """Read the arguments of `torchl01 export`."""
-    text = f"{summary}.\nIt maps a batch of prepared images, or of embeddings, to probabilities."
+    text = f"{summary}.\nIt maps prepared images, tokens or embeddings to probabilities."
     parser = _new_parser("export", "MODEL [--output FILE]", text)
     parser.add_argument("model", type=_path, nargs="?", metavar="MODEL", help="what fit wrote")
     parser.add_argument("--ckpt_path", type=_path, metavar="MODEL", help="the same")

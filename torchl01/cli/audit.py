@@ -1,25 +1,36 @@
 """`torchl01 audit`: rank the labels that look wrong, and write a page to correct them on."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
 from torchl01.cli import accuracy, inputs, outputs, printing
 from torchl01.cli.copies import Copies
+from torchl01.cli.fitter import Fitter
 from torchl01.cli.options import Options
-from torchl01.cli.review.files import pictures_of, suspects_of, write_review
-from torchl01.cli.review.page import Review, Suspect
-from torchl01.cli.saved_model import SavedModel
-from torchl01.cli.table import write_table
+from torchl01.cli.report import print_report
+from torchl01.cli.review import contents
+from torchl01.cli.review.contents import Review, Suspect
+from torchl01.cli.review.files import pictures_of, write_review
+from torchl01.cli.spot_checks import print_wrong_left
+from torchl01.cli.table import own_columns, write_table
 from torchl01.files import headings
+from torchl01.files.review_columns import ALL_SPLITS
 from torchl01.files.rows import Rows, short_list, sorted_classes
 from torchl01.heads.linear import L01SVMHeadCV
 from torchl01.linalg.stored import Matrix
+from torchl01.models.saved_model import SavedModel
 
 _HEADER = ("index", "file", "given", "suggested", "margin", "error_probability")
+_REPEATED_OPTIONS = (
+    *("ckpt_path", "backbone", "weights", "image_size"),
+    *("text_column", "encoding", "case_sensitive"),
+)
 
 
 def run(options: Options) -> None:
@@ -47,7 +58,7 @@ def run(options: Options) -> None:
 
     classes = sorted_classes(rows.labels) if model is None or own_audit else model.classes
     labels = rows.class_numbers(chosen, classes)
-    audit = _judge(options, model, x, labels)
+    audit = _judge(options, model, x, labels, *_checks(rows, chosen, classes))
 
     copies = (
         Copies.find(rows, chosen, x, labels)
@@ -55,44 +66,84 @@ def run(options: Options) -> None:
         else Copies.of_audit(rows, chosen, audit.copies)
     )
     copies.report()
+    score = None
     if own_audit:  # With no model to go by, show whether the features suit the labels at all.
-        trial = L01SVMHeadCV(x.shape[1], len(classes)).to(device)
-        accuracy.print_score(
-            "Held-out accuracy", accuracy.cross_validate(trial, x, labels, chosen, copies)
+        fitter = Fitter(
+            head=L01SVMHeadCV(x.shape[1], len(classes)),
+            rows=rows,
+            features=features,
+            classes=classes,
+            copies=copies,
+            chosen=chosen,
+            device=device,
+            validates=False,
         )
-        printing.print_status(trial.result)
-    printing.print_audit(audit, len(chosen))
-    printing.print_confusions(
-        accuracy.confusions(audit.given, audit.suggested), classes, "suggested"
-    )
+        score = accuracy.cross_validate(fitter)
+        accuracy.print_score("Held-out accuracy", score, rows, classes)
+        printing.print_status(fitter.head.result)
 
     corrected = outputs.free_name(Path("corrected.csv")).name
+    sample = contents.draw_sample(audit, chosen, options.spot_check, seed=contents.next_round(rows))
     review = Review(
         title=str(options.path),
         rows=rows,
         classes=classes,
-        suspects=suspects_of(audit, chosen),
+        suspects=contents.suspects_of(audit, chosen),
+        sample=sample,
+        drawn_from=options.split or ALL_SPLITS,
+        typical=contents.typical_rows(audit, chosen, x, labels, avoided=sample),
         total=len(chosen),
         picture=pictures_of(rows),
         corrected=corrected,
-        next_command=_fit_command(options, rows, corrected) if rows.pixels is None else "",
+        plain_csv=options.plain_csv,
+        commands=_next_commands(options, rows, corrected) if rows.pixels is None else {},
+    )
+    printing.print_audit(audit, len(chosen))
+    advice = "The page's spot check counts them" if sample else "Only checking rows can tell"
+    print_wrong_left(rows, advice=advice)
+    print_report(
+        rows,
+        classes,
+        chosen=chosen,
+        audit=audit,
+        score=score,
+        beside=output,
+        plain_csv=options.plain_csv,
     )
     _write_suspects(output, review, options)
     copies.write(output, options.plain_csv)
     page = write_review(output, review, options.sheet_size)
-    if review.next_command:
+    if review.commands:
+        printing.say(f"After a review, this lists further suspects: {review.commands['audit']}")
         printing.say(f"Next: open {page}, review the suspects, download {corrected}, and run")
-        printing.say(f"  {review.next_command}")
+        printing.say(f"  {review.commands['fit']}")
 
 
-def _judge(options: Options, model: SavedModel | None, x: Matrix, labels: Tensor) -> Audit:
-    """Rank the labels by the judge that the options name."""
+def _checks(rows: Rows, chosen: list[int], classes: list[str]) -> tuple[Tensor, Tensor]:
+    """Return which of the chosen rows are checked, and their earlier classes or else -1."""
+    places = {name: place for place, name in enumerate(classes)}
+    earlier = [places.get(rows.earlier_label(row), -1) for row in chosen]
+    return torch.tensor([rows.is_checked(row) for row in chosen]), torch.tensor(earlier)
+
+
+def _judge(
+    options: Options,
+    model: SavedModel | None,
+    x: Matrix,
+    labels: Tensor,
+    checked: Tensor,
+    earlier: Tensor,
+) -> Audit:
+    """Rank the unchecked labels by the judge that the options name."""
     if model is None or options.judge == "own audit":
-        return audit_labels(x, labels)
+        return audit_labels(x, labels, checked=checked, earlier_labels=earlier)
     head, labels = model.head.to(x.device), labels.to(x.device)
     if options.judge == "saved head":
-        return head.audit(x, labels)
-    return head.audit_by_label_model(head.estimate_label_quality(x, labels), labels)
+        audit = head.audit(x, labels)
+        return audit[~checked[audit.index.cpu()]]
+    quality = head.estimate_label_quality(x, labels, checked=checked)
+    audit = head.audit_by_label_model(quality, labels)
+    return replace(audit, labels=labels, checked=checked.to(labels.device))
 
 
 def _write_suspects(output: Path, review: Review, options: Options) -> None:
@@ -116,14 +167,15 @@ def _write_suspects(output: Path, review: Review, options: Options) -> None:
         map(cells, review.suspects),
         plain=options.plain_csv,
         column_limit=options.column_limit,
+        own=own_columns(rows, [suspect.row for suspect in review.suspects], header),
     )
     printing.say(f"Wrote the suspects to {output}, worst first")
 
 
-def _fit_command(options: Options, rows: Rows, corrected: str) -> str:
-    """Return the command that fits on the corrected table, with the options that it needs again."""
-    words: list[object] = ["fit", options.path, "--labels", corrected]
-    for name in ("ckpt_path", "backbone", "weights", "image_size", "encoding", "case_sensitive"):
+def _next_commands(options: Options, rows: Rows, corrected: str) -> dict[str, str]:
+    """Return the commands that fit on the corrected table and audit it, by name."""
+    words: list[object] = [options.path, "--labels", corrected]
+    for name in _REPEATED_OPTIONS:
         if value := getattr(options, name):
             words += [f"--{name}"] if value is True else [f"--{name}", value]
     if rows.label_column and headings.plain(rows.label_column) not in headings.LABELS:
@@ -134,8 +186,13 @@ def _fit_command(options: Options, rows: Rows, corrected: str) -> str:
             f"no training row is labelled {short_list(lacking)}, so a fit will leave those out"
         )
         warnings.warn(message, stacklevel=2)
-    unchecked_images = options.split is not None and rows.features is None
-    bad_embeddings = rows.problems and rows.features is not None
-    if lacking or unchecked_images or bad_embeddings:
+    unchecked_images = options.split is not None and rows.kind == "images"
+    bad_rows = rows.problems and rows.kind != "images"
+    if lacking or unchecked_images or bad_rows:
         words.append("--skip_bad")
-    return printing.command_line(*words)
+    again = ["--split", options.split] if options.split else []
+    again += ["--plain_csv", "true"] if options.plain_csv else []
+    return {
+        "fit": printing.command_line("fit", *words),
+        "audit": printing.command_line("audit", *words, *again),
+    }

@@ -1,4 +1,4 @@
-"""Images' features, kept between runs."""
+"""Images' and texts' features, kept between runs."""
 
 import contextlib
 import hashlib
@@ -7,12 +7,14 @@ import sqlite3
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchl01.backbones.extractor import Extractor
+if TYPE_CHECKING:
+    from torchl01.backbones.extractor import Extractor
 
 _VERSION = 1
 """Raise it whenever the same file, weights and recipe would give other features."""
@@ -31,7 +33,7 @@ def key_of(name: str) -> bytes:
         return b""  # Reading it as an image will say why.
 
 
-def digest_of(extractor: Extractor) -> str:
+def digest_of(extractor: "Extractor") -> str:
     """Hash a backbone's name, weights and recipe."""
     digest = hashlib.sha256(repr((_VERSION, extractor.name, extractor.preprocess)).encode())
     for value in extractor.network.state_dict().values():
@@ -42,8 +44,8 @@ def digest_of(extractor: Extractor) -> str:
 class FeatureCache:
     """One SQLite file for each backbone, weights and recipe. If it fails, the run goes on."""
 
-    def __init__(self, extractor: Extractor, enabled: bool) -> None:
-        self.path = cache_folder() / f"features-{digest_of(extractor)}.sqlite"
+    def __init__(self, digest: str, *, enabled: bool) -> None:
+        self.path = cache_folder() / f"features-{digest}.sqlite"
         self._enabled = enabled
 
     @contextlib.contextmanager

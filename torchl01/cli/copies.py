@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchl01.cli.outputs import free_name
 from torchl01.cli.printing import say
-from torchl01.cli.table import write_table
+from torchl01.cli.table import own_columns, write_table
 from torchl01.data.ranks import Ranks
 from torchl01.data.sparse_scaling import scaled_rows
 from torchl01.files.rows import Rows
@@ -48,7 +48,7 @@ class Copies:
 
     def groups(self, among: Sequence[int]) -> Tensor:
         """Return a number for each row, which its copies share."""
-        return torch.tensor([self.set_of[row] for row in among])
+        return torch.tensor([self.set_of[row] for row in among], dtype=torch.long)
 
     def counted(self, among: Sequence[int]) -> list[int]:
         """One row for each set of copies and label."""
@@ -87,10 +87,12 @@ class Copies:
         if not self.sets:
             return
         path, rows = free_name(audit_table.with_stem(f"{audit_table.stem}-copies")), self.rows
+        members = [row for each in self.sets for row in each]
         table = (
             (each[0], row, rows.names[row], rows.labels[row], rows.splits[row])
             for each in self.sets
             for row in each
         )
-        write_table(path, ["set", "index", "file", "given", "split"], table, plain)
+        header = ["set", "index", "file", "given", "split"]
+        write_table(path, header, table, plain, own=own_columns(rows, members, header))
         say(f"Wrote the copies to {path}")

@@ -2,22 +2,21 @@
 
 import contextlib
 import os
-import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchl01.backbones import dinov2
 from torchl01.backbones.extractor import Extractor, build_extractor
 from torchl01.backbones.identify import identify
-from torchl01.cli.cache import FeatureCache, key_of
+from torchl01.cli.cache import FeatureCache, digest_of, key_of
 from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
+from torchl01.cli.printing import progress_bar
 from torchl01.files.pictures import picture_of, read_image
 from torchl01.files.rows import Rows
 from torchl01.linalg.precision import full_precision
@@ -35,21 +34,6 @@ def pretrained_extractor(options: Options) -> Extractor:
         return build_extractor(name, weights, {**options.recipe, "image_size": options.image_size})
 
 
-def _bar(
-    items: Iterable[Any] | None, text: str, total: int, delay: float = 0, shown: bool = True
-) -> tqdm:
-    interval = 0.1 if sys.stderr.isatty() else 30
-    return tqdm(
-        items,
-        desc=text,
-        total=total,
-        unit=" images",
-        mininterval=interval,
-        delay=delay,
-        disable=not shown,
-    )
-
-
 def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
     """Decode each image small, so that all the broken ones are known before the long pass."""
 
@@ -62,7 +46,7 @@ def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
         return None
 
     with ThreadPoolExecutor(_THREADS) as pool:
-        faults = list(_bar(pool.map(fault, chosen), "Checking", len(chosen), delay=2))
+        faults = list(progress_bar(pool.map(fault, chosen), "Checking", len(chosen), delay=2))
     for row, found in zip(chosen, faults, strict=True):
         if found:
             rows.reject("broken images", found, row)
@@ -83,12 +67,14 @@ def embed_images(
     """
     # Images in memory have no file to be known by, and a lower precision gives other features.
     cached = not options.no_cache and rows.pixels is None and options.autocast is None
-    cache = FeatureCache(extractor, enabled=cached)
+    cache = FeatureCache(digest_of(extractor), enabled=cached)
     features, keys = torch.zeros(len(rows), extractor.width), [b""] * len(rows)
     keyed = chosen if cached else []
     with ThreadPoolExecutor(_THREADS) as pool:
         hashed = pool.map(key_of, [rows.names[row] for row in keyed])
-        for row, key in zip(keyed, _bar(hashed, "Reading", len(keyed), delay=2), strict=True):
+        for row, key in zip(
+            keyed, progress_bar(hashed, "Reading", len(keyed), delay=2), strict=True
+        ):
             keys[row] = key
     missing = sorted(set(cache.fill(keys, features)) & set(chosen))
     if rows.pixels is None:
@@ -105,7 +91,6 @@ def embed_images(
     def prepared(row: int) -> Tensor:
         return extractor.preprocess(picture_of(rows, row))
 
-    sys.stdout.flush()
     # On a CPU, small batches stay in its caches: up to three times faster than large ones.
     step = options.batch_size or (4 if device.type == "cpu" else 32)
     placing: Any = {"device": device, "memory_format": torch.channels_last}
@@ -118,7 +103,7 @@ def embed_images(
     batches = [missing[start : start + step] for start in range(0, len(missing), step)]
     with (
         ThreadPoolExecutor(_THREADS) as pool,
-        _bar(None, "Features", len(missing), shown=options.progress) as bar,
+        progress_bar(None, "Features", len(missing), shown=options.progress) as bar,
         full_precision(),
         autocast,
     ):

@@ -28,13 +28,14 @@ def run(options: Options) -> None:
     copies = Copies.find(rows, chosen(), features.take(chosen(), "cpu"), labels)
     copies.report()
     counted = copies.counted(chosen())
-    predicted = accuracy.predicted(model.head.to(device), features.take(counted, device))
-    score = accuracy.Score(rows.class_numbers(counted, model.classes), predicted)
-    accuracy.print_score(f"Accuracy ({split})" if split else "Accuracy", score)
+    predicted = model.head.to(device).predict(features.take(counted, device)).cpu()
+    score = accuracy.Score(counted, rows.class_numbers(counted, model.classes), predicted)
+    accuracy.print_score(f"Accuracy ({split})" if split else "Accuracy", score, rows, model.classes)
     if options.metric is not None:
         printing.say(f"{options.metric} {score.accuracy}")
     printing.print_confusions(
-        accuracy.confusions(score.given, predicted), model.classes, "predicted"
+        "Commonest confusions (given -> predicted)",
+        printing.named_pairs(score.given, predicted, model.classes),
     )
     printing.say(f"Next: {printing.command_line('export', options.ckpt_path)}")
 

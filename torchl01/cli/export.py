@@ -2,31 +2,64 @@
 
 import json
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchl01.cli import outputs, saved_model
+from torchl01.cli import outputs
 from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.cli.printing import say
 from torchl01.extras import needs_extra
+from torchl01.files.writing import replacing
+from torchl01.heads.base import Head
+from torchl01.models import saved_model
+from torchl01.models.saved_model import SavedModel
 
 METADATA = "torchl01.json"
+TOKENIZER = "tokenizer.json"
 
 
 class _Served(nn.Module):
-    def __init__(self, model: saved_model.SavedModel) -> None:
+    """Maps prepared images, or embeddings, to probabilities."""
+
+    def __init__(self, head: Head, backbone: nn.Module) -> None:
         super().__init__()
-        head = self.head = model.head
-        self.backbone = nn.Identity() if model.extractor is None else model.extractor.network
+        self.head, self.backbone = head, backbone
         self.absent = nn.Buffer(head.mask_absent_classes(torch.zeros(1, head.num_classes)))
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def forward(self, inputs: Any) -> Tensor:
         scores = self.head(self.backbone(inputs))
         return (scores / self.head.temperature + self.absent).softmax(1)
+
+
+class _ServedTexts(nn.Module):
+    """Maps padded tokens to probabilities."""
+
+    def __init__(self, head: Head, network: nn.Module) -> None:
+        super().__init__()
+        self.network, self.top = network, _Served(head, nn.Identity())
+
+    def forward(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
+        tokens = {"input_ids": input_ids, "attention_mask": attention_mask}
+        return self.top(self.network(tokens)["sentence_embedding"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Export:
+    """A module to trace, and what its user must know."""
+
+    module: nn.Module
+    examples: dict[str, Tensor]
+    """By the names of its inputs."""
+    free_axes: dict[int, Any]
+    """The axes of each input that may have any size."""
+    facts: dict[str, Any]
+    description: list[str]
+    tokenizer: str | None = None
 
 
 def run(options: Options) -> None:
@@ -36,24 +69,19 @@ def run(options: Options) -> None:
     output = outputs.checked(output, (".onnx", ".pt2"), [options.ckpt_path])
     model = saved_model.load(options.ckpt_path)
     model.head.ensure_temperature()
-    facts: dict[str, Any] = {"classes": model.classes}
-    if model.extractor is None:
-        shape = [model.head.in_features]
-        facts["columns"] = model.columns
-    else:
-        preprocess = model.extractor.preprocess
-        shape = [3, preprocess.image_size, preprocess.image_size]
-        facts |= model.extractor.settings() | {
-            "crop_mode": getattr(preprocess, "crop_mode", "center")
-        }
+    export = {"images": _of_images, "texts": _of_texts, "embeddings": _of_embeddings}[model.takes](
+        model
+    )
+    export.module.float().eval().requires_grad_(False)
+    entries = {METADATA: json.dumps({"classes": model.classes, **export.facts})}
+    if export.tokenizer is not None:
+        entries[TOKENIZER] = export.tokenizer
 
-    served, example = _Served(model).float().eval().requires_grad_(False), (torch.zeros(2, *shape),)
-    batch = ({0: torch.export.Dim("batch")},)
     write = _write_onnx if output.suffix.lower() == ".onnx" else _write_program
-    with outputs.replacing(output) as scratch, no_logging(), warnings.catch_warnings():
+    with replacing(output) as scratch, no_logging(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            write(served, example, batch, scratch, json.dumps(facts))
+            write(export, scratch, entries)
         except (RuntimeError, NotImplementedError) as error:
             cause = str(error.__cause__ or error).strip().splitlines()[0]
             raise ValueError(
@@ -61,37 +89,85 @@ def run(options: Options) -> None:
             ) from error
 
     say(f"Wrote {output}")
-    say(f"  inputs: float32, (batch, {', '.join(map(str, shape))})")
-    if model.extractor is not None:
-        how = {"center": "shorter side", "squash": "both sides", "border": "longer side"}
-        say(
-            f"    RGB, {how[facts['crop_mode']]} resized to {facts['resize_size']} "
-            f"({facts['interpolation']}), centre cropped, divided by 255, less {facts['mean']}, "
-            f"over {facts['std']}"
-        )
+    for line in export.description:
+        say(f"  {line}")
     say(f"  probabilities: (batch, {len(model.classes)})")
     say(f"  the file's {METADATA!r} entry has the classes, in order, and these settings")
 
 
-def _write_onnx(served: nn.Module, example: Any, batch: Any, path: Path, facts: str) -> None:
+def _of_embeddings(model: SavedModel) -> _Export:
+    return _Export(
+        module=_Served(model.head, nn.Identity()),
+        examples={"inputs": torch.zeros(2, model.head.in_features)},
+        free_axes={0: torch.export.Dim("batch")},
+        facts={"columns": model.columns},
+        description=[f"inputs: float32, (batch, {model.head.in_features})"],
+    )
+
+
+def _of_images(model: SavedModel) -> _Export:
+    assert model.extractor is not None
+    preprocess = model.extractor.preprocess
+    facts = model.extractor.settings() | {"crop_mode": getattr(preprocess, "crop_mode", "center")}
+    how = {"center": "shorter side", "squash": "both sides", "border": "longer side"}
+    side = preprocess.image_size
+    return _Export(
+        module=_Served(model.head, model.extractor.network),
+        examples={"inputs": torch.zeros(2, 3, side, side)},
+        free_axes={0: torch.export.Dim("batch")},
+        facts=facts,
+        description=[
+            f"inputs: float32, (batch, 3, {side}, {side})",
+            f"  RGB, {how[facts['crop_mode']]} resized to {facts['resize_size']} "
+            f"({facts['interpolation']}), centre cropped, divided by 255, less {facts['mean']}, "
+            f"over {facts['std']}",
+        ],
+    )
+
+
+def _of_texts(model: SavedModel) -> _Export:
+    assert model.encoder is not None
+    tokenizer = model.encoder.standalone_tokenizer()
+    # The texts differ in length, or the trace would leave out the mask.
+    encoded = tokenizer.encode_batch(["a text", "and a text that is longer"])
+    return _Export(
+        module=_ServedTexts(model.head, model.encoder.network),
+        examples={
+            "input_ids": torch.tensor([each.ids for each in encoded]),
+            "attention_mask": torch.tensor([each.attention_mask for each in encoded]),
+        },
+        free_axes={0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC},
+        facts={"backbone": model.encoder.name, "max_tokens": model.encoder.max_tokens},
+        description=[
+            "input_ids, attention_mask: int64, (batch, tokens)",
+            f"  by encode_batch of tokenizers.Tokenizer.from_str, on the {TOKENIZER!r} entry",
+        ],
+        tokenizer=tokenizer.to_str(),
+    )
+
+
+def _write_onnx(export: _Export, path: Path, entries: dict[str, str]) -> None:
     with needs_extra("onnx"):
         import onnxscript  # noqa: F401
     program = torch.onnx.export(
-        served,
-        example,
-        input_names=["inputs"],
+        export.module,
+        tuple(export.examples.values()),
+        input_names=list(export.examples),
         output_names=["probabilities"],
-        dynamic_shapes=batch,
+        dynamic_shapes=(export.free_axes,) * len(export.examples),
         dynamo=True,
         verbose=False,
     )
     assert program is not None
-    program.model.metadata_props[METADATA] = facts
+    program.model.metadata_props.update(entries)
     program.save(path, external_data=False)
     if len(list(path.parent.iterdir())) > 1:
         raise ValueError("ONNX holds at most 2 GB in one file: export this model to .pt2")
 
 
-def _write_program(served: nn.Module, example: Any, batch: Any, path: Path, facts: str) -> None:
-    program = torch.export.export(served, example, dynamic_shapes=batch)
-    torch.export.save(program, path, extra_files={METADATA: facts})
+def _write_program(export: _Export, path: Path, entries: dict[str, str]) -> None:
+    shapes = (export.free_axes,) * len(export.examples)
+    program = torch.export.export(
+        export.module, tuple(export.examples.values()), dynamic_shapes=shapes
+    )
+    torch.export.save(program, path, extra_files=entries)

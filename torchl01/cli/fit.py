@@ -1,28 +1,82 @@
 """`torchl01 fit` without a config. With one, see `train.py`."""
 
+from dataclasses import replace
 from pathlib import Path
 
-from torchl01.cli import accuracy, inputs, outputs, printing, saved_model
+from torchl01.audit.audit import Audit
+from torchl01.cli import inputs, outputs, printing
+from torchl01.cli.accuracy import Score
+from torchl01.cli.assessment import fit_and_assess, held_out_splits, print_scores, score_splits
 from torchl01.cli.copies import Copies
+from torchl01.cli.fitter import Fitter
 from torchl01.cli.options import Options
+from torchl01.cli.report import print_report
+from torchl01.cli.spot_checks import find_spot_checks, print_wrong_left
 from torchl01.files.rows import Rows, sorted_classes
 from torchl01.heads.registry import HEADS
+from torchl01.models import saved_model
 
 MODEL_SUFFIXES = (".ckpt", ".pt", ".pth")
-Scores = dict[str, accuracy.Score | None]
 
 
 def run(options: Options) -> None:
     """Fit a head on the training split, print how it does on other rows, and save it."""
     assert options.path is not None
     output = outputs.choose_output(options, "model.ckpt", suffixes=MODEL_SUFFIXES)
-    device, model = inputs.choose_device(options.device), inputs.load_model(options)
+    device = inputs.choose_device(options.device)
+    rows, features = _read(options)
+    classes, labelled = _training_classes(rows), rows.labelled()
+    copies = Copies.find(
+        rows, labelled, features.take(labelled, "cpu"), rows.class_numbers(labelled, classes)
+    )
+    copies.report()
+
+    head_name = options.head or "cv"
+    head = HEADS[head_name](features.values.shape[1], len(classes))
+    fitter = Fitter(
+        head=head,
+        rows=rows,
+        features=features,
+        classes=classes,
+        copies=copies,
+        chosen=rows.labelled("train"),
+        device=device,
+    )
+    score = fit_and_assess(fitter, stage=" before fine-tuning" if options.epochs else "")
+    audit = _audit_of_last_fit(fitter)
+    if options.epochs:
+        score, audit = _fine_tune(fitter, options)
+
+    printing.print_status(head.result)
+    printing.print_audit(audit, len(fitter.chosen))
+    print_wrong_left(rows, advice="The spot check of torchl01 audit counts them")
+    print_report(rows, classes, chosen=fitter.chosen, audit=audit, score=score, beside=output)
+    fitted = saved_model.SavedModel(
+        head=head,
+        kind=head_name,
+        classes=classes,
+        extractor=features.extractor,
+        encoder=features.encoder,
+        columns=rows.columns,
+    )
+    saved_model.save(fitted, output)
+    new_data = {
+        "images": ["NEW_IMAGES"],
+        "texts": ["--text", "YOUR TEXT"],
+        "embeddings": [f"NEW{options.path.suffix}"],
+    }
+    print_saved(output, *new_data[rows.kind])
+
+
+def _read(options: Options) -> tuple[Rows, inputs.Features]:
+    """Return the rows, less those with a label that no training row has, and their features."""
+    model = inputs.load_model(options)
     if options.lr is not None and not options.epochs:
         raise ValueError("--lr is for fine-tuning: add --epochs")
     rows = inputs.read_rows(options, model)
-    if options.epochs and rows.features is not None:
+    if options.epochs and rows.kind != "images":
         raise ValueError(
-            f"--epochs fine-tunes a backbone on images, and {options.path} holds embeddings"
+            f"--epochs fine-tunes a backbone on images, and {options.path} holds {rows.kind}"
         )
     if len(set(rows.splits)) == 1:  # A lone split is for training, whatever its name.
         rows.splits = ["train"] * len(rows)
@@ -36,79 +90,46 @@ def run(options: Options) -> None:
         model,
         check=lambda: inputs.check_classes(rows, rows.labelled("train")),
     )
-    classes = _training_classes(rows)
-    inputs.reject_unknown(
-        rows, rows.labelled(), classes, ""
-    )  # A class may have had only broken images.
+    # A class may have had only broken images.
+    inputs.reject_unknown(rows, rows.labelled(), _training_classes(rows), "")
+    return rows, features
 
-    labelled, chosen = rows.labelled(), rows.labelled("train")
-    copies = Copies.find(
-        rows, labelled, features.take(labelled, "cpu"), rows.class_numbers(labelled, classes)
+
+def _fine_tune(fitter: Fitter, options: Options) -> tuple[Score | None, Audit]:
+    """Train the backbone in place, and return the held-out score and the training rows' audit."""
+    from torchl01.cli.fine_tune import fine_tune
+
+    rows, extractor, trained = fitter.rows, fitter.features.extractor, fitter.fitted_rows()
+    assert extractor is not None
+    audit = fine_tune(
+        rows, trained, list(fitter.classes), extractor, fitter.head, options, device=fitter.device
     )
-    copies.report()
-    held_out = {}
-    for split in "val", "test":
-        if unseen := copies.counted(copies.unseen(rows.labelled(split))):
-            held_out[split] = unseen
-
-    head_name = options.head or "cv"
-    head = HEADS[head_name](features.values.shape[1], len(classes)).to(device)
-
-    def held_out_scores(features: inputs.Features, title: str) -> Scores:
-        return {
-            f"{title} ({split})": accuracy.Score(
-                rows.class_numbers(unseen, classes),
-                accuracy.predicted(head.to(device), features.take(unseen, device)),
-            )
-            for split, unseen in held_out.items()
-        }
-
-    x, labels = features.take(chosen, device), rows.class_numbers(chosen, classes)
-    title = "Held-out accuracy before fine-tuning" if options.epochs else "Held-out accuracy"
-    scores: Scores = {}
-    if not held_out:
-        scores[title] = accuracy.cross_validate(head, x, labels, chosen, copies)
-    labels = labels.to(device)
-    if held_out or not options.epochs:
-        head.fit(x, labels)
-    scores |= held_out_scores(features, title)
-
-    if options.epochs:
-        from torchl01.cli.fine_tune import fine_tune
-
-        assert features.extractor is not None
-        audit = fine_tune(rows, chosen, classes, features.extractor, head, options, device=device)
-        if held_out:
-            unseen = [row for each in held_out.values() for row in each]
-            tuned = inputs.embed_again(rows, unseen, features.extractor, options)
-            scores |= held_out_scores(tuned, "Held-out accuracy")
-        else:
-            printing.say("To measure the fine-tuned model, give a val split or run torchl01 test")
-    else:
-        audit = head.audit_by_label_model(head.ensure_label_quality(x, labels), labels)
-
-    for title, score in scores.items():
-        accuracy.print_score(title, score)
-    printing.print_status(head.result)
-    printing.print_audit(audit, len(chosen))
-    printing.print_confusions(
-        accuracy.confusions(audit.given, audit.suggested), classes, "suggested"
-    )
-    fitted = saved_model.SavedModel(
-        head=head,
-        kind=head_name,
-        classes=classes,
-        extractor=features.extractor,
-        columns=rows.columns,
-    )
-    saved_model.save(fitted, output)
-    print_saved(output, "NEW_IMAGES" if rows.features is None else f"NEW{options.path.suffix}")
+    splits = held_out_splits(fitter)
+    if not splits and not find_spot_checks(rows):
+        printing.say("To measure the fine-tuned model, give a val split or run torchl01 test")
+    if fitter.checked.any():  # The run's own fits know nothing of the review.
+        features = inputs.embed_again(rows, rows.labelled(), extractor, options)
+        score = fit_and_assess(replace(fitter, features=features), fine_tuned=True)
+        return score, _audit_of_last_fit(fitter)
+    if not splits:
+        return None, audit
+    unseen = [row for each in splits.values() for row in each]
+    features = inputs.embed_again(rows, unseen, extractor, options)
+    fitter.head.to(fitter.device)
+    scores = score_splits(replace(fitter, features=features))
+    return print_scores(fitter, scores), audit
 
 
-def print_saved(path: Path | str, new_data: str) -> None:
+def _audit_of_last_fit(fitter: Fitter) -> Audit:
+    head = fitter.head
+    assert head.label_quality is not None
+    return head.audit_by_label_model(head.label_quality, fitter.labels)
+
+
+def print_saved(path: Path | str, *new_data: str) -> None:
     """Say where the model is, and how to predict with it."""
     printing.say(f"Saved the model to {path}")
-    printing.say(f"Next: {printing.command_line('predict', new_data, '--ckpt_path', path)}")
+    printing.say(f"Next: {printing.command_line('predict', *new_data, '--ckpt_path', path)}")
 
 
 def _training_classes(rows: Rows) -> list[str]:

@@ -10,21 +10,29 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from torchl01.cli import printing, saved_model
+from torchl01.cli import printing
+from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
-from torchl01.cli.saved_model import SavedModel
 from torchl01.extras import needs_extra
 from torchl01.files import folders
 from torchl01.files.archives import ARCHIVES
 from torchl01.files.images import list_images, read_images
 from torchl01.files.libsvm import is_libsvm
-from torchl01.files.rows import Rows, require, short_list
+from torchl01.files.rows import Expected, Kind, Rows, require, short_list
 from torchl01.linalg.stored import Matrix
+from torchl01.models import saved_model
+from torchl01.models.saved_model import SavedModel
 
 if TYPE_CHECKING:
     from torchl01.backbones.extractor import Extractor
+    from torchl01.backbones.text_encoder import TextEncoder
 
 _MAX_CASES_SHOWN = 50
+_BACKBONE_OPTIONS: dict[Kind, tuple[str, ...]] = {
+    "images": ("backbone", "weights", "image_size"),
+    "texts": ("backbone",),
+    "embeddings": (),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +40,9 @@ class Features:
     """A feature vector for every row, and the backbone that made them, if any did."""
 
     values: Matrix
-    """(rows, width), on the CPU. Those of images that were not asked for are zeros."""
-    extractor: "Extractor | None"
+    """(rows, width), on the CPU. Those of images or texts that were not asked for may be zeros."""
+    extractor: "Extractor | None" = None
+    encoder: "TextEncoder | None" = None
 
     def take(self, chosen: list[int], device: torch.device | str) -> Matrix:
         """Return the features of some ascending rows."""
@@ -58,51 +67,62 @@ def load_model(options: Options) -> SavedModel | None:
 
 
 def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = True) -> Rows:
-    """Read the images or embeddings that the options name, and check that they suit the model."""
+    """Read the rows that the options name, and check that they suit the model."""
     if options.read_rows is not None:
-        if model is not None and model.extractor is None:
+        if model is not None and model.takes != "images":
             raise ValueError(
-                f"{options.ckpt_path} was fitted on embeddings: give the command a PATH to some"
+                f"{options.ckpt_path} was fitted on {model.takes}: give the command a PATH to some"
             )
         return options.read_rows(None if model is None else model.classes)
 
+    if options.text is not None:
+        from torchl01.files.embeddings import rows_of_texts
+
+        _check_kind("texts", options, model)
+        return rows_of_texts(options.text)
+
     assert options.path is not None
     path = require(options.path, "the path")
-    images = path.is_dir() or folders.is_image(path)
-    if not (images or path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)):
+    if path.is_dir() or folders.is_image(path):
+        _check_kind("images", options, model)
+        return read_images(path, options.reading()) if labelled else list_images(path)
+    if not (path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)):
         raise ValueError(
-            f"{path} is neither a folder of images nor a file of embeddings "
+            f"{path} is neither a folder of images nor a file of embeddings or texts "
             f"({' '.join((*ARCHIVES, *folders.TABLES))}, or LIBSVM's text). Unpack an archive first"
         )
-    if model is not None and images != (model.extractor is not None):
-        held, fitted = ("images", "embeddings") if images else ("embeddings", "images")
-        raise ValueError(f"{options.ckpt_path} was fitted on {fitted}, and {path} holds {held}")
-    given = [name for name in ("backbone", "weights", "image_size") if getattr(options, name)]
-    if given and (model is not None or not images):
-        raise ValueError(
-            f"--{given[0]} has no use with {'--ckpt_path' if images else 'embeddings'}"
-        )
-    if images:
-        return read_images(path, options.reading()) if labelled else list_images(path)
+    if model is not None and model.takes == "images":
+        _check_kind("embeddings", options, model)
 
     from torchl01.files.embeddings import read_embeddings  # Images need no Arrow.
 
-    if options.batch_size is not None:
-        warnings.warn("--batch_size has no effect on embeddings", stacklevel=2)
-    rows = read_embeddings(
-        path,
-        options.reading(),
-        labelled,
-        columns=None if model is None else model.columns,
-        width=None if model is None else model.head.in_features,
-    )
-    assert rows.features is not None
-    if model is not None and rows.features.shape[1] != model.head.in_features:
+    expected = Expected()
+    if model is not None:
+        expected = Expected(kind=model.takes, columns=model.columns, width=model.head.in_features)
+    rows = read_embeddings(path, options.reading(), labelled, expected)
+    _check_kind(rows.kind, options, model)
+    if rows.features is not None and expected.width not in (None, rows.features.shape[1]):
         raise ValueError(
-            f"{options.ckpt_path} takes {model.head.in_features} features, and {path} has "
+            f"{options.ckpt_path} takes {expected.width} features, and {path} has "
             f"{rows.features.shape[1]}"
         )
     return rows
+
+
+def _check_kind(kind: Kind, options: Options, model: SavedModel | None) -> None:
+    """Raise unless the model and the options are for this kind of row."""
+    if model is not None and model.takes != kind:
+        raise ValueError(
+            f"{options.ckpt_path} was fitted on {model.takes}, and {options.path or '--text'} "
+            f"holds {kind}"
+        )
+    useful = _BACKBONE_OPTIONS[kind] if model is None else ()
+    for name in _BACKBONE_OPTIONS["images"]:
+        if getattr(options, name) and name not in useful:
+            reason = kind if model is None or kind == "embeddings" else "--ckpt_path"
+            raise ValueError(f"--{name} has no use with {reason}")
+    if kind == "embeddings" and options.batch_size is not None:
+        warnings.warn("--batch_size has no effect on embeddings", stacklevel=2)
 
 
 def report_problems(rows: Rows, path: Path | None, *, skip_bad: bool) -> None:
@@ -129,12 +149,16 @@ def features_for(
 
     def report_and_check() -> None:
         report_problems(rows, options.path, skip_bad=options.skip_bad)
-        printing.print_read(rows, options.path, labelled=options.command != "predict")
+        if options.text is None:
+            printing.print_read(rows, options.path, labelled=options.command != "predict")
         check()
 
     if rows.features is not None:
         report_and_check()
-        return Features(values=rows.features, extractor=None)
+        return Features(values=rows.features)
+    if rows.kind == "texts":
+        report_and_check()
+        return _text_features(rows, chosen, options, model)
     with needs_extra("cli"):
         from torchl01.cli import embedding
     if rows.problems and not options.skip_bad:  # It will stop, so it need not fetch a backbone.
@@ -151,6 +175,19 @@ def features_for(
         once_checked=report_and_check,
     )
     return Features(values=values, extractor=extractor)
+
+
+def _text_features(
+    rows: Rows, chosen: list[int], options: Options, model: SavedModel | None
+) -> Features:
+    from torchl01.backbones.text_encoder import TextEncoder
+    from torchl01.cli.text_embedding import embed_texts
+
+    with no_logging():
+        encoder = TextEncoder.pretrained(options.backbone) if model is None else model.encoder
+    assert encoder is not None and rows.texts is not None
+    values = embed_texts(rows.texts, chosen, encoder, options, device=choose_device(options.device))
+    return Features(values=values, encoder=encoder)
 
 
 def embed_again(
@@ -197,6 +234,7 @@ def reject_unknown(rows: Rows, chosen: list[int], classes: Sequence[str], kind: 
             rows.labels[row] = spelt.get(loosely(label), "")
             if not rows.labels[row]:
                 unknown[label] += 1
+                rows.lost_labels[row] = label
                 rows.unusable.add(row)
     for label, count in unknown.items():
         rows.reject(f"{kind} ({short_list(classes)})", f"{label!r}, on {count:,} row(s)")

@@ -28,9 +28,12 @@ class Options:
     split: str | None = None
     skip_bad: bool = False
     label_column: str | None = None
+    text_column: str | None = None
+    text: list[str] | None = None
     encoding: str | None = None
     case_sensitive: bool = False
     sheet_size: int = 32
+    spot_check: int | None = None
     plain_csv: bool = False
     batch_size: int | None = None
     device: str | None = None
@@ -62,6 +65,7 @@ class Options:
         return Reading(
             labels=labels or self.labels,
             label_column=self.label_column,
+            text_column=self.text_column,
             encoding=self.encoding,
             case_sensitive=self.case_sensitive,
             lenient=lenient,

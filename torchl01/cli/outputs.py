@@ -1,10 +1,8 @@
 """Where results go. A file that the user did not name is never lost."""
 
 import codecs
-import contextlib
 import itertools
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -78,12 +76,3 @@ def checked(output: Path, suffixes: tuple[str, ...], inputs: Iterable[Path | Non
     if not os.access(output if output.exists() else output.parent, os.W_OK):
         raise PermissionError(f"cannot write {output}: give another --output")
     return output
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, so that a failure leaves the old file whole."""
-    path = path.resolve()
-    with tempfile.TemporaryDirectory(prefix=".torchl01-", dir=path.parent) as folder:
-        yield Path(folder, path.name)
-        Path(folder, path.name).replace(path)

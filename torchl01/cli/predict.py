@@ -4,14 +4,18 @@ import torch
 
 from torchl01.cli import inputs, outputs, printing
 from torchl01.cli.options import Options
-from torchl01.cli.table import write_table
+from torchl01.cli.table import own_columns, write_table
 
 _HEADER = ("file", "class", "score", "probability", "index")
 
 
 def run(options: Options) -> None:
     """Score every usable row, whether it has a label or not."""
-    output = outputs.choose_output(options, "predictions.csv", suffixes=(".csv",), header=_HEADER)
+    output = None
+    if options.text is None or options.output is not None:
+        output = outputs.choose_output(
+            options, "predictions.csv", suffixes=(".csv",), header=_HEADER
+        )
     device, model = inputs.choose_device(options.device), inputs.load_model(options)
     assert model is not None
     rows = inputs.read_rows(options, model, labelled=False)
@@ -29,6 +33,12 @@ def run(options: Options) -> None:
         probabilities = head.predict_proba(x).cpu()
     names = [model.classes[winner] for winner in probabilities.argmax(1).tolist()]
 
+    if options.text is not None:
+        for row, name, chances in zip(chosen, names, probabilities, strict=True):
+            printing.say(f"{name} ({chances.max():.0%}): {options.text[row]}")
+    if output is None:
+        return
+
     def cells(place: int) -> list[str | float]:
         row = chosen[place]
         rounded = [float(f"{each:.6g}") for each in probabilities[place].tolist()]
@@ -41,6 +51,7 @@ def run(options: Options) -> None:
         map(cells, range(len(chosen))),
         plain=options.plain_csv,
         column_limit=options.column_limit,
+        own=own_columns(rows, chosen, header),
     )
     printing.say("Predicted")
     printing.print_classes(names)

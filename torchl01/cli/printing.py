@@ -7,8 +7,12 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
-from torchl01.audit.audit import Audit
+from torch import Tensor
+from tqdm import tqdm
+
+from torchl01.audit.audit import Audit, likely_errors
 from torchl01.files.rows import SPLITS, Rows, sorted_classes
 from torchl01.solver.result import Result
 
@@ -33,7 +37,7 @@ def say(line: str) -> None:
 def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
     """Say what was read: the rows, the readers' notes, the splits and the classes."""
     usable = rows.usable()
-    what = "images" if rows.features is None else f"rows of {rows.features.shape[1]:,} features"
+    what = rows.kind if rows.features is None else f"rows of {rows.features.shape[1]:,} features"
     say(f"Read {len(usable):,} {what} from {path}")
     for note in rows.notes:
         say(f"  {note}")
@@ -46,7 +50,18 @@ def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
     for name, count in blank.items():
         where = f" in {name}" if len(set(rows.splits)) > 1 else ""
         say(f"  {count:,}{where} have no label, and are left out")
+    if rows.records:
+        _print_review(rows)
     print_classes(rows.labels)
+
+
+def _print_review(rows: Rows) -> None:
+    checked = [row for row in rows.records if rows.is_checked(row)]
+    changed = sum(rows.earlier_label(row) != rows.labels[row] for row in checked)
+    if checked:
+        say(f"  {len(checked):,} were checked by a person, who changed or removed {changed:,}")
+    if unseen := sum(each.round > 0 and not each.checked_as for each in rows.records.values()):
+        say(f"  {unseen:,} were changed in bulk, and not checked")
 
 
 def print_classes(labels: Iterable[str]) -> None:
@@ -71,23 +86,25 @@ def print_status(result: Result | None) -> None:
 
 
 def print_audit(audit: Audit, total: int) -> None:
-    """Print the number of suspects, and of wrong labels if the audit has probabilities."""
-    if audit.error_probability is None:
-        say(f"{len(audit):,} of {total:,} labels look wrong ({len(audit) / total:.1%})")
-        return
-    wrong = float(audit.error_probability.nansum())
-    say(
-        f"Labels that look wrong: {wrong / total:.1%}, or about {wrong:,.0f} of {total:,}; "
-        f"{len(audit):,} are suspects"
-    )
+    """Print the numbers of suspects and of likely errors, which do not count the wrong labels."""
+    line = f"Suspects: {len(audit):,} of {total:,} labels ({len(audit) / total:.1%})"
+    if audit.error_probability is not None:
+        line += f", of which {len(likely_errors(audit)):,} are likely errors"
+    say(line)
 
 
-def print_confusions(counts: Counter[tuple[int, int]], classes: Sequence[str], other: str) -> None:
-    """Print the commonest pairs of a given label and the `other` class."""
+def print_confusions(title: str, pairs: Iterable[tuple[str, str]]) -> None:
+    """Print the commonest pairs of classes that differ."""
+    counts = Counter(pair for pair in pairs if pair[0] != pair[1])
     if counts:
-        say(f"Commonest confusions (given -> {other}):")
-    for (given, better), count in counts.most_common(_MAX_CONFUSIONS_SHOWN):
-        say(f"  {count:>5,}  {classes[given]} -> {classes[better]}")
+        say(f"{title}:")
+    for (one, other), count in counts.most_common(_MAX_CONFUSIONS_SHOWN):
+        say(f"  {count:>5,}  {one} -> {other}")
+
+
+def named_pairs(one: Tensor, other: Tensor, classes: Sequence[str]) -> list[tuple[str, str]]:
+    """Return each row's two classes by name."""
+    return [(classes[a], classes[b]) for a, b in zip(one.tolist(), other.tolist(), strict=True)]
 
 
 def command_line(*words: object) -> str:
@@ -95,3 +112,25 @@ def command_line(*words: object) -> str:
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     texts = [f"./{w}" if isinstance(w, Path) and str(w)[0] == "-" else str(w) for w in words]
     return join(["torchl01", *texts])
+
+
+def progress_bar(
+    items: Iterable[Any] | None,
+    text: str,
+    total: int,
+    *,
+    unit: str = "images",
+    delay: float = 0,
+    shown: bool = True,
+) -> tqdm:
+    """Return a bar, which in a log file is redrawn only now and then."""
+    sys.stdout.flush()
+    return tqdm(
+        items,
+        desc=text,
+        total=total,
+        unit=f" {unit}",
+        mininterval=0.1 if sys.stderr.isatty() else 30,
+        delay=delay,
+        disable=not shown,
+    )

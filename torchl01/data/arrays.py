@@ -176,3 +176,15 @@ def is_missing(value: Any) -> bool:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA has no truth value
         return True
+
+
+def as_list(values: Any, name: str) -> list[Any]:
+    """Return the Python values of a tensor, array, column or sequence with one for each row."""
+    if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
+        raise ValueError(f"{name} must hold one value for each row, not {type(values).__name__}")
+    if tuple(getattr(values, "shape", ()))[1:] == (1,):
+        values = values[:, 0] if isinstance(values, Tensor) else np.asarray(values)[:, 0]
+    if len(shape := tuple(getattr(values, "shape", (0,)))) != 1:
+        raise ValueError(f"{name} must have shape (rows,), not {shape}")
+    values = values.tolist() if hasattr(values, "tolist") else values
+    return [value.tolist() if isinstance(value, Tensor) else value for value in values]

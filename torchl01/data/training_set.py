@@ -51,6 +51,10 @@ class TrainingSet:
     """Whether those were "balanced"."""
     groups: Tensor | None = None
     """A number for each row, which rows that belong together share on all ranks."""
+    checked: Tensor | None = None
+    """A mask of the rows whose labels a person has confirmed."""
+    earlier_labels: Tensor | None = None
+    """In an audit, `labels` as they were before that person corrected some."""
     on_disk: bool = False
     """Whether x is a memmap, so that a subset must not copy it."""
 
@@ -82,6 +86,8 @@ class TrainingSet:
             labels=self.labels[rows],
             weights=weights,
             groups=groups,
+            checked=None if self.checked is None else self.checked[rows],
+            earlier_labels=None if self.earlier_labels is None else self.earlier_labels[rows],
             index=self.input_positions(rows),
         )
 
@@ -94,6 +100,16 @@ def _sample_weights(sample_weight: Any, x: Matrix) -> Tensor:
         row = first_true(bad)
         raise ValueError(f"sample_weight must be finite and >= 0, but row {row} is {weights[row]}")
     return weights
+
+
+def _checked_mask(checked: Any, x: Matrix) -> Tensor:
+    mask = without_unit_axes(as_tensor(checked, "checked", x.device), 1)
+    if mask.shape != (len(x),) or mask.dtype != torch.bool:
+        raise ValueError(
+            f"checked must be a mask of {len(x)} booleans, one for each row, not "
+            f"{mask.dtype} of shape {tuple(mask.shape)}"
+        )
+    return mask
 
 
 def class_weights(class_weight: ClassWeight, totals: Tensor, signed: bool) -> Tensor:
@@ -136,6 +152,7 @@ class _Shard(NamedTuple):
     signed: bool
     weighted: bool
     grouped: bool
+    checked: bool
 
 
 def _check_shards(shards: list[_Shard], name: str) -> None:
@@ -162,6 +179,7 @@ def make_training_set(
     num_classes: int | None = None,
     names: tuple[str, str] = ("x", "y"),
     groups: Any = None,
+    checked: Any = None,
 ) -> TrainingSet:
     """Check the user's arguments on every rank, and leave out ignored and weightless rows.
 
@@ -189,6 +207,7 @@ def make_training_set(
         labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
         check_finite(x, names[0])
         groups = None if groups is None else group_names(groups, len(x))
+        checked = None if checked is None else _checked_mask(checked, x)
     top, has_minus_one = -1, False
     if len(labels):
         top, has_minus_one = torch.stack([labels.max(), (y == -1).any()]).tolist()
@@ -202,6 +221,7 @@ def make_training_set(
         signed=signed,
         weighted=weights is not None,
         grouped=groups is not None,
+        checked=checked is not None and bool(checked.any()),
     )
     shards: list[_Shard] = ranks.all_gather(shard)
     _check_shards(shards, names[0])
@@ -210,6 +230,10 @@ def make_training_set(
     classes = num_classes or max(*(each.top_label for each in shards), 1) + 1
     if weights is None and (weighted or class_weight is not None):
         weights = torch.ones_like(labels, dtype=torch.float64)
+    if not any(each.checked for each in shards):
+        checked = None
+    elif checked is None:
+        checked = torch.zeros_like(labels, dtype=torch.bool)
     used = labels >= 0
     if class_weight is not None and weights is not None:
         totals = ranks.sum(scatter_sum(labels[used], weights[used], classes))
@@ -247,16 +271,19 @@ def make_training_set(
         class_weighted=class_weight is not None,
         balanced=isinstance(class_weight, str),
         groups=group_numbers(groups, ranks, x.device) if shard.grouped else None,
+        checked=checked,
         on_disk=on_disk,
     )
     return data if all_used else data.subset(used.nonzero()[:, 0])
 
 
 def fingerprint_labels(data: TrainingSet) -> Fingerprint:
-    """Return a fingerprint that changes with any row's label, weight or group."""
+    """Return a fingerprint that changes with any row's label, weight, group or check."""
     nothing = data.labels[:0]
     input_rows = data.labels.new_full((1,), data.input_rows)
-    optional = (
+    optional = [
         nothing if each is None else each for each in (data.index, data.weights, data.groups)
-    )
+    ]
+    if data.checked is not None:  # Only then, so that saved fingerprints still match.
+        optional.append(data.checked.long())
     return Fingerprint.of([data.labels, data.present, input_rows, *optional])

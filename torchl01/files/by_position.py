@@ -10,6 +10,7 @@ from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, Array, read_arrays
 from torchl01.files.labels import label_column, named_label_column, split_column, text_column
 from torchl01.files.numbers import is_number
+from torchl01.files.review_columns import has_review, read_records
 from torchl01.files.rows import Reading, Rows, require, short_list
 from torchl01.files.table import Table, as_cell, read_table
 from torchl01.linalg.sparse import SparseRows
@@ -48,6 +49,7 @@ def label_by_position(rows: Rows, source: Path, reading: Reading) -> str:
             "its label and keep another cell, such as an index"
         )
     rows.labels = ["" if row in rows.unusable else label for row, label in enumerate(labels)]
+    rows.lost_labels = {row: labels[row] for row in rows.unusable}
     return heading
 
 
@@ -70,6 +72,7 @@ def _from_table(rows: Rows, table: Table, reading: Reading) -> tuple[list[str], 
     # With as many rows as are needed, a header like pandas' "0" is a header.
     if table.header_line and not named and len(table) != len(rows) and _begins_with_a_label(table):
         table = table.headless()
+    table = _unsorted(table)
     place = _place(table, reading)
     labels, heading = table.cells(place), table.header[place]
     rows.notes.append(f"labels from {table.path}, column {heading!r}, in order")
@@ -84,10 +87,23 @@ def _from_table(rows: Rows, table: Table, reading: Reading) -> tuple[list[str], 
     if any(theirs != ours and sorted(theirs) == sorted(ours) for theirs, ours in orders):
         message = f"{table.path} seems to have been sorted, but its rows pair by position"
         warnings.warn(message, stacklevel=2)
-    rows.names, rows.texts = names or rows.names, text_column(table) or rows.texts
+    rows.names = names or rows.names
+    if rows.kind != "texts":
+        rows.texts = text_column(table) or rows.texts
+    rows.own_columns |= table.own_columns()
+    rows.records = read_records(table, labels)
     if split := split_column(table):
         rows.splits = split[1]
     return labels, heading
+
+
+def _unsorted(table: Table) -> Table:
+    """Put a corrected table back in the order of its `index`, in case a spreadsheet sorted it."""
+    if has_review(table) and "index" in table.header:
+        lines = {cell: line for line, cell in enumerate(table.cells(table.header.index("index")))}
+        if all(str(row) in lines for row in range(len(table))):
+            return table.reordered([lines[str(row)] for row in range(len(table))])
+    return table
 
 
 def _place(table: Table, reading: Reading) -> int:

@@ -1,37 +1,35 @@
-"""A file of embeddings, labelled by what it holds or by a table in the same order."""
+"""A file of embeddings or texts, labelled by what it holds or by a table in the same order."""
 
 import warnings
 from pathlib import Path
 
 from torchl01.files.archives import ARCHIVES
 from torchl01.files.by_position import label_by_position
+from torchl01.files.decoding import read_text
 from torchl01.files.feature_archive import rows_of_archive
 from torchl01.files.feature_table import rows_of_table
-from torchl01.files.labels import unify
+from torchl01.files.labels import respell_earlier_labels, unify
 from torchl01.files.libsvm import is_libsvm, rows_of_libsvm
-from torchl01.files.rows import Reading, Rows
+from torchl01.files.rows import Expected, Reading, Rows
 from torchl01.files.table import read_table
 from torchl01.linalg.stored import dense
 
 
 def read_embeddings(
-    path: Path,
-    reading: Reading,
-    labelled: bool = True,
-    columns: list[str] | None = None,
-    width: int | None = None,
+    path: Path, reading: Reading, labelled: bool = True, expected: Expected = Expected()
 ) -> Rows:
-    """Read a file of embeddings, with its own labels or those that `reading` names.
+    """Read a file of embeddings or texts, with its own labels or those that `reading` names.
 
-    Unless `labelled`, labels are only kept out of the features. From a table, a fitted model takes
-    its own `columns`, in its own order; and from a LIBSVM file, its `width`.
+    Unless `labelled`, labels are only kept out of the features.
     """
+    if expected.kind == "texts" and not labelled and path.suffix.lower() == ".txt":
+        return rows_of_texts(read_text(path, reading.encoding).splitlines())
     if is_libsvm(path):
-        rows = rows_of_libsvm(path, width)
+        rows = rows_of_libsvm(path, expected.width)
     elif path.suffix.lower() in ARCHIVES:
         rows = rows_of_archive(path, reading)
     else:
-        rows = rows_of_table(read_table(path, reading), reading, labelled, columns)
+        rows = rows_of_table(read_table(path, reading), reading, labelled, expected)
     if reading.labels is not None:
         _drop_feature(rows, label_by_position(rows, path, reading))
     elif labelled and not rows.labelled() and len(rows.unusable) < len(rows):
@@ -40,8 +38,22 @@ def read_embeddings(
             f"each of its {len(rows):,} rows"
         )
     rows.labels = unify(rows.labels, reading)
+    respell_earlier_labels(rows, reading)
     _warn_of_leaks(rows)
     return rows
+
+
+def rows_of_texts(texts: list[str]) -> Rows:
+    """Return unlabelled rows of these texts. An empty one keeps its number, and is passed over."""
+    count, texts = len(texts), [text.strip() for text in texts]
+    return Rows(
+        labels=[""] * count,
+        splits=["train"] * count,
+        names=[""] * count,
+        texts=texts,
+        own_columns={"text": texts},
+        unusable={row for row, text in enumerate(texts) if not text},
+    )
 
 
 def _drop_feature(rows: Rows, name: str) -> None:

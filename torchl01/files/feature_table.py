@@ -1,4 +1,4 @@
-"""Features, and what goes with them, among the columns of a table."""
+"""Features or texts, and what goes with them, among the columns of a table."""
 
 import warnings
 
@@ -6,31 +6,92 @@ import numpy as np
 import torch
 
 from torchl01.files import headings
-from torchl01.files.labels import named_label_column, no_label_column, split_column
+from torchl01.files.labels import (
+    named_label_column,
+    no_label_column,
+    split_column,
+    unclaimed_columns,
+)
 from torchl01.files.numbers import is_number, read_numbers
-from torchl01.files.rows import Reading, Rows, short_list
+from torchl01.files.review_columns import read_records, review_places
+from torchl01.files.rows import Expected, Reading, Rows, short_list
 from torchl01.files.table import Table, as_cell
+from torchl01.files.text_table import choose_text_column
 
 _NO_FEATURES = (*headings.NO_FEATURES, *headings.TEXTS, *headings.LABELS, *headings.LABEL_CODES)
 
 
-def rows_of_table(
-    table: Table, reading: Reading, labelled: bool, columns: list[str] | None
-) -> Rows:
-    """Read a table's numeric columns as features, and its labels, splits, names and texts.
-
-    `columns` are those of a fitted model, which must then be found.
-    """
+def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expected) -> Rows:
+    """Read a table's texts or its numeric columns, with its labels, splits and names."""
     if table.header_line and _is_a_row(table):
         table = table.headless()
     if not len(table):
         raise ValueError(f"{table.path} has a header and no rows")
-    own = _own_labels(table, reading, labelled, columns)
+    own = _own_labels(table, reading, labelled, expected.columns)
     split = split_column(table)
     identifiers = table.find((*headings.FILES, *headings.IDENTIFIERS))
     identifiers += [place for place, name in enumerate(table.header) if name in table.index]
-    unused = {own, split and split[0], *identifiers, *table.find(_NO_FEATURES)}
+    unused = {
+        own,
+        split and split[0],
+        *identifiers,
+        *table.find(_NO_FEATURES),
+        *review_places(table),
+    }
     numbers = read_numbers(table, [p for p in range(len(table.header)) if p not in unused])
+    words = [p for p in range(len(table.header)) if p not in numbers and p not in unused]
+    rows = Rows(
+        labels=[""] * len(table) if own is None else table.cells(own),
+        splits=split[1] if split else ["train"] * len(table),
+        names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
+        label_column=None if own is None else table.header[own],
+    )
+    rows.records = read_records(table, rows.labels)
+
+    text = None
+    if expected.kind != "embeddings":
+        fitted_on = expected.columns[0] if expected.columns else None
+        text = choose_text_column(
+            table, reading, candidates=words, numbers=numbers, fitted_on=fitted_on
+        )
+    if text is not None:
+        _take_texts(rows, table, text, has_numbers=bool(numbers) and expected.kind is None)
+        used = {text}
+    elif expected.kind == "texts":
+        raise ValueError(
+            f"{table.path} has no column of texts: name one with --text_column. It has "
+            f"{short_list(map(repr, table.header), 12)}"
+        )
+    else:
+        used = _take_numbers(rows, table, numbers, expected.columns)
+        shown = table.find(headings.TEXTS) or words[:1]
+        rows.texts = table.cells(shown[0]) if shown else None
+    rows.own_columns = table.own_columns(without=() if text is not None else used)
+
+    if own is not None and reading.labels is None and labelled:
+        rows.notes.append(f"labels from column {table.header[own]!r}")
+        used.add(own)
+    used.update(review_places(table))
+    if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
+        rows.notes.append(f"not used as features: {short_list(left)}")
+    if table.gaps:
+        rows.notes.append(f"passed over the empty rows on lines {short_list(table.gaps)}")
+    return rows
+
+
+def _take_texts(rows: Rows, table: Table, place: int, *, has_numbers: bool) -> None:
+    rows.texts, rows.columns = table.cells(place), [table.header[place]]
+    other_way = "; --text_column none takes the numbers instead" if has_numbers else ""
+    rows.notes.append(f"texts from column {table.header[place]!r}{other_way}")
+    for row, text in enumerate(rows.texts):
+        if not text:
+            rows.reject("rows without a text", table.where(row), row)
+
+
+def _take_numbers(
+    rows: Rows, table: Table, numbers: dict[int, np.ndarray], columns: list[str] | None
+) -> set[int]:
+    """Make the features, of a fitted model's `columns` if given, and return their places."""
     # Beside a column of embeddings, other numbers are notes on the rows.
     if vectors := {place: array for place, array in numbers.items() if array.shape[1] > 1}:
         usual = [place for place in table.find(headings.FEATURES) if place in vectors]
@@ -39,27 +100,12 @@ def rows_of_table(
         numbers = _as_fitted(table, numbers, columns)
     if not numbers:
         raise ValueError(
-            f"{table.path} has no columns of numbers: {short_list(map(repr, table.header))}. If it "
-            f"labels images or embeddings, give those as PATH, with --labels {table.path}"
+            f"{table.path} has no columns of numbers or texts: "
+            f"{short_list(map(repr, table.header))}. If it labels images or embeddings, give those "
+            f"as PATH, with --labels {table.path}. Or name a column of texts with --text_column"
         )
-    words = [p for p in range(len(table.header)) if p not in numbers and p not in unused]
-    texts = table.find(headings.TEXTS) or words[:1]
-    rows = Rows(
-        labels=[""] * len(table) if own is None else table.cells(own),
-        splits=split[1] if split else ["train"] * len(table),
-        names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
-        features=torch.from_numpy(np.concatenate(list(numbers.values()), 1)),
-        columns=[table.header[place] for place in numbers],
-        texts=table.cells(texts[0]) if texts else None,
-    )
-    rows.label_column, used = None if own is None else table.header[own], set(numbers)
-    if own is not None and reading.labels is None and labelled:
-        rows.notes.append(f"labels from column {table.header[own]!r}")
-        used.add(own)
-    if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
-        rows.notes.append(f"not used as features: {short_list(left)}")
-    if table.gaps:
-        rows.notes.append(f"passed over the empty rows on lines {short_list(table.gaps)}")
+    rows.features = torch.from_numpy(np.concatenate(list(numbers.values()), 1))
+    rows.columns = [table.header[place] for place in numbers]
     for place, array in numbers.items():
         if len(array) > 20 and array.shape[1] == 1 and (np.diff(array[:, 0]) == 1).all():
             message = f"{table.header[place]!r} counts the rows: call it 'id' if it is no feature"
@@ -71,7 +117,7 @@ def rows_of_table(
         return f"{table.where(row)}: {table.header[place]!r} is {cell!r}"
 
     rows.reject_not_finite(fault)
-    return rows
+    return set(numbers)
 
 
 def _own_labels(
@@ -79,9 +125,13 @@ def _own_labels(
 ) -> int | None:
     """Find the table's column of labels, which is no feature even where labels are not needed."""
     if labelled and reading.labels is None:
-        if (own := named_label_column(table, reading)) is None:
-            raise ValueError(f"{no_label_column(table, reading)}. Or give --labels")
-        return own
+        if (own := named_label_column(table, reading)) is not None:
+            return own
+        left = unclaimed_columns(table)
+        beside_texts = len(left) == 1 and table.find(headings.TEXTS) and not reading.label_column
+        if beside_texts and 2 * len(set(table.cells(left[0]))) <= len(table):
+            return left[0]
+        raise ValueError(f"{no_label_column(table, reading)}. Or give --labels")
     asked = [headings.plain(reading.label_column)] if reading.label_column else []
     usual = [name for name in (*headings.LABELS, *headings.OTHER_LABELS) if name != "y"]
     fitted = set(map(headings.plain, columns or ()))

@@ -8,11 +8,13 @@ from torchl01.files import headings
 from torchl01.files.labels import (
     label_column,
     named_label_column,
+    respell_earlier_labels,
     split_column,
     text_column,
     unify,
 )
 from torchl01.files.pairing import FileFinder
+from torchl01.files.review_columns import read_records
 from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.splits import parse_name
 from torchl01.files.table import Table, as_cell, read_table
@@ -85,6 +87,20 @@ def label_from_table(
             rows.splits[row] = splits[1][line]
         if texts and rows.texts:
             rows.texts[row] = texts[line]
+    _keep_other_columns(rows, table, labels, first)
+    respell_earlier_labels(rows, reading)
+
+
+def _keep_other_columns(
+    rows: Rows, table: Table, labels: list[str], line_of_row: dict[int, int]
+) -> None:
+    """Give the rows their cells of the user's own columns, and their records of a review."""
+    for name, cells in table.own_columns().items():
+        column = rows.own_columns.setdefault(name, [""] * len(rows))
+        for row, line in line_of_row.items():
+            column[row] = cells[line]
+    records = read_records(table, labels)
+    rows.records |= {row: records[line] for row, line in line_of_row.items() if line in records}
 
 
 def _file_column(table: Table, finder: FileFinder, reading: Reading, rows: Rows) -> int:

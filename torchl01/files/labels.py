@@ -4,10 +4,13 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 
 from torchl01.files import headings
-from torchl01.files.rows import Reading, short_list
+from torchl01.files.review_columns import has_review, review_places
+from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.splits import role_of
 from torchl01.files.table import Table
 
@@ -19,6 +22,8 @@ _MISSING_AMONG_NUMBERS = (*_MISSING, "null", "none", "?", "-")
 def named_label_column(table: Table, reading: Reading) -> int | None:
     """The column that the user named, or that is called "label" or the like."""
     asked = reading.label_column
+    if has_review(table) and "label" in table.header:  # The user's own column is as it was.
+        return table.header.index("label")
     if asked is not None and asked in table.header and table.header.count(asked) == 1:
         return table.header.index(asked)
     usual = [*([name] for name in headings.LABELS), headings.OTHER_LABELS]
@@ -38,11 +43,17 @@ def label_column(table: Table, reading: Reading, taken: Collection[int] = ()) ->
     """The column of that name, or else the only one that has no other use."""
     if (place := named_label_column(table, reading)) is not None:
         return place
-    others = {*taken, *table.find((*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS))}
-    left = [place for place in range(len(table.header)) if place not in others]
+    left = [place for place in unclaimed_columns(table) if place not in taken]
     if len(left) != 1 or reading.label_column is not None:
         raise no_label_column(table, reading)
     return left[0]
+
+
+def unclaimed_columns(table: Table) -> list[int]:
+    """The columns whose headings name no other use than labels or features."""
+    claimed = table.find((*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS))
+    claimed += review_places(table)
+    return [place for place in range(len(table.header)) if place not in claimed]
 
 
 def no_label_column(table: Table, reading: Reading) -> ValueError:
@@ -106,3 +117,20 @@ def unify(labels: list[str], reading: Reading) -> list[str]:
         warnings.warn(message, stacklevel=2)
     usual = {name: names[0] for names in mixed.values() for name in names}
     return [usual.get(label, label) for label in labels]
+
+
+def loose_spelling(label: str, *, case_sensitive: bool = False) -> str:
+    """Return what the spellings of one class have in common."""
+    spaced = " ".join(label.split())
+    return _number(label) or (spaced if case_sensitive else spaced.casefold())
+
+
+def respell_earlier_labels(rows: Rows, reading: Reading) -> None:
+    """Spell each earlier label as its class is now spelt, so that only real changes differ."""
+    loosely = partial(loose_spelling, case_sensitive=reading.case_sensitive)
+    classes = set(rows.labels)
+    spellings = {loosely(name): name for name in sorted(classes)}
+    for row, record in rows.records.items():
+        if (earlier := record.earlier_label) not in classes:
+            earlier = spellings.get(loosely(earlier), earlier)
+            rows.records[row] = replace(record, earlier_label=earlier)

@@ -41,3 +41,24 @@ def picture_of(rows: Rows, row: int, least: int | None = None) -> Image.Image:
     if rows.pixels is not None:
         return Image.fromarray(rows.pixels[row])
     return read_image(rows.names[row], least)
+
+
+def is_pixels(image: object) -> bool:
+    """Whether this is one image as an array of 8-bit grey, RGB or RGBA."""
+    if not isinstance(image, np.ndarray) or image.dtype != np.uint8:
+        return False
+    return image.ndim == 2 or (image.ndim == 3 and image.shape[2] in (3, 4))
+
+
+def as_picture(image: object) -> Image.Image:
+    """Return a PIL image as it is, and make one of a path or of an array of 8-bit pixels."""
+    if isinstance(image, Image.Image):
+        return image
+    if isinstance(image, str | os.PathLike):
+        return read_image(image)
+    if is_pixels(image):
+        return Image.fromarray(np.asarray(image))
+    raise ValueError(
+        "an image must be a path, a PIL image or a (height, width, 3) array of uint8, "
+        f"not a {type(image).__name__} {tuple(getattr(image, 'shape', ())) or ''}".strip()
+    )

@@ -5,15 +5,18 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01.files.review_columns import Record
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 
 SPLITS = ("train", "val", "test", "unlabelled")
+Kind = Literal["images", "texts", "embeddings"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,15 +25,28 @@ class Reading:
 
     labels: Path | None = None
     label_column: str | None = None
+    text_column: str | None = None
+    """The column to embed; "none" takes the table's numbers."""
     encoding: str | None = None
     case_sensitive: bool = False
     lenient: bool = False
     """Whether an odd folder only gets a warning, and class folders make any table be ignored."""
 
 
+@dataclasses.dataclass(frozen=True)
+class Expected:
+    """What a fitted model needs of a file. By default there is no model."""
+
+    kind: Kind | None = None
+    columns: list[str] | None = None
+    """The columns that it takes from a table, in its own order."""
+    width: int | None = None
+    """Its number of features, which a LIBSVM file does not state."""
+
+
 @dataclasses.dataclass(kw_only=True)
 class Rows:
-    """Images or embeddings. Each list has an entry for every row."""
+    """Images, texts or embeddings. Each list has an entry for every row."""
 
     labels: list[str]
     """Empty for a row that has none."""
@@ -43,10 +59,14 @@ class Rows:
     pixels: np.ndarray | None = None
     """8-bit images that are held in memory, and have no files."""
     columns: list[str] | None = None
-    """The features' names, if they came from a table."""
+    """The features' names if they came from a table, or that of the column of texts."""
     label_column: str | None = None
     """The column or array that holds labels, in the file of the features."""
     texts: list[str] | None = None
+    own_columns: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    """The user's columns, other than features, as they were written."""
+    records: dict[int, Record] = dataclasses.field(default_factory=dict)
+    """For the rows that a review has dealt with."""
     tables: list[Path] = dataclasses.field(default_factory=list)
     """Those that labelled the images."""
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -54,14 +74,31 @@ class Rows:
     problems: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     """The cases of each kind of trouble. Their rows have no label, and are in `unusable`."""
     unusable: set[int] = dataclasses.field(default_factory=set)
+    lost_labels: dict[int, str] = dataclasses.field(default_factory=dict)
+    """The labels that those rows had."""
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def kind(self) -> Kind:
+        if self.features is not None:
+            return "embeddings"
+        return "texts" if self.root is None and self.pixels is None else "images"
+
+    def is_checked(self, row: int) -> bool:
+        """Whether a person has confirmed or corrected the row's label."""
+        return row in self.records and bool(self.records[row].checked_as)
+
+    def earlier_label(self, row: int) -> str:
+        """The row's label before a review."""
+        return self.records[row].earlier_label if row in self.records else self.labels[row]
 
     def reject(self, kind: str, case: str, row: int | None = None) -> None:
         """Note one case of a kind of problem, and rule out its row if it has one."""
         self.problems.setdefault(kind, []).append(case)
         if row is not None:
+            self.lost_labels.setdefault(row, self.labels[row])
             self.labels[row] = ""
             self.unusable.add(row)
 
@@ -89,6 +126,12 @@ class Rows:
             names=[self.names[row] for row in chosen],
             root=self.root,
             pixels=None if self.pixels is None else self.pixels[chosen],
+            own_columns={
+                name: [cells[row] for row in chosen] for name, cells in self.own_columns.items()
+            },
+            records={
+                new: self.records[row] for new, row in enumerate(chosen) if row in self.records
+            },
             tables=self.tables,
         )
 

@@ -2,6 +2,9 @@
 
 import calendar
 import re
+import unicodedata
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
 
 # Letters that a spreadsheet accepts inside a number, a date or a time: 1e5, MARCH1, 3 pm.
 _NUMERIC_WORDS = {
@@ -26,3 +29,14 @@ def as_text(name: str) -> str:
 def from_text(cell: str) -> str:
     """Undo `as_text`. A spreadsheet may have done so already."""
     return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell
+
+
+def as_value(cell: str) -> str:
+    """Put an apostrophe before a formula alone, for a cell that came from the user's own table."""
+    is_formula = re.match(r"[=+\-@\t\r]", cell) and not re.fullmatch(r"[-+][\d.,eE+-]*", cell)
+    return f"'{cell}" if is_formula else cell
+
+
+def tidy(cell: str) -> str:
+    """Return a cell without outer spaces, invisible marks or the apostrophe of `as_text`."""
+    return from_text(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip())

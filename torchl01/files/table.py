@@ -2,8 +2,7 @@
 
 import dataclasses
 import json
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import datetime, time
 from itertools import chain, islice
 from pathlib import Path
@@ -12,8 +11,9 @@ from typing import Any
 from torchl01.extras import needs_extra
 from torchl01.files import dialect, headings
 from torchl01.files.decoding import read_text
+from torchl01.files.review_columns import review_places
 from torchl01.files.rows import Reading, require, short_list
-from torchl01.files.spreadsheet import from_text
+from torchl01.files.spreadsheet import tidy
 
 with needs_extra("cli"):
     import pyarrow as pa
@@ -22,7 +22,6 @@ _CHUNK = 2000
 """Rows that are turned into Arrow arrays at a time."""
 _OPENING = 200
 """The lines among which the header is sought."""
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +50,25 @@ class Table:
     def cells(self, place: int) -> list[str]:
         return list(map(as_cell, self.columns[place].to_pylist()))
 
+    def own_columns(self, without: Collection[int] = ()) -> dict[str, list[str]]:
+        """Return the columns of single values as they were written, less a review's own."""
+        if self.header == [str(number + 1) for number in range(len(self.header))]:
+            return {}  # It has no header.
+        found: dict[str, list[str]] = {}
+        left_out = {*without, *review_places(self)}
+        for place, (name, column) in enumerate(zip(self.header, self.columns, strict=True)):
+            if place in left_out or pa.types.is_nested(column.type) or _holds_bytes(column):
+                continue
+            while name in found:
+                name = f"input_{name}"
+            found[name] = ["" if v is None or v != v else str(v) for v in column.to_pylist()]
+        return found
+
+    def reordered(self, order: list[int]) -> "Table":
+        """With its rows in this order."""
+        columns = [column.take(order) for column in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=[self.lines[row] for row in order])
+
     def where(self, row: int) -> str:
         """Say where a row stands, for a message."""
         return f"{self.path.name}, {'line' if self.header_line else 'row'} {self.lines[row]}"
@@ -65,6 +83,10 @@ class Table:
         return dataclasses.replace(self, header=numbers, columns=columns, lines=lines)
 
 
+def _holds_bytes(column: Any) -> bool:
+    return pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type)
+
+
 def as_cell(value: Any) -> str:
     """Return a value as text, spelt the same whichever program stored it."""
     if isinstance(value, dict) and "path" in value:  # An image column of a Hugging Face data set.
@@ -76,7 +98,7 @@ def as_cell(value: Any) -> str:
     if isinstance(value, datetime) and value.time() == time():
         value = value.date()
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return from_text(unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip())
+    return tidy(text)
 
 
 def read_table(path: Path, reading: Reading) -> Table:

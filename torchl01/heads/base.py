@@ -120,6 +120,7 @@ class Head(Scorer):
         sample_weight: Any = None,
         *,
         groups: Any = None,
+        checked: Any = None,
         validation: tuple[Any, Any] | None = None,
         indices: Any = None,
         interim: bool = False,
@@ -136,6 +137,8 @@ class Head(Scorer):
             groups: m names or numbers, shared by rows that belong together, such as one
                 patient's. No fold splits a group, and each counts once, as a row's copies do. A
                 fit with a number for C has no folds, and counts every row.
+            checked: A mask of the rows whose labels a person has confirmed. The label model then
+                does not doubt them, so a tuned head keeps them all.
             validation: Features and trusted labels of other rows, drawn at random. They settle a
                 tuned head's class shares and ridge, or the C among a list. They are not fitted.
             indices: Each row's index in the data set, or -1; by default its position. Under an
@@ -154,7 +157,12 @@ class Head(Scorer):
             )
         with full_precision():
             data = self.training_set(
-                features, labels, sample_weight, groups=groups, process_group=process_group
+                features,
+                labels,
+                sample_weight,
+                groups=groups,
+                checked=checked,
+                process_group=process_group,
             )
             trusted = None
             if validation is not None:
@@ -203,6 +211,7 @@ class Head(Scorer):
         sample_weight: Any = None,
         *,
         groups: Any = None,
+        checked: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> TrainingSet:
         """Check the arguments of `fit`, and apply the head's class weights and `ignore_index`."""
@@ -217,6 +226,7 @@ class Head(Scorer):
             num_classes=self.num_classes,
             names=("features", "labels"),
             groups=groups,
+            checked=checked,
         )
 
     def store(self, record: FitRecord, data: TrainingSet) -> None:
@@ -266,13 +276,19 @@ class Head(Scorer):
         sample_weight: Any = None,
         *,
         groups: Any = None,
+        checked: Any = None,
         indices: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
     ) -> LabelQuality:
         """Fit a label model in the head's feature space. The head's own fit plays no part."""
         with full_precision():
             data = self.training_set(
-                features, labels, sample_weight, groups=groups, process_group=process_group
+                features,
+                labels,
+                sample_weight,
+                groups=groups,
+                checked=checked,
+                process_group=process_group,
             )
             analysis = analyse_labels(self.feature_map(data), data, settings=self.settings.noise)
             if (run := self.training_run) is not None and not run.trained:

@@ -28,7 +28,7 @@ def watch_scores(head: FittedBuffers, scores: Tensor) -> None:
     if not head.label_format.fitted:
         _warn_if_unfitted(head, "so its scores are 0. L01Loss trains only the backbone")
     # In training mode the caller may just be logging the first epoch's accuracy.
-    elif not run.refits and (not head.training or run.rows_trained > 2 * run.rows_fitted):
+    elif not run.is_refitted and (not head.training or run.rows_trained > 2 * run.rows_fitted):
         _warn_once(
             head, "was last fitted before L01Loss trained its backbone, so it is out of date"
         )

@@ -1,6 +1,5 @@
 """What a refit tells the user: logged figures and suspect labels, over all ranks."""
 
-import dataclasses
 from dataclasses import replace
 
 import pytorch_lightning as pl
@@ -75,7 +74,8 @@ class RefitAudit:
 def _by_data_set_index(audit: Audit, rows: CollectedFeatures, ranks: Ranks) -> Audit:
     """Join the ranks' audits, and name their rows by data-set index in the place of position."""
     indices = rows.indices.cpu()
-    columns = {field.name: getattr(audit, field.name).cpu() for field in dataclasses.fields(audit)}
+    names = ("index", "given", "suggested", "margin", "error_probability", "copies")
+    columns = {name: getattr(audit, name).cpu() for name in names}
     columns |= {"index": indices[columns["index"]], "read": indices}
     peers = ranks.all_gather(columns)
     columns = {name: torch.cat([peer[name] for peer in peers]) for name in columns}

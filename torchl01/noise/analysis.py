@@ -67,6 +67,7 @@ class LabelAnalysis:
     def corrected(self, correction: SkewCorrection) -> "LabelAnalysis":
         """Return the analysis under another correction of the classes' shares."""
         posterior = _for_all_rows(self.logits.posterior(correction.offsets), self.distinct)
+        posterior = posterior.trusting(self.data.checked)
         return replace(self, correction=correction, posterior=posterior).with_evidence(
             self.evidence
         )
@@ -130,7 +131,7 @@ def analyse_labels(
         distinct=distinct,
         logits=logits,
         correction=correction,
-        posterior=_for_all_rows(posterior, distinct),
+        posterior=_for_all_rows(posterior, distinct).trusting(data.checked),
     )
 
 
@@ -165,7 +166,7 @@ def _votes(
         neighbours=neighbours,
         labels=data.labels,
         alternative=posterior.alternative.long(),
-        prob_correct=posterior.log_prob_correct.exp(),
+        prob_correct=posterior.trusting(data.checked).log_prob_correct.exp(),
     )
 
 

@@ -67,4 +67,4 @@ class RunEvidence:
             lead=lead,
             hinge=hinge,
             counts=data.ranks.sum(counts).view(classes, classes),
-        )
+        ).trusting(data.checked)

@@ -5,7 +5,7 @@ rows have been scored both with and without their labels, so they measure that m
 taken out for all rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -35,6 +35,16 @@ class Posterior:
     """(classes,): the true classes' shares of the rows' weight."""
     sharpening: float
     """The logits behind this posterior are this multiple of the label model's."""
+
+    def trusting(self, checked: Tensor | None) -> "Posterior":
+        """Return the posterior in which the labels in a mask are right, and so no suspects."""
+        if checked is None:
+            return self
+        return replace(
+            self,
+            log_prob_correct=self.log_prob_correct.masked_fill(checked, 0),
+            lead=self.lead.clamp_min(0).where(checked, self.lead),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,10 +122,14 @@ class OutOfSampleLogits:
             return settings.model_weight * logits + settings.neighbour_weight * voted
 
         logits = with_votes(self.logits, slice(None) if sample.rows is None else sample.rows)
+        # A review removes the plainest errors, so the labels that it leaves understate the noise.
+        noisy_labels = sample.labels
+        if (earlier := data.earlier_labels) is not None:
+            noisy_labels = earlier if sample.rows is None else earlier[sample.rows]
         scored = HeldOutScores(
             scores=logits[None],
             log_prior=log_prior,
-            labels=sample.labels,
+            labels=noisy_labels,
             weights=sample.weights,
             ranks=data.ranks,
         )

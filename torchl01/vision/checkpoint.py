@@ -1,4 +1,4 @@
-"""The formats of what ``torchl01 fit`` saves: an ``ImageClassifier``, or a head for embeddings."""
+"""The formats of what ``torchl01 fit`` saves: models of images, of texts and of embeddings."""
 
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,8 @@ FORMAT_KEY = "torchl01_image_classifier_format"
 FORMAT_VERSION = 1
 EMBEDDINGS_KEY = "torchl01_head_format"
 EMBEDDINGS_VERSION = 1
+TEXTS_KEY = "torchl01_text_model_format"
+TEXTS_VERSION = 1
 
 
 def check_format(
@@ -18,8 +20,9 @@ def check_format(
     newest: int = FORMAT_VERSION,
 ) -> None:
     """Refuse anything but a checkpoint of this kind that this release can read."""
-    if isinstance(checkpoint, dict) and key != EMBEDDINGS_KEY and EMBEDDINGS_KEY in checkpoint:
-        raise ValueError(f"{name} was fitted on embeddings: give the command a PATH to some")
+    for other, kind in (EMBEDDINGS_KEY, "embeddings"), (TEXTS_KEY, "texts"):
+        if isinstance(checkpoint, dict) and key != other and other in checkpoint:
+            raise ValueError(f"{name} was fitted on {kind}: give the command a PATH to some")
     if not isinstance(checkpoint, dict) or key not in checkpoint:
         raise ValueError(f"{name} was not written by torchl01 fit")
     if checkpoint[key] > newest:

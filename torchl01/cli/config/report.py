@@ -3,9 +3,10 @@
 import pytorch_lightning as pl
 
 from torchl01.cli import printing
-from torchl01.cli.accuracy import confusions, print_accuracy
+from torchl01.cli.accuracy import print_accuracy
 from torchl01.cli.config.data_module import ImageData
 from torchl01.cli.printing import say
+from torchl01.cli.report import print_label_confusions
 from torchl01.lightning import L01RefitCallback
 
 
@@ -38,6 +39,4 @@ class FitReport(pl.Callback):
         audit = self.refit.audit()
         assert audit.error_probability is not None
         printing.print_audit(audit, len(audit.error_probability))
-        printing.print_confusions(
-            confusions(audit.given, audit.suggested), data.splits.classes, "suggested"
-        )
+        print_label_confusions(audit, data.splits.classes)

@@ -1,46 +1,30 @@
 """The files beside an audit's table: a page to review the suspects on, and a contact sheet."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchl01.audit.audit import Audit
 from torchl01.cli.outputs import companion
 from torchl01.cli.printing import say
-from torchl01.cli.review.page import Review, Suspect, write_page
+from torchl01.cli.review.contents import Review
+from torchl01.cli.review.page import write_page
 from torchl01.files.rows import Rows
 
 if TYPE_CHECKING:
     from PIL import Image
 
 _PICTURE_SIDE = 256
-"""Pixels that are enough for the page and the sheet."""
+"""Pixels that are enough for the sheet."""
 
 
-def suspects_of(audit: Audit, chosen: Sequence[int]) -> list[Suspect]:
-    """List an audit's suspects. `chosen` holds the row that each audited position stands for."""
-    columns = (audit.index, audit.given, audit.suggested, audit.margin)
-    likely = audit.error_probability is not None
-    return [
-        Suspect(
-            row=chosen[place],
-            given=given,
-            suggested=better,
-            margin=margin,
-            probability=-math.expm1(margin) if likely else None,
-        )
-        for place, given, better, margin in zip(*(c.tolist() for c in columns), strict=True)
-    ]
-
-
-def pictures_of(rows: Rows) -> Callable[[int], "Image.Image"] | None:
-    """A reader of each row's image, or None for embeddings, which need no Pillow."""
-    if rows.features is not None:
+def pictures_of(rows: Rows) -> Callable[[int, int], "Image.Image"] | None:
+    """A reader of each row's image, or None for other rows, which need no Pillow."""
+    if rows.kind != "images":
         return None
     from torchl01.files.pictures import picture_of
 
-    return lambda row: picture_of(rows, row, _PICTURE_SIDE)
+    return partial(picture_of, rows)
 
 
 def write_review(output: Path, review: Review, sheet_size: int) -> Path:
@@ -54,14 +38,14 @@ def write_review(output: Path, review: Review, sheet_size: int) -> Path:
 
 
 def _write_contact_sheet(
-    sheet: Path, review: Review, picture: Callable[[int], "Image.Image"], size: int
+    sheet: Path, review: Review, picture: Callable[[int, int], "Image.Image"], size: int
 ) -> None:
     from torchl01.cli.review.sheet import thumbnail, write_sheet
 
     rows, classes, suspects, total = review.rows, review.classes, review.suspects, review.total
     tiles = [
         (
-            thumbnail(picture(each.row)),
+            thumbnail(picture(each.row, _PICTURE_SIDE)),
             [
                 f"given: {classes[each.given]}",
                 f"suggested: {classes[each.suggested]}",

@@ -2,86 +2,65 @@
 
 import base64
 import hashlib
-import io
 import json
 import string
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
+from torchl01.audit import spot_check
+from torchl01.audit.audit import LIKELY
+from torchl01.cli import spot_checks
+from torchl01.cli.review.contents import Review, next_round
+from torchl01.cli.review.corrected import corrected_table, name_of, storage_key
 from torchl01.files.folders import SIGNATURE
-from torchl01.files.pairing import readable
-from torchl01.files.rows import Rows
-from torchl01.files.spreadsheet import as_text
-
-if TYPE_CHECKING:
-    from PIL import Image
 
 MAX_SUSPECTS = 5000
-"""With pictures, so many make a page of some 50 MB."""
-_SIDE = 224
-
-
-class Suspect(NamedTuple):
-    row: int
-    given: int
-    suggested: int
-    margin: float
-    probability: float | None
-
-
-class Review(NamedTuple):
-    """What the page and the contact sheet show."""
-
-    title: str
-    rows: Rows
-    classes: Sequence[str]
-    suspects: Sequence[Suspect]
-    total: int
-    """How many rows were audited."""
-    picture: Callable[[int], "Image.Image"] | None
-    corrected: str
-    """The name of the table that the page downloads."""
-    next_command: str
-    """The command that trains on that table."""
+_SCRIPTS = ("common", "decisions", "table", "estimate", "cards", "dialogs", "main")
+"""They are joined into one, in this order."""
 
 
 def write_page(path: Path, review: Review) -> None:
     """Names reach the page only as JSON, which its script puts into text nodes."""
-    title, rows, classes, suspects, total, picture, corrected, next_command = review
-    shown = suspects[:MAX_SUSPECTS]
-    cards = [
-        {
-            **each._asdict(),
-            "name": _key(rows, each.row) or f"row {each.row}",
-            "text": rows.texts[each.row] if rows.texts else "",
-        }
-        for each in shown
-    ]
-    data: dict[str, Any] = {"classes": classes, "suspects": cards, "table": _table(rows, classes)}
-    # Decisions are kept by row, so they carry over to another audit of the same labels.
-    data["key"] = hashlib.sha256(json.dumps([title, classes, data["table"]]).encode()).hexdigest()
-    data |= {
-        "title": title,
-        "total": total,
-        "found": len(suspects),
-        "file": corrected,
-        "then": next_command,
+    rows, suspects = review.rows, review.suspects[:MAX_SUSPECTS]
+    asked = list(dict.fromkeys([*(each.row for each in suspects), *review.sample]))
+    typical = [row for each in review.typical.values() for row in each]
+    shown: dict[int, dict[str, str]] = {
+        row: {"name": name_of(rows, row), "text": rows.texts[row] if rows.texts else ""}
+        for row in (*asked, *typical)
     }
-    if picture:
-        with ThreadPoolExecutor(4) as pool:
-            pictures = pool.map(lambda each: _inline(picture(each.row)), shown)
-            for card, source in zip(cards, pictures, strict=True):
-                card["picture"] = source
-    html, style, script = (
-        files(__package__).joinpath(f"review.{kind}").read_text("utf-8")
-        for kind in ("html", "css", "js")
-    )
-    page = string.Template(html).substitute(
+    if review.picture:
+        from torchl01.cli.review.pictures import page_pictures
+
+        for row, pictures in page_pictures(review, asked, typical, path.parent).items():
+            shown[row] |= pictures
+    data: dict[str, Any] = {
+        "key": storage_key(rows),
+        "title": review.title,
+        "classes": review.classes,
+        "rows": shown,
+        "suspects": [each._asdict() for each in suspects],
+        "found": len(review.suspects),
+        "total": review.total,
+        "typical": review.typical,
+        "sample": list(review.sample.items()),
+        "drawnFrom": review.drawn_from,
+        "round": next_round(rows),
+        "table": corrected_table(review),
+        "file": review.corrected,
+        "commands": review.commands,
+        "settings": {
+            "likely": LIKELY,
+            "z": spot_check.Z,
+            "priorChanges": spot_check.PRIOR_CHANGES,
+            "minRows": spot_checks.MIN_ROWS,
+            "enoughRows": spot_checks.ENOUGH_ROWS,
+        },
+    }
+    script = "\n".join(['"use strict";', *(_read(f"{name}.js") for name in _SCRIPTS)])
+    page = string.Template(_read("review.html")).substitute(
         signature=SIGNATURE,
-        style=style,
+        style=_read("review.css"),
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
@@ -89,34 +68,5 @@ def write_page(path: Path, review: Review) -> None:
     path.write_text(page, "utf-8", newline="\n")
 
 
-def _key(rows: Rows, row: int) -> str:
-    name = rows.names[row]
-    return readable(Path(name).relative_to(rows.root).as_posix()) if rows.root else name
-
-
-def _table(rows: Rows, classes: Sequence[str]) -> dict[str, Any]:
-    """Every row as it will be downloaded, by column, guarded against spreadsheets."""
-
-    def guarded(cells: Sequence[str]) -> list[str]:
-        return list(map(as_text, cells))
-
-    columns: dict[str, Sequence[str | int]] = {}
-    if rows.root is None:
-        columns["index"] = list(range(len(rows)))
-    if any(rows.names):
-        columns["file" if rows.root else "id"] = guarded([_key(rows, r) for r in range(len(rows))])
-    columns["label"] = guarded(rows.labels)
-    if set(rows.splits) != {"train"}:
-        columns["split"] = rows.splits
-    if rows.texts:
-        columns["text"] = guarded(rows.texts)
-    return {"columns": columns, "classes": guarded(classes)}
-
-
-def _inline(image: "Image.Image") -> str:
-    """A tiny image is kept without loss, since the page enlarges it."""
-    image, buffer = image.convert("RGB"), io.BytesIO()
-    image.thumbnail((_SIDE, _SIDE))
-    kind = "png" if max(image.size) <= 64 else "jpeg"
-    image.save(buffer, kind, quality=80)
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+def _read(name: str) -> str:
+    return files(__package__).joinpath(name).read_text("utf-8")

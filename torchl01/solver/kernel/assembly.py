@@ -87,6 +87,7 @@ def gather_rows(data: TrainingSet) -> TrainingSet:
         labels=ranks.concatenate(data.labels),
         weights=None if data.weights is None else ranks.concatenate(data.weights),
         groups=None if data.groups is None else ranks.concatenate(data.groups),
+        checked=None if data.checked is None else ranks.concatenate(data.checked.byte()).bool(),
         index=ranks.concatenate(index),
         input_rows=sum(sizes),
         ranks=Ranks(),

@@ -1,4 +1,4 @@
-"""What `fit` writes and the other commands read: a head, its classes, and a backbone for images."""
+"""What `fit` writes and the other commands read: a head, its classes, and any backbone."""
 
 import dataclasses
 from importlib.metadata import version
@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchl01.cli.outputs import replacing
 from torchl01.extras import needs_extra
+from torchl01.files.rows import Kind
+from torchl01.files.writing import replacing
 from torchl01.heads.base import Head
 from torchl01.heads.registry import HEADS
 from torchl01.vision.checkpoint import (
@@ -16,12 +17,15 @@ from torchl01.vision.checkpoint import (
     EMBEDDINGS_VERSION,
     FORMAT_KEY,
     FORMAT_VERSION,
+    TEXTS_KEY,
+    TEXTS_VERSION,
     check_format,
     read_saved,
 )
 
 if TYPE_CHECKING:
     from torchl01.backbones.extractor import Extractor
+    from torchl01.backbones.text_encoder import TextEncoder
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,8 +35,17 @@ class SavedModel:
     """The head's name in `HEADS`."""
     classes: list[str]
     extractor: "Extractor | None" = None
+    """The backbone of a model of images."""
+    encoder: "TextEncoder | None" = None
+    """That of a model of texts."""
     columns: list[str] | None = None
-    """The features' names, if it was fitted on a table."""
+    """The features' names if it was fitted on a table, or that of the column of texts."""
+
+    @property
+    def takes(self) -> Kind:
+        if self.extractor is not None:
+            return "images"
+        return "embeddings" if self.encoder is None else "texts"
 
 
 def save(model: SavedModel, path: Path) -> None:
@@ -40,8 +53,13 @@ def save(model: SavedModel, path: Path) -> None:
     head, settings = model.head.cpu(), {"classes": model.classes, "head": model.kind}
     saved: dict[str, Any]
     if model.extractor is None:
-        saved = {EMBEDDINGS_KEY: EMBEDDINGS_VERSION, "state_dict": head.state_dict(), **settings}
+        saved = {"state_dict": head.state_dict(), **settings}
         saved |= {"in_features": head.in_features, "columns": model.columns}
+        if model.encoder is None:
+            saved[EMBEDDINGS_KEY] = EMBEDDINGS_VERSION
+        else:
+            saved[TEXTS_KEY] = TEXTS_VERSION
+            saved |= {"backbone": model.encoder.name, "backbone_files": model.encoder.files}
     else:
         whole = torch.nn.ModuleDict({"backbone": model.extractor.network, "head": head})
         saved = {
@@ -59,13 +77,26 @@ def load(path: Path) -> SavedModel:
     saved = read_saved(path)
     if isinstance(saved, dict) and EMBEDDINGS_KEY in saved:
         check_format(saved, path, EMBEDDINGS_KEY, EMBEDDINGS_VERSION)
-        head = HEADS[saved["head"]](saved["in_features"], len(saved["classes"]))
-        head.load_state_dict(saved["state_dict"])
-        return SavedModel(
-            head=head, kind=saved["head"], classes=saved["classes"], columns=saved["columns"]
-        )
+        return _head_alone(saved)
+    if isinstance(saved, dict) and TEXTS_KEY in saved:
+        check_format(saved, path, TEXTS_KEY, TEXTS_VERSION)
+        from torchl01.backbones.text_encoder import TextEncoder
 
+        encoder = TextEncoder.from_files(saved["backbone"], saved["backbone_files"])
+        return dataclasses.replace(_head_alone(saved), encoder=encoder)
     check_format(saved, path)
+    return _model_of_images(saved, path)
+
+
+def _head_alone(saved: dict[str, Any]) -> SavedModel:
+    head = HEADS[saved["head"]](saved["in_features"], len(saved["classes"]))
+    head.load_state_dict(saved["state_dict"])
+    return SavedModel(
+        head=head, kind=saved["head"], classes=saved["classes"], columns=saved["columns"]
+    )
+
+
+def _model_of_images(saved: dict[str, Any], path: Path) -> SavedModel:
     with needs_extra("cli"):
         from torchl01.backbones.extractor import build_extractor
     settings = saved["hyper_parameters"]

@@ -1,0 +1,152 @@
+"""A Hugging Face model that turns texts into features, run by sentence-transformers."""
+
+import contextlib
+import hashlib
+import json
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchl01.extras import needs_extra
+
+with needs_extra("text"):
+    import transformers
+    from sentence_transformers import SentenceTransformer
+    from tokenizers import Tokenizer
+
+DEFAULT = "sentence-transformers/all-MiniLM-L6-v2"
+MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+_TOKENISED_AT_ONCE = 2000
+
+
+class TextEncoder:
+    """A model with its own tokeniser, pooling and normalisation."""
+
+    def __init__(self, name: str, network: SentenceTransformer) -> None:
+        self.name, self.network = name, network.float().eval()
+
+    @classmethod
+    def pretrained(cls, name: str | None) -> "TextEncoder":
+        """Load a model by its name on the hub, or from a folder. No code of its own is run."""
+        name = name or DEFAULT
+        folder = Path(name).expanduser()
+        try:
+            with _quietly():
+                network = SentenceTransformer(
+                    str(folder) if folder.is_dir() else name, device="cpu"
+                )
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            raise ValueError(
+                f"cannot load the text model {name}: {str(error).strip().splitlines()[0]} "
+                "--backbone takes the name of a model on Hugging Face, or the folder of one"
+            ) from error
+        return cls(name, network)
+
+    @classmethod
+    def from_files(cls, name: str, files: dict[str, Tensor]) -> "TextEncoder":
+        """Build the model again from its `files`, with no download."""
+        _check_files(files)
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, _quietly():
+            for relative, content in files.items():
+                path = Path(folder, relative)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content.numpy().tobytes())
+            encoder = cls(name, SentenceTransformer(folder, device="cpu", local_files_only=True))
+        encoder.files = files
+        return encoder
+
+    @cached_property
+    def files(self) -> dict[str, Tensor]:
+        """The bytes of each file in the model's folder, as its own library saves it."""
+        with tempfile.TemporaryDirectory() as folder, _quietly():
+            self.network.save(folder, create_model_card=False)
+            paths = sorted(p for p in Path(folder).rglob("*") if p.is_file() and p.stat().st_size)
+            return {
+                path.relative_to(folder).as_posix(): torch.frombuffer(
+                    bytearray(path.read_bytes()), dtype=torch.uint8
+                )
+                for path in paths
+            }
+
+    def digest(self) -> str:
+        """Hash all that decides the features."""
+        digest = hashlib.sha256()
+        for name, content in self.files.items():
+            digest.update(name.encode())
+            digest.update(content.numpy().data)
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def width(self) -> int:
+        return self([""]).shape[1]
+
+    @property
+    def max_tokens(self) -> int | None:
+        """The length at which a text is cut, if there is one."""
+        limit = getattr(self.network, "max_seq_length", None)
+        return limit if isinstance(limit, int) else None
+
+    def __call__(self, texts: Sequence[str], batch_size: int = 32) -> Tensor:
+        """Return (texts, width) float32 features on the CPU."""
+        features: Any = self.network.encode(
+            list(texts), batch_size=batch_size, convert_to_tensor=True, show_progress_bar=False
+        )
+        return features.float().cpu().clone()  # It was made in inference mode.
+
+    def standalone_tokenizer(self) -> Tokenizer:
+        """Return a tokeniser that cuts and pads as the model does, and needs only its library."""
+        own = self.network.tokenizer
+        if not hasattr(own, "backend_tokenizer") or self.network.default_prompt_name:
+            raise ValueError(
+                f"{self.name} cannot be exported, since its tokeniser alone does not prepare its "
+                "texts: serve it with torchl01.load"
+            )
+        tokenizer = Tokenizer.from_str(own.backend_tokenizer.to_str())
+        tokenizer.enable_padding(
+            direction=own.padding_side, pad_id=own.pad_token_id, pad_token=own.pad_token
+        )
+        if self.max_tokens is not None:
+            tokenizer.enable_truncation(self.max_tokens, direction=own.truncation_side)
+        return tokenizer
+
+    def count_cut(self, texts: Sequence[str]) -> int:
+        """Count the texts whose end the model does not read."""
+        if (limit := self.max_tokens) is None:
+            return 0
+        count = 0
+        for start in range(0, len(texts), _TOKENISED_AT_ONCE):
+            part = list(texts[start : start + _TOKENISED_AT_ONCE])
+            tokens = self.network.tokenizer(part, truncation=True, max_length=limit + 1)
+            count += sum(len(each) > limit for each in tokens["input_ids"])
+        return count
+
+
+def _check_files(files: dict[str, Tensor]) -> None:
+    """Refuse files that would land outside their folder, or that name code to run."""
+    modules = json.loads(files["modules.json"].numpy().tobytes())
+    for name in (*files, *(module["path"] for module in modules)):
+        if PurePosixPath(name).is_absolute() or ".." in name or {"\\", ":"} & set(name):
+            raise ValueError(f"the text model names a file outside its folder: {name!r}")
+    for module in modules:
+        if not module["type"].startswith("sentence_transformers."):
+            raise ValueError(f"the text model needs foreign code, {module['type']!r}")
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide the bars and reports that transformers shows for each model it loads or saves."""
+    logging = transformers.utils.logging
+    verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        if had_bars:
+            logging.enable_progress_bar()

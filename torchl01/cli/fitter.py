@@ -1,0 +1,94 @@
+"""Fitting a head on a command's rows, whole or in part, with what a review has settled."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchl01.cli.copies import Copies
+from torchl01.cli.inputs import Features
+from torchl01.files.review_columns import RANDOM
+from torchl01.files.rows import Rows
+from torchl01.heads.base import Head
+from torchl01.heads.records import FitKind
+
+
+@dataclass(kw_only=True)
+class Fitter:
+    """It trusts the checked rows, and never fits those of a spot check or their copies."""
+
+    head: Head
+    rows: Rows
+    features: Features
+    classes: Sequence[str]
+    copies: Copies
+    chosen: list[int]
+    """The rows to fit, ascending."""
+    device: torch.device
+    validates: bool = True
+    """Whether a head that searches gets the spot-checked rows as `validation`."""
+
+    def __post_init__(self) -> None:
+        self.x = self.features.take(self.chosen, self.device)
+        self.labels = self.rows.class_numbers(self.chosen, self.classes)
+        self.checked = torch.tensor([self.rows.is_checked(row) for row in self.chosen])
+        drawn = [row for row, each in self.rows.records.items() if each.checked_as == RANDOM]
+        self.set_aside = self.sparing_classes(self.with_copies(drawn))
+        self.validation = self.mask(drawn) & self.set_aside
+        searches = self.head.fit_kind in (FitKind.TUNED, FitKind.COST_SEARCH)
+        self.validation &= self.validates and searches
+
+    def mask(self, some: Collection[int]) -> Tensor:
+        """Mark some rows among the chosen."""
+        return torch.isin(torch.tensor(self.chosen), torch.tensor(list(some), dtype=torch.long))
+
+    def with_copies(self, some: Collection[int]) -> Tensor:
+        """Mark some rows, and the copies of them, among the chosen."""
+        known = [row for row in some if row in self.copies.set_of]
+        return torch.isin(self.copies.groups(self.chosen), self.copies.groups(known))
+
+    def sparing_classes(self, left_out: Tensor) -> Tensor:
+        """Take out of a mask the classes that it would leave without a row."""
+        return left_out & torch.isin(self.labels, self.labels[~left_out])
+
+    def fitted_rows(self) -> list[int]:
+        return torch.tensor(self.chosen)[~self.set_aside].tolist()
+
+    def fit(self, *, without: Tensor | None = None, before_review: bool = False) -> None:
+        """Fit the head, `without` a mask of the chosen rows.
+
+        `before_review` gives it the earlier labels, and no checks.
+        """
+        left_out, validation = self.set_aside, self.validation
+        if without is not None:
+            left_out, validation = self.sparing_classes(left_out | without), validation & ~without
+        labels = self.labels
+        if before_review:
+            places = {name: place for place, name in enumerate(self.classes)}
+            earlier = map(self.rows.earlier_label, self.chosen)
+            labels = torch.tensor([places.get(name, self.head.ignore_index) for name in earlier])
+        trusted = None
+        if validation.any() and not before_review:
+            trusted = self.x[validation.to(self.device)], labels[validation].to(self.device)
+        self.head.to(self.device).fit(
+            self.x,
+            labels.masked_fill(left_out, self.head.ignore_index).to(self.device),
+            checked=None if before_review else self.checked,
+            validation=trusted,
+            indices=((~self.set_aside).cumsum(0) - 1).masked_fill(self.set_aside, -1),
+        )
+
+    def trial(
+        self, scored: list[int], *, without: Tensor | None = None, before_review: bool = False
+    ) -> Tensor:
+        """Return the classes of some ascending rows by a fit that is then thrown away."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self.fit(without=without, before_review=before_review)
+        return self.predict(scored)
+
+    def predict(self, scored: list[int]) -> Tensor:
+        """Return the head's classes for some ascending rows, on the CPU."""
+        return self.head.predict(self.features.take(scored, self.device)).cpu()

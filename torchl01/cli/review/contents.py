@@ -1,0 +1,127 @@
+"""What a review shows: the suspects, a random sample, and each class's typical rows."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchl01.audit.audit import Audit
+from torchl01.cli.spot_checks import MIN_ROWS
+from torchl01.files.rows import Rows
+from torchl01.linalg.stored import Matrix, dense
+
+if TYPE_CHECKING:
+    from PIL import Image
+
+
+@dataclass(frozen=True)
+class ContentSettings:
+    sample_rows: int = 100
+    """They take some ten minutes, and give a share to within five to eight points."""
+    max_sample_share: float = 0.25
+    """A fit does not train on the sampled rows."""
+    typical_rows: int = 3
+    """Of each class, beside a suspect."""
+    candidates: int = 50
+    """Those are the ones nearest the mean of so many of the class's surest rows."""
+
+
+_SETTINGS = ContentSettings()
+
+
+class Suspect(NamedTuple):
+    row: int
+    given: int
+    suggested: int
+    margin: float
+    probability: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Review:
+    """What the page and the contact sheet show."""
+
+    title: str
+    rows: Rows
+    classes: Sequence[str]
+    suspects: Sequence[Suspect]
+    sample: dict[int, int]
+    """The spot check's rows in the order in which they are asked, and their draw numbers."""
+    drawn_from: str
+    typical: dict[int, list[int]]
+    """Some rows of each class."""
+    total: int
+    """How many rows were audited."""
+    picture: Callable[[int, int], "Image.Image"] | None
+    """Reads a row's image, of which so many pixels a side are enough."""
+    corrected: str
+    """The name of the table that the page downloads."""
+    plain_csv: bool
+    commands: dict[str, str]
+    """Those that `fit` on that table and `audit` it."""
+
+
+def next_round(rows: Rows) -> int:
+    """Return the number of the review that an audit of these rows begins."""
+    return 1 + max((record.round for record in rows.records.values()), default=0)
+
+
+def draw_sample(
+    audit: Audit, chosen: Sequence[int], count: int | None, *, seed: int
+) -> dict[int, int]:
+    """Return `Review.sample`, which is empty if there are too few rows or no probabilities."""
+    if audit.labels is None:
+        return {}
+    ranking = audit.unchecked_ranking().tolist()
+    if count is None:
+        count = min(_SETTINGS.sample_rows, int(_SETTINGS.max_sample_share * len(ranking)))
+    if min(count, len(ranking)) < MIN_ROWS:
+        return {}
+    drawn = audit.sample(count, seed=seed).tolist()
+    wanted = set(drawn)
+    numbers = {place: n for n, place in enumerate(filter(wanted.__contains__, ranking), 1)}
+    return {chosen[place]: numbers[place] for place in drawn}
+
+
+def typical_rows(
+    audit: Audit, chosen: Sequence[int], x: Matrix, labels: Tensor, *, avoided: Collection[int]
+) -> dict[int, list[int]]:
+    """Return for each class a few rows that are no suspects, and lie amid its surest."""
+    doubt = torch.zeros(len(chosen))
+    if audit.error_probability is not None:
+        doubt = audit.error_probability.cpu()
+    allowed = torch.tensor([row not in avoided for row in chosen])
+    allowed[audit.index.cpu()] = False
+    if audit.copies is not None:
+        first = audit.copies.cpu()
+        allowed &= (first < 0) | (first == torch.arange(len(chosen)))
+    surest = doubt.argsort(stable=True)
+    surest = surest[allowed[surest]]
+    surest = surest[labels[surest].argsort(stable=True)]
+    present, sizes = labels[surest].unique_consecutive(return_counts=True)
+    found = {}
+    for label, members in zip(present.tolist(), surest.split(sizes.tolist()), strict=False):
+        members = members[: _SETTINGS.candidates].sort().values
+        points = dense(x[members.to(x.device)]).cpu().float()
+        nearest = (points - points.mean(0)).norm(dim=1).argsort()[: _SETTINGS.typical_rows]
+        found[label] = [chosen[place] for place in members[nearest].tolist()]
+    return found
+
+
+def suspects_of(audit: Audit, chosen: Sequence[int]) -> list[Suspect]:
+    """List an audit's suspects. `chosen` holds the row that each audited position stands for."""
+    columns = (audit.index, audit.given, audit.suggested, audit.margin)
+    likely = audit.error_probability is not None
+    return [
+        Suspect(
+            row=chosen[place],
+            given=given,
+            suggested=better,
+            margin=margin,
+            probability=-math.expm1(margin) if likely else None,
+        )
+        for place, given, better, margin in zip(*(c.tolist() for c in columns), strict=True)
+    ]

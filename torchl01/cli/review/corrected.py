@@ -1,0 +1,100 @@
+"""The corrected table as it stands before a review, for the page to fill in and download."""
+
+import hashlib
+import json
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+from torchl01.cli.review.contents import Review
+from torchl01.cli.table import own_columns
+from torchl01.files import headings
+from torchl01.files.pairing import readable
+from torchl01.files.review_columns import ALL_SPLITS, HEADINGS, Record
+from torchl01.files.rows import Rows
+from torchl01.files.spreadsheet import as_text, as_value, from_text, tidy
+
+
+def name_of(rows: Rows, row: int) -> str:
+    """Return a row's id, or its image's path below the folder."""
+    name = rows.names[row]
+    return readable(Path(name).relative_to(rows.root).as_posix()) if rows.root else name
+
+
+def storage_key(rows: Rows) -> str:
+    """Name the labels, for the browser to keep decisions under.
+
+    It is the same for any split, backbone or spelling of the path, and whichever images turn out to
+    be broken. It changes with the labels, since those then hold the decisions.
+    """
+    labels = [rows.lost_labels.get(row, label) for row, label in enumerate(rows.labels)]
+    names = [name_of(rows, row) for row in range(len(rows))]
+    records = sorted((row, *astuple(record)) for row, record in rows.records.items())
+    content = json.dumps([names, labels, rows.splits, rows.texts, records])
+    return hashlib.sha256(content.encode()).hexdigest()[:20]
+
+
+def corrected_table(review: Review) -> dict[str, Any]:
+    """Return the columns that are written as they are, and the state that a decision changes."""
+    rows = review.rows
+    guard_name, guard_value = (str, str) if review.plain_csv else (as_text, as_value)
+    ours: dict[str, list[str]] = {}
+    if any(rows.names):
+        ours["file" if rows.root else "id"] = [name_of(rows, row) for row in range(len(rows))]
+    ours["label"] = rows.labels
+    if set(rows.splits) != {"train"}:
+        ours["split"] = rows.splits
+    if rows.texts:
+        ours["text"] = rows.texts
+    columns: dict[str, list[Any]] = {"index": list(range(len(rows)))} if rows.root is None else {}
+    header = [*columns, *ours, *HEADINGS]
+
+    # The user's own cells take the place of ours where they say the same in other spelling.
+    given = {headings.plain(name): cells for name, cells in rows.own_columns.items()}
+    ours["label"], same = _labels_as_written(rows, given.get("label"))
+    written = {**ours, "label": list(map(tidy, given["label"])) if same else rows.labels}
+    own = own_columns(rows, range(len(rows)), header, written)
+    if rows.texts and "text" in given and list(map(tidy, given["text"])) == rows.texts:
+        ours["text"] = list(map(from_text, given["text"]))
+    columns |= {name: list(map(guard_name, cells)) for name, cells in ours.items()}
+    columns |= {guard_value(name): list(map(guard_value, cells)) for name, cells in own.items()}
+
+    # A row that cannot be used has no label in the table, and its own is kept as the earlier one.
+    lost = {
+        row: Record(checked_as="", earlier_label=label, round=0)
+        for row, label in rows.lost_labels.items()
+        if label
+    }
+    records = {row: astuple(record) for row, record in (lost | rows.records).items()}
+    names = {*review.classes, *rows.labels, *(record[1] for record in records.values())}
+    return {
+        "columns": list(columns.items()),
+        "reviewHeadings": HEADINGS,
+        "labels": rows.labels,
+        "splits": rows.splits if review.drawn_from != ALL_SPLITS else None,
+        "records": records,
+        "unusable": sorted(rows.unusable),
+        "guarded": [(name, guard_name(name)) for name in sorted(names)],
+        "byteOrderMark": not review.plain_csv,
+    }
+
+
+def _labels_as_written(rows: Rows, own: list[str] | None) -> tuple[list[str], bool]:
+    """Return the cells for `label`, and whether they are the user's `own` of that heading.
+
+    They are if they differ from the labels only in case, spaces or the form of a number.
+    """
+    if own is None:
+        return rows.labels, False
+    from torchl01.files.labels import loose_spelling  # Class folders need no Arrow.
+
+    pairs = {(tidy(cell), label) for cell, label in zip(own, rows.labels, strict=True) if label}
+    if not all(
+        cell == "" or loose_spelling(cell) == loose_spelling(label) for cell, label in pairs
+    ):
+        return rows.labels, False
+    cells = [
+        "" if row in rows.unusable else cell if cell.strip() and label else label
+        for row, (cell, label) in enumerate(zip(own, rows.labels, strict=True))
+    ]
+    return [from_text(cell) for cell in cells], True

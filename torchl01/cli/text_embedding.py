@@ -1,0 +1,92 @@
+"""Running a frozen text model over a table's texts."""
+
+import hashlib
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchl01.backbones.text_encoder import MULTILINGUAL, TextEncoder
+from torchl01.cli.cache import FeatureCache
+from torchl01.cli.options import Options
+from torchl01.cli.printing import progress_bar, say
+from torchl01.extras import needs_extra
+from torchl01.files.rows import short_list
+from torchl01.linalg.precision import full_precision
+
+_BATCH = 32
+_ENGLISH_ONLY = re.compile(r"(^|/)all-(MiniLM|mpnet|distilroberta)")
+"""The default model and its family."""
+_IDENTIFIED = 200
+"""About so many texts have their language identified."""
+_MIN_LETTERS = 20
+"""The language of a shorter text is a guess."""
+_MAX_FOREIGN_SHARE = 0.25
+"""Of short English texts, a few in a hundred are taken for another language."""
+
+
+def embed_texts(
+    texts: Sequence[str],
+    chosen: Sequence[int],
+    encoder: TextEncoder,
+    options: Options,
+    *,
+    device: torch.device,
+) -> Tensor:
+    """Return (texts, width) features, of which only the `chosen` rows are sure to be filled in."""
+    wanted = [texts[row] for row in chosen]
+    if _ENGLISH_ONLY.search(encoder.name):
+        _warn_unless_english(wanted, encoder.name)
+    cached = not options.no_cache and options.text is None
+    cache = FeatureCache(encoder.digest() if cached else "", enabled=cached)
+    keys = [hashlib.sha256(text.encode(errors="replace")).digest() for text in texts]
+    features = torch.zeros(len(texts), encoder.width)
+    missing = set(cache.fill(keys, features)) & set(chosen)
+    if options.text is None:
+        from_cache = len(chosen) - len(missing)
+        say(f"Features by {encoder.name}" + (f", {from_cache:,} cached" if from_cache else ""))
+    if cut := encoder.count_cut(wanted):
+        say(
+            f"  {cut:,} of {len(wanted):,} texts were cut short, since the model reads only their "
+            f"first {encoder.max_tokens:,} tokens"
+        )
+
+    # Texts of like length go together, so that little is padding.
+    order = sorted(missing, key=lambda row: (-len(texts[row]), row))
+    step, shown = options.batch_size or _BATCH, options.progress and options.text is None
+    encoder.network.to(device)
+    with (
+        progress_bar(
+            None, "Features", len(order), unit="texts", shown=shown and bool(order)
+        ) as bar,
+        full_precision(),
+    ):
+        for start in range(0, len(order), step):
+            batch = order[start : start + step]
+            features[batch] = encoder([texts[row] for row in batch], step)
+            if not features[batch].isfinite().all():
+                raise ValueError(f"{encoder.name} gives NaN or infinity")
+            cache.keep([keys[row] for row in batch], features[batch])
+            bar.update(len(batch))
+    encoder.network.cpu()
+    return features
+
+
+def _warn_unless_english(texts: Sequence[str], name: str) -> None:
+    with needs_extra("text"):
+        import py3langid
+    long = [text for text in texts if len(text.encode(errors="replace")) >= _MIN_LETTERS]
+    sample = long[:: len(long) // _IDENTIFIED + 1]
+    languages = Counter(py3langid.classify(text[:500])[0] for text in sample)
+    foreign = len(sample) - languages.pop("en", 0)
+    if len(sample) >= 10 and foreign > _MAX_FOREIGN_SHARE * len(sample):
+        commonest = [code for code, count in languages.most_common(3) if 10 * count > foreign]
+        warnings.warn(
+            f"{foreign / len(sample):.0%} of the texts seem not to be English "
+            f"({short_list(commonest) or 'many languages'}), and {name} knows only English. "
+            f"For some 50 languages, give --backbone {MULTILINGUAL}",
+            stacklevel=2,
+        )

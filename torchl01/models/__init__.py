@@ -1,0 +1,1 @@
+"""The models that `torchl01 fit` writes: their files, and their use from Python."""
