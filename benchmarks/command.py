@@ -18,8 +18,8 @@ from benchmarks.sources import read_cifar
 
 _ROWS, _TEST_ROWS, _FIRST = 2000, 1000, 100
 _BACKBONES = {
-    "dinov2_small, the default": [],
-    "dinov2_small at 112 pixels": ["--image_size=112"],
+    "dinov2_small_patches, the default": [],
+    "dinov2_small_patches at 112 pixels": ["--image_size=112"],
     "timm/resnet18.a1_in1k": ["--backbone=timm/resnet18.a1_in1k"],
 }
 

@@ -138,7 +138,7 @@ def rounds(args: argparse.Namespace) -> Iterator[list[str]]:
 
 def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
     for name in args.tasks:
-        task = narrowed(load(args.features, name, 2000))
+        task = narrowed(load(args.features, name, 1000 if "cifar" in name else 2000))
         suspects = first_suspects(audit_labels(task.x, task.labels), task)
         audit, everyone = audit_after(task, suspects), list(range(len(task.x)))
         classes = list(map(str, range(int(task.truth.max()) + 1)))

@@ -22,8 +22,12 @@ def sample():
     return path
 
 
-def test_a_format_1_checkpoint_still_loads_and_classifies(sample):
+@pytest.mark.parametrize(("version", "crop_mode"), [(1, "center"), (2, "border")])
+def test_each_format_still_loads_and_classifies(version, crop_mode):
+    sample = Path("sample.ckpt")
+    sample.write_bytes(lzma.decompress(SAMPLE.with_name(f"format-{version}.ckpt.xz").read_bytes()))
     model = ImageClassifier.load_from_checkpoint(sample, weights_only=True).eval()
+    assert model.preprocess.crop_mode == crop_mode
     colours = ["red", "lime", "blue"]
     images = torch.stack([model.preprocess(Image.new("RGB", (50, 40), c)) for c in colours])
     assert [model.classes[index] for index in model(images).argmax(1)] == colours

@@ -37,7 +37,7 @@ def test_hidden_files_and_system_litter_are_passed_over(tmp_path):
     assert listing(source, "train") == {"a/1.png": 0, "b/2.png": 1}
 
 
-@pytest.mark.parametrize("stray", ["a/photo.heic", "loose.png"])
+@pytest.mark.parametrize("stray", ["a/photo.cr2", "loose.png"])
 def test_a_visible_file_that_is_left_out_is_named(tmp_path, stray):
     source = make(tmp_path, "a/1.png", "b/2.png", stray)
     with pytest.warns(UserWarning, match=f"skipped 1 file.*{Path(stray).name}"):

@@ -7,7 +7,8 @@
 
 It refuses what CUDA refuses: mixed devices, `.numpy()`, operators without a CUDA kernel, and dtypes
 that cuBLAS and cuSOLVER lack. Float32 products are rounded to TF32 when torch's flags ask for that.
-It has no streams, autocast or memory limit, and otherwise rounds as the CPU does.
+`following("mps")` and `following("deterministic")` add those rules, and `carrying_like_nccl` a
+group's. It has no streams, autocast or memory limit, and otherwise rounds as the CPU does.
 
 `install` takes torch's one spare backend for the life of the process, through experimental
 interfaces, and must come before the process's first backward pass. Give it a process of its own.
@@ -23,8 +24,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
@@ -65,6 +68,50 @@ _WAITS = {
     **dict.fromkeys(["bincount", "repeat_interleave"], 2),
 }
 """How often an operator's CUDA kernel makes the host wait for the device."""
+
+
+_NONDETERMINISTIC = {
+    *("put", "histc", "kthvalue", "nll_loss2d_forward", "_ctc_loss_backward"),
+    *("avg_pool3d_backward", "_adaptive_avg_pool2d_backward", "_adaptive_avg_pool3d_backward"),
+    *("adaptive_max_pool2d_backward", "reflection_pad1d_backward", "reflection_pad3d_backward"),
+    *("upsample_linear1d_backward", "upsample_bicubic2d_backward", "grid_sampler_2d_backward"),
+}
+"""Refused on CUDA under `torch.use_deterministic_algorithms`, in some release from 2.9 on."""
+_rules: set[str] = set()
+
+
+@contextlib.contextmanager
+def following(rule: str) -> Iterator[None]:
+    """Also refuse in this block what "mps" does, or what CUDA does in "deterministic" mode."""
+    from torchl01.heads import scoring
+    from torchl01.linalg import precision
+
+    with contextlib.ExitStack() as stack:
+        for module in (precision, scoring) if rule == "mps" else ():  # They go by its name.
+            stack.enter_context(mock.patch.object(module, "has_float64", lambda d: d.type != NAME))
+        _rules.add(rule)
+        stack.callback(_rules.remove, rule)
+        yield
+
+
+@contextlib.contextmanager
+def carrying_like_nccl() -> Iterator[None]:
+    """Let the default group, which is gloo's, carry this device's tensors and refuse the CPU's."""
+    real = {name: getattr(dist, name) for name in ("all_reduce", "broadcast", "get_backend_config")}
+
+    def collective(name: str, tensor: Tensor, argument: Any, group: Any = None) -> None:
+        if tensor.is_cpu == (group in (None, dist.group.WORLD)):
+            raise DeviceError(f"No backend type associated with device type {tensor.device.type}")
+        with torch.inference_mode(tensor.is_inference()):
+            real[name](_host(tensor), argument, group)
+
+    def backends(group: Any = None) -> str:
+        is_default = group in (None, dist.group.WORLD)
+        return f"{NAME}:nccl" if is_default else real["get_backend_config"](group)
+
+    fakes = {name: functools.partial(collective, name) for name in ("all_reduce", "broadcast")}
+    with mock.patch.multiple(dist, get_backend_config=backends, **fakes):
+        yield
 
 
 class DeviceError(RuntimeError):
@@ -114,6 +161,8 @@ class DeviceTensor(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __new__(cls, host: Tensor) -> "DeviceTensor":
+        if "mps" in _rules and host.dtype == torch.float64:
+            raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
         with torch._C._InferenceMode(host.is_inference()):
             tensor = Tensor._make_wrapper_subclass(
                 cls, host.shape, host.stride(), host.storage_offset(),
@@ -165,6 +214,7 @@ def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
     tensors: list[Tensor] = []
     _map(tensors.append, [*args, *kwargs.values()])
     _check_kernel(op, name, tensors)
+    _check_rules(op, name, args, tensors)
     _check_devices(op, name, args, kwargs, tensors)
     target = kwargs.get("device")
     stays = target is None or target.type == NAME
@@ -223,6 +273,19 @@ def _check_kernel(op: OpOverload, name: str, tensors: list[Tensor]) -> None:
         narrow = name in _FACTORISATIONS and dtype.itemsize < 4
         if narrow or not (dtype.is_floating_point or dtype.is_complex):
             raise DeviceError(f"{op} is not implemented for {dtype} on CUDA")
+
+
+def _check_rules(op: OpOverload, name: str, args: Any, tensors: list[Tensor]) -> None:
+    if "mps" in _rules and name == "take":
+        raise NotImplementedError(f"{op} is not implemented for the MPS device")
+    refused = (
+        name in _NONDETERMINISTIC
+        or (name in ("median", "nanmedian") and len(args) > 1)
+        or (name == "bincount" and len(tensors) > 1)
+        or (name == "scatter_reduce" and args[4] == "prod")
+    )
+    if refused and "deterministic" in _rules:
+        raise DeviceError(f"{op} does not have a deterministic implementation on CUDA")
 
 
 def _check_devices(

@@ -10,7 +10,7 @@ import pytest
 
 from torchl01.files.embeddings import read_embeddings
 from torchl01.files.rows import Expected, Reading
-from torchl01.files.table import read_table
+from torchl01.files.table_formats import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -72,7 +72,11 @@ def test_it_trains_validates_and_predicts(backbone, width, columns):
 @pytest.mark.parametrize("size", [224, 112])
 def test_the_default_backbone_gives_the_features_of_transformers_dinov2(size):
     theirs = transformers.AutoModel.from_pretrained("facebook/dinov2-small").eval()
-    ours = build_extractor("dinov2_small", "DEFAULT", {"image_size": size}).network.eval()
+    ours = build_extractor("dinov2_small_patches", "DEFAULT", {"image_size": size}).network.eval()
     images = torch.randn(2, 3, size, size, generator=torch.Generator().manual_seed(0))
     with torch.no_grad():
-        torch.testing.assert_close(ours(images), theirs(images).pooler_output, atol=1e-3, rtol=0)
+        tokens = theirs(images).last_hidden_state
+        expected = torch.cat([tokens[:, 0], tokens[:, 1:].mean(1)], 1)
+        torch.testing.assert_close(ours(images), expected, atol=1e-3, rtol=0)
+        plain = build_extractor("dinov2_small", "DEFAULT", {"image_size": size}).network.eval()
+        torch.testing.assert_close(plain(images), tokens[:, 0], atol=1e-3, rtol=0)

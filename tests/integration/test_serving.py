@@ -56,7 +56,7 @@ def test_an_exported_head_gives_what_predict_does(head):
     assert_exports_agree_with_predict(X)
 
 
-@pytest.mark.parametrize("backbone", ["dinov2_small", "timm/resnet18.a1_in1k"])
+@pytest.mark.parametrize("backbone", ["dinov2_small_patches", "timm/resnet18.a1_in1k"])
 def test_an_exported_pretrained_backbone_gives_what_predict_does(tmp_path, backbone):
     rng = np.random.default_rng(0)
     for number in range(24):

@@ -12,6 +12,7 @@ from torchl01.data import limits
 from torchl01.data.arrays import as_features, as_list, is_missing, is_on_disk
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet, make_training_set
+from torchl01.linalg import precision
 from torchl01.linalg.precision import full_precision
 from torchl01.noise.analysis import analyse_labels
 from torchl01.solver.linear.feature_map import LinearMap
@@ -71,7 +72,8 @@ def audit_labels(
 
     def named(indices: Tensor) -> Any:
         if isinstance(names, Tensor):
-            return names.to(indices.device)[indices]
+            stays = names.dtype == torch.float64 and not precision.has_float64(indices.device)
+            return names[indices.cpu()].to("cpu" if stays else indices.device)
         return names[indices.cpu().numpy()]
 
     audit = replace(

@@ -16,6 +16,10 @@ from torchl01.backbones.weights_file import read_state
 from torchl01.extras import needs_extra
 
 NAME = "dinov2_small"
+"""Its features are the class token."""
+WITH_PATCHES = "dinov2_small_patches"
+"""The same weights. Its features are the class token and then the mean of the patch tokens."""
+NAMES = (NAME, WITH_PATCHES)
 PREPROCESS = Preprocess(
     image_size=224,
     resize_size=256,
@@ -25,6 +29,7 @@ PREPROCESS = Preprocess(
 )
 
 _REPOSITORY = "facebook/dinov2-small"
+_REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 _FILE = "model.safetensors"
 _PATCH = 14
 _LAYERS = 12
@@ -32,11 +37,18 @@ _HEADS = 6
 _WIDTH = 384
 
 
-def build(image_size: int) -> nn.Module:
+class _WithPatches(VisionTransformer):
+    def forward(self, x: Tensor) -> Tensor:
+        patches = self.conv_proj(x).flatten(2).mT
+        tokens = self.encoder(torch.cat([self.class_token.expand(x.shape[0], -1, -1), patches], 1))
+        return torch.cat([tokens[:, 0], tokens[:, 1:].mean(1)], 1)
+
+
+def build(name: str, image_size: int) -> nn.Module:
     """Return the untrained network for square images of this size."""
     if image_size % _PATCH:
         raise ValueError(f"it must be a multiple of {_PATCH}")
-    return VisionTransformer(
+    return (VisionTransformer if name == NAME else _WithPatches)(
         image_size=image_size,
         patch_size=_PATCH,
         num_layers=_LAYERS,
@@ -66,16 +78,16 @@ def _download() -> Path:
     with needs_extra("cli"):
         from huggingface_hub import hf_hub_download
     with contextlib.suppress(OSError):
-        return Path(hf_hub_download(_REPOSITORY, _FILE, local_files_only=True))
+        return Path(hf_hub_download(_REPOSITORY, _FILE, revision=_REVISION, local_files_only=True))
     print(f"Downloading {_REPOSITORY} from Hugging Face, once", file=sys.stderr)
     try:
-        return Path(hf_hub_download(_REPOSITORY, _FILE))
+        return Path(hf_hub_download(_REPOSITORY, _FILE, revision=_REVISION))
     except Exception as error:  # The hub's client passes on its HTTP library's own errors.
         raise OSError(
             f"cannot download the weights of {NAME} ({type(error).__name__}). Without a network, "
-            f"fetch https://huggingface.co/{_REPOSITORY}/resolve/main/{_FILE} (88 MB) elsewhere "
-            "and give it as --weights FILE (in a config, model.weights). A local state dict of any "
-            "torchvision network serves too"
+            f"fetch https://huggingface.co/{_REPOSITORY}/resolve/{_REVISION}/{_FILE} (88 MB) "
+            "elsewhere and give it as --weights FILE (in a config, model.weights). A local state "
+            "dict of any torchvision network serves too"
         ) from error
 
 

@@ -10,6 +10,8 @@ from torchl01.backbones import dinov2, torchvision_networks, torchvision_weights
 from torchl01.backbones.preprocess import Preprocess
 
 RECIPE = tuple(field.name for field in dataclasses.fields(Preprocess))
+WHOLE_IMAGE = "border"
+"""The better of the two modes that show all of an image, by `benchmarks.framing`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,15 +28,26 @@ class Extractor:
         return {"backbone": self.name, **{key: getattr(self.preprocess, key) for key in RECIPE}}
 
 
-def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -> Extractor:
-    """Build a backbone by name. Whatever `recipe` lacks or leaves None is as it was trained."""
+def _completed(usual: Preprocess, recipe: Mapping[str, Any]) -> Preprocess:
+    """Return the weights' `usual` preprocessing, changed as the recipe says."""
     given = {key: recipe[key] for key in RECIPE if recipe.get(key) is not None}
-    if "image_size" in given:
-        given.setdefault("resize_size", given["image_size"])
+    # Models from before `crop_mode` state a `resize_size`, and so keep their crop.
+    if "resize_size" not in given:
+        given.setdefault("crop_mode", WHOLE_IMAGE)
+        if "image_size" in given or given["crop_mode"] != "center":
+            given["resize_size"] = given.get("image_size", usual.image_size)
+    return dataclasses.replace(usual, **given)
+
+
+def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -> Extractor:
+    """Build a backbone by name. Whatever `recipe` lacks or leaves None is as it was trained.
+
+    But it sees the whole image, unless the recipe asks for a crop by `crop_mode` or `resize_size`.
+    """
     if name.startswith("timm/"):
         from torchl01.backbones import timm_networks
 
-        preprocess = dataclasses.replace(timm_networks.default_preprocess(name), **given)
+        preprocess = _completed(timm_networks.default_preprocess(name), recipe)
         size = preprocess.image_size
         with torchvision_networks.explaining_bad_size(name, size):
             network = timm_networks.build(name, size)
@@ -44,9 +57,9 @@ def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -
         return Extractor(name=name, network=network, width=width, preprocess=preprocess)
 
     torchvision_networks.check_name(name)
-    dino = name == dinov2.NAME
+    dino = name in dinov2.NAMES
     usual = dinov2.PREPROCESS if dino else torchvision_weights.default_preprocess(name, weights)
-    preprocess = dataclasses.replace(usual, **given)
+    preprocess = _completed(usual, recipe)
     network, width, removed = torchvision_networks.build_backbone(name, preprocess.image_size)
     if weights is not None and dino:
         dinov2.load(network, weights)

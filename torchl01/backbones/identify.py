@@ -20,7 +20,7 @@ def identify(path: Path) -> str:
     """Name the network that a file of weights fits, trying those of about its size."""
     state = read_state(path)
     if dinov2.is_state(state):
-        return dinov2.NAME
+        return dinov2.WITH_PATCHES
     count = sum(value.numel() for value in state.values()) + 1
 
     def distance(name: str) -> float:

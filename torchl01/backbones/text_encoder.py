@@ -20,6 +20,7 @@ with needs_extra("text"):
     from tokenizers import Tokenizer
 
 DEFAULT = "sentence-transformers/all-MiniLM-L6-v2"
+_DEFAULT_REVISION = "1110a243fdf4706b3f48f1d95db1a4f5529b4d41"
 MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 _TOKENISED_AT_ONCE = 2000
 
@@ -34,11 +35,11 @@ class TextEncoder:
     def pretrained(cls, name: str | None) -> "TextEncoder":
         """Load a model by its name on the hub, or from a folder. No code of its own is run."""
         name = name or DEFAULT
-        folder = Path(name).expanduser()
+        folder, revision = Path(name).expanduser(), _DEFAULT_REVISION if name == DEFAULT else None
         try:
             with _quietly():
                 network = SentenceTransformer(
-                    str(folder) if folder.is_dir() else name, device="cpu"
+                    str(folder) if folder.is_dir() else name, device="cpu", revision=revision
                 )
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             raise ValueError(

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torchl01.backbones.preprocess import Preprocess
 from torchl01.backbones.weights_file import read_state
 from torchl01.extras import needs_extra
-from torchl01.files.pictures import upright_rgb
 
 with needs_extra("timm"):
     import timm
@@ -22,8 +21,6 @@ with needs_extra("timm"):
 
 @dataclasses.dataclass(frozen=True)
 class TimmPreprocess(Preprocess):
-    crop_mode: str = "center"
-
     def _check_sizes(self) -> None:
         """timm pads an image that is resized to less than its crop."""
         if min(self.image_size, self.resize_size) <= 0:
@@ -40,8 +37,10 @@ class TimmPreprocess(Preprocess):
             crop_mode=self.crop_mode,
         )
 
-    def __call__(self, image: Image.Image, augment: bool = False) -> Tensor:
-        return super().__call__(image, True) if augment else self._transform(upright_rgb(image))
+    def _plain(self, image: Image.Image) -> Tensor:
+        if self.crop_mode != "center" and self.resize_size == self.image_size:
+            return super()._plain(image)  # timm's own fails on very thin images.
+        return self._transform(image)
 
 
 def _config(name: str) -> Any:

@@ -16,7 +16,7 @@ INCEPTIONS = ("googlenet", "inception_v3")
 
 def check_name(name: str) -> None:
     """Refuse a name that is not one of torchvision's classification networks."""
-    known = [dinov2.NAME, *models.list_models(models)]
+    known = [*dinov2.NAMES, *models.list_models(models)]
     if name not in known:
         close = difflib.get_close_matches(name.lower(), known, n=5) or known
         raise ValueError(
@@ -41,8 +41,8 @@ def headless(name: str, image_size: int) -> tuple[nn.Module, str]:
         options = {"image_size": image_size}
     elif name.startswith("maxvit_"):
         options = {"input_size": (image_size, image_size)}
-    if name == dinov2.NAME:
-        network = dinov2.build(image_size)
+    if name in dinov2.NAMES:
+        network = dinov2.build(name, image_size)
     else:
         network = models.get_model(name, weights=None, **options)
     classifier = _last_layer(network)

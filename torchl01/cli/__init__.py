@@ -7,6 +7,8 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+import torch
+
 from torchl01.cli import arguments
 from torchl01.cli.notices import own_notices_only
 from torchl01.extras import needs_extra
@@ -36,7 +38,12 @@ def main(args: Sequence[str] | None = None) -> None:
             raise
         # A loader's worker process wraps the message in its own traceback.
         message = str(error).rpartition(f"\n{type(error).__name__}: ")[2].strip()
-        sys.exit(f"torchl01 {command}: error: {message}")
+        sys.exit(f"torchl01 {command}: error: {message or type(error).__name__}")
+    except (torch.OutOfMemoryError, torch.AcceleratorError, NotImplementedError) as error:
+        if os.environ.get("TORCHL01_TRACEBACK") or not torch.accelerator.is_available():
+            raise
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        sys.exit(f"torchl01 {command}: error: the device failed: {cause}. --device cpu avoids it")
     except KeyboardInterrupt:
         sys.exit(130)
 

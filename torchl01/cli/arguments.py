@@ -208,8 +208,8 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         add("output", "FILE", f"by default {written[command]}, or the next free name", type=_path)
     if not trained:
         text = (
-            "for images dinov2_small (default), torchvision's, or timm/NAME; for texts a Hugging "
-            "Face model's name or folder, by default all-MiniLM-L6-v2"
+            "for images dinov2_small_patches (default), torchvision's, or timm/NAME; for texts a "
+            "Hugging Face model's name or folder, by default all-MiniLM-L6-v2"
         )
         add("backbone", "NAME", text)
         add("weights", "FILE", "local weights; the backbone is told from them")
@@ -225,6 +225,7 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         )
     if command == "predict":
         add("text", "TEXT", "classify this text, in the place of PATH", action="append")
+        add("top", "N", "write only the N likeliest classes' probabilities", type=_size)
     add("skip_bad", "", "go on without broken, missing and unlisted files")
 
     add("label_column", "NAME", "the column or array that holds the labels", rare=True)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,6 +12,7 @@ from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
 from torchl01.cli import accuracy, inputs, outputs, printing
 from torchl01.cli.copies import Copies
+from torchl01.cli.devices import announced_device
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.options import Options
 from torchl01.cli.report import print_report
@@ -38,9 +40,9 @@ def run(options: Options) -> None:
     output = outputs.choose_output(
         options, "audit.csv", suffixes=(".csv",), beside=(".html", ".png"), header=_HEADER
     )
-    device, model = inputs.choose_device(options.device), inputs.load_model(options)
+    device, model = announced_device(options.device), inputs.load_model(options)
     rows = inputs.read_rows(options, model)
-    outputs.checked(output, (".csv",), rows.tables)  # Some were found only while reading.
+    outputs.checked(output.path, (".csv",), rows.tables)  # Some were found only while reading.
 
     own_audit = options.judge == "own audit"
 
@@ -82,7 +84,7 @@ def run(options: Options) -> None:
         accuracy.print_score("Held-out accuracy", score, rows, classes)
         printing.print_status(fitter.head.result)
 
-    corrected = outputs.free_name(Path("corrected.csv")).name
+    corrected = next(outputs.free_names(Path("corrected.csv"))).name
     sample = contents.draw_sample(audit, chosen, options.spot_check, seed=contents.next_round(rows))
     review = Review(
         title=str(options.path),
@@ -98,6 +100,7 @@ def run(options: Options) -> None:
         plain_csv=options.plain_csv,
         commands=_next_commands(options, rows, corrected) if rows.pixels is None else {},
     )
+    table = output.write(partial(_write_suspects, review=review, options=options))
     printing.print_audit(audit, len(chosen))
     advice = "The page's spot check counts them" if sample else "Only checking rows can tell"
     print_wrong_left(rows, advice=advice)
@@ -107,12 +110,12 @@ def run(options: Options) -> None:
         chosen=chosen,
         audit=audit,
         score=score,
-        beside=output,
+        beside=table,
         plain_csv=options.plain_csv,
     )
-    _write_suspects(output, review, options)
-    copies.write(output, options.plain_csv)
-    page = write_review(output, review, options.sheet_size)
+    printing.say(f"Wrote the suspects to {table}, worst first")
+    copies.write(table, options.plain_csv)
+    page = write_review(table, review, options.sheet_size)
     if review.commands:
         printing.say(f"After a review, this lists further suspects: {review.commands['audit']}")
         printing.say(f"Next: open {page}, review the suspects, download {corrected}, and run")
@@ -169,7 +172,6 @@ def _write_suspects(output: Path, review: Review, options: Options) -> None:
         column_limit=options.column_limit,
         own=own_columns(rows, [suspect.row for suspect in review.suspects], header),
     )
-    printing.say(f"Wrote the suspects to {output}, worst first")
 
 
 def _next_commands(options: Options, rows: Rows, corrected: str) -> dict[str, str]:

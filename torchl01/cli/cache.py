@@ -16,8 +16,10 @@ from torch import Tensor
 if TYPE_CHECKING:
     from torchl01.backbones.extractor import Extractor
 
-_VERSION = 1
-"""Raise it whenever the same file, weights and recipe would give other features."""
+_VERSION = 2
+"""Raise it whenever the same file, weights and recipe would give other features or entries."""
+_SEAL = 8
+"""Bytes of a checksum."""
 
 
 def cache_folder() -> Path:
@@ -25,11 +27,15 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TORCHL01_CACHE") or usual)
 
 
-def key_of(name: str) -> bytes:
+def key_of(source: bytes | Path) -> bytes:
     """Hash a file's content, so that an image which moves keeps its entry and an edit does not."""
     try:
-        return hashlib.sha256(Path(name).read_bytes()).digest()
-    except OSError:
+        if isinstance(source, Path):
+            if not source.is_file():  # A pipe may never end.
+                return b""
+            source = source.read_bytes()
+        return hashlib.sha256(source).digest()
+    except (OSError, MemoryError):
         return b""  # Reading it as an image will say why.
 
 
@@ -39,6 +45,11 @@ def digest_of(extractor: "Extractor") -> str:
     for value in extractor.network.state_dict().values():
         digest.update(value.cpu().flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def _sealed(key: bytes, row: bytes) -> bytes:
+    """Append a checksum, since SQLite reads a damaged file's rows without a word."""
+    return row + hashlib.blake2b(key + row, digest_size=_SEAL).digest()
 
 
 class FeatureCache:
@@ -74,8 +85,9 @@ class FeatureCache:
                     for (row,) in database.execute(
                         "SELECT row FROM features WHERE key = ?", (key,)
                     ):
-                        target[place] = np.frombuffer(row, np.float32)
-                        missing.remove(place)
+                        if isinstance(row, bytes) and row == _sealed(key, row[:-_SEAL]):
+                            target[place] = np.frombuffer(row[:-_SEAL], np.float32)
+                            missing.remove(place)
         except (sqlite3.Error, OSError, ValueError) as error:
             self._give_up(error)
         return sorted(missing)
@@ -85,7 +97,9 @@ class FeatureCache:
         if not self._enabled:
             return
         pairs = [
-            (key, row.tobytes()) for key, row in zip(keys, features.numpy(), strict=True) if key
+            (key, _sealed(key, row.tobytes()))
+            for key, row in zip(keys, features.numpy(), strict=True)
+            if key
         ]
         try:
             with self._connection() as database:

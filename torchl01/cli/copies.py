@@ -7,12 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchl01.cli.outputs import free_name
+from torchl01.cli.outputs import free_names
 from torchl01.cli.printing import say
 from torchl01.cli.table import own_columns, write_table
 from torchl01.data.ranks import Ranks
 from torchl01.data.sparse_scaling import scaled_rows
 from torchl01.files.rows import Rows
+from torchl01.files.writing import write_whole
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.stored import Matrix
 from torchl01.noise.copies import find_copies
@@ -86,7 +87,7 @@ class Copies:
         """Every row that has a copy, set by set, beside an audit's table."""
         if not self.sets:
             return
-        path, rows = free_name(audit_table.with_stem(f"{audit_table.stem}-copies")), self.rows
+        names, rows = free_names(audit_table.with_stem(f"{audit_table.stem}-copies")), self.rows
         members = [row for each in self.sets for row in each]
         table = (
             (each[0], row, rows.names[row], rows.labels[row], rows.splits[row])
@@ -94,5 +95,6 @@ class Copies:
             for row in each
         )
         header = ["set", "index", "file", "given", "split"]
-        write_table(path, header, table, plain, own=own_columns(rows, members, header))
+        own = own_columns(rows, members, header)
+        path = write_whole(names, lambda file: write_table(file, header, table, plain, own=own))
         say(f"Wrote the copies to {path}")

@@ -17,7 +17,7 @@ from torchl01.cli.cache import FeatureCache, digest_of, key_of
 from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.cli.printing import progress_bar
-from torchl01.files.pictures import picture_of, read_image
+from torchl01.files.pictures import BrokenImage, picture_of, source_of
 from torchl01.files.rows import Rows
 from torchl01.linalg.precision import full_precision
 
@@ -29,7 +29,7 @@ def pretrained_extractor(options: Options) -> Extractor:
     """Build the backbone that the options name, telling it from its weights if need be."""
     name, weights = options.backbone, options.weights or "DEFAULT"
     if name is None:
-        name = dinov2.NAME if weights == "DEFAULT" else identify(Path(weights).expanduser())
+        name = dinov2.WITH_PATCHES if weights == "DEFAULT" else identify(Path(weights).expanduser())
     with no_logging():
         return build_extractor(name, weights, {**options.recipe, "image_size": options.image_size})
 
@@ -39,10 +39,9 @@ def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
 
     def fault(row: int) -> str | None:
         try:
-            read_image(rows.names[row], least=1)
-        except ValueError as error:
-            known = "cannot identify" not in str(error)
-            return f"{rows.names[row]}: {error.__cause__ if known else 'not an image'}"
+            picture_of(rows, row, least=1)
+        except BrokenImage as error:
+            return f"{rows.names[row] or f'row {row}'}: {error.reason}"
         return None
 
     with ThreadPoolExecutor(_THREADS) as pool:
@@ -71,7 +70,7 @@ def embed_images(
     features, keys = torch.zeros(len(rows), extractor.width), [b""] * len(rows)
     keyed = chosen if cached else []
     with ThreadPoolExecutor(_THREADS) as pool:
-        hashed = pool.map(key_of, [rows.names[row] for row in keyed])
+        hashed = pool.map(lambda row: key_of(source_of(rows, row)), keyed)
         for row, key in zip(
             keyed, progress_bar(hashed, "Reading", len(keyed), delay=2), strict=True
         ):

@@ -2,13 +2,14 @@
 
 from torchl01.cli import accuracy, inputs, printing
 from torchl01.cli.copies import Copies
+from torchl01.cli.devices import announced_device
 from torchl01.cli.options import Options
 from torchl01.files.rows import Rows
 
 
 def run(options: Options) -> None:
     """Print the accuracy and the commonest confusions. Each set of copies counts once."""
-    device, model = inputs.choose_device(options.device), inputs.load_model(options)
+    device, model = announced_device(options.device), inputs.load_model(options)
     assert model is not None
     rows = inputs.read_rows(options, model)
     split = _split_to_score(options, rows)

@@ -1,5 +1,6 @@
 """A model as ONNX or a torch.export program, for serving without torchl01."""
 
+import io
 import json
 import warnings
 from dataclasses import dataclass
@@ -14,7 +15,6 @@ from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.cli.printing import say
 from torchl01.extras import needs_extra
-from torchl01.files.writing import replacing
 from torchl01.heads.base import Head
 from torchl01.models import saved_model
 from torchl01.models.saved_model import SavedModel
@@ -65,8 +65,8 @@ class _Export:
 def run(options: Options) -> None:
     """Write the model, and say what it takes and gives."""
     assert options.ckpt_path is not None
-    output = options.output or outputs.free_name(Path(f"{options.ckpt_path.stem}.onnx"))
-    output = outputs.checked(output, (".onnx", ".pt2"), [options.ckpt_path])
+    default = f"{options.ckpt_path.stem}.onnx"
+    output = outputs.choose_output(options, default, suffixes=(".onnx", ".pt2"))
     model = saved_model.load(options.ckpt_path)
     model.head.ensure_temperature()
     export = {"images": _of_images, "texts": _of_texts, "embeddings": _of_embeddings}[model.takes](
@@ -77,18 +77,17 @@ def run(options: Options) -> None:
     if export.tokenizer is not None:
         entries[TOKENIZER] = export.tokenizer
 
-    write = _write_onnx if output.suffix.lower() == ".onnx" else _write_program
-    with replacing(output) as scratch, no_logging(), warnings.catch_warnings():
+    suffix = output.path.suffix
+    write = _write_onnx if suffix.lower() == ".onnx" else _write_program
+    with no_logging(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            write(export, scratch, entries)
+            output.write(lambda file: write(export, file, entries))
         except (RuntimeError, NotImplementedError) as error:
             cause = str(error.__cause__ or error).strip().splitlines()[0]
-            raise ValueError(
-                f"torch cannot export this model to {output.suffix}: {cause}"
-            ) from error
+            raise ValueError(f"torch cannot export this model to {suffix}: {cause}") from error
 
-    say(f"Wrote {output}")
+    say(f"Wrote {output.path}")
     for line in export.description:
         say(f"  {line}")
     say(f"  probabilities: (batch, {len(model.classes)})")
@@ -108,8 +107,11 @@ def _of_embeddings(model: SavedModel) -> _Export:
 def _of_images(model: SavedModel) -> _Export:
     assert model.extractor is not None
     preprocess = model.extractor.preprocess
-    facts = model.extractor.settings() | {"crop_mode": getattr(preprocess, "crop_mode", "center")}
+    facts = model.extractor.settings()
     how = {"center": "shorter side", "squash": "both sides", "border": "longer side"}
+    then = "padded with the mean colour, " if preprocess.crop_mode == "border" else ""
+    if preprocess.crop_mode == "center" or preprocess.resize_size > preprocess.image_size:
+        then = "centre cropped, "
     side = preprocess.image_size
     return _Export(
         module=_Served(model.head, model.extractor.network),
@@ -119,7 +121,7 @@ def _of_images(model: SavedModel) -> _Export:
         description=[
             f"inputs: float32, (batch, 3, {side}, {side})",
             f"  RGB, {how[facts['crop_mode']]} resized to {facts['resize_size']} "
-            f"({facts['interpolation']}), centre cropped, divided by 255, less {facts['mean']}, "
+            f"({facts['interpolation']}), {then}divided by 255, less {facts['mean']}, "
             f"over {facts['std']}",
         ],
     )
@@ -170,4 +172,5 @@ def _write_program(export: _Export, path: Path, entries: dict[str, str]) -> None
     program = torch.export.export(
         export.module, tuple(export.examples.values()), dynamic_shapes=shapes
     )
-    torch.export.save(program, path, extra_files=entries)
+    torch.export.save(program, content := io.BytesIO(), extra_files=entries)
+    path.write_bytes(content.getbuffer())

@@ -6,7 +6,7 @@ import os
 import tempfile
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from torchl01.cli.cache import cache_folder, digest_of, key_of
 from torchl01.cli.image_loader import ImageDataset, image_loader
 from torchl01.cli.options import Options
 from torchl01.cli.printing import say
+from torchl01.files.pictures import source_of
 from torchl01.files.rows import Rows
 from torchl01.heads.base import Head
 from torchl01.lightning import L01RefitCallback
@@ -104,7 +105,7 @@ def _checkpoint_path(images: ImageDataset, extractor: Extractor, recipe: tuple[A
     """Name a run by all that decides it, so that only the same command on the same data resumes."""
     digest = hashlib.sha256(repr((digest_of(extractor), recipe, images.labels.tolist())).encode())
     for row in images.chosen:
-        digest.update(key_of(images.rows.names[row]))
+        digest.update(key_of(source_of(images.rows, row)))
     return cache_folder() / f"unfinished-{digest.hexdigest()[:16]}.ckpt"
 
 
@@ -130,6 +131,11 @@ class _Images(pl.LightningDataModule):
         return self._loader(self.augmented, training=True)
 
     def refit_dataloader(self) -> DataLoader[Any]:
+        return self._plain_loader
+
+    @cached_property
+    def _plain_loader(self) -> DataLoader[Any]:
+        """One for all refits, so that its workers last."""
         return self._loader(self.plain, training=False)
 
     def _loader(self, images: ImageDataset, *, training: bool) -> DataLoader[Any]:

@@ -1,6 +1,7 @@
 """`torchl01 fit` without a config. With one, see `train.py`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from torchl01.audit.audit import Audit
@@ -8,6 +9,7 @@ from torchl01.cli import inputs, outputs, printing
 from torchl01.cli.accuracy import Score
 from torchl01.cli.assessment import fit_and_assess, held_out_splits, print_scores, score_splits
 from torchl01.cli.copies import Copies
+from torchl01.cli.devices import announced_device
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.options import Options
 from torchl01.cli.report import print_report
@@ -23,7 +25,7 @@ def run(options: Options) -> None:
     """Fit a head on the training split, print how it does on other rows, and save it."""
     assert options.path is not None
     output = outputs.choose_output(options, "model.ckpt", suffixes=MODEL_SUFFIXES)
-    device = inputs.choose_device(options.device)
+    device = announced_device(options.device)
     rows, features = _read(options)
     classes, labelled = _training_classes(rows), rows.labelled()
     copies = Copies.find(
@@ -50,7 +52,6 @@ def run(options: Options) -> None:
     printing.print_status(head.result)
     printing.print_audit(audit, len(fitter.chosen))
     print_wrong_left(rows, advice="The spot check of torchl01 audit counts them")
-    print_report(rows, classes, chosen=fitter.chosen, audit=audit, score=score, beside=output)
     fitted = saved_model.SavedModel(
         head=head,
         kind=head_name,
@@ -59,13 +60,14 @@ def run(options: Options) -> None:
         encoder=features.encoder,
         columns=rows.columns,
     )
-    saved_model.save(fitted, output)
+    path = output.write(partial(saved_model.save, fitted))
+    print_report(rows, classes, chosen=fitter.chosen, audit=audit, score=score, beside=path)
     new_data = {
         "images": ["NEW_IMAGES"],
         "texts": ["--text", "YOUR TEXT"],
         "embeddings": [f"NEW{options.path.suffix}"],
     }
-    print_saved(output, *new_data[rows.kind])
+    print_saved(path, *new_data[rows.kind])
 
 
 def _read(options: Options) -> tuple[Rows, inputs.Features]:

@@ -54,5 +54,6 @@ def image_loader(
         shuffle=training,
         drop_last=training and lone_image,
         num_workers=num_workers,
+        persistent_workers=num_workers > 0,  # Spawning one takes seconds.
         pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
     )

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchl01.cli import printing
+from torchl01.cli.devices import choose_device
 from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.extras import needs_extra
@@ -19,6 +20,7 @@ from torchl01.files.archives import ARCHIVES
 from torchl01.files.images import list_images, read_images
 from torchl01.files.libsvm import is_libsvm
 from torchl01.files.rows import Expected, Kind, Rows, require, short_list
+from torchl01.linalg import precision
 from torchl01.linalg.stored import Matrix
 from torchl01.models import saved_model
 from torchl01.models.saved_model import SavedModel
@@ -47,18 +49,10 @@ class Features:
     def take(self, chosen: list[int], device: torch.device | str) -> Matrix:
         """Return the features of some ascending rows."""
         everything = len(chosen) == len(self.values)
-        return (self.values if everything else self.values[chosen]).to(device)
-
-
-def choose_device(name: str | None) -> torch.device:
-    """Return the named device, having tried it; or by default the accelerator if there is one."""
-    if name is None:
-        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-    try:
-        torch.ones(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ValueError(f"cannot use the device {name}: {str(error).splitlines()[0]}") from error
-    return torch.device(name)
+        values = self.values if everything else self.values[chosen]
+        if values.dtype == torch.float64 and not precision.has_float64(torch.device(device)):
+            values = values.to(torch.float32)
+        return values.to(device)
 
 
 def load_model(options: Options) -> SavedModel | None:
@@ -83,15 +77,18 @@ def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = Tr
 
     assert options.path is not None
     path = require(options.path, "the path")
-    if path.is_dir() or folders.is_image(path):
+    if folders.is_image(path) or (path.is_dir() and not folders.find_shards(path)):
         _check_kind("images", options, model)
         return read_images(path, options.reading()) if labelled else list_images(path)
-    if not (path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)):
+    if not (
+        path.is_dir() or path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)
+    ):
         raise ValueError(
             f"{path} is neither a folder of images nor a file of embeddings or texts "
             f"({' '.join((*ARCHIVES, *folders.TABLES))}, or LIBSVM's text). Unpack an archive first"
         )
-    if model is not None and model.takes == "images":
+    may_hold_images = path.is_dir() or path.suffix.lower() in folders.SHARDS
+    if model is not None and model.takes == "images" and not may_hold_images:
         _check_kind("embeddings", options, model)
 
     from torchl01.files.embeddings import read_embeddings  # Images need no Arrow.
@@ -220,7 +217,8 @@ def rows_in_split(rows: Rows, split: str | None) -> list[int]:
 def reject_unknown(rows: Rows, chosen: list[int], classes: Sequence[str], kind: str) -> None:
     """Rule out, as a problem of this `kind`, the chosen rows whose label is none of the classes.
 
-    A label that differs from just one of the classes only in case becomes that class.
+    A label that differs from just one of the classes only in case becomes that class. So does
+    one whose stored number is a class, for a model that was fitted on those numbers.
     """
 
     def loosely(name: str) -> str:
@@ -231,7 +229,8 @@ def reject_unknown(rows: Rows, chosen: list[int], classes: Sequence[str], kind: 
     unknown = Counter[str]()
     for row in chosen:
         if (label := rows.labels[row]) not in known:
-            rows.labels[row] = spelt.get(loosely(label), "")
+            code = rows.class_codes.get(label)
+            rows.labels[row] = spelt.get(loosely(label), code if code in known else "") or ""
             if not rows.labels[row]:
                 unknown[label] += 1
                 rows.lost_labels[row] = label

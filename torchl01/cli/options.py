@@ -33,6 +33,7 @@ class Options:
     encoding: str | None = None
     case_sensitive: bool = False
     sheet_size: int = 32
+    top: int | None = None
     spot_check: int | None = None
     plain_csv: bool = False
     batch_size: int | None = None

@@ -3,11 +3,29 @@
 import codecs
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from torchl01.cli.options import Options
 from torchl01.files.folders import is_signed
+from torchl01.files.writing import write_whole
+
+
+@dataclass
+class Output:
+    """A command's main file. A default name is settled only when the file is written."""
+
+    path: Path
+    default: Path | None = None
+    """The name to number on from, if the user gave none."""
+    beside: tuple[str, ...] = ()
+
+    def write(self, write: Callable[[Path], object]) -> Path:
+        """Write the file whole, and note the name that it got."""
+        names = self.path if self.default is None else free_names(self.default, self.beside)
+        self.path = write_whole(names, write)
+        return self.path
 
 
 def choose_output(
@@ -15,10 +33,10 @@ def choose_output(
     default: str,
     *,
     suffixes: tuple[str, ...],
-    beside: Iterable[str] = (),
+    beside: tuple[str, ...] = (),
     header: Sequence[str] = (),
-) -> Path:
-    """Return the checked `--output`, or a name after `default` that loses no file.
+) -> Output:
+    """Check the `--output`, or find a name after `default` that loses no file.
 
     Args:
         options: The command's.
@@ -27,14 +45,14 @@ def choose_output(
         beside: The suffixes of further files that get the same name.
         header: The table's headings, by which an earlier result is known if it is to be replaced.
     """
-    output = options.output
-    if output is None and options.replaces_output:
-        earlier = _first_line(Path(default)) == ",".join(header[: options.column_limit]).encode()
-        output = Path(default) if earlier else free_name(Path(default))
-    elif output is None:
-        output = free_name(Path(default), beside)
+    named, usual = options.output, Path(default)
+    if named is None and options.replaces_output:
+        is_earlier = _first_line(usual) == ",".join(header[: options.column_limit]).encode()
+        named, beside = usual if is_earlier else None, ()
+    output = Output(named) if named else Output(next(free_names(usual, beside)), usual, beside)
     weights = Path(options.weights) if options.weights else None
-    return checked(output, suffixes, [options.path, options.labels, options.ckpt_path, weights])
+    checked(output.path, suffixes, [options.path, options.labels, options.ckpt_path, weights])
+    return output
 
 
 def _first_line(path: Path) -> bytes:
@@ -44,11 +62,10 @@ def _first_line(path: Path) -> bytes:
         return file.readline(200).removeprefix(codecs.BOM_UTF8).strip()
 
 
-def free_name(path: Path, beside: Iterable[str] = ()) -> Path:
-    """The path, or the first of NAME-2, NAME-3, ... that is free with these suffixes too."""
+def free_names(path: Path, beside: Iterable[str] = ()) -> Iterator[Path]:
+    """Those of the path, NAME-2, NAME-3, ... that are free, with these suffixes too."""
     suffixes = (path.suffix, *beside)
-    names = (name for name in _numbered(path) if not any(_taken(name, s) for s in suffixes))
-    return next(names)
+    return (name for name in _numbered(path) if not any(_taken(name, s) for s in suffixes))
 
 
 def companion(table: Path, suffix: str) -> Path:

@@ -1,10 +1,18 @@
 """`torchl01 predict`: write each row's class and probabilities."""
 
+from collections.abc import Iterator
+from typing import SupportsFloat
+
 import torch
+from torch import Tensor
 
 from torchl01.cli import inputs, outputs, printing
+from torchl01.cli.devices import announced_device, choose_device
 from torchl01.cli.options import Options
 from torchl01.cli.table import own_columns, write_table
+from torchl01.heads.base import Head
+from torchl01.linalg.products import chunks
+from torchl01.linalg.stored import Matrix
 
 _HEADER = ("file", "class", "score", "probability", "index")
 
@@ -16,7 +24,8 @@ def run(options: Options) -> None:
         output = outputs.choose_output(
             options, "predictions.csv", suffixes=(".csv",), header=_HEADER
         )
-    device, model = inputs.choose_device(options.device), inputs.load_model(options)
+    pick = announced_device if options.text is None else choose_device
+    device, model = pick(options.device), inputs.load_model(options)
     assert model is not None
     rows = inputs.read_rows(options, model, labelled=False)
 
@@ -28,31 +37,61 @@ def run(options: Options) -> None:
     chosen, head = rows.usable(), model.head.to(device)
     x = features.take(chosen, device)
     head.ensure_temperature()
-    with torch.no_grad():
-        scores = head.checked_scores(x).amax(1).tolist()
-        probabilities = head.predict_proba(x).cpu()
-    names = [model.classes[winner] for winner in probabilities.argmax(1).tolist()]
+    names: list[str] = []
+
+    def parts() -> Iterator[Matrix]:
+        """The rows a few at a time, since all their probabilities may not fit in memory."""
+        return (x[part] for part in chunks(len(chosen), len(model.classes)))
 
     if options.text is not None:
-        for row, name, chances in zip(chosen, names, probabilities, strict=True):
-            printing.say(f"{name} ({chances.max():.0%}): {options.text[row]}")
+        for row, chances in zip(chosen, _scored(head, x)[1], strict=True):
+            best = model.classes[int(chances.argmax())]
+            printing.say(f"{best} ({chances.max():.0%}): {options.text[row]}")
     if output is None:
         return
 
-    def cells(place: int) -> list[str | float]:
-        row = chosen[place]
-        rounded = [float(f"{each:.6g}") for each in probabilities[place].tolist()]
-        return [rows.names[row], names[place], round(scores[place], 4), max(rounded), row, *rounded]
-
+    top = None if options.top is None else min(options.top, len(model.classes))
     header = [*_HEADER, *(f"p_{name}" for name in model.classes)]
-    write_table(
-        output,
-        header,
-        map(cells, range(len(chosen))),
-        plain=options.plain_csv,
-        column_limit=options.column_limit,
-        own=own_columns(rows, chosen, header),
+    if top is not None:
+        ranks = range(2, top + 1)
+        header = [*_HEADER, *(f"{name}_{n}" for n in ranks for name in ("class", "probability"))]
+
+    def lines() -> Iterator[list[str | float]]:
+        found = (each for part in parts() for each in zip(*_scored(head, part), strict=True))
+        for row, (score, chances) in zip(chosen, found, strict=True):
+            best = int(chances.argmax())
+            names.append(model.classes[best])
+            line: list[str | float] = [
+                rows.names[row],
+                names[-1],
+                round(score, 4),
+                _rounded(chances[best]),
+                row,
+            ]
+            if top is None:
+                yield [*line, *map(_rounded, chances.tolist())]
+                continue
+            others = [each for each in chances.topk(top).indices.tolist() if each != best]
+            for other in others[: top - 1]:
+                line += [model.classes[other], _rounded(chances[other])]
+            yield line
+
+    own = own_columns(rows, chosen, header)
+    path = output.write(
+        lambda file: write_table(
+            file, header, lines(), options.plain_csv, options.column_limit, own
+        )
     )
     printing.say("Predicted")
     printing.print_classes(names)
-    printing.say(f"Wrote {len(chosen):,} predictions to {output}")
+    printing.say(f"Wrote {len(chosen):,} predictions to {path}")
+
+
+@torch.no_grad()
+def _scored(head: Head, x: Matrix) -> tuple[list[float], Tensor]:
+    """Return each row's highest score, and its probabilities on the CPU."""
+    return head.checked_scores(x).amax(1).tolist(), head.predict_proba(x).cpu()
+
+
+def _rounded(probability: SupportsFloat) -> float:
+    return float(f"{float(probability):.6g}")

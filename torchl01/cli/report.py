@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from torchl01.audit.audit import Audit, likely_errors
 from torchl01.cli.accuracy import Score
-from torchl01.cli.outputs import free_name
+from torchl01.cli.outputs import free_names
 from torchl01.cli.printing import named_pairs, print_confusions, say
 from torchl01.cli.table import write_table
 from torchl01.files.rows import Rows
+from torchl01.files.writing import write_whole
 
 _MAX_CLASSES_SHOWN = 30
 
@@ -47,8 +49,9 @@ def print_report(
         for number, name in enumerate(classes)
     ]
     if len(lines) > _MAX_CLASSES_SHOWN:
-        path = free_name(beside.with_name(f"{beside.stem}-classes.csv"))
-        write_table(path, ("class", *_ClassLine._fields[1:]), lines, plain_csv)
+        names = free_names(beside.with_name(f"{beside.stem}-classes.csv"))
+        header = ("class", *_ClassLine._fields[1:])
+        path = write_whole(names, partial(write_table, header=header, rows=lines, plain=plain_csv))
         say(f"The classes with the most likely errors; {path} has all {len(lines):,}:")
         lines = sorted(lines, key=lambda line: -line.likely_errors)[: _MAX_CLASSES_SHOWN // 2]
     _print_classes(lines)

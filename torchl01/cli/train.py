@@ -10,12 +10,13 @@ from jsonargparse import Namespace
 from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from torchl01.cli import inputs, outputs
+from torchl01.cli import outputs
 from torchl01.cli.config.data_module import ImageData
 from torchl01.cli.config.data_options import DataOptions
 from torchl01.cli.config.lightning_cli import ConfigReader
 from torchl01.cli.config.report import FitReport
 from torchl01.cli.config.sources import Splits, open_source
+from torchl01.cli.devices import choose_device
 from torchl01.cli.fit import MODEL_SUFFIXES, print_saved
 from torchl01.cli.options import Options
 from torchl01.lightning.callback import L01RefitCallback
@@ -74,11 +75,13 @@ class TrainingCLI(ConfigReader):
         self._data_options = DataOptions(**config.data.as_dict())
         self._source = open_source(self._data_options, self.options)
         if self.options.device is not None:
-            device = inputs.choose_device(self.options.device)
+            device = choose_device(self.options.device)
             config.trainer.accelerator = device.type
             config.trainer.devices = (
                 [device.index] if device.type == "cuda" and device.index is not None else 1
             )
+        elif config.trainer.accelerator == "auto" and choose_device(None).type == "cpu":
+            config.trainer.accelerator = "cpu"  # Lightning would take a GPU that cannot run.
         if config.ckpt_path is not None:
             checkpoint = read_checkpoint(Path(config.ckpt_path).expanduser())
             if "optimizer_states" not in checkpoint:

@@ -103,7 +103,7 @@ def _sample_weights(sample_weight: Any, x: Matrix) -> Tensor:
 
 
 def _checked_mask(checked: Any, x: Matrix) -> Tensor:
-    mask = without_unit_axes(as_tensor(checked, "checked", x.device), 1)
+    mask = without_unit_axes(as_tensor(checked, "checked"), 1).to(x.device)
     if mask.shape != (len(x),) or mask.dtype != torch.bool:
         raise ValueError(
             f"checked must be a mask of {len(x)} booleans, one for each row, not "

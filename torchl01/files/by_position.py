@@ -8,11 +8,13 @@ import numpy as np
 
 from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, Array, read_arrays
+from torchl01.files.label_forms import label_cells, with_one_hot_joined
 from torchl01.files.labels import label_column, named_label_column, split_column, text_column
 from torchl01.files.numbers import is_number
 from torchl01.files.review_columns import has_review, read_records
 from torchl01.files.rows import Reading, Rows, require, short_list
-from torchl01.files.table import Table, as_cell, read_table
+from torchl01.files.table import Table, as_cell
+from torchl01.files.table_formats import read_table
 from torchl01.linalg.sparse import SparseRows
 
 
@@ -24,6 +26,8 @@ def labels_of(array: Array, name: str) -> list[str]:
         array = array[:, 0]
     elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all():
         array = (array * 1).argmax(1)
+    elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) > 1).any():
+        raise ValueError(f"{name} is multi-label, and these commands need one label for each row")
     if array.ndim != 1:
         raise ValueError(f"{name} has shape {tuple(array.shape)}, and must hold one label a row")
     if isinstance(array, np.ndarray) and array.dtype.kind == "M":
@@ -72,9 +76,9 @@ def _from_table(rows: Rows, table: Table, reading: Reading) -> tuple[list[str], 
     # With as many rows as are needed, a header like pandas' "0" is a header.
     if table.header_line and not named and len(table) != len(rows) and _begins_with_a_label(table):
         table = table.headless()
-    table = _unsorted(table)
+    table = with_one_hot_joined(_unsorted(table), reading)
     place = _place(table, reading)
-    labels, heading = table.cells(place), table.header[place]
+    labels, heading = label_cells(table, place), table.header[place]
     rows.notes.append(f"labels from {table.path}, column {heading!r}, in order")
     if len(labels) != len(rows):
         lone = len(table.header) == 1 and table.header_line

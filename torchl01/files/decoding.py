@@ -1,9 +1,16 @@
 """From the bytes of a text file to its characters."""
 
 import codecs
+import io
 import re
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+Lines = Callable[[], Iterator[str]]
+"""Each call goes through a file's lines anew, with their endings."""
+MAX_LINE_LENGTH = 2_000_000_000
+"""Arrow holds no longer string."""
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -20,13 +27,49 @@ def marked_encoding(data: bytes) -> str | None:
     return next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    """Decode by the file's own marks, else as UTF-8, else as given, else by a guess that warns."""
-    data = path.read_bytes()
+def open_lines(path: Path, encoding: str | None) -> Lines:
+    """Decode as `read_text` does. A UTF-8 file is never held in memory."""
+    _check_encoding(encoding)
+    recoded = None if _is_utf8(path) else read_text(path, encoding).encode()
+
+    def lines() -> Iterator[str]:
+        source = path.open("rb") if recoded is None else io.BytesIO(recoded)
+        with io.TextIOWrapper(source, "utf-8", newline="\n") as file:
+            while line := file.readline(MAX_LINE_LENGTH):
+                if len(line) == MAX_LINE_LENGTH:
+                    raise ValueError(f"{path} has a line of over {MAX_LINE_LENGTH:,} characters")
+                yield line.replace("\ufeff", "").rstrip("\x1a\0")
+
+    return lines
+
+
+def _is_utf8(path: Path) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with path.open("rb") as file:
+        block = file.read(1 << 20)
+        if marked_encoding(block) or _wide_encoding(block[:400]):
+            return False
+        try:
+            while block:
+                decoder.decode(block)
+                block = file.read(1 << 20)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return False
+    return True
+
+
+def _check_encoding(encoding: str | None) -> None:
     try:
         codecs.lookup(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}; try cp1252 or shift_jis") from None
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """Decode by the file's own marks, else as UTF-8, else as given, else by a guess that warns."""
+    _check_encoding(encoding)
+    data = path.read_bytes()
     certain = marked_encoding(data) or _wide_encoding(data[:400])
     for name in [certain] if certain else ["utf-8", *filter(None, [encoding])]:
         try:

@@ -5,11 +5,12 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 
 from torchl01.files import headings
+from torchl01.files.decoding import Lines
 
 Record = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -18,6 +19,7 @@ _SEPARATORS = "\t;|, "
 """A comma is also a decimal mark and a space is in any text, so they lose ties."""
 _SAMPLE = 200
 """The lines from which the separator is judged."""
+_SAMPLE_CHARACTERS = 200_000
 _LONGEST_TITLE = 20
 """The most lines that may stand above the header."""
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?|nan", re.IGNORECASE)
@@ -37,25 +39,50 @@ def long_cells() -> Iterator[None]:
         csv.field_size_limit(limit)
 
 
-def records(text: str, path: Path, expected: str | None) -> Iterator[Record]:
+def records(source: Lines, path: Path, expected: str | None) -> Iterator[Record]:
     """Every line, the empty ones too. `expected` is a heading that the user named."""
-    text = text.replace("\r\r\n", "\n")  # As Python's csv writes a Windows file in text mode.
-    text = re.sub(r"\A# +|(?<=\n)[ \t]+(?=\r?\n)", "", text)  # NumPy's header; lines of spaces.
-    if declared := re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text):
-        separator, text = declared[1], text[declared.end() :]
+    declared = re.match(r'"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', next(_tidied(source()), ""))
+
+    def lines() -> Iterator[str]:
+        found = _tidied(source())
+        return chain(["\n"], islice(found, 1, None)) if declared else found
+
+    if declared:
+        separator = declared[1]
     else:
-        start = "".join(islice(io.StringIO(text[: 1 << 24], newline=""), _SAMPLE))
+        start = _opening(lines())
         separator = max(_SEPARATORS, key=lambda each: _merit(start, each, expected))
     quoting = csv.QUOTE_MINIMAL
-    if '"' in text and (line := _open_quote(text, separator)):
+    if any('"' in line for line in lines()) and (line := _open_quote(lines(), separator)):
         if separator != "\t":
             raise ValueError(f"line {line} of {path} opens a quotation mark and does not close it")
         quoting = csv.QUOTE_NONE  # Tab-separated text is often written without any quoting.
-    return _split(text, separator, quoting=quoting)
+    return _split(lines(), separator, quoting=quoting)
 
 
-def _split(text: str, separator: str, **options: int) -> Iterator[Record]:
-    lines = io.StringIO(text, newline="")
+def _tidied(lines: Iterable[str]) -> Iterator[str]:
+    for number, line in enumerate(lines):
+        if line.endswith("\r\r\n"):  # As Python's csv writes a Windows file in text mode.
+            line = line[:-3] + "\n"
+        if number == 0:
+            line = re.sub(r"\A# +", "", line)  # NumPy's header.
+        elif line.isspace() and line.endswith("\n"):
+            line = line.lstrip(" \t")
+        # Old Macs end their lines in a lone carriage return.
+        yield from io.StringIO(line, newline="") if "\r" in line[:-2] else [line]
+
+
+def _opening(lines: Iterable[str]) -> list[str]:
+    """Return the lines from which the separator is judged. Of very long ones, a few do."""
+    found, size = list[str](), 0
+    for line in islice(lines, _SAMPLE):
+        found.append(line)
+        if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(found) > _LONGEST_TITLE:
+            break
+    return found
+
+
+def _split(lines: Iterable[str], separator: str, **options: int) -> Iterator[Record]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, **options)  # type: ignore[arg-type]
     line = 1
     for cells in reader:
@@ -63,10 +90,9 @@ def _split(text: str, separator: str, **options: int) -> Iterator[Record]:
         line = reader.line_num + 1
 
 
-def _open_quote(text: str, separator: str) -> int | None:
+def _open_quote(lines: Iterable[str], separator: str) -> int | None:
     """The line of a stray quotation mark, which would swallow the rows after it."""
-    lines, last = io.StringIO(text, newline=""), 0
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    reader, last = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True), 0
     while True:
         try:
             next(reader)
@@ -106,7 +132,7 @@ def find_header(rows: Sequence[Sequence[str]], expected: str | None) -> tuple[in
     return place, merit(place)[0]
 
 
-def _merit(start: str, separator: str, expected: str | None) -> tuple[float, ...]:
+def _merit(start: list[str], separator: str, expected: str | None) -> tuple[float, ...]:
     """Score a separator on the start of the text, as a tuple of which the highest wins."""
     rows = [cells for _, cells in _split(start, separator) if width(cells)]
     if not rows:

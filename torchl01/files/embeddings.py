@@ -11,7 +11,7 @@ from torchl01.files.feature_table import rows_of_table
 from torchl01.files.labels import respell_earlier_labels, unify
 from torchl01.files.libsvm import is_libsvm, rows_of_libsvm
 from torchl01.files.rows import Expected, Reading, Rows
-from torchl01.files.table import read_table
+from torchl01.files.table_formats import read_table
 from torchl01.linalg.stored import dense
 
 
@@ -24,7 +24,7 @@ def read_embeddings(
     """
     if expected.kind == "texts" and not labelled and path.suffix.lower() == ".txt":
         return rows_of_texts(read_text(path, reading.encoding).splitlines())
-    if is_libsvm(path):
+    if path.is_file() and is_libsvm(path):
         rows = rows_of_libsvm(path, expected.width)
     elif path.suffix.lower() in ARCHIVES:
         rows = rows_of_archive(path, reading)

@@ -1,15 +1,21 @@
 """Features or texts, and what goes with them, among the columns of a table."""
 
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from torchl01.files import headings
+from torchl01.files.folders import is_image
+from torchl01.files.hugging_face import EncodedImages
+from torchl01.files.label_forms import label_cells, with_one_hot_joined
 from torchl01.files.labels import (
     named_label_column,
     no_label_column,
     split_column,
+    text_column,
     unclaimed_columns,
 )
 from torchl01.files.numbers import is_number, read_numbers
@@ -27,6 +33,8 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
         table = table.headless()
     if not len(table):
         raise ValueError(f"{table.path} has a header and no rows")
+    if labelled and reading.labels is None and table.find(headings.TEXTS + headings.FEATURES[1:]):
+        table = with_one_hot_joined(table, reading)  # Beside those, 0 and 1 are no features.
     own = _own_labels(table, reading, labelled, expected.columns)
     split = split_column(table)
     identifiers = table.find((*headings.FILES, *headings.IDENTIFIERS))
@@ -38,23 +46,37 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
         *table.find(_NO_FEATURES),
         *review_places(table),
     }
+    unused |= _notes_on_rows(table, expected.columns or [])
     numbers = read_numbers(table, [p for p in range(len(table.header)) if p not in unused])
     words = [p for p in range(len(table.header)) if p not in numbers and p not in unused]
     rows = Rows(
-        labels=[""] * len(table) if own is None else table.cells(own),
+        labels=[""] * len(table)
+        if own is None
+        else label_cells(table, own)
+        if labelled and reading.labels is None
+        else table.cells(own),
         splits=split[1] if split else ["train"] * len(table),
         names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
         label_column=None if own is None else table.header[own],
+        class_codes=table.class_codes,
     )
     rows.records = read_records(table, rows.labels)
 
-    text = None
-    if expected.kind != "embeddings":
+    text, has_vectors = None, any(array.shape[1] > 1 for array in numbers.values())
+    prefers_images = expected.kind is None and not has_vectors and reading.text_column is None
+    images = table.image_column if expected.kind == "images" or prefers_images else None
+    if images is None and expected.kind != "embeddings":
         fitted_on = expected.columns[0] if expected.columns else None
         text = choose_text_column(
             table, reading, candidates=words, numbers=numbers, fitted_on=fitted_on
         )
-    if text is not None:
+    if images is not None:
+        used = {table.header.index(images)}
+        folder = table.path if table.path.is_dir() else table.path.parent
+        rows.encoded = EncodedImages(table.columns[table.header.index(images)], folder)
+        rows.texts = text_column(table)
+        rows.notes.append(f"images from column {images!r}")
+    elif text is not None:
         _take_texts(rows, table, text, has_numbers=bool(numbers) and expected.kind is None)
         used = {text}
     elif expected.kind == "texts":
@@ -63,6 +85,8 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
             f"{short_list(map(repr, table.header), 12)}"
         )
     else:
+        if not has_vectors and expected.columns is None:
+            _refuse_unusable_features(table, words)
         used = _take_numbers(rows, table, numbers, expected.columns)
         shown = table.find(headings.TEXTS) or words[:1]
         rows.texts = table.cells(shown[0]) if shown else None
@@ -77,6 +101,31 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
     if table.gaps:
         rows.notes.append(f"passed over the empty rows on lines {short_list(table.gaps)}")
     return rows
+
+
+def _notes_on_rows(table: Table, fitted: list[str]) -> set[int]:
+    """Find the columns that are plainly no features, unless a model has been `fitted` on them."""
+    found = {*table.find(headings.BOOKKEEPING)}
+    found |= {place for place, name in enumerate(table.header) if headings.names_an_id(name)}
+    names_images = any(
+        is_image(Path(table.cells(place)[0])) for place in table.find(headings.FILES)
+    )
+    if names_images or table.image_column:
+        found.update(table.find(headings.IMAGE_SIZES))
+    wanted = {name.casefold() for name in fitted}
+    return {place for place in found if table.header[place].casefold() not in wanted}
+
+
+def _refuse_unusable_features(table: Table, places: list[int]) -> None:
+    """Raise if one of these columns holds what must be the data, or notes would stand in for it."""
+    for place in places:
+        kind, name = table.columns[place].type, table.header[place]
+        is_tensor = re.fullmatch(r"(\w*list<\w+: ){2,}(halffloat|float|double).*", str(kind))
+        if is_tensor or "bytes: binary" in str(kind):
+            raise ValueError(
+                f"the column {name!r} of {table.path} holds {kind}, which is neither an image nor "
+                "a vector: embed or pool it to one vector for each row"
+            )
 
 
 def _take_texts(rows: Rows, table: Table, place: int, *, has_numbers: bool) -> None:
@@ -98,18 +147,17 @@ def _take_numbers(
         numbers = {place: vectors[place] for place in usual} or vectors
     if columns is not None:
         numbers = _as_fitted(table, numbers, columns)
+    else:
+        numbers = _without_counters(table, numbers)
     if not numbers:
         raise ValueError(
             f"{table.path} has no columns of numbers or texts: "
             f"{short_list(map(repr, table.header))}. If it labels images or embeddings, give those "
             f"as PATH, with --labels {table.path}. Or name a column of texts with --text_column"
         )
-    rows.features = torch.from_numpy(np.concatenate(list(numbers.values()), 1))
+    arrays = list(numbers.values())
+    rows.features = torch.from_numpy(arrays[0] if len(arrays) == 1 else np.concatenate(arrays, 1))
     rows.columns = [table.header[place] for place in numbers]
-    for place, array in numbers.items():
-        if len(array) > 20 and array.shape[1] == 1 and (np.diff(array[:, 0]) == 1).all():
-            message = f"{table.header[place]!r} counts the rows: call it 'id' if it is no feature"
-            warnings.warn(message, stacklevel=2)
 
     def fault(row: int) -> str:
         place = next(place for place, array in numbers.items() if not np.isfinite(array[row]).all())
@@ -118,6 +166,19 @@ def _take_numbers(
 
     rows.reject_not_finite(fault)
     return set(numbers)
+
+
+def _without_counters(table: Table, numbers: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Leave out columns that count the rows. A nameless one stays, to keep the others' places."""
+    kept = {}
+    for place, array in numbers.items():
+        counts = len(array) > 20 and array.shape[1] == 1 and (np.diff(array[:, 0]) == 1).all()
+        if counts and table.header[place].isdigit():
+            message = f"{table.header[place]!r} counts the rows: call it 'id' if it is no feature"
+            warnings.warn(message, stacklevel=2)
+        if not counts or table.header[place].isdigit():
+            kept[place] = array
+    return kept
 
 
 def _own_labels(

@@ -20,9 +20,24 @@ LABEL_CODES = tuple(
     for kind in ("label", "class", "category", "target")
     for form in ("id", "idx", "index", "code")
 )
+BOOKKEEPING = (
+    *("annotationid", "annotator", "leadtime", "agreement", "createdat", "updatedat"),
+    *("timestamp", "uuid", "fold", "kfold"),
+)
+"""What labelling tools and scripts note about a row."""
+IMAGE_SIZES = tuple(
+    prefix + size
+    for prefix in ("", "image", "img", "original", "file")
+    for size in ("width", "height", "w", "h", "size", "channels", "aspectratio")
+)
 NO_FEATURES = (*FILES, *IDENTIFIERS, *POSITIONS)
 
 
 def plain(heading: str) -> str:
     """Without case, spaces or punctuation: "File name" is "filename"."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
+
+
+def names_an_id(heading: str) -> bool:
+    """Whether its last word is "id", as in user_id or userId."""
+    return bool(re.search(r"[\W_](?i:id)$|[a-z](Id|ID)$", heading))

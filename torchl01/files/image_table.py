@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchl01.files import headings
+from torchl01.files.label_forms import label_cells, with_one_hot_joined
 from torchl01.files.labels import (
     label_column,
     named_label_column,
@@ -17,7 +18,8 @@ from torchl01.files.pairing import FileFinder
 from torchl01.files.review_columns import read_records
 from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.splits import parse_name
-from torchl01.files.table import Table, as_cell, read_table
+from torchl01.files.table import Table, as_cell
+from torchl01.files.table_formats import read_table
 
 _TRIED = 200
 """About so many cells of each column are looked up among the files."""
@@ -35,12 +37,13 @@ def label_from_table(
     finder = FileFinder(rows.root, [Path(rows.names[row]) for row in scope])
     if table.header_line and any(finder.find(as_cell(cell))[0] for cell in table.header):
         table = table.headless()
+    table = with_one_hot_joined(table, reading)
     guessed = optional and named_label_column(table, reading) is None
     if guessed and len(table.header) != 2:
         return
     files = _file_column(table, finder, reading, rows)
     place = label_column(table, reading, [files])
-    cells, labels, known = table.cells(files), table.cells(place), {"", *rows.labels}
+    cells, labels, known = table.cells(files), label_cells(table, place), {"", *rows.labels}
     if not known.issuperset(labels):  # The names of class folders stand as they are.
         labels = unify(labels, reading)
     if guessed and not known & set(labels) - {""}:

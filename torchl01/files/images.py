@@ -10,6 +10,7 @@ from torchl01.files.rows import SPLITS, Reading, Rows, short_list
 from torchl01.files.splits import Layout, Split, find_layout, is_filler, parse_name
 
 _USUAL_TABLES = ("labels", "metadata")
+_HEIC_ADVICE = 'run pip install "torchl01[heic]"'
 
 
 def list_images(path: Path) -> Rows:
@@ -20,10 +21,14 @@ def list_images(path: Path) -> Rows:
     names = [str(file) for file in files if folders.is_image(file)]
     if not names:
         held = f", but {short_list((file.name for file in files), 4)}" if files else ""
+        if any(file.suffix.lower() in folders.HEIC for file in files):
+            held += f". For HEIC images, {_HEIC_ADVICE}"
         raise ValueError(f"{path} holds no images ({' '.join(folders.IMAGES)}){held}")
     rows = Rows(labels=[""] * len(names), splits=["train"] * len(names), names=names, root=path)
     others = [file for file in files if not folders.is_image(file)]
-    expected = (*folders.TABLES, ".md", ".html", ".ckpt")
+    if heic := [file for file in others if file.suffix.lower() in folders.HEIC]:
+        warnings.warn(f"skipped {len(heic)} HEIC image(s): {_HEIC_ADVICE}", stacklevel=2)
+    expected = (*folders.TABLES, *folders.HEIC, ".md", ".html", ".ckpt")
     if others := [file for file in others if file.suffix.lower() not in expected]:
         message = f"skipped {len(others)} file(s) with no image extension, such as {others[0]}"
         warnings.warn(message, stacklevel=2)
@@ -40,6 +45,8 @@ def read_images(root: Path, reading: Reading) -> Rows:
         _warn_of_odd_folders(layout)
     keeps_doubtful = reading.labels is not None or reading.lenient
     _label_by_folders(rows, layout, left_out=[] if keeps_doubtful else layout.doubtful)
+    if (root / "README.roboflow.txt").exists():  # Its folder for the images that have no class.
+        rows.labels = ["" if label == "Unlabeled" else label for label in rows.labels]
     if len(layout.splits) > 1 or next(iter(layout.splits.values())).folder != root:
         roles = sorted(layout.splits, key=SPLITS.index)
         rows.notes += [f"{role} images from {layout.splits[role].folder}" for role in roles]
@@ -174,6 +181,8 @@ def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:
         named = role if folder in inside else parse_name(own.name)[0]
         found = [t for t in tables if t.stem == own.name]
         found = found or [t for t in tables if named and parse_name(t.stem) == (named, ())]
+        if folder == own:
+            found = found or [t for t in tables if t.name == "_classes.csv"]  # Roboflow's
         if folder in inside and (folder == own or role == "train"):
             found = found or [t for t in tables if t.stem.lower() in _USUAL_TABLES]
         if found:

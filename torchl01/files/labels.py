@@ -36,6 +36,8 @@ def named_label_column(table: Table, reading: Reading) -> int | None:
             )
         if found:
             return found[0]
+    if asked is None and table.label_hint in table.header:
+        return table.header.index(table.label_hint)
     return None
 
 
@@ -51,7 +53,9 @@ def label_column(table: Table, reading: Reading, taken: Collection[int] = ()) ->
 
 def unclaimed_columns(table: Table) -> list[int]:
     """The columns whose headings name no other use than labels or features."""
-    claimed = table.find((*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS))
+    claimed = table.find(
+        (*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS, *headings.BOOKKEEPING)
+    )
     claimed += review_places(table)
     return [place for place in range(len(table.header)) if place not in claimed]
 

@@ -1,6 +1,6 @@
 """The columns of a table that hold numbers, with either decimal mark."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from torchl01.files.table import Table
 _NUMBER = r"(?i)^[-+]?([\d.,]*\d[.,]?(e[-+]?\d+)?|inf|infinity|nan)$"
 _PLAIN_NUMBER = r"(?i)^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
+_NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
+_VALUES_AT_ONCE = 100_000
 _MISSING = pa.array(["", "na", "n/a", "null", "none", "?", "-", "#n/a"])
 
 
@@ -38,6 +40,8 @@ def is_number(cell: str) -> bool:
 
 
 def _floats(column: Any) -> np.ndarray:
+    if pa.types.is_float16(column.type):  # Older Arrow cannot cast it.
+        return column.to_numpy().astype(np.float32)
     return column.cast(pa.float64(), safe=False).to_numpy().astype(np.float32)
 
 
@@ -46,22 +50,50 @@ def _stored(column: Any) -> np.ndarray | None:
     kind = column.type
     if column.null_count == len(column):
         return None
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-        values = _stored(pc.list_flatten(column))
-        if values is None or values.shape[1] > 1:
+    if _is_list(kind):
+        return _stored_vectors(column)
+    return _floats(column)[:, None] if any(test(kind) for test in _NUMERIC) else None
+
+
+def _is_list(kind: Any) -> bool:
+    return (
+        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    )
+
+
+def _stored_vectors(column: Any) -> np.ndarray | None:
+    """Return a column of vectors, each perhaps in a list of its own; None if it holds others."""
+    while _is_list(column.type.value_type):
+        if column.null_count or not (_lengths(column) == 1).all():
             return None
-        return _stacked(values[:, 0], pc.list_value_length(column).fill_null(0).to_numpy())
-    numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
-    return _floats(column)[:, None] if any(test(kind) for test in numeric) else None
+        column = pc.list_flatten(column)
+    kind = column.type.value_type
+    if not any(test(kind) for test in _NUMERIC):
+        return None
+    return _stacked(
+        column, lambda part: (_floats(pc.list_flatten(part)), _lengths(part)), _lengths(column)
+    )
 
 
-def _stacked(values: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
-    """Vectors of the usual length as rows, and NaN for the others."""
+def _lengths(lists: Any) -> np.ndarray:
+    return pc.list_value_length(lists).fill_null(0).to_numpy()
+
+
+def _stacked(
+    column: Any, read: Callable[[Any], tuple[np.ndarray, np.ndarray]], lengths: np.ndarray
+) -> np.ndarray | None:
+    """Return the vectors of the usual length as rows, and NaN for the others.
+
+    `read` gives the values and the lengths of a few rows. `lengths` are those of all, or of some.
+    """
     if not lengths.any():
         return None
     size = np.bincount(lengths[lengths > 0]).argmax()
-    rows = np.full((len(lengths), size), np.nan, np.float32)
-    rows[lengths == size] = values[np.repeat(lengths == size, lengths)].reshape(-1, size)
+    rows, step = np.full((len(column), size), np.nan, np.float32), _VALUES_AT_ONCE // size + 1
+    for start in range(0, len(column), step):
+        values, found = read(column[start : start + step])
+        whole = values[np.repeat(found == size, found)].reshape(-1, size)
+        rows[start : start + step][found == size] = whole
     return rows
 
 
@@ -69,9 +101,12 @@ def _written_vectors(column: Any) -> np.ndarray | None:
     """Parse cells like "[0.1, 0.2]", as pandas writes a column of lists; or return None."""
     if not pc.any(pc.match_substring_regex(column[:50], r"^\s*\[[-+\deE.,\s]+\]\s*$")).as_py():
         return None
-    lists = pc.split_pattern_regex(pc.utf8_trim(column, "[] \n"), r"[,\s]+")
-    values = _parsed(pc.list_flatten(lists), ".", None)[:, 0]
-    return _stacked(values, pc.list_value_length(lists).fill_null(0).to_numpy())
+
+    def read(part: Any) -> tuple[np.ndarray, np.ndarray]:
+        lists = pc.split_pattern_regex(pc.utf8_trim(part, "[] \n"), r"[,\s]+")
+        return _parsed(pc.list_flatten(lists), ".", None)[:, 0], _lengths(lists)
+
+    return _stacked(column, read, read(column[:200])[1])
 
 
 def _cleaned(column: Any) -> Any:

@@ -2,12 +2,13 @@
 
 import os
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from urllib.parse import parse_qs, unquote
 
-from torchl01.files.folders import IMAGES
+from torchl01.files.folders import HEIC, IMAGES
+from torchl01.files.spreadsheet import visible
 
 Parts = tuple[str, ...]
 
@@ -18,8 +19,21 @@ def readable(path: str) -> str:
 
 
 def _parts(path: str) -> Parts:
-    parts = re.split(r"[/\\]", unicodedata.normalize("NFC", readable(path)))
+    """Split a path, spelt without the marks and outer spaces that a table's cells lose too."""
+    parts = map(visible, re.split(r"[/\\]", readable(path)))
     return tuple(part for part in parts if part not in ("", ".", ".."))
+
+
+def _from_url(cell: str) -> str:
+    """Return the path in a URL, such as Label Studio's /data/local-files/?d=photos%2Fa.jpg."""
+    address, _, query = cell.partition("?")
+    return parse_qs(query).get("d", [unquote(address)])[0]
+
+
+def _as_uploaded(parts: Parts) -> Parts:
+    """As Label Studio names an upload, less the eight hexadecimal digits that it puts first."""
+    name = re.sub(r"^[0-9a-f]{8}-", "", parts[-1]).replace(" ", "_")
+    return (re.sub(r"[^-\w.]", "", name),)
 
 
 def _caseless(parts: Parts) -> Parts:
@@ -30,7 +44,7 @@ def _bare(parts: Parts) -> Parts:
     """As an id: without extension, and without the zeros that a spreadsheet drops."""
     *folders, name = _caseless(parts)
     stem, extension = os.path.splitext(name)
-    name = stem if extension in IMAGES else name
+    name = stem if extension in IMAGES + HEIC else name
     return (*folders, re.sub(r"^0*(\d+)(\.0)?$", r"\1", name))
 
 
@@ -56,10 +70,18 @@ class FileFinder:
 
         A longer path, as from another machine, names the file whose whole path it ends in.
         """
+        found = self._find(cell)
+        if not found[0] and {"?", "%"} & set(cell):
+            found = self._find(cell := _from_url(cell))
+        if not found[0] and re.search(r"(^|/)[0-9a-f]{8}-[^/]+$", cell):
+            return self._ends(_as_uploaded).get(_as_uploaded(_parts(cell)), []), True
+        return found
+
+    def _find(self, cell: str) -> tuple[list[int], bool]:
         if not (parts := _parts(cell)):
             return [], False
         spellings: list[Callable[[Parts], Parts]] = [tuple, _caseless]
-        if os.path.splitext(parts[-1])[1].lower() not in IMAGES:
+        if os.path.splitext(parts[-1])[1].lower() not in IMAGES + HEIC:
             spellings.append(_bare)
         for spell in spellings:
             ends, wanted = self._ends(spell), spell(parts)

@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +18,7 @@ from torchvision.datasets.utils import download_url
 from torchl01.extras import needs_extra
 from torchl01.files import cifar10n
 from torchl01.files.rows import Rows
+from torchl01.files.writing import write_whole
 
 SourceName = Literal["folder", "digits", "fashion-mnist", "cifar10", "cifar10n"]
 
@@ -109,7 +111,8 @@ class _FashionMNIST(_TorchvisionSource):
             archive = self.folder / name
             if archive.is_file() and not archive.with_suffix("").exists():
                 with contextlib.suppress(gzip.BadGzipFile, EOFError, zlib.error):
-                    archive.with_suffix("").write_bytes(gzip.decompress(archive.read_bytes()))
+                    content = gzip.decompress(archive.read_bytes())
+                    write_whole(archive.with_suffix(""), partial(Path.write_bytes, data=content))
         super().download()
 
     def manual_steps(self) -> str:

@@ -5,15 +5,19 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchl01.data import limits
 from torchl01.files.review_columns import Record
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
+
+if TYPE_CHECKING:
+    from torchl01.files.hugging_face import EncodedImages
 
 SPLITS = ("train", "val", "test", "unlabelled")
 Kind = Literal["images", "texts", "embeddings"]
@@ -58,6 +62,8 @@ class Rows:
     features: Matrix | None = None
     pixels: np.ndarray | None = None
     """8-bit images that are held in memory, and have no files."""
+    encoded: "EncodedImages | None" = None
+    """Images that a table holds as the bytes of their files."""
     columns: list[str] | None = None
     """The features' names if they came from a table, or that of the column of texts."""
     label_column: str | None = None
@@ -67,6 +73,8 @@ class Rows:
     """The user's columns, other than features, as they were written."""
     records: dict[int, Record] = dataclasses.field(default_factory=dict)
     """For the rows that a review has dealt with."""
+    class_codes: dict[str, str] = dataclasses.field(default_factory=dict)
+    """The number that the file stored for each name of a class, if it did."""
     tables: list[Path] = dataclasses.field(default_factory=list)
     """Those that labelled the images."""
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -84,7 +92,11 @@ class Rows:
     def kind(self) -> Kind:
         if self.features is not None:
             return "embeddings"
-        return "texts" if self.root is None and self.pixels is None else "images"
+        return (
+            "texts"
+            if self.root is None and self.pixels is None and self.encoded is None
+            else "images"
+        )
 
     def is_checked(self, row: int) -> bool:
         """Whether a person has confirmed or corrected the row's label."""
@@ -178,4 +190,14 @@ def require(path: Path, what: str) -> Path:
         raise FileNotFoundError(f"{what} {path} does not exist") from None
     except OSError as error:
         raise OSError(f"cannot open {what} {path}: {error.strerror}") from error
+    if not (path.is_file() or path.is_dir()):
+        raise ValueError(
+            f"{what} {path} is a pipe or a device, and must be read twice: save it to a file"
+        )
     return path
+
+
+def require_room(path: Path, needed: int) -> None:
+    """Refuse a file whose content cannot fit in memory, before any of it is read."""
+    advice = "take a sample of its rows, or fit a head in Python on a memmap"
+    limits.require_memory(needed, torch.device("cpu"), f"reading {path}", advice)

@@ -37,6 +37,11 @@ def as_value(cell: str) -> str:
     return f"'{cell}" if is_formula else cell
 
 
+def visible(text: str) -> str:
+    """Return a text with its accents composed, and without outer spaces or invisible marks."""
+    return unicodedata.normalize("NFC", text).translate(_INVISIBLE).strip()
+
+
 def tidy(cell: str) -> str:
-    """Return a cell without outer spaces, invisible marks or the apostrophe of `as_text`."""
-    return from_text(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip())
+    """Return what is `visible` of a cell, without the apostrophe of `as_text`."""
+    return from_text(visible(cell))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from torchl01.files import headings
 from torchl01.files.rows import Reading, short_list
@@ -58,6 +59,7 @@ def choose_text_column(
     if fitted_on is None and _are_features(numbers):
         return None
     named = table.find(headings.TEXTS)
+    candidates = [p for p in candidates if not pa.types.is_nested(table.columns[p].type)]
     words = {place: _mean_words(table, place) for place in (*named, *candidates)}
     prose = [place for place in words if words[place] >= _SETTINGS.min_words]
     if fitted_on is not None or not numbers:  # Then even short texts are all that there is.

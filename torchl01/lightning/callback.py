@@ -19,6 +19,7 @@ from torchl01.lightning.both_packages import Callback
 from torchl01.lightning.distributed import on_any_rank
 from torchl01.lightning.extraction import embed, fingerprint_backbone
 from torchl01.lightning.internals import saves_after_batches, state_not_restored
+from torchl01.lightning.loaders.plan import KeptWorkers
 from torchl01.lightning.lookup import find_head, find_losses
 from torchl01.lightning.options import RefitOptions, RefitSettings, float_dtype
 from torchl01.lightning.probing import ProbePairing, ProbeScores
@@ -166,6 +167,7 @@ class L01RefitCallback(Callback):
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self._refitter.cache = self._averager = None
+        self._refitter.reader.kept_workers = KeptWorkers()
         if self._head is not None:
             self._head.keeps_precision = False
 

@@ -16,7 +16,7 @@ from torchl01.lightning.both_packages import overrides
 from torchl01.lightning.distributed import synchronise_buffers
 from torchl01.lightning.features import CollectedFeatures, collect
 from torchl01.lightning.isolation import borrowed_statistics, evaluating, private_rng
-from torchl01.lightning.loaders.plan import LoaderPass, Subsample, plan_pass
+from torchl01.lightning.loaders.plan import KeptWorkers, LoaderPass, Subsample, plan_pass
 from torchl01.lightning.loaders.stream_limit import StreamLimit
 from torchl01.lightning.lookup import find_attribute, find_loader, trains_by_loss
 from torchl01.lightning.options import RefitOptions, RefitSettings
@@ -33,6 +33,7 @@ class FeatureReader:
         """How many the last whole pass of a stream gave."""
         self.training_loader_ends = False
         """Whether training has reached the end of its loader."""
+        self.kept_workers = KeptWorkers()
 
     def read(
         self,
@@ -93,7 +94,7 @@ class FeatureReader:
             turn = trainer.current_epoch if takes_turns else 0
             subsample = Subsample(share=options.interim_share, least=least, turn=turn)
         limited = options.loader is None or trainer.fast_dev_run  # type: ignore[attr-defined]
-        return plan_pass(
+        plan = plan_pass(
             loader,
             ranks,
             shard_across_ranks=internals.splits_loaders(trainer),
@@ -102,6 +103,9 @@ class FeatureReader:
             subsample=subsample,
             shuffle=shuffle,
         )
+        # Kept workers go on with their random numbers, which a resumed run could not repeat. So
+        # they are only for a loader of the callback's own, which seldom augments.
+        return plan if options.loader is None else replace(plan, kept_workers=self.kept_workers)
 
     def _stream_limit(self, trainer: pl.Trainer, head: Head) -> StreamLimit | None:
         is_training_loader = self.options.loader is None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -83,6 +84,18 @@ def moments(x: Matrix, sum_over_ranks: RankSum = torch.clone) -> tuple[Tensor, f
     return mean, scale, far
 
 
+class Median(NamedTuple):
+    values: Tensor
+    indices: Tensor
+
+
+def median_along(values: Tensor, dim: int) -> Median:
+    """Do as `nanmedian(dim)` does, which CUDA refuses in deterministic mode."""
+    ordered, order = values.sort(dim=dim, stable=True)  # NaN comes last.
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
+    return Median(ordered.gather(dim, middle).squeeze(dim), order.gather(dim, middle).squeeze(dim))
+
+
 def kernel_spread(block: Tensor) -> float:
     """The mean of ‖φ(x) - mean φ‖² from a square kernel matrix, leaving out far rows likewise."""
 
@@ -90,7 +103,7 @@ def kernel_spread(block: Tensor) -> float:
         return max(float(block.diagonal().mean() - block.mean()), 0.0)
 
     own = block.diagonal()
-    lengths = (own + own[:, None] - 2 * block).clamp_min_(0).median(1).values.sqrt_()
+    lengths = median_along((own + own[:, None] - 2 * block).clamp_min_(0), 1).values.sqrt_()
     near = lengths <= far_distance(lengths)
     inner = spread(block[near][:, near])
     return inner if 0 < inner < spread(block) / 4 else spread(block)

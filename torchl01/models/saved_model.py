@@ -1,6 +1,7 @@
 """What `fit` writes and the other commands read: a head, its classes, and any backbone."""
 
 import dataclasses
+import io
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,6 @@ import torch
 
 from torchl01.extras import needs_extra
 from torchl01.files.rows import Kind
-from torchl01.files.writing import replacing
 from torchl01.heads.base import Head
 from torchl01.heads.registry import HEADS
 from torchl01.vision.checkpoint import (
@@ -68,8 +68,9 @@ def save(model: SavedModel, path: Path) -> None:
             "state_dict": whole.state_dict(),
             "hyper_parameters": {**settings, **model.extractor.settings(), "freeze_backbone": True},
         }
-    with replacing(path) as scratch:
-        torch.save(saved, scratch)
+    # Written by torch itself, a full disk would give an error that does not say so.
+    torch.save(saved, content := io.BytesIO())
+    path.write_bytes(content.getbuffer())
 
 
 def load(path: Path) -> SavedModel:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchl01.linalg.moments import median_along
 from torchl01.linalg.products import scatter_sum
 from torchl01.noise.holdout import Holdout
 from torchl01.noise.settings import SkewSettings
@@ -50,11 +51,11 @@ def foreign_shares(holdout: Holdout, settings: SkewSettings) -> Tensor:
     rates = (counts / sizes) / ((counts.diagonal() + 1) / sizes)[:, None]
     rates.fill_diagonal_(torch.nan)
     # What all labels have in a core is overlap. Only a label's excess over that is foreign.
-    usual = rates.nanmedian(1, keepdim=True).values
-    stands_out = (rates - settings.stand_out_factor * usual).nanmedian(0).values > 0
+    usual = median_along(rates, 1).values[:, None]
+    stands_out = median_along(rates - settings.stand_out_factor * usual, 0).values > 0
     excess = (rates - usual) * stands_out
     # For each row of class c that has its own label, so many have label b.
-    strayed = (excess * sizes / sizes[:, None]).nanmedian(0).values
+    strayed = median_along(excess * sizes / sizes[:, None], 0).values
     # The other classes' rows times that rate, as a share of the label's rows.
     return (strayed * (sizes.sum() - sizes) / sizes).clamp(0, 1)
 

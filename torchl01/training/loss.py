@@ -96,7 +96,9 @@ class L01Loss(nn.Module):
         """
         wrong, chance = -quality.log_prob_correct.expm1(), 1 / self.head.num_classes
         sums = [wrong.isfinite().sum(), wrong.nansum(), wrong.new_tensor(len(quality.suspects))]
-        rows, errors, given_up = Ranks(self.process_group).sum(torch.stack(sums))
+        # As plain numbers, since the fit may have been on a device that the group cannot carry.
+        peers = Ranks(self.process_group).all_gather(torch.stack(sums).tolist())
+        rows, errors, given_up = torch.tensor(peers, dtype=torch.float32, device="cpu").sum(0)
         return (1 - given_up / rows / (1 - chance)).clamp_min(0).square() * errors / rows
 
     @torch.no_grad()

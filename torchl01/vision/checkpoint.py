@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 FORMAT_KEY = "torchl01_image_classifier_format"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 had no `crop_mode`."""
 EMBEDDINGS_KEY = "torchl01_head_format"
 EMBEDDINGS_VERSION = 1
 TEXTS_KEY = "torchl01_text_model_format"

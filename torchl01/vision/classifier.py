@@ -29,11 +29,13 @@ class ImageClassifier(L01Classifier):
         lr: Learning rate of the backbone.
         weight_decay: Weight decay of the backbone.
         image_size: Side of the square input. This and the rest default to the weights' recipe.
-        resize_size: Length of the shorter side before the crop; image_size if only that is given.
+        resize_size: Length of the shorter side before a crop; by default image_size.
         mean: Subtracted from the red, green and blue values, which lie in [0, 1].
         std: Divides them after that.
         interpolation: How images are resized.
         lr_schedule: Keep the learning rate, or lower it to 0 over the run.
+        crop_mode: How an image becomes square: squash it, pad it with a border, or crop its
+            center. By default it is padded, or with a resize_size treated as in its training.
     """
 
     l01_calibrates_head = True  # So that every checkpoint has probabilities.
@@ -54,6 +56,7 @@ class ImageClassifier(L01Classifier):
         std: list[float] | None = None,
         interpolation: Literal["nearest", "bilinear", "bicubic"] | None = None,
         lr_schedule: Literal["constant", "cosine"] = "constant",
+        crop_mode: Literal["squash", "border", "center"] | None = None,
     ) -> None:
         if classes is None or not 2 <= len(set(classes)) == len(classes):
             raise ValueError(f"classes must be two or more different names, not {classes}")
@@ -64,6 +67,7 @@ class ImageClassifier(L01Classifier):
             "mean": mean,
             "std": std,
             "interpolation": interpolation,
+            "crop_mode": crop_mode,
         }
         extractor = build_extractor(backbone, weights, recipe)
         super().__init__(

@@ -21,7 +21,7 @@ class FineTuningSettings:
     """The root mean square of a pretrained layer's weights. Steps are in proportion to it."""
     min_step_share: float = 0.01
     """So that weights of 0 can still move."""
-    max_step_share: float = 10.0
+    max_step_share: float = 4.0
     """With BatchNorm, which hides the size of the weights before it, so that some recipes leave
     them large. Without it no step is above the learning rate."""
     warm_up_share: float = 0.1

@@ -31,6 +31,11 @@ class ImageData(pl.LightningDataModule):
 
     def refit_dataloader(self) -> DataLoader[Any]:
         """Return the images of `train_dataloader`: all of them, in order, not augmented."""
+        return self._plain_loader
+
+    @cached_property
+    def _plain_loader(self) -> DataLoader[Any]:
+        """One for all refits, so that its workers last."""
         return self._loader(self._training)
 
     def val_dataloader(self) -> DataLoader[Any] | list[DataLoader[Any]]:

@@ -12,6 +12,9 @@ from pytorch_lightning.cli import LightningArgumentParser
 
 from torchl01.files.decoding import marked_encoding
 
+MAX_DEPTH = 32
+MAX_VALUES = 100_000
+
 
 class ConfigParser(LightningArgumentParser):
     """Decodes files alike on every platform, and raises ValueError without the usage text."""
@@ -59,10 +62,28 @@ def _check_text(text: str) -> None:
     for number, line in enumerate(text.splitlines(), start=1):
         if re.match(r"[ \w.-]*:?\xa0", line):
             raise ValueError(f"line {number} has a no-break space where YAML needs a plain one")
+    _check_size(text)
     root = yaml.compose(text, yaml.SafeLoader)
     if not isinstance(root, yaml.MappingNode):
         raise ValueError("it holds no settings of the form 'key: value'")
     _refuse_repeated_keys(root)
+
+
+def _check_size(text: str) -> None:
+    """Refuse deep nesting, and aliases of aliases that would expand to millions of values."""
+    values, sizes, opened = 0, dict[str | None, int](), list[tuple[str | None, int]]()
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values))
+            sizes[event.anchor] = MAX_VALUES  # An alias of it from within would never end.
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = values - start
+        values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(opened) > MAX_DEPTH:
+            raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
+        if values > MAX_VALUES:
+            raise ValueError(f"it has over {MAX_VALUES:,} values, counting each use of an alias")
 
 
 def _refuse_repeated_keys(node: yaml.Node, depth: int = 2) -> None:

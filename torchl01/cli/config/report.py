@@ -21,6 +21,7 @@ class FitReport(pl.Callback):
             data: ImageData = trainer.datamodule  # type: ignore[attr-defined]
             labels, options = data.splits.whole("train").labels, data.options
             source = options.root if options.source == "folder" else options.source
+            say(f"Device: {trainer.strategy.root_device}")
             say(f"Read {len(labels):,} training images from {source}")
             printing.print_classes(labels)
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 from torchl01.cli.outputs import companion
 from torchl01.cli.printing import say
 from torchl01.cli.review.contents import Review
-from torchl01.cli.review.page import write_page
+from torchl01.cli.review.page import page_content
 from torchl01.files.rows import Rows
+from torchl01.files.writing import write_whole
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -30,7 +31,8 @@ def pictures_of(rows: Rows) -> Callable[[int, int], "Image.Image"] | None:
 def write_review(output: Path, review: Review, sheet_size: int) -> Path:
     """Write the page, and for images the sheet, beside the table. Return the page's path."""
     page = companion(output, ".html")
-    write_page(page, review)
+    content = page_content(review, page.parent)
+    write_whole(page, lambda file: file.write_text(content, "utf-8", newline="\n"))
     say(f"Wrote a review page to {page}")
     if review.picture and sheet_size:
         _write_contact_sheet(companion(output, ".png"), review, review.picture, sheet_size)
@@ -56,5 +58,6 @@ def _write_contact_sheet(
         for each in suspects[:size]
     ]
     title = f"The worst {len(tiles)} of {len(suspects)} suspect labels among {total} images"
-    write_sheet(sheet, title if suspects else f"No suspect labels among {total} images", tiles)
+    title = title if suspects else f"No suspect labels among {total} images"
+    write_whole(sheet, lambda file: write_sheet(file, title, tiles))
     say(f"Wrote a contact sheet of the worst {len(tiles)} to {sheet}")

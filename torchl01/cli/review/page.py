@@ -20,8 +20,8 @@ _SCRIPTS = ("common", "decisions", "table", "estimate", "cards", "dialogs", "mai
 """They are joined into one, in this order."""
 
 
-def write_page(path: Path, review: Review) -> None:
-    """Names reach the page only as JSON, which its script puts into text nodes."""
+def page_content(review: Review, folder: Path) -> str:
+    """Return a page for `folder`. Names reach it only as JSON, and then as text nodes."""
     rows, suspects = review.rows, review.suspects[:MAX_SUSPECTS]
     asked = list(dict.fromkeys([*(each.row for each in suspects), *review.sample]))
     typical = [row for each in review.typical.values() for row in each]
@@ -32,7 +32,7 @@ def write_page(path: Path, review: Review) -> None:
     if review.picture:
         from torchl01.cli.review.pictures import page_pictures
 
-        for row, pictures in page_pictures(review, asked, typical, path.parent).items():
+        for row, pictures in page_pictures(review, asked, typical, folder).items():
             shown[row] |= pictures
     data: dict[str, Any] = {
         "key": storage_key(rows),
@@ -58,14 +58,13 @@ def write_page(path: Path, review: Review) -> None:
         },
     }
     script = "\n".join(['"use strict";', *(_read(f"{name}.js") for name in _SCRIPTS)])
-    page = string.Template(_read("review.html")).substitute(
+    return string.Template(_read("review.html")).substitute(
         signature=SIGNATURE,
         style=_read("review.css"),
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
-    path.write_text(page, "utf-8", newline="\n")
 
 
 def _read(name: str) -> str:

@@ -34,7 +34,8 @@ def page_pictures(
         assert review.picture is not None
         image, file = review.picture(row, sides[row] + 1), Path(review.rows.names[row])
         found = {"picture": _inline(image, sides[row])}
-        if max(image.size) > sides[row] and file.suffix.lower() in _BROWSER_FORMATS:
+        has_file = review.rows.root is not None and file.suffix.lower() in _BROWSER_FORMATS
+        if has_file and max(image.size) > sides[row]:
             with contextlib.suppress(ValueError):  # On Windows, it may be on another drive.
                 relative = os.path.relpath(file.resolve(), folder.resolve())
                 found["original"] = quote(os.fsencode(Path(relative).as_posix()))

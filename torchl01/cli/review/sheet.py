@@ -40,7 +40,7 @@ def write_sheet(path: Path, title: str, tiles: Sequence[tuple[Image.Image, list[
             pen.text((x, y + _SIDE + 4 + number * _LINE), line, "black", font)
     notes = PngImagePlugin.PngInfo()
     notes.add_text("Software", SIGNATURE)
-    sheet.save(path, pnginfo=notes)
+    sheet.save(path, "PNG", pnginfo=notes)
 
 
 def thumbnail(image: Image.Image) -> Image.Image:

@@ -40,6 +40,24 @@ class _Batches(list[list[int]]):
         return self
 
 
+class KeptWorkers:
+    """A second loader for one that has `persistent_workers`, kept from pass to pass."""
+
+    def __init__(self) -> None:
+        self._original: Any = None
+        self._twin: Any = None
+
+    def twin_of(self, loader: Any) -> Any:
+        if loader is not self._original:
+            self._original, self._twin = loader, unstarted_twin(loader)
+            vars(self._twin).update(persistent_workers=True, batch_sampler=_Batches())
+        return self._twin
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Running workers can be neither copied nor pickled."""
+        return KeptWorkers, ()
+
+
 @dataclasses.dataclass(kw_only=True)
 class LoaderPass:
     """This rank's part of a loader."""
@@ -54,6 +72,7 @@ class LoaderPass:
     shared: bool = False  # whether the indices mean the same on every rank
     sampled: bool = False  # whether a `Subsample` left rows out
     restarted: bool = False  # whether a stream must first finish the epoch that it is in
+    kept_workers: KeptWorkers | None = None
 
     @property
     def n_rows(self) -> int:
@@ -79,8 +98,10 @@ class LoaderPass:
                 for batch in itertools.islice(loader, self.n_batches):
                     yield batch, None
             else:
-                # DataLoader forbids the assignment, and a subclass may have any constructor.
-                vars(loader)["batch_sampler"] = _Batches(self.batches)
+                if isinstance(loader.batch_sampler, _Batches):  # Kept workers hold on to this one.
+                    loader.batch_sampler[:] = self.batches
+                else:  # DataLoader forbids the assignment, and a subclass may have any constructor.
+                    vars(loader)["batch_sampler"] = _Batches(self.batches)
                 for indices, batch in zip(self.batches, loader, strict=False):
                     yield batch, indices
 
@@ -92,8 +113,9 @@ class LoaderPass:
             with private_copy(self.loader) as (loader, _):
                 yield loader
         else:
+            kept = self.kept_workers if self.loader.persistent_workers else None
             try:
-                yield unstarted_twin(self.loader)
+                yield unstarted_twin(self.loader) if kept is None else kept.twin_of(self.loader)
             finally:
                 saved.put_back()
 

@@ -166,7 +166,10 @@ def _peek(array: Tensor | np.ndarray) -> str | bytes:
     step = max(math.prod(array.shape) // 61, 1)
     if isinstance(array, Tensor):
         places = torch.arange(0, array.numel(), step, device=array.device)
-        values = array.view(-1)[places] if array.is_contiguous() else array.take(places)
+        if array.is_contiguous():
+            values = array.view(-1)[places]
+        else:  # MPS has no `take`.
+            values = array[torch.unravel_index(places, array.shape)]
         return repr(values.tolist())
     return array.flat[::step].tobytes()
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchl01.data.checks import check_count, check_positive
 from torchl01.data.training_set import ClassWeight
-from torchl01.linalg.precision import full_precision, has_float64
+from torchl01.linalg import precision
+from torchl01.linalg.precision import full_precision
 from torchl01.linalg.sparse import SparseRows
 from torchl01.solver.autograd import Support, settings_for, wants_gradient, with_gradient
 from torchl01.solver.batch.inputs import BatchInputs, check_batch
@@ -91,7 +92,7 @@ def solve_batch(
         fits = fits._replace(weight=weight, bias=bias)
 
     def to_user(tensor: Tensor) -> Tensor:
-        narrow = tensor.dtype == torch.float64 and not has_float64(inputs.device)
+        narrow = tensor.dtype == torch.float64 and not precision.has_float64(inputs.device)
         return (tensor.float() if narrow else tensor).to(inputs.device)
 
     return BatchResult(

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchl01.linalg.moments import median_along
 from torchl01.linalg.stored import dense
 from torchl01.solver.batch.codes import class_axes, class_totals, make_codes
 from torchl01.solver.batch.inputs import BatchInputs
@@ -50,7 +51,7 @@ class UnitScale:
         x = dense(inputs.x).expand(len(inputs), -1, -1).to(torch.float64, copy=True)
         # Medians, so that a far row sets neither the centre nor the scale.
         squares = x.diagonal(dim1=1, dim2=2) if inputs.precomputed else _squared_norms(x)
-        typical = squares.where(counted, torch.nan).nanmedian(1, keepdim=True).indices
+        typical = median_along(squares.where(counted, torch.nan), 1).indices[:, None]
         centre = x.gather(1, typical[..., None].expand(-1, -1, x.shape[2]))
         if inputs.precomputed:
             self.centre = torch.zeros_like(centre)
@@ -58,7 +59,7 @@ class UnitScale:
         else:
             self.centre = centre
             squares = _squared_norms(x.sub_(centre).mul_(counted[..., None]))
-        spread = squares.where(counted & (squares > 0), torch.nan).nanmedian(1).values / 2
+        spread = median_along(squares.where(counted & (squares > 0), torch.nan), 1).values / 2
         self.units = spread.where(spread > 0, 1)[:, None]
         """(problems, 1): the factor from the user's objective to that at unit scale."""
         self.divisor = (self.units if inputs.precomputed else self.units.sqrt())[..., None]
