@@ -25,6 +25,8 @@ from torchl01.files.rows import Rows
 
 TASKS = ("cifar, aggregate", "cifar, single", "cifar, worst", "trec, rules", "music, single")
 _CHECKED, _ROUNDS = 100, 3
+_SIZES = {"cifar": (700, 128), "trec": (2000, 64), "music": (700, 124)}
+"""The rows and columns in the table of accuracy."""
 
 
 class Task(NamedTuple):
@@ -45,9 +47,9 @@ def load(folder: Path, name: str, rows: int, seed: int = 0) -> Task:
     return Task(train["x"][chosen], train[labels][chosen], train["y"][chosen], *unseen)
 
 
-def narrowed(task: Task, columns: int = 64) -> Task:
+def narrowed(task: Task, columns: int) -> Task:
     """Keep the leading principal components, since each draw of a spot check takes six searches."""
-    if task.x.shape[1] <= 2 * columns:
+    if task.x.shape[1] <= columns:
         return task
     axes = torch.linalg.svd(task.x - task.x.mean(0), full_matrices=False).Vh[:columns].T
     return task._replace(x=task.x @ axes, unseen=task.unseen @ axes)
@@ -138,7 +140,8 @@ def rounds(args: argparse.Namespace) -> Iterator[list[str]]:
 
 def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
     for name in args.tasks:
-        task = narrowed(load(args.features, name, 1000 if "cifar" in name else 2000))
+        count, columns = _SIZES[name.split(",")[0]]
+        task = narrowed(load(args.features, name, count), columns)
         suspects = first_suspects(audit_labels(task.x, task.labels), task)
         audit, everyone = audit_after(task, suspects), list(range(len(task.x)))
         classes = list(map(str, range(int(task.truth.max()) + 1)))

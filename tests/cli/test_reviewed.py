@@ -194,6 +194,19 @@ def test_a_damaged_record_is_refused_by_its_line(cell):
         main(FIT)
 
 
+def test_a_table_that_another_program_saved_keeps_its_records(capsys):
+    review(suspects=range(100, 120), random=range(30))
+    table = read_csv("corrected.csv")
+    for row in table:
+        row["review_round"] = "1.0" if row["review_round"] else "NA"
+        row["earlier_label"] = row["earlier_label"] and f"{row['earlier_label']}.0"
+    for rows in read_csv("corrected.csv"), table:
+        write("corrected.csv", [{name.title(): cell for name, cell in row.items()} for row in rows])
+        main(["audit", *FIT[1:]])
+    first, second = re.findall("50 were checked by a person.*", capsys.readouterr().out)
+    assert first == second
+
+
 def test_fine_tuning_leaves_the_random_rows_out(project, weights, capsys):
     files = sorted((project.images / "train").rglob("*.PNG"))
     table = [{"file": file, "label": file.parent.name, "checked_as": ""} for file in files]

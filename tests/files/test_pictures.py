@@ -106,7 +106,7 @@ def test_a_new_backbone_sees_the_edges_and_a_saved_recipe_keeps_its_crop(name):
     wide = Image.new("RGB", (200, 100))
     wide.paste("white", (0, 0, 20, 100))
     new = build_extractor(name, None, {"image_size": 32})
-    assert new.preprocess(wide)[:, :, 0].min() > 0
+    assert new.preprocess(wide)[:, 16, 0].min() > 1
     assert build_extractor(name, None, new.settings()).preprocess == new.preprocess
     earlier = {key: value for key, value in new.settings().items() if key != "crop_mode"}
     assert build_extractor(name, None, earlier).preprocess(wide).max() < 0

@@ -41,7 +41,7 @@ class Audit:
     for the other rows. None from `head.audit`."""
     labels: Any = None
     """Every row's label, in the form of `given`, which `estimate` compares with the true ones.
-    Only `audit_labels` sets it."""
+    It means nothing for a row without one, and only `audit_labels` sets it."""
     checked: Tensor | None = None
     """The mask of rows that a person has confirmed, if there are any."""
 

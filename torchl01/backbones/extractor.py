@@ -10,8 +10,6 @@ from torchl01.backbones import dinov2, torchvision_networks, torchvision_weights
 from torchl01.backbones.preprocess import Preprocess
 
 RECIPE = tuple(field.name for field in dataclasses.fields(Preprocess))
-WHOLE_IMAGE = "border"
-"""The better of the two modes that show all of an image, by `benchmarks.framing`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,12 +26,16 @@ class Extractor:
         return {"backbone": self.name, **{key: getattr(self.preprocess, key) for key in RECIPE}}
 
 
-def _completed(usual: Preprocess, recipe: Mapping[str, Any]) -> Preprocess:
-    """Return the weights' `usual` preprocessing, changed as the recipe says."""
+def _completed(usual: Preprocess, recipe: Mapping[str, Any], whole: str = "squash") -> Preprocess:
+    """Return the weights' `usual` preprocessing, changed as the recipe says.
+
+    `whole` is the mode that shows all of an image. Borders make an image's shape a feature, which
+    misleads a weak network, so only DINOv2 gets them: `benchmarks.framing` finds it better so.
+    """
     given = {key: recipe[key] for key in RECIPE if recipe.get(key) is not None}
     # Models from before `crop_mode` state a `resize_size`, and so keep their crop.
     if "resize_size" not in given:
-        given.setdefault("crop_mode", WHOLE_IMAGE)
+        given.setdefault("crop_mode", whole)
         if "image_size" in given or given["crop_mode"] != "center":
             given["resize_size"] = given.get("image_size", usual.image_size)
     return dataclasses.replace(usual, **given)
@@ -59,7 +61,7 @@ def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -
     torchvision_networks.check_name(name)
     dino = name in dinov2.NAMES
     usual = dinov2.PREPROCESS if dino else torchvision_weights.default_preprocess(name, weights)
-    preprocess = _completed(usual, recipe)
+    preprocess = _completed(usual, recipe, "border" if dino else "squash")
     network, width, removed = torchvision_networks.build_backbone(name, preprocess.image_size)
     if weights is not None and dino:
         dinov2.load(network, weights)

@@ -107,9 +107,10 @@ def _fine_tune(fitter: Fitter, options: Options) -> tuple[Score | None, Audit]:
         rows, trained, list(fitter.classes), extractor, fitter.head, options, device=fitter.device
     )
     splits = held_out_splits(fitter)
-    if not splits and not find_spot_checks(rows):
+    has_spot_check = bool(find_spot_checks(rows))
+    if not splits and not has_spot_check:
         printing.say("To measure the fine-tuned model, give a val split or run torchl01 test")
-    if fitter.checked.any():  # The run's own fits know nothing of the review.
+    if has_spot_check or fitter.checked.any():  # The run's own fits know nothing of the review.
         features = inputs.embed_again(rows, rows.labelled(), extractor, options)
         score = fit_and_assess(replace(fitter, features=features), fine_tuned=True)
         return score, _audit_of_last_fit(fitter)

@@ -103,8 +103,8 @@ def _from_table(rows: Rows, table: Table, reading: Reading) -> tuple[list[str], 
 
 def _unsorted(table: Table) -> Table:
     """Put a corrected table back in the order of its `index`, in case a spreadsheet sorted it."""
-    if has_review(table) and "index" in table.header:
-        lines = {cell: line for line, cell in enumerate(table.cells(table.header.index("index")))}
+    if len(table) and has_review(table) and (found := table.find(["index"])):
+        lines = {cell: line for line, cell in enumerate(table.cells(found[0]))}
         if all(str(row) in lines for row in range(len(table))):
             return table.reordered([lines[str(row)] for row in range(len(table))])
     return table

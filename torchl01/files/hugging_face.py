@@ -84,7 +84,7 @@ def _arrow_table(path: Path) -> Any:
                 require_room(path, path.stat().st_size)
                 opened = pa.ipc.open_file(file) if start == b"ARROW1" else pa.ipc.open_stream(file)
                 return opened.read_all()
-            opened = parquet.ParquetFile(file, buffer_size=1 << 20)
+            opened = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
             groups = [opened.metadata.row_group(n) for n in range(opened.num_row_groups)]
             values = sum(g.column(n).num_values for g in groups for n in range(g.num_columns))
             require_room(path, max(sum(group.total_byte_size for group in groups), values))

@@ -13,7 +13,7 @@ import pyarrow as pa
 from torchl01.files import headings
 from torchl01.files.labels import named_label_column, unclaimed_columns
 from torchl01.files.rows import Reading, short_list
-from torchl01.files.table import Table, as_cell
+from torchl01.files.table import Table, as_cell, is_nested
 
 ROBOFLOW_TABLE = "_classes.csv"
 NO_CLASS = ("unlabeled", "unlabelled")
@@ -75,12 +75,12 @@ def with_one_hot_joined(table: Table, reading: Reading, taken: Collection[int] =
         return table
     flags = {}
     for place in set(range(len(table.header))) - {*taken, *table.find(headings.POSITIONS[:1])}:
-        if not pa.types.is_nested(table.columns[place].type):
+        if not is_nested(table.columns[place]):
             cells = [_FLAGS.get(cell.lower()) for cell in table.cells(place)]
             if None not in cells:
                 flags[place] = cells
     needed = set(unclaimed_columns(table)) - {*taken, *table.find(headings.FEATURES)}
-    if len(flags) < 2 or not needed <= flags.keys():
+    if not len(table) or len(flags) < 2 or not (is_roboflow or needed <= flags.keys()):
         return table
     classes = [place for place in sorted(flags) if table.header[place].casefold() not in NO_CLASS]
     names = [

@@ -1,7 +1,10 @@
 """The columns in which a corrected table records a review."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+from torchl01.files import headings
 
 if TYPE_CHECKING:
     from torchl01.files.table import Table
@@ -27,28 +30,28 @@ class Record:
 
 
 def has_review(table: "Table") -> bool:
-    return HEADINGS[0] in table.header
+    return bool(table.find([headings.plain(HEADINGS[0])]))
 
 
 def review_places(table: "Table") -> list[int]:
     """Return the places of the review's columns."""
-    return [p for p, name in enumerate(table.header) if name in HEADINGS and has_review(table)]
+    return table.find(map(headings.plain, HEADINGS)) if has_review(table) else []
 
 
 def read_records(table: "Table", labels: list[str]) -> dict[int, Record]:
     """Return the record of each line that has one. By hand, `checked_as` alone is enough."""
     if not has_review(table):
         return {}
-    columns = [
-        table.cells(table.header.index(name)) if name in table.header else [""] * len(table)
-        for name in HEADINGS
-    ]
+    places = [table.find([headings.plain(name)]) for name in HEADINGS]
+    columns = [table.cells(found[0]) if found else [""] * len(table) for found in places]
 
     def whole_number(cell: str, name: str, line: int) -> int:
-        digits = cell.removesuffix(".0")  # As pandas writes a column that has gaps.
-        if digits and not digits.isdecimal():
-            raise ValueError(f"{table.where(line)}: {name} must be a whole number, not {cell!r}")
-        return int(digits or 0)
+        if cell in ("", "NA"):  # R writes NA in a column that has gaps, and pandas 1.0 for 1.
+            return 0
+        with contextlib.suppress(ValueError):
+            if float(cell).is_integer() and float(cell) >= 0:
+                return int(float(cell))
+        raise ValueError(f"{table.where(line)}: {name} must be a whole number, not {cell!r}")
 
     records = {}
     for line, (kind, earlier, number, split, draw) in enumerate(zip(*columns, strict=True)):
@@ -57,7 +60,7 @@ def read_records(table: "Table", labels: list[str]) -> dict[int, Record]:
                 f"{table.where(line)}: checked_as must be {SUSPECT}, {RANDOM} or empty, "
                 f"not {kind!r}"
             )
-        if kind or earlier:
+        if kind or earlier not in ("", "NA") or whole_number(number, "review_round", line):
             records[line] = Record(
                 checked_as=kind,
                 earlier_label=earlier or labels[line],

@@ -59,7 +59,7 @@ class Table:
         found: dict[str, list[str]] = {}
         left_out = {*without, *review_places(self)}
         for place, (name, column) in enumerate(zip(self.header, self.columns, strict=True)):
-            if place in left_out or pa.types.is_nested(column.type) or holds_bytes(column):
+            if place in left_out or is_nested(column) or holds_bytes(column):
                 continue
             while name in found:
                 name = f"input_{name}"
@@ -83,6 +83,11 @@ class Table:
         numbers = [str(number + 1) for number in range(len(columns))]
         lines = [self.header_line, *self.lines]
         return dataclasses.replace(self, header=numbers, columns=columns, lines=lines)
+
+
+def is_nested(column: Any) -> bool:
+    """Whether its cells are lists or records. Older Arrow's own test misses lists of fixed size."""
+    return column.type.num_fields > 0
 
 
 def holds_bytes(column: Any) -> bool:

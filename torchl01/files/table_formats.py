@@ -20,6 +20,8 @@ with needs_extra("cli"):
 _CHUNK_BYTES = 5_000_000
 """Of cells as Python's strings, which take many times what Arrow's do."""
 _BYTES_PER_STRING = 60
+_JOINED_CHUNKS = 16
+"""In a wide table a chunk has few rows, and each array's own bookkeeping would outweigh them."""
 _OPENING = 200
 """The lines among which the header is sought."""
 _WORKBOOK_GROWTH = 10
@@ -112,9 +114,11 @@ def _from_records(path: Path, found: Iterator[dialect.Record], expected: str | N
                 yield cells[:size] + [""] * (size - len(cells))
 
     parts: list[list[Any]] = [[] for _ in header]
-    for chunk in _chunks(rows()):
+    for number, chunk in enumerate(_chunks(rows()), 1):
         for part, column in zip(parts, zip(*chunk, strict=True), strict=True):
             part.append(pa.array(column, pa.string()))
+            if number % _JOINED_CHUNKS == 0:
+                part[-_JOINED_CHUNKS:] = [pa.concat_arrays(part[-_JOINED_CHUNKS:])]
     columns = [pa.chunked_array(part, pa.string()) for part in parts]
     names = [name.strip() for name in header]
     used = [i for i in range(size) if names[i] or any(map(str.strip, columns[i].to_pylist()))]

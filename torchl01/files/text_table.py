@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from torchl01.files import headings
 from torchl01.files.rows import Reading, short_list
-from torchl01.files.table import Table
+from torchl01.files.table import Table, is_nested
 
 NO_TEXTS = "none"
 """As `--text_column`, it takes the table's numbers."""
@@ -59,7 +58,7 @@ def choose_text_column(
     if fitted_on is None and _are_features(numbers):
         return None
     named = table.find(headings.TEXTS)
-    candidates = [p for p in candidates if not pa.types.is_nested(table.columns[p].type)]
+    candidates = [p for p in candidates if not is_nested(table.columns[p])]
     words = {place: _mean_words(table, place) for place in (*named, *candidates)}
     prose = [place for place in words if words[place] >= _SETTINGS.min_words]
     if fitted_on is not None or not numbers:  # Then even short texts are all that there is.

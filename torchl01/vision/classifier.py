@@ -35,7 +35,7 @@ class ImageClassifier(L01Classifier):
         interpolation: How images are resized.
         lr_schedule: Keep the learning rate, or lower it to 0 over the run.
         crop_mode: How an image becomes square: squash it, pad it with a border, or crop its
-            center. By default it is padded, or with a resize_size treated as in its training.
+            center. By default all of it is seen, unless resize_size is given.
     """
 
     l01_calibrates_head = True  # So that every checkpoint has probabilities.

@@ -72,5 +72,5 @@ def _font(size: int) -> Font:
     if spec is not None and spec.origin is not None:
         file = Path(spec.origin).with_name("mpl-data") / "fonts" / "ttf" / "DejaVuSans.ttf"
         if file.is_file():
-            return ImageFont.truetype(file, size)
+            return ImageFont.truetype(str(file), size)
     return ImageFont.load_default(size)
