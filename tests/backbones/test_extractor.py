@@ -29,7 +29,7 @@ def test_a_timm_network_gives_timms_own_features(tmp_path, name):
     theirs = timm.create_model(name).eval()
     torch.save(theirs.state_dict(), tmp_path / "weights.pt")
     inputs = timm.data.create_transform(**timm.data.resolve_model_data_config(theirs))(IMAGE)[None]
-    ours = build_extractor(f"timm/{name}", str(tmp_path / "weights.pt"), {})
+    ours = build_extractor(f"timm/{name}", str(tmp_path / "weights.pt"), {"crop_mode": "center"})
     restored = build_extractor(ours.name, None, ours.settings())
     assert torch.equal(restored.preprocess(IMAGE)[None], inputs)
     expected = theirs.forward_head(theirs.forward_features(inputs), pre_logits=True)
