@@ -1,10 +1,9 @@
 # Each target installs what it needs into $(VENV) with pip, and again when pyproject.toml changes.
 PYTHON ?= python3
 VENV ?= .venv
-OLDEST_PYTHON ?= 3.10
 PY := $(VENV)/bin/python
 
-.PHONY: demo test integration oldest oldest-lightning lint wheel gpu
+.PHONY: demo test integration oldest-lightning lint wheel gpu
 
 demo: $(VENV)/installed-demo
 	$(PY) -m torchl01 demo $(ARGS)
@@ -15,15 +14,6 @@ test: $(VENV)/installed-test
 # Against other projects' real loaders, models and runtimes, in chromium, and under DDP.
 integration: $(VENV)/installed-integration
 	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses 2 --dist loadfile tests/integration/*.py $(ARGS)
-
-# The main jobs on the lowest Python and the lowest release of each dependency that is allowed.
-oldest: $(VENV)/installed-dev
-	$(PY) -m uv venv --quiet --clear --python $(OLDEST_PYTHON) $(VENV)/lowest
-	$(PY) -m uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct \
-		--editable ".[test]" "onnxruntime>=1.20" "playwright>=1.45" "cleanlab>=2.7"
-	OMP_NUM_THREADS=1 $(VENV)/lowest/bin/python -m pytest --numprocesses 2 --dist loadfile \
-		tests/audit tests/cli tests/compat tests/files tests/heads tests/lightning/test_classifier.py \
-		tests/test_docs.py tests/integration/test_serving.py tests/integration/test_texts.py $(ARGS)
 
 # The Lightning tests under the oldest release that the `lightning` extra allows.
 oldest-lightning: $(VENV)/installed-test

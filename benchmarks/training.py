@@ -133,11 +133,11 @@ def accuracies(args: argparse.Namespace) -> None:
             table(f"Under {method}", ("task", *digits), rows)
 
 
-def _in_turns(setup: Setup, split: Split) -> tuple[float, float]:
-    """Return the median seconds of three whole runs under the head, and under cross-entropy."""
+def _in_turns(setup: Setup, split: Split, turns: int) -> tuple[float, float]:
+    """Return the median seconds of so many whole runs under the head, and under cross-entropy."""
     seconds = [
         timed(partial(runs.train, runs.build(setup, split, method, 0), setup, split, 0))[1]
-        for method in (TUNED_HEAD, CROSS_ENTROPY) * 3
+        for method in (TUNED_HEAD, CROSS_ENTROPY) * turns
     ]
     return statistics.median(seconds[::2]), statistics.median(seconds[1::2])
 
@@ -145,10 +145,12 @@ def _in_turns(setup: Setup, split: Split) -> tuple[float, float]:
 def whole_runs(setup: Setup, tasks: tuple[str, ...], args: argparse.Namespace) -> None:
     """Time each task, after a short run that pays for what torch loads once."""
     short = replace(setup, rows=640, epochs=1)
-    _in_turns(short, runs.load(args.source, short, tasks[0], 0).split)
+    _in_turns(short, runs.load(args.source, short, tasks[0], 0).split, 1)
     rows = []
     for task in args.tasks or tasks:
-        ours, rival = _in_turns(setup, runs.load(args.source, setup, task, 0).split)
+        ours, rival = _in_turns(
+            setup, runs.load(args.source, setup, task, 0).split, args.seeds or 3
+        )
         rows.append([task, f"{ours:.1f}", f"{rival:.1f}", f"{ours / rival:.2f}"])
     table("A whole run", ("task", f"{TUNED_HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), rows)
 

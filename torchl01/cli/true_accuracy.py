@@ -39,8 +39,11 @@ def true_accuracy(
     on_sample = Score(sample, score.given[drawn], score.predicted[drawn])
 
     size, earlier_hits = len(check.population), int(score.hits[~drawn].sum())
-    shares = on_sample.accuracy, *wilson_interval(on_sample.accuracy, len(sample))
-    accuracy, low, high = ((each * size + earlier_hits) / (size + len(earlier)) for each in shares)
+    accuracy = (on_sample.accuracy * size + earlier_hits) / (size + len(earlier))
+    # The earlier rows move the interval but do not narrow it, since it must also allow for the
+    # difference between the fits that were scored and the one that is saved.
+    bounds = wilson_interval(on_sample.accuracy, len(sample))
+    low, high = (min(max(each + accuracy - on_sample.accuracy, 0), 1) for each in bounds)
     return TrueAccuracy(accuracy=accuracy, low=low, high=high, sample=on_sample)
 
 
