@@ -31,6 +31,8 @@ def fit_and_assess(fitter: Fitter, *, stage: str = "", fine_tuned: bool = False)
     rows, splits = fitter.rows, held_out_splits(fitter)
     reviewed = not fine_tuned and any(row in rows.records for row in fitter.chosen)
     checks = {check.suffix: check for check in find_spot_checks(rows)}
+    if checks:
+        say("Fitting several times over, to score the model by the spot check")
     truths = {
         suffix: found
         for suffix, check in checks.items()

@@ -31,7 +31,7 @@ def say(line: str) -> None:
     """Print a line, escaping whatever in its file names a terminal would obey or cannot show."""
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    print(shown.encode(encoding, "backslashreplace").decode(encoding))
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
