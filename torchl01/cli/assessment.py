@@ -2,15 +2,13 @@
 
 import math
 
+from torchl01.audit.spot_check import Z
 from torchl01.cli import accuracy
 from torchl01.cli.accuracy import Score
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.printing import say
 from torchl01.cli.spot_checks import find_spot_checks
 from torchl01.cli.true_accuracy import true_accuracy
-
-_SURE_ERRORS = 1.645
-"""Standard errors beyond which a gain is not put down to chance, as in the 90% intervals."""
 
 
 def held_out_splits(fitter: Fitter) -> dict[str, list[int]]:
@@ -88,7 +86,7 @@ def _print_gain(before: Score, after: Score, labels: str) -> None:
     """Compare two models on the same rows, by a sign test on those where they differ."""
     gained, lost = int((after.hits & ~before.hits).sum()), int((before.hits & ~after.hits).sum())
     verdict = "that could be chance"
-    if abs(gained - lost) - 1 > _SURE_ERRORS * math.sqrt(gained + lost):
+    if abs(gained - lost) - 1 > Z * math.sqrt(gained + lost):
         verdict = "the review helped" if gained > lost else "the review did harm"
     say(
         f"Effect of the review: {before.accuracy:.1%} without it and {after.accuracy:.1%} with it, "

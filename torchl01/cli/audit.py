@@ -60,7 +60,9 @@ def run(options: Options) -> None:
 
     classes = sorted_classes(rows.labels) if model is None or own_audit else model.classes
     labels = rows.class_numbers(chosen, classes)
-    audit = _judge(options, model, x, labels, *_checks(rows, chosen, classes))
+    checked = torch.tensor([rows.is_checked(row) for row in chosen])
+    earlier = rows.earlier_class_numbers(chosen, classes, missing=-1)
+    audit = _judge(options, model, x, labels, checked, earlier)
 
     copies = (
         Copies.find(rows, chosen, x, labels)
@@ -120,13 +122,6 @@ def run(options: Options) -> None:
         printing.say(f"After a review, this lists further suspects: {review.commands['audit']}")
         printing.say(f"Next: open {page}, review the suspects, download {corrected}, and run")
         printing.say(f"  {review.commands['fit']}")
-
-
-def _checks(rows: Rows, chosen: list[int], classes: list[str]) -> tuple[Tensor, Tensor]:
-    """Return which of the chosen rows are checked, and their earlier classes or else -1."""
-    places = {name: place for place, name in enumerate(classes)}
-    earlier = [places.get(rows.earlier_label(row), -1) for row in chosen]
-    return torch.tensor([rows.is_checked(row) for row in chosen]), torch.tensor(earlier)
 
 
 def _judge(

@@ -66,9 +66,9 @@ class Fitter:
             left_out, validation = self.sparing_classes(left_out | without), validation & ~without
         labels = self.labels
         if before_review:
-            places = {name: place for place, name in enumerate(self.classes)}
-            earlier = map(self.rows.earlier_label, self.chosen)
-            labels = torch.tensor([places.get(name, self.head.ignore_index) for name in earlier])
+            labels = self.rows.earlier_class_numbers(
+                self.chosen, self.classes, self.head.ignore_index
+            )
         trusted = None
         if validation.any() and not before_review:
             trusted = self.x[validation.to(self.device)], labels[validation].to(self.device)

@@ -156,6 +156,13 @@ class Rows:
         places = {name: place for place, name in enumerate(classes)}
         return torch.tensor([places[self.labels[row]] for row in chosen], dtype=torch.long)
 
+    def earlier_class_numbers(
+        self, chosen: list[int], classes: Sequence[str], missing: int
+    ) -> Tensor:
+        """Do the same for the labels before a review, with `missing` for one that is no class."""
+        places = {name: place for place, name in enumerate(classes)}
+        return torch.tensor([places.get(self.earlier_label(row), missing) for row in chosen])
+
     def report(self, shown: int | None = None) -> str:
         """Every kind of problem, with its first cases."""
         lines = []
