@@ -6,6 +6,7 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks.settings import with_settings
 from tests.helpers import accuracy, blobs, certificate_of, flipped, spying_on
 from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels
 from torchl01.noise.settings import SkewSettings
@@ -44,6 +45,19 @@ def test_trusted_rows_undo_a_skew_that_two_classes_cannot_show(kind):
     told = kind(21, 2).fit(x[rows], given[rows], validation=(x[trusted], true[trusted]))
     assert certificate_of(told.result, x[rows], given[rows])
     assert accuracy(told, x[test], true[test]) > accuracy(alone, x[test], true[test]) + 0.03
+
+
+def test_rough_trials_choose_as_solved_ones_do():
+    x, given, true = with_a_fallback_label(4)
+    solved = {"trusted.trial_iterations": 100, "trusted.trial_tol": 1e-3}
+    rough, exact = (
+        with_settings(L01SVMHeadCV(21, 4), changes).fit(
+            x[:900], given[:900], validation=(x[900:1000], true[900:1000])
+        )
+        for changes in ({}, solved)
+    )
+    assert rough.selection.ridge == pytest.approx(exact.selection.ridge, rel=0.05)
+    assert (rough.predict(x) == exact.predict(x)).float().mean() > 0.99
 
 
 def test_nearly_even_shares_are_evened_and_a_long_tail_is_left_alone():

@@ -51,6 +51,9 @@ class TrustedSettings:
     regions of the features, and winning those back takes more than its share alone would ask."""
     trial_tol: float = 0.03
     """A trial is only scored, and needs no certificate."""
+    trial_iterations: int = 3
+    """For one that starts from another. Its scores have settled by then, though under very uneven
+    weights its residual takes five times as many."""
     default_log_odds: float = 1.0
     """The prior in favour of what the labels alone would have chosen."""
     prior_rows_per_class: int = 3

@@ -1,6 +1,7 @@
 """Rows with trusted labels, and the choices that they settle for a tuned fit."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,12 +15,13 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.heads.probabilities import fit_temperature
 from torchl01.heads.records import FitOptions
 from torchl01.heads.settings import TrustedSettings
-from torchl01.heads.soft_margin import begin_soft_margin, choose_soft_margin
+from torchl01.heads.soft_margin import begin_from, begin_soft_margin, choose_soft_margin
 from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.products import project
 from torchl01.linalg.stored import Matrix, dense
 from torchl01.noise.analysis import LabelAnalysis
 from torchl01.noise.skew import SkewCorrection
+from torchl01.solver.admm import AdmmRun
 from torchl01.solver.prediction import kernel_scores
 from torchl01.solver.problem import FeatureMap, Problem
 
@@ -101,6 +103,36 @@ def _offsets_to_try(
     return [default, torch.zeros_like(default), to_trusted, *evened]
 
 
+def _trial_fits(
+    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, all_offsets: list[Tensor]
+) -> Iterator[tuple[SkewCorrection, AdmmRun]]:
+    """Fit an SVM roughly for each of the offsets, under each factor on C.
+
+    The first offsets' fits start from the label model. A later one starts from the last fit with
+    its factor, whose working set is nearly its own, and takes only a few iterations.
+    """
+    settings = options.settings.trusted
+    options = replace(options, tol=settings.trial_tol, max_iter=None)
+    warm_options = replace(options, max_iter=settings.trial_iterations)
+    last_models: dict[float, Tensor] = {}
+    for offsets in all_offsets:
+        shifted = analysis.corrected(SkewCorrection(offsets=offsets))
+        for cost_factor in (1.0,) if options.ridge else settings.cost_factors:
+            trial = shifted.with_cost_factor(cost_factor)
+            setup = choose_soft_margin(options, trial, feature_map)
+            if setup is None:
+                continue
+            if cost_factor in last_models:
+                start = last_models[cost_factor]
+                run = begin_from(start, warm_options, trial.data, feature_map, setup)
+            else:
+                run = begin_soft_margin(options, trial, feature_map, setup)
+            while not run.done:
+                run.step()
+            last_models[cost_factor] = run.state.model
+            yield trial.correction, run
+
+
 def correct_by_trusted_rows(
     options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, trusted: TrustedRows
 ) -> LabelAnalysis:
@@ -110,23 +142,13 @@ def correct_by_trusted_rows(
     candidates are averaged, each by how likely it makes the trusted labels.
     """
     settings = options.settings.trusted
-    trial_options = replace(options, tol=settings.trial_tol, max_iter=None)
-    cost_factors = (1.0,) if options.ridge else settings.cost_factors
+    all_offsets = _offsets_to_try(analysis, trusted, settings)
     candidates, evidence = [], []
-    for place, offsets in enumerate(_offsets_to_try(analysis, trusted, settings)):
-        shifted = analysis.corrected(SkewCorrection(offsets=offsets))
-        prior = settings.default_log_odds if place == 0 else 0.0
-        for cost_factor in cost_factors:
-            trial = shifted.with_cost_factor(cost_factor)
-            setup = choose_soft_margin(trial_options, trial, feature_map)
-            if setup is None:
-                continue
-            run = begin_soft_margin(trial_options, trial, feature_map, setup)
-            while not run.done:
-                run.step()
-            scores = score_other_rows(run.problem, run.state.model, trusted.x)
-            candidates.append(trial.correction)
-            evidence.append(_log_likelihood(scores, trusted.labels) + prior)
+    for candidate, run in _trial_fits(options, analysis, feature_map, all_offsets):
+        scores = score_other_rows(run.problem, run.state.model, trusted.x)
+        prior = settings.default_log_odds if candidate.offsets is all_offsets[0] else 0.0
+        candidates.append(candidate)
+        evidence.append(_log_likelihood(scores, trusted.labels) + prior)
     if not candidates:
         return analysis
     evidence = analysis.data.ranks.all_gather(evidence)[0]  # So that the ranks agree to the bit.
