@@ -8,7 +8,7 @@ from torchl01.cli.accuracy import Score
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.printing import say
 from torchl01.cli.spot_checks import find_spot_checks
-from torchl01.cli.true_accuracy import true_accuracy
+from torchl01.cli.true_accuracy import TrueAccuracy, true_accuracy
 
 
 def held_out_splits(fitter: Fitter) -> dict[str, list[int]]:
@@ -26,41 +26,44 @@ def fit_and_assess(fitter: Fitter, *, stage: str = "", fine_tuned: bool = False)
     `stage` follows each title. A `fine_tuned` backbone has seen the training labels, so those can
     then neither be held out nor be put back as they were before the review.
     """
-    rows, splits = fitter.rows, held_out_splits(fitter)
-    reviewed = not fine_tuned and any(row in rows.records for row in fitter.chosen)
-    checks = {check.suffix: check for check in find_spot_checks(rows)}
-    if checks:
-        say("Fitting several times over, to score the model by the spot check")
-    truths = {
-        suffix: found
-        for suffix, check in checks.items()
-        if (found := true_accuracy(fitter, check, features_saw_labels=fine_tuned))
-    }
-
-    # Every other fit comes before the one that is kept.
-    by_folds = not splits and not fine_tuned
-    scores = {"": accuracy.cross_validate(fitter)} if by_folds else {}
-    before, sampled = None, [each.sample for each in truths.values()]
-    if reviewed and (sampled or splits):
-        compared = [each.rows for each in sampled] or list(splits.values())
-        fitter.trial(compared[0], before_review=True)
-        before = Score.joined([_score(fitter, each) for each in compared])
-    elif reviewed:
-        before = accuracy.cross_validate(fitter, before_review=True)
+    # These fits are thrown away, so they come before the one that is kept.
+    truths = _true_accuracies(fitter, fine_tuned=fine_tuned)
+    samples = [truth.sample for truth in truths.values()]
+    scores, before_review = {}, None
+    if not fine_tuned and not held_out_splits(fitter):
+        scores[""] = accuracy.cross_validate(fitter)
+    if not fine_tuned and any(row in fitter.rows.records for row in fitter.chosen):
+        before_review = _score_before_review(fitter, samples)
     fitter.fit()
 
     held_out = print_scores(fitter, scores | score_splits(fitter), stage)
     for suffix, truth in truths.items():
-        say(
-            f"True accuracy{stage}{suffix}: {truth.accuracy:.1%} (90% interval: {truth.low:.1%} to "
-            f"{truth.high:.1%}), by {len(truth.sample.rows):,} spot-checked rows"
-        )
-        say("  Each was scored by a fit that had neither fitted it nor chosen by it")
-    after = Score.joined(sampled) if sampled else held_out
-    if before is not None and after is not None:
-        labels = "spot-checked labels" if sampled else "held-out labels, as they are now"
-        _print_gain(before, after, labels)
+        _print_truth(f"True accuracy{stage}{suffix}", truth)
+    if before_review is not None and samples:
+        _print_gain(before_review, Score.joined(samples), "spot-checked labels")
+    elif before_review is not None and held_out is not None:
+        _print_gain(before_review, held_out, "held-out labels, as they are now")
     return held_out
+
+
+def _true_accuracies(fitter: Fitter, *, fine_tuned: bool) -> dict[str, TrueAccuracy]:
+    """Score the model by each spot check, under the suffix of its title."""
+    if checks := find_spot_checks(fitter.rows):
+        say("Fitting several times over, to score the model by the spot check")
+    found = {
+        check.suffix: true_accuracy(fitter, check, features_saw_labels=fine_tuned)
+        for check in checks
+    }
+    return {suffix: truth for suffix, truth in found.items() if truth is not None}
+
+
+def _score_before_review(fitter: Fitter, samples: list[Score]) -> Score | None:
+    """Score a fit of the earlier labels: on the spot checks' rows, or else on the held-out ones."""
+    compared = [sample.rows for sample in samples] or list(held_out_splits(fitter).values())
+    if not compared:
+        return accuracy.cross_validate(fitter, before_review=True)
+    fitter.trial(compared[0], before_review=True)
+    return Score.joined([_score(fitter, rows) for rows in compared])
 
 
 def score_splits(fitter: Fitter) -> dict[str, Score | None]:
@@ -80,6 +83,14 @@ def print_scores(fitter: Fitter, scores: dict[str, Score | None], stage: str = "
 
 def _score(fitter: Fitter, scored: list[int]) -> Score:
     return Score(scored, fitter.rows.class_numbers(scored, fitter.classes), fitter.predict(scored))
+
+
+def _print_truth(title: str, truth: TrueAccuracy) -> None:
+    say(
+        f"{title}: {truth.accuracy:.1%} (90% interval: {truth.low:.1%} to {truth.high:.1%}), by "
+        f"{len(truth.sample.rows):,} spot-checked rows"
+    )
+    say("  Each was scored by a fit that had neither fitted it nor chosen by it")
 
 
 def _print_gain(before: Score, after: Score, labels: str) -> None:

@@ -90,7 +90,8 @@ def run(options: Options) -> None:
 @torch.no_grad()
 def _scored(head: Head, x: Matrix) -> tuple[list[float], Tensor]:
     """Return each row's highest score, and its probabilities on the CPU."""
-    return head.checked_scores(x).amax(1).tolist(), head.predict_proba(x).cpu()
+    scores = head.checked_scores(x)
+    return scores.amax(1).tolist(), head.probabilities_of(scores).cpu()
 
 
 def _rounded(probability: SupportsFloat) -> float:

@@ -38,24 +38,16 @@ def corrected_table(review: Review) -> dict[str, Any]:
     """Return the columns that are written as they are, and the state that a decision changes."""
     rows = review.rows
     guard_name, guard_value = (str, str) if review.plain_csv else (as_text, as_value)
-    ours: dict[str, list[str]] = {}
-    if any(rows.names):
-        ours["file" if rows.root else "id"] = [name_of(rows, row) for row in range(len(rows))]
-    ours["label"] = rows.labels
-    if set(rows.splits) != {"train"}:
-        ours["split"] = rows.splits
-    if rows.texts:
-        ours["text"] = rows.texts
     columns: dict[str, list[Any]] = {"index": list(range(len(rows)))} if rows.root is None else {}
-    header = [*columns, *ours, *HEADINGS]
-
-    # The user's own cells take the place of ours where they say the same in other spelling.
-    given = {headings.plain(name): cells for name, cells in rows.own_columns.items()}
-    ours["label"], same = _labels_as_written(rows, given.get("label"))
-    written = {**ours, "label": list(map(tidy, given["label"])) if same else rows.labels}
-    own = own_columns(rows, range(len(rows)), header, written)
-    if rows.texts and "text" in given and list(map(tidy, given["text"])) == rows.texts:
-        ours["text"] = list(map(from_text, given["text"]))
+    ours = _our_columns(rows)
+    own_spelling = _own_spelling(rows)
+    own = own_columns(
+        rows,
+        range(len(rows)),
+        header=[*columns, *ours, *HEADINGS],
+        written=ours | {name: list(map(tidy, cells)) for name, cells in own_spelling.items()},
+    )
+    ours |= {name: _as_written(rows, name, cells) for name, cells in own_spelling.items()}
     columns |= {name: list(map(guard_name, cells)) for name, cells in ours.items()}
     columns |= {guard_value(name): list(map(guard_value, cells)) for name, cells in own.items()}
 
@@ -79,22 +71,47 @@ def corrected_table(review: Review) -> dict[str, Any]:
     }
 
 
-def _labels_as_written(rows: Rows, own: list[str] | None) -> tuple[list[str], bool]:
-    """Return the cells for `label`, and whether they are the user's `own` of that heading.
+def _our_columns(rows: Rows) -> dict[str, list[str]]:
+    """Return the columns that say which row this is, and its label."""
+    columns = {}
+    if any(rows.names):
+        columns["file" if rows.root else "id"] = [name_of(rows, row) for row in range(len(rows))]
+    columns["label"] = rows.labels
+    if set(rows.splits) != {"train"}:
+        columns["split"] = rows.splits
+    if rows.texts:
+        columns["text"] = rows.texts
+    return columns
 
-    They are if they differ from the labels only in case, spaces or the form of a number.
+
+def _own_spelling(rows: Rows) -> dict[str, list[str]]:
+    """Return the user's `label` and `text` columns, if they say what ours do.
+
+    They then take the place of ours, so that the user's values pass through as they were written.
     """
-    if own is None:
-        return rows.labels, False
+    own = {headings.plain(name): cells for name, cells in rows.own_columns.items()}
+    found = {}
+    if "label" in own and _same_labels(own["label"], rows.labels):
+        found["label"] = own["label"]
+    if "text" in own and list(map(tidy, own["text"])) == rows.texts:
+        found["text"] = own["text"]
+    return found
+
+
+def _same_labels(cells: list[str], labels: list[str]) -> bool:
+    """Whether the cells differ from the labels only in case, spaces or the form of a number."""
     from torchl01.files.labels import loose_spelling  # Class folders need no Arrow.
 
-    pairs = {(tidy(cell), label) for cell, label in zip(own, rows.labels, strict=True) if label}
-    if not all(
-        cell == "" or loose_spelling(cell) == loose_spelling(label) for cell, label in pairs
-    ):
-        return rows.labels, False
-    cells = [
-        "" if row in rows.unusable else cell if cell.strip() and label else label
-        for row, (cell, label) in enumerate(zip(own, rows.labels, strict=True))
-    ]
-    return [from_text(cell) for cell in cells], True
+    pairs = {(tidy(cell), label) for cell, label in zip(cells, labels, strict=True) if label}
+    return all(cell == "" or loose_spelling(cell) == loose_spelling(label) for cell, label in pairs)
+
+
+def _as_written(rows: Rows, name: str, cells: list[str]) -> list[str]:
+    """Return a column of the user's without its guards. A missing label is filled in."""
+    if name == "label":
+        cells = [
+            cell if cell.strip() and label else label
+            for cell, label in zip(cells, rows.labels, strict=True)
+        ]
+        cells = ["" if row in rows.unusable else cell for row, cell in enumerate(cells)]
+    return list(map(from_text, cells))
