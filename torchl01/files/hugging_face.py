@@ -17,8 +17,9 @@ from torchl01.files.table import Table, holds_bytes
 _IMAGE_HEADINGS = (*headings.FILES, "jpg", "jpeg", "png", "webp", "imagebytes")
 _LONGEST_NAME = 60
 """In bytes. Even a PNG of one pixel has more."""
-_BATCH_VALUES = 200_000
-"""Parquet is decoded so many values at a time, since its decoder takes several times their size."""
+_BATCH_VALUES = 1_000_000
+"""Parquet is decoded so many values at a time, since its decoder takes several times their size.
+Smaller batches leave more gaps in Arrow's heap."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +91,9 @@ def _arrow_table(path: Path) -> Any:
             require_room(path, max(sum(group.total_byte_size for group in groups), values))
             rows = max(_BATCH_VALUES * opened.metadata.num_rows // max(values, 1), 1)
             batches = opened.iter_batches(rows, use_threads=False)
-            return pa.Table.from_batches(batches, opened.schema_arrow)
+            table = pa.Table.from_batches(batches, opened.schema_arrow)
+            pa.default_memory_pool().release_unused()  # The decoder's, before the table is copied.
+            return table
     except (pa.ArrowException, OSError) as error:
         kind = "Arrow" if path.suffix.lower() == ".arrow" else "Parquet"
         raise ValueError(f"cannot read the {kind} file {path}: {error}") from error

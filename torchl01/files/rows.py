@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchl01.data import limits
 from torchl01.files.review_columns import Record
+from torchl01.linalg.products import chunks_or_empty
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 
@@ -120,7 +121,9 @@ class Rows:
         if isinstance(self.features, SparseRows):
             bad = self.features.entry_rows()[~self.features.values.isfinite()].unique()
         else:
-            finite = [part.isfinite().all(1) for part in dense(self.features).split(4096)]
+            x = dense(self.features)
+            # In small parts, since the test makes several copies of what it is given.
+            finite = [x[part].isfinite().all(1) for part in chunks_or_empty(*x.shape, 1 << 18)]
             bad = (~torch.cat(finite)).nonzero()[:, 0]
         for row in bad.tolist():
             self.reject("rows with a missing or infinite feature", describe(row), row)
