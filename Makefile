@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 PY := $(VENV)/bin/python
+LOWEST_PYTHON ?= 3.10
+LOWEST := $(VENV)/lowest/bin/python
 
-.PHONY: demo test integration oldest-lightning lint wheel gpu
+.PHONY: demo test integration lowest oldest-lightning lint wheel gpu
 
 demo: $(VENV)/installed-demo
 	$(PY) -m torchl01 demo $(ARGS)
@@ -15,7 +17,16 @@ test: $(VENV)/installed-test
 integration: $(VENV)/installed-integration
 	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses 2 --dist loadfile tests/integration/*.py $(ARGS)
 
-# The Lightning tests under the oldest release that the `lightning` extra allows.
+# The demo, the tests and the exports, on the lowest Python and packages that pyproject.toml allows.
+lowest: $(VENV)/installed-dev
+	$(PY) -m uv venv --clear --python $(LOWEST_PYTHON) $(VENV)/lowest
+	$(PY) -m uv pip install --python $(LOWEST) --resolution lowest-direct --editable ".[integration]"
+	$(LOWEST) -m torchl01 demo
+	OMP_NUM_THREADS=1 $(LOWEST) -m pytest --numprocesses 2 --dist loadfile tests $(ARGS)
+	OMP_NUM_THREADS=1 $(LOWEST) -m pytest --numprocesses 2 --dist loadfile $(ARGS) \
+		tests/integration/test_models.py tests/integration/test_serving.py tests/integration/test_texts.py
+
+# The `lightning` extra allows an older release than the commands do, which `lowest` cannot install.
 oldest-lightning: $(VENV)/installed-test
 	$(PY) -m pip install --quiet --disable-pip-version-check --no-deps --upgrade \
 		--target $(VENV)/oldest pytorch-lightning==2.4.0 lightning==2.4.0

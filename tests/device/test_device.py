@@ -9,8 +9,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.device import runs, simulated
 from tests.helpers import NO_CUDA
+
+if torch.__version__ < "2.10":
+    pytest.skip("the simulated device needs torch 2.10", allow_module_level=True)
+
+from tests.device import runs, simulated
 
 ON_EACH = pytest.mark.parametrize("device", [simulated.NAME, pytest.param("cuda", marks=NO_CUDA)])
 ON_THE_CPU = dict(runs.small_runs("cpu"))

@@ -9,6 +9,9 @@ from pathlib import Path
 import pytest
 import torch
 
+if torch.__version__ < "2.10":
+    pytest.skip("the simulated device needs torch 2.10", allow_module_level=True)
+
 from tests.device import ruled
 
 ROOT = Path(__file__).parents[2]

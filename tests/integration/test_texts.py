@@ -137,6 +137,7 @@ def test_the_first_format_opens():
     [
         ("../outside", "text", "outside its folder"),
         ("modules.json", '[{"path": "", "type": "json.JSONDecoder"}]', "needs foreign code"),
+        ("modules.json", '[{"path": "", "type": "sentence_transformers.later.Module"}]', "newer"),
     ],
 )
 def test_a_model_file_neither_writes_elsewhere_nor_runs_code(name, content, message):

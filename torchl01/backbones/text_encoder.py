@@ -57,7 +57,14 @@ class TextEncoder:
                 path = Path(folder, relative)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content.numpy().tobytes())
-            encoder = cls(name, SentenceTransformer(folder, device="cpu", local_files_only=True))
+            try:
+                network = SentenceTransformer(folder, device="cpu", local_files_only=True)
+            except ImportError as error:
+                raise ValueError(
+                    f"the text model was saved by a newer sentence-transformers ({error}): "
+                    "run pip install --upgrade sentence-transformers"
+                ) from error
+        encoder = cls(name, network)
         encoder.files = files
         return encoder
 

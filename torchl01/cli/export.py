@@ -116,7 +116,8 @@ def _of_images(model: SavedModel) -> _Export:
     return _Export(
         module=_Served(model.head, model.extractor.network),
         examples={"inputs": torch.zeros(2, 3, side, side)},
-        free_axes={0: torch.export.Dim("batch")},
+        # A named axis must be proved to suit a batch of one, and torch 2.9 cannot for attention.
+        free_axes={0: torch.export.Dim.DYNAMIC},
         facts=facts,
         description=[
             f"inputs: float32, (batch, 3, {side}, {side})",

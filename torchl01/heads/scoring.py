@@ -13,11 +13,12 @@ from torchl01.heads.loss import SHARPNESS, bounded_loss
 from torchl01.heads.misuse import watch_scores
 from torchl01.heads.probabilities import fit_temperature, probabilities
 from torchl01.linalg.precision import (
+    compiled_products_are_lowered,
     exact_products,
     full_precision,
     has_float64,
     no_autocast,
-    products_are_lowered,
+    traceable_no_autocast,
 )
 from torchl01.linalg.products import chunks_or_empty
 from torchl01.linalg.stored import Matrix
@@ -72,13 +73,12 @@ class Scorer(FittedBuffers):
         """Return the scores in at least float32, in which an offset can cancel the bias."""
         wide = torch.float64 in (features.dtype, self.bias.dtype)
         dtype = torch.float64 if wide else torch.float32
-        with no_autocast():
-            if not torch.compiler.is_compiling():
-                with exact_products:
-                    return self._scores(features.to(dtype))
+        if not torch.compiler.is_compiling():
+            with no_autocast(), exact_products:
+                return self._scores(features.to(dtype))
+        with traceable_no_autocast(features.device.type):
             # A compiled graph cannot switch TF32 off, but float64 is free of it.
-            lowered = products_are_lowered() and not torch.compiler.is_exporting()
-            if lowered and features.device.type != "mps":
+            if compiled_products_are_lowered() and features.device.type != "mps":
                 return self._scores(features.to(torch.float64)).to(dtype)
             return self._scores(features.to(dtype))
 
@@ -196,7 +196,10 @@ class Scorer(FittedBuffers):
 
     def predict_proba(self, features: Any) -> Tensor:
         """(..., num_classes) probabilities, whose argmax is the class that `predict` gives."""
-        scores = self.checked_scores(features)
+        return self.probabilities_of(self.checked_scores(features))
+
+    def probabilities_of(self, scores: Tensor) -> Tensor:
+        """Turn `checked_scores` into probabilities."""
         if not self.temperature > 0:
             raise RuntimeError(
                 "predict_proba needs a temperature, which a fit with a number for C does not "

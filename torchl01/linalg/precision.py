@@ -9,15 +9,22 @@ import torch
 
 _BACKENDS: Any = torch.backends
 _SWITCHES = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul, _BACKENDS.mkldnn.conv)
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+def traceable_no_autocast(device_type: str) -> contextlib.AbstractContextManager[Any]:
+    """Switch autocast off on one device. torch 2.9 cannot compile `no_autocast` on Python 3.10."""
+    if device_type in _AUTOCAST_DEVICES and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def no_autocast() -> Iterator[None]:
     """Switch autocast off on every device for the block."""
     with contextlib.ExitStack() as stack:
-        for device in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
+        for device_type in _AUTOCAST_DEVICES:
+            stack.enter_context(traceable_no_autocast(device_type))
         yield
 
 
@@ -26,8 +33,14 @@ def products_are_lowered() -> bool:
     return any(switch.fp32_precision not in ("none", "ieee") for switch in _SWITCHES)
 
 
-# What torch.compiler.assume_constant_result does, without its second of imports.
-products_are_lowered._dynamo_marked_constant = True  # type: ignore[attr-defined]
+def compiled_products_are_lowered() -> bool:
+    """Whether they may be in the graph that is being traced. An exported one runs elsewhere."""
+    return products_are_lowered() and not torch.compiler.is_exporting()
+
+
+# What torch.compiler.assume_constant_result does, without its second of imports. The function is
+# then run and not traced, which matters since torch 2.9 traces `is_exporting` as always true.
+compiled_products_are_lowered._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _raise_precision(undo: contextlib.ExitStack) -> None:

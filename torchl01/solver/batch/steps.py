@@ -91,9 +91,11 @@ def newton_step(
     change = system.solve(factor, system.descent(point.model, curvature * z))
     moves = system.margins(change)
     length = Line.along(system, point.model, change, z=z, moves=moves).minimum(stiffness, curvature)
-    moved = point._replace(
+    moved = Point(
         model=point.model.addcmul(length, change),
         shortfalls=point.shortfalls.addcmul(length, moves, value=-1),
+        scaled_duals=point.scaled_duals,
+        sigma=point.sigma,
     )
     solved = (length - 1).abs() < settings.settled_length
     return moved, z.addcmul(length, moves, value=-1), solved
@@ -110,7 +112,9 @@ def finish_step(
 ) -> Point:
     """Take a `newton_step`. Where it solves the working set, update the multipliers and raise σ."""
     point, z, solved = newton_step(system, point, weights=weights, ridge=ridge, settings=settings)
-    return point._replace(
+    return Point(  # torch 2.9 cannot compile `_replace`.
+        model=point.model,
+        shortfalls=point.shortfalls,
         scaled_duals=torch.where(solved, next_scaled_duals(z, growth), point.scaled_duals),
         sigma=torch.where(solved, point.sigma * growth, point.sigma),
     )
