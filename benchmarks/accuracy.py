@@ -3,6 +3,7 @@
 import argparse
 import json
 import statistics
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -88,7 +89,7 @@ PATTERNED = [
 def _accuracy(task: Task, fit: methods.Fit, split: Split) -> float:
     model = fit()
     if model.status != "certified":
-        print(f"({task}: a fit ended with status {model.status})")
+        print(f"({task}: a fit ended with status {model.status})", file=sys.stderr)
     return model.accuracy(split)
 
 
@@ -127,8 +128,9 @@ def _compare(args: argparse.Namespace, title: str, tasks: Sequence[Task]) -> Lea
 
 def linear(args: argparse.Namespace) -> None:
     leads = _compare(args, "Accuracy, and the lead over the best rival", TEN)
-    for name, column in zip(HEADS, zip(*leads.values(), strict=True), strict=False):
-        print(f"\n{name}: mean lead {statistics.mean(column):+.2f}, least {min(column):+.2f}")
+    columns = zip(HEADS, zip(*leads.values(), strict=True), strict=False)
+    rows = [[name, f"{statistics.mean(each):+.2f}", f"{min(each):+.2f}"] for name, each in columns]
+    table("Leads", ("head", "mean lead", "least lead"), rows)
     if args.plot:
         plot(leads, args.plot)
     _compare(args, "Few rows", FEW)
@@ -179,7 +181,7 @@ def kernel(args: argparse.Namespace) -> None:
         return [str(task), f"{rival:.1f}", hard, f"{tuned:.1f}"]
 
     columns = ("task", "kernel ridge", "L01KernelHead", 'with C="cv"')
-    table("Accuracy", columns, map(row, [*CIFAR, Task("cifar50", "clean")]))
+    table("Kernels", columns, map(row, [*CIFAR, Task("cifar50", "clean")]))
 
 
 def imbalance(args: argparse.Namespace) -> None:

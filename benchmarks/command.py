@@ -75,19 +75,13 @@ def main() -> None:
     columns = ("backbone", f"wrong among the first {_FIRST}", "listed", "wrong among those")
     with tempfile.TemporaryDirectory() as folder:
         wrong = write_folders(args.source, Path(folder))
-        title = f"{_ROWS} images, of which {len(wrong)} are misfiled"
+        print(f"Of {_ROWS} images, {len(wrong)} are misfiled")
         if args.fine_tune:
-            table(
-                title,
-                ("backbone", "frozen, %", "fine-tuned, %", "s"),
-                [fine_tuning_row(Path(folder))],
-            )
+            columns = ("backbone", "frozen, %", "fine-tuned, %", "s")
+            table("Fine-tuning", columns, [fine_tuning_row(Path(folder))])
             return
-        table(
-            title,
-            (*columns, "test accuracy, %", "first audit, s", "second, s"),
-            rows(Path(folder), wrong),
-        )
+        columns = (*columns, "test accuracy, %", "first audit, s", "second, s")
+        table("Backbones", columns, rows(Path(folder), wrong))
 
 
 if __name__ == "__main__":

@@ -53,8 +53,9 @@ def main() -> None:
     table("C = 1, columns scaled to [-1, 1]", columns, tabular(args.data))
     warnings.simplefilter("ignore", FitWarning)
     columns = ("shape", "optimum reached", "mean gap, %", "worst gap, %")
-    table("Small problems", columns, small({}))
-    table("The same without restarts", columns, small({"batch.max_cost": 0}))
+    both = zip(small({}), small({"batch.max_cost": 0}), strict=True)
+    rows = ([*row, single_start[2]] for row, single_start in both)
+    table("Small problems", (*columns, "mean gap without restarts, %"), rows)
 
 
 if __name__ == "__main__":

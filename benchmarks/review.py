@@ -1,9 +1,13 @@
 """Reviews of real label errors, with the true labels standing in for the reviewer."""
 
 import argparse
+import multiprocessing
 import statistics
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,8 +29,10 @@ from torchl01.files.rows import Rows
 
 TASKS = ("cifar, aggregate", "cifar, single", "cifar, worst", "trec, rules", "music, single")
 _CHECKED, _ROUNDS = 100, 3
-_SIZES = {"cifar": (700, 128), "trec": (2000, 64), "music": (700, 124)}
-"""The rows and columns in the table of accuracy."""
+_ACCURACY_ROWS, _ACCURACY_COLUMNS = 2500, 128
+"""At most, in the table of accuracy. The spot check must be a small share of the rows, or its
+interval would hold too easily."""
+_DRAWS_AT_ONCE = 20
 
 
 class Task(NamedTuple):
@@ -35,6 +41,16 @@ class Task(NamedTuple):
     truth: Tensor
     unseen: Tensor
     unseen_truth: Tensor
+
+
+class Draw(NamedTuple):
+    """The accuracy of a reviewed fit: as measured on unseen rows, and as its spot check states."""
+
+    sample_round: int
+    measured: float
+    stated: float
+    half_width: float
+    covered: bool
 
 
 def load(folder: Path, name: str, rows: int, seed: int = 0) -> Task:
@@ -138,36 +154,66 @@ def rounds(args: argparse.Namespace) -> Iterator[list[str]]:
         yield [name, *(f"{each:.0f}" for each in torch.stack(figures).float().mean(0))]
 
 
-def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
-    for name in args.tasks:
-        count, columns = _SIZES[name.split(",")[0]]
-        task = narrowed(load(args.features, name, count), columns)
-        suspects = first_suspects(audit_labels(task.x, task.labels), task)
-        audit, everyone = audit_after(task, suspects), list(range(len(task.x)))
-        classes = list(map(str, range(int(task.truth.max()) + 1)))
-        head = L01SVMHeadCV(task.x.shape[1], len(classes))
-        unreviewed = (
-            (head.fit(task.x, task.labels).predict(task.unseen) == task.unseen_truth).float().mean()
+def _drawn_accuracies(task: Task, seeds: range) -> list[Draw]:
+    """Review and fit on one thread, for each draw of a spot check.
+
+    Under an even seed it is in the same round as the suspects, and otherwise in the next.
+    """
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    first, everyone = audit_labels(task.x, task.labels), list(range(len(task.x)))
+    suspects = first_suspects(first, task)
+    audits = {1: first, 2: audit_after(task, suspects)}
+    head, draws = L01SVMHeadCV(task.x.shape[1], int(task.truth.max()) + 1), []
+    for seed in seeds:
+        sample_round = 1 + seed % 2
+        audit = audits[sample_round]
+        rows = reviewed_rows(task, suspects, audit, seed, sample_round=sample_round)
+        fitter = Fitter(
+            head=head,
+            rows=rows,
+            features=Features(values=task.x),
+            classes=list(map(str, range(head.num_classes))),
+            copies=Copies.of_audit(rows, everyone, audit.copies),
+            chosen=everyone,
+            device=torch.device("cpu"),
         )
-        figures = []
-        for seed in range(args.draws):
-            rows = reviewed_rows(task, suspects, audit, seed, sample_round=2)
-            fitter = Fitter(
-                head=head,
-                rows=rows,
-                features=Features(values=task.x),
-                classes=classes,
-                copies=Copies.of_audit(rows, everyone, audit.copies),
-                chosen=everyone,
-                device=torch.device("cpu"),
+        stated = true_accuracy(fitter, *find_spot_checks(rows))
+        fitter.fit()
+        measured = _unseen_accuracy(head, task)
+        draws.append(
+            Draw(
+                sample_round=sample_round,
+                measured=measured,
+                stated=stated.accuracy,
+                half_width=(stated.high - stated.low) / 2,
+                covered=stated.low <= measured <= stated.high,
             )
-            stated = true_accuracy(fitter, *find_spot_checks(rows))
-            fitter.fit()
-            true = float((head.predict(task.unseen) == task.unseen_truth).float().mean())
-            width = (stated.high - stated.low) / 2
-            figures.append([true, stated.accuracy, width, stated.low <= true <= stated.high])
-        means = [unreviewed, *torch.tensor(figures).mean(0)]
-        yield [name, *(f"{100 * each:.1f}" for each in means)]
+        )
+    return draws
+
+
+def _unseen_accuracy(head: L01SVMHeadCV, task: Task) -> float:
+    return float((head.predict(task.unseen) == task.unseen_truth).float().mean())
+
+
+def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
+    starts = range(0, args.draws, _DRAWS_AT_ONCE)
+    seeds = [range(start, min(start + _DRAWS_AT_ONCE, args.draws)) for start in starts]
+    with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
+        for name in args.tasks:
+            task = narrowed(load(args.features, name, _ACCURACY_ROWS), _ACCURACY_COLUMNS)
+            head = L01SVMHeadCV(task.x.shape[1], int(task.truth.max()) + 1)
+            draws = list(chain(*pool.map(partial(_drawn_accuracies, task), seeds)))
+            columns = [
+                [_unseen_accuracy(head.fit(task.x, task.labels), task)],
+                [draw.measured for draw in draws],
+                [draw.stated for draw in draws],
+                [draw.half_width for draw in draws],
+                [draw.covered for draw in draws],
+                *([draw.covered for draw in draws if draw.sample_round == n] for n in (1, 2)),
+            ]
+            yield [name, *(f"{100 * statistics.mean(column):.1f}" for column in columns)]
 
 
 TABLES = {
@@ -192,7 +238,18 @@ TABLES = {
             "accepting all",
         ),
     ),
-    "accuracy": (accuracies, ("without a review", "with it", "stated", "half-width", "covered")),
+    "accuracy": (
+        accuracies,
+        (
+            "without a review",
+            "with it",
+            "stated",
+            "half-width",
+            "covered",
+            "in round 1",
+            "in round 2",
+        ),
+    ),
 }
 
 
@@ -202,6 +259,7 @@ def main() -> None:
     parser.add_argument("--features", type=Path, required=True)
     parser.add_argument("--tasks", nargs="+", default=TASKS)
     parser.add_argument("--draws", type=int, default=200, help="of the spot check")
+    parser.add_argument("--jobs", type=int, default=2, help="processes, for the accuracies")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     rows, columns = TABLES[args.table]

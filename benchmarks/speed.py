@@ -1,7 +1,8 @@
 """Fit time, memory and accuracy of the linear head beside its peers."""
 
 import argparse
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import mean, median
@@ -65,9 +66,11 @@ def heads(features: Path, seeds: int) -> None:
 
 
 def tall(features: Path, seeds: int) -> None:
-    draw, ours = partial(data.tall, rows=1_000_000), {"L01SVMHead": methods.head}
-    compare("1,000,000 x 28, 2 classes", draw, ours | peers(draw(0), dual=False), seeds)
-    compare("11,000,000 x 28, 2 classes", partial(data.tall, rows=11_000_000), ours, seeds)
+    draw, taller = (partial(data.tall, rows=rows) for rows in (1_000_000, 11_000_000))
+    named = {"L01SVMHead": methods.head} | peers(draw(0), dual=False)
+    rows = [[name, *isolated(draw, method, seeds)] for name, method in named.items()]
+    rows.append(["L01SVMHead, 11,000,000 rows", *isolated(taller, methods.head, seeds)])
+    table("1,000,000 x 28, 2 classes", COLUMNS, rows)
 
 
 def _race(name: str, draw: Callable[[int], Split], seeds: int, C: float | None = None) -> list[str]:
@@ -80,7 +83,7 @@ def _race(name: str, draw: Callable[[int], Split], seeds: int, C: float | None =
             model, seconds, _ = timed(method(split))
             runs[key].append((seconds, model.accuracy(split)))
             if model.status == "max_iter":
-                print(f"({name}: {key} was not certified)")
+                print(f"({name}: {key} was not certified)", file=sys.stderr)
     times = {key: median(seconds for seconds, _ in each) for key, each in runs.items()}
     scores = {key: mean(score for _, score in each) for key, each in runs.items()}
     unit, cells = times[_UNIT_STEPS], []
@@ -91,34 +94,24 @@ def _race(name: str, draw: Callable[[int], Split], seeds: int, C: float | None =
     return [name, f"{unit:.2f} s, {scores[_UNIT_STEPS]:.1f}%", *cells]
 
 
-def _races(seeds: int, tasks: dict[str, Callable[[int], Split]], C: float | None = None) -> None:
-    columns = [cell for head in HEADS for cell in (head, "softmax to that accuracy")]
-    rows = (_race(name, draw, seeds, C) for name, draw in tasks.items())
-    table("Time to an accuracy", ("task", "softmax, one unit", *columns), rows)
-
-
-def features_(features: Path, seeds: int) -> None:
+def _races(features: Path, seeds: int) -> Iterator[list[str]]:
     def drawn(name: str, labels: str, rows: int) -> Callable[[int], Split]:
         return lambda seed: data.draw(features, name, labels, seed, rows)[0]
 
-    tasks = {
-        "CIFAR-10, clean, 20,000 x 1280": drawn("cifar", "clean", 20_000),
-        "CIFAR-10, single": drawn("cifar", "single", 20_000),
-        "Fashion, 60,000 x 1280": drawn("fashion", "clean", 60_000),
-        "Banking77, 10,000 x 384": drawn("banking", "clean", 10_000),
-    }
-    _races(seeds, tasks)
+    yield _race("CIFAR-10, clean, 20,000 x 1280", drawn("cifar", "clean", 20_000), seeds)
+    yield _race("CIFAR-10, single", drawn("cifar", "single", 20_000), seeds)
+    yield _race("Fashion, 60,000 x 1280", drawn("fashion", "clean", 60_000), seeds)
+    yield _race("Banking77, 10,000 x 384", drawn("banking", "clean", 10_000), seeds)
+    hundred = partial(data.composed, features, rows=20_000, parts=2)
+    yield _race("100 classes, 20,000 x 512", hundred, seeds)
+    # This takes minutes, so it has one seed, and the C that is best for 100 classes.
+    thousand = partial(data.composed, features, rows=50_000, parts=3)
+    yield _race("1000 classes, 50,000 x 512", thousand, seeds=1, C=10)
 
 
-def classes(features: Path, seeds: int) -> None:
-    draw = partial(data.composed, features, rows=20_000, parts=2)
-    _races(seeds, {"100 classes, 20,000 x 512": draw})
-
-
-def thousand(features: Path, seeds: int) -> None:
-    """With the C that is best for 100 classes."""
-    draw = partial(data.composed, features, rows=50_000, parts=3)
-    _races(seeds, {"1000 classes, 50,000 x 512": draw}, C=10)
+def races(features: Path, seeds: int) -> None:
+    columns = [cell for head in HEADS for cell in (head, "softmax to that accuracy")]
+    table("Time to an accuracy", ("task", "softmax, one unit", *columns), _races(features, seeds))
 
 
 def growth(features: Path, seeds: int) -> None:
@@ -154,10 +147,7 @@ def warm(features: Path, seeds: int) -> None:
 
 
 def main() -> None:
-    tables = {
-        each.__name__.rstrip("_"): each
-        for each in (features_, classes, thousand, fashion, heads, tall, growth, warm)
-    }
+    tables = {each.__name__: each for each in (races, fashion, heads, tall, growth, warm)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--features", type=Path, help="the folder that extract_features wrote")

@@ -100,7 +100,7 @@ def score(name: str, source: Path, cache: Path | None, cell: Cell) -> dict[str, 
 
 
 def accuracies(args: argparse.Namespace) -> None:
-    """Print the methods' accuracies, and then what else the runs under a head showed."""
+    """Print the methods' accuracies. If the first is a head, add its runs' layer and audits."""
     chosen, work = TABLES[args.table], partial(score, args.table, args.source, args.cache)
     chosen = chosen._replace(
         seeds=args.seeds or chosen.seeds,
@@ -118,19 +118,15 @@ def accuracies(args: argparse.Namespace) -> None:
         figures = values(task, method, figure)
         return f"{statistics.mean(figures):.{digits}f}" if figures else ""
 
-    rows = [
-        [task, *(spread(values(task, method, "accuracy"), 1) for method in chosen.methods)]
-        for task in chosen.tasks
-    ]
-    table(str(chosen.setup), ("task", *chosen.methods), rows)
-    digits = {"accuracy": 1, "layer": 1, "audit before": 3, "audit after": 3, "seconds": 1}
-    for method in chosen.methods:
-        if method in HEADS:
-            rows = [
-                [task, *(mean(task, method, *each) for each in digits.items())]
-                for task in chosen.tasks
-            ]
-            table(f"Under {method}", ("task", *digits), rows)
+    def row(task: str) -> list[str]:
+        cells = [spread(values(task, method, "accuracy"), 1) for method in chosen.methods]
+        if (head := chosen.methods[0]) not in HEADS:
+            return [task, *cells]
+        audits = [mean(task, head, f"audit {when}", 3) for when in ("before", "after")]
+        return [task, *cells, mean(task, head, "layer", 1), " / ".join(filter(None, audits))]
+
+    columns = ["task", *chosen.methods, *(["layer", "audit"] if chosen.methods[0] in HEADS else [])]
+    table("Accuracy", columns, map(row, chosen.tasks))
 
 
 def _in_turns(setup: Setup, split: Split, turns: int) -> tuple[float, float]:

@@ -4,8 +4,10 @@ import argparse
 import time
 from pathlib import Path
 
+from benchmarks.measure import table
 from benchmarks.papers import kernel, linear, mkl, printed
 from benchmarks.papers.protocol import Bench
+from benchmarks.papers.tables import SUMMARY
 
 PARTS = {
     "synthetic": linear.synthetic,
@@ -31,10 +33,13 @@ def main() -> None:
     if min(options.splits, options.workers) < 1:
         parser.error("--splits and --workers must be at least 1")
     bench = Bench(options.data, options.sets, options.splits, options.workers)
+    summary = []
     for part in options.parts:
         start = time.perf_counter()
-        PARTS[part](bench)
-        print(f"(Part `{part}` took {time.perf_counter() - start:.0f} s.)\n", flush=True)
+        summary += PARTS[part](bench) or []
+        print(f"\n(Part `{part}` took {time.perf_counter() - start:.0f} s.)", flush=True)
+    if summary:
+        table("Means", SUMMARY, summary)
 
 
 if __name__ == "__main__":

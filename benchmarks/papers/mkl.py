@@ -1,8 +1,8 @@
 """The experiment of Shi and Zhu."""
 
+from benchmarks.measure import table
 from benchmarks.papers import data, models, published
 from benchmarks.papers.protocol import Bench
-from benchmarks.papers.tables import table
 
 SEEDS = 10
 _GRIDS = {
@@ -22,5 +22,5 @@ def quadrants(bench: Bench) -> None:
     figures = published.MKL_ACCURACY, published.MKL_SUPPORT, published.MKL_KERNELS
     rows.append(["paper, one draw", *map(str, figures), "not given"])
     header = ["model", "accuracy in %", "support vectors", "kernels in use", "seconds"]
-    table(f"Shi and Zhu, Table II: means of {len(splits)} seeds", header, rows)
-    print(f"{scores[0].certified:.0%} of the tuned head's final fits certified.\n")
+    table("Shi and Zhu, Table II", header, rows)
+    print(f"\n{len(splits)} seeds; {scores[0].certified:.0%} of the tuned head's fits certified.")

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from benchmarks.measure import table
 from benchmarks.papers import data, published
 from benchmarks.papers.data import Split
 from benchmarks.papers.mkl import SEEDS
 from benchmarks.papers.protocol import Bench, one_quiet_thread
-from benchmarks.papers.tables import table
 from torchl01 import Status, solve
 from torchl01.kernels import Gaussian
 
@@ -70,6 +70,6 @@ def algorithms(bench: Bench) -> None:
     header = ["algorithm", "runs", *map(str, Status), *medians]
     table("Algorithm 1 as printed", header, [_row(name, some) for name, some in runs.items()])
     lost = [run.lost_every_kernel for run in list(runs.values())[-1]]
-    print(f"With Table II's C and ρ, the iteration that left no kernel, by seed: {lost}.")
+    print(f"\nWith Table II's C and ρ, the iteration that left no kernel, by seed: {lost}.")
     radii = [f"{_amplification(planar[0].x, rho):.2f} at ρ = {rho:g}" for rho in (0.5, chosen[1])]
     print(f"The spectral radius of (42) at the start, for seed 0: {', '.join(radii)}.\n")
