@@ -30,7 +30,7 @@ backbone = nn.Sequential(
 model = L01Classifier(backbone, L01SVMHead(64, 10), lr_schedule="cosine")
 
 # L01Classifier would add a callback itself. Holding one gives access to the audit.
-refit = L01RefitCallback(borrow_statistics=True)
+refit = L01RefitCallback()
 trainer = pl.Trainer(
     max_epochs=5, devices=1, callbacks=[refit], logger=False, enable_checkpointing=False
 )

@@ -63,8 +63,8 @@ def test_a_probe_that_refits_in_mid_epoch_leaves_training_bit_identical(options)
     assert plain_draws == probed_draws
 
 
-@pytest.mark.parametrize("borrow", [False, True])
-def test_borrowed_statistics_shape_only_the_first_fit_and_are_put_back(borrow):
+@pytest.mark.parametrize(("asked", "borrows"), [(False, False), (True, True), (None, True)])
+def test_borrowed_statistics_shape_only_the_first_fit_and_are_put_back(asked, borrows):
     class Untouched(pl.Callback):
         def on_train_batch_start(self, trainer, model, batch, batch_idx):
             if not trainer.global_step:
@@ -72,8 +72,15 @@ def test_borrowed_statistics_shape_only_the_first_fit_and_are_put_back(borrow):
                 assert not model.backbone[1].running_mean.any()
 
     model = toys.classifier()
-    callbacks = [L01RefitCallback(borrow_statistics=borrow), Untouched()]
+    callbacks = [L01RefitCallback(borrow_statistics=asked), Untouched()]
     toys.trainer(*callbacks, max_epochs=1).fit(model, toys.loader(batch_size=toys.ROWS))
     first, last = model.head.fits
-    assert torch.allclose(first.features.std(0), torch.ones(toys.WIDTH), atol=1e-3) == borrow
+    assert torch.allclose(first.features.std(0), torch.ones(toys.WIDTH), atol=1e-3) == borrows
     assert torch.allclose(last.features, toys.features_of(model.backbone), atol=1e-5)
+
+
+def test_without_a_loss_no_statistics_are_borrowed_unasked():
+    head, model = toys.SpyHead(), toys.softmax_model()
+    untrained = toys.features_of(model.backbone)
+    toys.trainer(L01RefitCallback(head), max_epochs=1).fit(model, toys.loader())
+    torch.testing.assert_close(head.fits[0].features, untrained)

@@ -60,7 +60,7 @@ class L01RefitCallback(Callback):
         warm_start: Start each refit from the last, if the head was given a number for C, or is
             tuned and reads a sample under an `L01Loss`.
         borrow_statistics: In the fit before training, let BatchNorm layers that have seen no data
-            use that pass's statistics. For a backbone trained from scratch through the head.
+            use that pass's statistics. By default they do if an `L01Loss` trains the backbone.
         on_bad_features: If a refit rejects its data, "warn" and keep the last head, or "raise".
         progress: Show progress bars; by default if the Trainer shows its own.
     """
@@ -83,7 +83,7 @@ class L01RefitCallback(Callback):
         storage_device: str | torch.device | None = None,
         cache_features: bool = False,
         warm_start: bool = True,
-        borrow_statistics: bool = False,
+        borrow_statistics: bool | None = None,
         on_bad_features: Literal["warn", "raise"] = "warn",
         progress: bool | None = None,
     ) -> None:

@@ -154,9 +154,7 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         # Lightning drops the Trainer's callbacks of a type that is returned here, probes included.
         probes = [callback for callback in refits if type(callback) is L01RefitCallback]
         trains = not self.freeze_backbone
-        own = L01RefitCallback(
-            every_n_epochs=1 if trains else 0, interim_share=INTERIM_SHARE, borrow_statistics=trains
-        )
+        own = L01RefitCallback(every_n_epochs=1 if trains else 0, interim_share=INTERIM_SHARE)
         return [own, *probes]
 
     # Saving and restoring

@@ -49,7 +49,10 @@ class FeatureReader:
         options, module = self.options, trainer.lightning_module
         # Augmentation depends on the step alone, so that a resumed run draws the same.
         step = 0 if options.cache_features else trainer.global_step
-        borrows = options.borrow_statistics and trainer.global_step == 0
+        borrows = options.borrow_statistics
+        if borrows is None:
+            borrows = trains_by_loss(module, head)
+        borrows = borrows and trainer.global_step == 0
         synchronise_buffers(trainer)
         with private_rng(module.device, seed=step * ranks.size + ranks.rank):
             # Unshuffled, rows that are sorted by class would each borrow other statistics.

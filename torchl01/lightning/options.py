@@ -41,7 +41,7 @@ class RefitOptions:
     storage_device: torch.device | None
     cache_features: bool
     warm_start: bool
-    borrow_statistics: bool
+    borrow_statistics: bool | None
     on_bad_features: str
     progress: bool | None
 
