@@ -295,3 +295,9 @@ def test_a_file_larger_than_memory_is_refused_for_that():
     os.truncate("x.npy", 10**13)  # It takes no room on the disk.
     with pytest.raises(MemoryError, match="reading x.npy needs over 10,000.0 GB"):
         read_embeddings(Path("x.npy"), Reading())
+
+
+def test_a_file_of_texts_is_cut_only_at_line_ends():
+    Path("a.txt").write_bytes("one\u2028two\r\n\rthree\x0cfour\n".encode())
+    rows = read_embeddings(Path("a.txt"), Reading(), False, Expected(kind="texts"))
+    assert rows.texts == ["one\u2028two", "", "three\x0cfour"]

@@ -1,5 +1,6 @@
 """A file of embeddings or texts, labelled by what it holds or by a table in the same order."""
 
+import io
 import warnings
 from pathlib import Path
 
@@ -23,7 +24,8 @@ def read_embeddings(
     Unless `labelled`, labels are only kept out of the features.
     """
     if expected.kind == "texts" and not labelled and path.suffix.lower() == ".txt":
-        return rows_of_texts(read_text(path, reading.encoding).splitlines())
+        # `splitlines` would also cut a text at a form feed or a Unicode separator.
+        return rows_of_texts(list(io.StringIO(read_text(path, reading.encoding), newline=None)))
     if path.is_file() and is_libsvm(path):
         rows = rows_of_libsvm(path, expected.width)
     elif path.suffix.lower() in ARCHIVES:

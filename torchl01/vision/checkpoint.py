@@ -25,7 +25,10 @@ def check_format(
         if isinstance(checkpoint, dict) and key != other and other in checkpoint:
             raise ValueError(f"{name} was fitted on {kind}: give the command a PATH to some")
     if not isinstance(checkpoint, dict) or key not in checkpoint:
-        raise ValueError(f"{name} was not written by torchl01 fit")
+        raise ValueError(
+            f"{name} was not written by torchl01's fit command. If it is a head's own state dict, "
+            "build that head and call its load_state_dict"
+        )
     if checkpoint[key] > newest:
         raise ValueError(
             f"{name} has format {checkpoint[key]}, and this torchl01 reads up to "
