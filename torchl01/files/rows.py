@@ -123,7 +123,8 @@ class Rows:
         else:
             x = dense(self.features)
             # In small parts, since the test makes several copies of what it is given.
-            finite = [x[part].isfinite().all(1) for part in chunks_or_empty(*x.shape, 1 << 18)]
+            parts = chunks_or_empty(len(x), x.shape[1], 1 << 18)
+            finite = [x[part].isfinite().all(1) for part in parts]
             bad = (~torch.cat(finite)).nonzero()[:, 0]
         for row in bad.tolist():
             self.reject("rows with a missing or infinite feature", describe(row), row)
