@@ -45,7 +45,8 @@ class EachEpoch(WeightAveraging):
 def test_the_head_trained_scored_or_saved_was_fitted_on_its_backbone(averaging, order, tmp_path):
     model, probe, saver = toys.classifier(), toys.SpyHead(), ModelCheckpoint(tmp_path)
     pairing = Pairing(probe)
-    callbacks = [averaging(), L01RefitCallback(), L01RefitCallback(probe)][::order]
+    refit = L01RefitCallback(borrow_statistics=False)  # So that the first fit is paired too.
+    callbacks = [averaging(), refit, L01RefitCallback(probe)][::order]
     toys.trainer(*callbacks, pairing, saver).fit(model, toys.loader(), toys.held_out())
     assert pairing.checks == 6
 
