@@ -34,7 +34,8 @@ def served(path, inputs):
         facts = session.get_modelmeta().custom_metadata_map
         return session.run(None, {"inputs": inputs})[0], facts
     facts = {"torchl01.json": ""}
-    return torch.export.load(path, extra_files=facts).module()(torch.tensor(inputs)).numpy(), facts
+    program = torch.export.load(path, extra_files=facts).module()
+    return program(torch.tensor(inputs)).detach().numpy(), facts
 
 
 def assert_exports_agree_with_predict(inputs):
