@@ -92,6 +92,8 @@ def tags(features: Path) -> Iterator[list[str]]:
     split, generator = data.draw(features, "cifar", "clean", 0)[0], torch.Generator().manual_seed(0)
 
     def pairs(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        order = torch.randperm(len(y), generator=generator)  # The test rows take turns by class.
+        x, y = x[order], y[order]
         both = nn.functional.one_hot(y).view(2, -1, 10).any(0)
         return x.view(2, len(both), -1).mean(0), both
 
