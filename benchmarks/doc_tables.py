@@ -1,7 +1,7 @@
 """The tables in the docs that benchmarks write.
 
 A comment above each names its job, the title under which that prints it, and the code that was
-measured: `<!-- speed-warm: Refits; code 3fa2c1d0 -->`.
+measured: `<!-- accuracy-kernel: Kernels; code 3fa2c1d0 -->`.
 """
 
 import re

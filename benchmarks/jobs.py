@@ -24,7 +24,7 @@ class Job:
     """The paths below `torchl01/` on which its figures depend."""
 
     def fingerprint(self) -> str:
-        """Name the measured code, apart from its comments, docstrings and layout."""
+        """Hash the measured code, ignoring its comments, docstrings and layout."""
         digest = hashlib.sha256()
         for name in self.measures:
             path = ROOT / "torchl01" / name

@@ -34,7 +34,7 @@ def products_are_lowered() -> bool:
 
 
 def compiled_products_are_lowered() -> bool:
-    """Whether they may be in the graph that is being traced. An exported one runs elsewhere."""
+    """Whether the graph being compiled may use TF32 or bfloat16 products. False in an export."""
     return products_are_lowered() and not torch.compiler.is_exporting()
 
 
