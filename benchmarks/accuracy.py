@@ -172,13 +172,9 @@ def plot(leads: Leads, path: Path) -> None:
 
 def kernel(args: argparse.Namespace) -> None:
     def row(task: Task) -> list[str]:
-        rival, tuned = (
-            _best(args, task, rivals.kernel_ridge),
-            _ours(args, task, methods.kernel_head_cv),
-        )
-        # On 50 classes one hard-margin fit takes a quarter of an hour. `kernels.py` makes one.
-        hard = "" if task.name == "cifar50" else f"{_ours(args, task, methods.kernel_head):.1f}"
-        return [str(task), f"{rival:.1f}", hard, f"{tuned:.1f}"]
+        rival = _best(args, task, rivals.kernel_ridge)
+        ours = [_ours(args, task, head) for head in (methods.kernel_head, methods.kernel_head_cv)]
+        return [str(task), *(f"{value:.1f}" for value in (rival, *ours))]
 
     columns = ("task", "kernel ridge", "L01KernelHead", 'with C="cv"')
     table("Kernels", columns, map(row, [*CIFAR, Task("cifar50", "clean")]))
