@@ -33,10 +33,9 @@ oldest-lightning: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 PYTHONPATH=$(VENV)/oldest $(PY) -m pytest --numprocesses 2 --dist loadfile \
 		tests/lightning tests/integration/test_ddp.py $(ARGS)
 
-# Times the heads and a batch on CUDA, or stops if there is none, and then runs every test that uses it.
-gpu: $(VENV)/installed-test
-	$(PY) -m benchmarks.device
-	$(PY) -m pytest -k cuda
+# Checks the heads on CUDA against the CPU and times them, in under eight minutes.
+gpu: $(VENV)/installed-demo
+	$(PY) -m benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(PY) -m ruff check .
