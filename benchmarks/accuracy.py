@@ -16,7 +16,7 @@ from benchmarks.data import Split
 from benchmarks.measure import table
 
 SETS = {"cifar": "CIFAR-10", "banking": "Banking77", "fashion": "Fashion", "cifar50": "cifar50"}
-HEADS = {"L01SVMHead": methods.head, "L01SVMHeadCV": methods.head_cv}
+HEADS = {"L01SVMHead": methods.head, "ridge=0": methods.hard_head}
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Patterned(Task):
 
 
 Leads = dict[Task, list[float]]
-"""Over the best rival: those of both heads, and of logistic regression."""
+"""Over the best rival: those of the heads, and of logistic regression."""
 
 CIFAR = [Task("cifar", labels) for labels in ("clean", "aggregate", "single", "worst", "30% pair")]
 TEN = [
@@ -82,7 +82,7 @@ TAILS = [
 ]
 PATTERNED = [
     Patterned("music", "single"),
-    *(Patterned(name, "rules") for name in ("trec", "hausa", "yoruba")),
+    *(Patterned(name, "machine") for name in ("trec", "hausa", "yoruba", "stance", "babe")),
 ]
 
 
@@ -111,23 +111,26 @@ def _best(args: argparse.Namespace, task: Task, rival: rivals.Rival) -> float:
     return max(map(statistics.mean, json.loads(path.read_text()).values()))
 
 
-def _compare(args: argparse.Namespace, title: str, tasks: Sequence[Task]) -> Leads:
-    """Print every rival and both heads."""
+def _compare(
+    args: argparse.Namespace, title: str, tasks: Sequence[Task], *, hard: bool = False
+) -> Leads:
+    """Print every rival and the head, and if asked its hard margin."""
+    heads = HEADS if hard else {"L01SVMHead": methods.head}
     leads: Leads = {}
 
     def row(task: Task) -> list[str]:
         others = [_best(args, task, rival) for rival in rivals.LINEAR.values()]
-        ours = [_ours(args, task, method) for method in HEADS.values()]
+        ours = [_ours(args, task, method) for method in heads.values()]
         leads[task] = [value - max(others) for value in (*ours, others[0])]
         cells = [f"{value:.1f} ({value - max(others):+.1f})" for value in ours]
         return [str(task), *(f"{value:.1f}" for value in others), *cells]
 
-    table(title, ("task", *rivals.LINEAR, *HEADS), map(row, tasks))
+    table(title, ("task", *rivals.LINEAR, *heads), map(row, tasks))
     return leads
 
 
 def linear(args: argparse.Namespace) -> None:
-    leads = _compare(args, "Accuracy, and the lead over the best rival", TEN)
+    leads = _compare(args, "Accuracy, and the lead over the best rival", TEN, hard=True)
     columns = zip(HEADS, zip(*leads.values(), strict=True), strict=False)
     rows = [[name, f"{statistics.mean(each):+.2f}", f"{min(each):+.2f}"] for name, each in columns]
     table("Leads", ("head", "mean lead", "least lead"), rows)
@@ -141,13 +144,13 @@ def patterns(args: argparse.Namespace) -> None:
         joined = replace(task, adds_trusted=True)
         best = max(_best(args, joined, rival) for rival in rivals.LINEAR.values())
         ours = statistics.mean(
-            _accuracy(task, methods.head_cv(split, trusted), split)
+            _accuracy(task, methods.head(split, trusted), split)
             for split, trusted in task.draws(args)
         )
         return [str(task), f"{best:.1f}", f"{ours:.1f} ({ours - best:+.1f})"]
 
     _compare(args, "Errors that follow a pattern", PATTERNED)
-    table("With 100 trusted rows", ("task", "best rival", "L01SVMHeadCV"), map(row, PATTERNED))
+    table("With 100 trusted rows", ("task", "best rival", "L01SVMHead"), map(row, PATTERNED))
 
 
 def tails(args: argparse.Namespace) -> None:
@@ -159,7 +162,7 @@ def plot(leads: Leads, path: Path) -> None:
     people = ("aggregate", "single", "worst")
     tasks = sorted(leads, key=lambda task: (task.labels not in people, task.labels != "clean"))
     names = [f"CIFAR-10N, {t.labels} (people's)" if t.labels in people else str(t) for t in tasks]
-    styles = {"L01SVMHead": "C0o", "L01SVMHeadCV": "C2s", "tuned logistic regression": "C3x"}
+    styles = {"L01SVMHead": "C2s", "with ridge=0": "C0o", "tuned logistic regression": "C3x"}
     for index, (label, style) in enumerate(styles.items()):
         axes.plot([leads[task][index] for task in tasks], names, style, label=label)
     axes.axvline(0, color="black", linewidth=0.8)
@@ -173,10 +176,9 @@ def plot(leads: Leads, path: Path) -> None:
 def kernel(args: argparse.Namespace) -> None:
     def row(task: Task) -> list[str]:
         rival = _best(args, task, rivals.kernel_ridge)
-        ours = [_ours(args, task, head) for head in (methods.kernel_head, methods.kernel_head_cv)]
-        return [str(task), *(f"{value:.1f}" for value in (rival, *ours))]
+        return [str(task), f"{rival:.1f}", f"{_ours(args, task, methods.kernel_head):.1f}"]
 
-    columns = ("task", "kernel ridge", "L01KernelHead", 'with C="cv"')
+    columns = ("task", "kernel ridge", "L01KernelHead")
     table("Kernels", columns, map(row, [*CIFAR, Task("cifar50", "clean")]))
 
 

@@ -32,9 +32,9 @@ TASKS = [
     ("banking", "30% pair", 10_000),
     *(("fashion", labels, 10_000) for labels in ("40% uniform", "30% pair")),
     ("music", "single", 600),
-    ("trec", "rules", 4600),
-    ("hausa", "rules", 1900),
-    ("yoruba", "rules", 1200),
+    ("trec", "machine", 4600),
+    ("hausa", "machine", 1900),
+    ("yoruba", "machine", 1200),
 ]
 
 

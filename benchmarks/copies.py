@@ -1,4 +1,4 @@
-"""What copies of rows cost the heads and the audit."""
+"""What copies of rows cost the head and the audit."""
 
 import argparse
 from pathlib import Path
@@ -27,12 +27,12 @@ def _row(args: argparse.Namespace, share: float, times: int, augmented: bool) ->
         split, wrong, originals = data.with_copies(args.features, seed, share, times, augmented)
         audit = audit_labels(split.x, split.y)
         ranking = average_precision_score(wrong[originals], audit.error_probability[originals])
-        heads = [head(split)().accuracy(split) for head in (methods.head, methods.head_cv)]
-        runs.append([*heads, ranking, 100 * float((audit.copies[originals] >= 0).float().mean())])
-    default, tuned, ranking, found = np.mean(runs, 0)
+        found = 100 * float((audit.copies[originals] >= 0).float().mean())
+        runs.append([methods.head(split)().accuracy(split), ranking, found])
+    accuracy, ranking, found = np.mean(runs, 0)
     kind = "augmented" if augmented else "exact"
     name = f"{share:.0%} stored {times} times, {kind}" if share else "none"
-    return [name, f"{default:.1f}", f"{tuned:.1f}", f"{ranking:.3f}", f"{found:.0f}"]
+    return [name, f"{accuracy:.1f}", f"{ranking:.3f}", f"{found:.0f}"]
 
 
 def main() -> None:
@@ -40,7 +40,7 @@ def main() -> None:
     parser.add_argument("--features", type=Path, required=True)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
-    columns = ("copies", "L01SVMHead", "L01SVMHeadCV", "average precision", "found to have one, %")
+    columns = ("copies", "L01SVMHead", "average precision", "found to have one, %")
     table("1800 CIFAR-10N rows, worst labels", columns, (_row(args, *case) for case in CASES))
 
 

@@ -18,7 +18,7 @@ from benchmarks.sources import (
     read_cifar,
     read_cifar50,
     read_fashion,
-    read_rule_labelled,
+    read_machine_labelled,
 )
 
 _AUGMENTED_ROWS, _VIEWS = 2000, 3
@@ -92,8 +92,8 @@ def banking(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
     return {"x": embed(texts, args.text_model), "y": labels}
 
 
-def trec(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
-    texts, labels = read_rule_labelled(args.source / "trec.csv", split)
+def sentences(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    texts, labels = read_machine_labelled(args.source / f"{args.name}.csv", split)
     return {"x": embed(texts, args.text_model), **labels}
 
 
@@ -102,8 +102,8 @@ def headlines(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
     path = args.source / f"{args.name}.csv"
     vectorizer = TfidfVectorizer(
         analyzer="char_wb", ngram_range=(2, 5), max_features=4000, sublinear_tf=True
-    ).fit(read_rule_labelled(path, "train")[0])
-    texts, labels = read_rule_labelled(path, split)
+    ).fit(read_machine_labelled(path, "train")[0])
+    texts, labels = read_machine_labelled(path, split)
     return {"x": torch.from_numpy(vectorizer.transform(texts).toarray()).float(), **labels}
 
 
@@ -125,7 +125,9 @@ def main() -> None:
         "cifar": cifar,
         "cifar50": cifar50,
         "banking": banking,
-        "trec": trec,
+        "trec": sentences,
+        "stance": sentences,
+        "babe": sentences,
         "hausa": headlines,
         "yoruba": headlines,
         "music": music,

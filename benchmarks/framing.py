@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks.measure import table
 from benchmarks.sources import read_cifar50
-from torchl01 import L01SVMHeadCV
+from torchl01 import L01SVMHead
 from torchl01.backbones import dinov2
 from torchl01.backbones.extractor import Extractor, build_extractor
 from torchl01.data.folds import assign_folds
@@ -49,7 +49,7 @@ def tokens(extractor: Extractor, pictures: list[Image.Image], framing: str) -> T
 def cross_validated(x: Tensor, labels: Tensor) -> str:
     folds, hits = assign_folds(labels, _FOLDS), 0
     for held in (folds == fold for fold in range(_FOLDS)):
-        head = L01SVMHeadCV(x.shape[1], int(labels.max()) + 1).fit(x[~held], labels[~held])
+        head = L01SVMHead(x.shape[1], int(labels.max()) + 1).fit(x[~held], labels[~held])
         hits += int((head.predict(x[held]) == labels[held]).sum())
     return f"{100 * hits / len(labels):.1f}"
 

@@ -51,9 +51,10 @@ JOBS = {
     "accuracy-linear": Job(
         "accuracy linear --features FEATURES --plot docs/images/noise.png", "cifar banking fashion"
     ),
-    "accuracy-patterns": Job("accuracy patterns --features FEATURES", _PATTERNED),
+    "accuracy-patterns": Job("accuracy patterns --features FEATURES", f"{_PATTERNED} stance babe"),
     "accuracy-tails": Job("accuracy tails --features FEATURES", "cifar fashion"),
     "accuracy-imbalance": Job("accuracy imbalance --features FEATURES", "fashion"),
+    "clean": Job("clean --features FEATURES --data SOURCE", f"{_SMALL} fashion stance babe"),
     "copies": Job("copies --features FEATURES", "cifar"),
     "accuracy-kernel": Job("accuracy kernel --features FEATURES", "cifar cifar50"),
     "tabular": Job("tabular --data SOURCE", measures=(*HEADS, "sklearn.py")),

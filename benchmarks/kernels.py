@@ -17,7 +17,7 @@ from torchl01.kernels import Columns
 
 METHODS = {
     "L01KernelHead": methods.kernel_head,
-    'L01KernelHead, C="cv"': methods.kernel_head_cv,
+    "L01KernelHead, ridge=0": partial(methods.kernel_head, ridge=0),
     "SVC": methods.svc,
 }
 

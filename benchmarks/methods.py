@@ -14,7 +14,7 @@ from torch import Tensor
 
 from benchmarks.data import Split
 from benchmarks.softmax import Softmax
-from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV
+from torchl01 import L01KernelHead, L01SVMHead
 
 
 @dataclass
@@ -45,9 +45,8 @@ def _head(kind: Any, data: Split, trusted: Split | None = None, **options: Any) 
 
 
 head = partial(_head, L01SVMHead)
-head_cv = partial(_head, L01SVMHeadCV)
+hard_head = partial(_head, L01SVMHead, ridge=0)
 kernel_head = partial(_head, L01KernelHead)
-kernel_head_cv = partial(_head, L01KernelHead, C="cv")
 
 
 def half_head(data: Split) -> Fit:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from benchmarks import data
 from benchmarks.measure import table
-from torchl01 import Audit, Estimate, L01SVMHeadCV, audit_labels
+from torchl01 import Audit, Estimate, L01SVMHead, audit_labels
 from torchl01.audit.audit import likely_errors
 from torchl01.cli.copies import Copies
 from torchl01.cli.fitter import Fitter
@@ -164,7 +164,7 @@ def _drawn_accuracies(task: Task, seeds: range) -> list[Draw]:
     first, everyone = audit_labels(task.x, task.labels), list(range(len(task.x)))
     suspects = first_suspects(first, task)
     audits = {1: first, 2: audit_after(task, suspects)}
-    head, draws = L01SVMHeadCV(task.x.shape[1], int(task.truth.max()) + 1), []
+    head, draws = L01SVMHead(task.x.shape[1], int(task.truth.max()) + 1), []
     for seed in seeds:
         sample_round = 1 + seed % 2
         audit = audits[sample_round]
@@ -193,7 +193,7 @@ def _drawn_accuracies(task: Task, seeds: range) -> list[Draw]:
     return draws
 
 
-def _unseen_accuracy(head: L01SVMHeadCV, task: Task) -> float:
+def _unseen_accuracy(head: L01SVMHead, task: Task) -> float:
     return float((head.predict(task.unseen) == task.unseen_truth).float().mean())
 
 
@@ -203,7 +203,7 @@ def accuracies(args: argparse.Namespace) -> Iterator[list[str]]:
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
         for name in args.tasks:
             task = narrowed(load(args.features, name, _ACCURACY_ROWS), _ACCURACY_COLUMNS)
-            head = L01SVMHeadCV(task.x.shape[1], int(task.truth.max()) + 1)
+            head = L01SVMHead(task.x.shape[1], int(task.truth.max()) + 1)
             draws = list(chain(*pool.map(partial(_drawn_accuracies, task), seeds)))
             columns = [
                 [_unseen_accuracy(head.fit(task.x, task.labels), task)],

@@ -1,4 +1,4 @@
-"""What each special route of the solver gains: fits with it, and with it switched off."""
+"""What each special route of the solver gains: hard-margin fits with it and without."""
 
 import argparse
 import contextlib
@@ -15,12 +15,11 @@ from benchmarks.settings import with_settings
 from torchl01 import L01SVMHead
 
 OFF = {
-    "restarts": {"solver.batch.max_cost": 0},
-    "sampling": {"solver.sampling.max_share": 0},
-    "screening": {"solver.fixed_rows.screening_ratio": math.inf},
-    "bordering": {"solver.gram.refactor_below": math.inf},
-    "deflation": {"solver.gram.max_deflated_classes": 0},
-    "sampled operator": {"solver.linear.classes_per_sampled_score": -1e-9},
+    "restarts": {"batch.max_cost": 0},
+    "sampling": {"sampling.max_share": 0},
+    "bordering": {"gram.refactor_below": math.inf},
+    "deflation": {"gram.max_deflated_classes": 0},
+    "sampled operator": {"linear.classes_per_sampled_score": -1e-9},
     "oneDNN": {},
 }
 Task = tuple[Callable[[], Split], float | None, tuple[str, ...]]
@@ -32,7 +31,6 @@ def tasks(features: Path) -> dict[str, Task]:
     return {
         "300 x 28, C = 100": (partial(data.tall, 0, 300), 100.0, ("restarts",)),
         "1000 x 28, C = 1000": (partial(data.tall, 0, 1000), 1000.0, ("restarts",)),
-        "1,000,000 x 28": (tall, None, ("screening",)),
         "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling",)),
         "5000 x 256": (partial(data.gaussians, 0, 5000, 256, 10), None, ("bordering",)),
         "Fashion": (fashion, None, ("sampling", "deflation", "sampled operator", "oneDNN")),
@@ -51,7 +49,7 @@ def tasks(features: Path) -> dict[str, Task]:
 
 def _fit(split: Split, C: float | None, without: str | None = None) -> str:
     head = with_settings(
-        L01SVMHead(split.x.shape[1], split.classes, C), OFF[without] if without else {}
+        L01SVMHead(split.x.shape[1], split.classes, C, ridge=0), OFF[without] if without else {}
     )
     # The processor decides on oneDNN, so switching it off means pretending to be another.
     other_processor = mock.patch("torchl01.linalg.products._blas_is_slow", return_value=False)

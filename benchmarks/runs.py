@@ -18,7 +18,7 @@ from benchmarks import training_data
 from benchmarks.data import Split
 from benchmarks.networks import BACKBONES, one_hidden_layer
 from benchmarks.training_data import Task, crop_and_mirror
-from torchl01 import L01SVMHead, L01SVMHeadCV
+from torchl01 import L01SVMHead
 from torchl01.lightning import L01Classifier, L01RefitCallback
 
 
@@ -34,8 +34,8 @@ def _name(rival: Rival) -> str:
     return f"q {rival.q}, dropout {rival.dropout}, smoothing {rival.smoothing}"
 
 
-TUNED_HEAD, HARD_HEAD, CROSS_ENTROPY, GCE = "L01SVMHeadCV", "L01SVMHead", "cross-entropy", "GCE"
-HEADS = {TUNED_HEAD: L01SVMHeadCV, HARD_HEAD: L01SVMHead}
+DEFAULT_HEAD, HARD_HEAD, CROSS_ENTROPY, GCE = "L01SVMHead", "ridge=0", "cross-entropy", "GCE"
+HEADS = {DEFAULT_HEAD: L01SVMHead, HARD_HEAD: partial(L01SVMHead, ridge=0)}
 CANDIDATES = {
     _name(rival := Rival(q, dropout, smoothing)): rival
     for q in (0.0, 0.4, 0.7, 1.0)

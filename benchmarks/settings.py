@@ -28,7 +28,7 @@ def changed(settings: Any, changes: Mapping[str, Any]) -> Any:
 
 
 def with_settings(head: Head, changes: Mapping[str, Any]) -> Head:
-    """Change one head's `HeadSettings`, and return it."""
+    """Change one head's `SolverSettings`, and return it."""
     head.settings = changed(head.settings, changes)
     return head
 

@@ -73,13 +73,16 @@ def read_cifar50(folder: Path, split: str) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2), torch.from_numpy(labels).long()
 
 
-def read_rule_labelled(path: Path, split: str) -> tuple[list[str], Labels]:
-    """The texts of "train" or "test". Training rows have the rules' labels under "rules"."""
+def read_machine_labelled(path: Path, split: str) -> tuple[list[str], Labels]:
+    """The texts of "train" or "test".
+
+    Training rows have the labels that rules or a language model gave them under "machine".
+    """
     with path.open(newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     classes = sorted({row["truth"] for row in rows})
     rows = [row for row in rows if row["split"] == split]
-    columns = {"y": "truth", "rules": "label"} if split == "train" else {"y": "truth"}
+    columns = {"y": "truth", "machine": "label"} if split == "train" else {"y": "truth"}
     labels = {
         name: torch.tensor([classes.index(row[column]) for row in rows])
         for name, column in columns.items()

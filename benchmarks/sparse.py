@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.svm import LinearSVC
 
 from benchmarks.measure import table, timed
-from torchl01 import L01SVMHeadCV
+from torchl01 import L01SVMHead
 
 ROWS, TEST_ROWS, COLUMNS = 20_000, 5000, 200_000
 TASKS = ((2, 100, 0.0), (2, 100, 0.2), (20, 100, 0.0), (20, 100, 0.2), (2, 1500, 0.2))
@@ -42,7 +42,7 @@ def _run(ours: bool, classes: int, words: int, noise: float) -> tuple[int, str]:
     x, y, x_test, y_test = corpus(classes, words, noise)
     model: Any = GridSearchCV(LinearSVC(), {"C": [0.03, 0.1, 0.3, 1, 3]}, cv=3)
     if ours:
-        model = L01SVMHeadCV(COLUMNS, classes)
+        model = L01SVMHead(COLUMNS, classes)
     _, seconds, memory = timed(lambda: model.fit(x, y))
     accuracy = (np.asarray(model.predict(x_test)) == y_test).mean()
     status = f", {model.result.status}" if ours else ""
@@ -61,7 +61,7 @@ def _rows() -> Iterator[list[object]]:
 
 def main() -> None:
     argparse.ArgumentParser(prog="python -m benchmarks.sparse", description=__doc__).parse_args()
-    columns = ("classes", "non-zeros", "random labels", "L01SVMHeadCV", "tuned LinearSVC")
+    columns = ("classes", "non-zeros", "random labels", "L01SVMHead", "tuned LinearSVC")
     table(f"{ROWS:,} x {COLUMNS:,}", columns, _rows())
 
 

@@ -13,10 +13,10 @@ from benchmarks import data, methods
 from benchmarks.data import Split
 from benchmarks.measure import COLUMNS, isolated, table, timed
 from benchmarks.methods import Fit
-from torchl01 import L01SVMHead, L01SVMHeadCV
+from torchl01 import L01SVMHead
 
 Method = Callable[[Split], Fit]
-HEADS = {"L01SVMHead": methods.head, "L01SVMHeadCV": methods.head_cv}
+HEADS = {"L01SVMHead": methods.head}
 _STEPS = (3, 5, 8, 12, 20, 40)
 _UNIT_STEPS = 20
 
@@ -48,8 +48,8 @@ def peers(split: Split, dual: bool) -> dict[str, Method]:
 def fashion(features: Path, seeds: int, with_peers: bool = True) -> None:
     draw = partial(data.fashion, features)
     ours = {
-        "L01SVMHeadCV": methods.head_cv,
         "L01SVMHead": methods.head,
+        "L01SVMHead, ridge=0": methods.hard_head,
         "L01SVMHead, float16 input": methods.half_head,
     }
     compare(
@@ -140,7 +140,7 @@ def warm(features: Path, seeds: int) -> None:
 
     heads = {
         "L01SVMHead": L01SVMHead,
-        "L01SVMHeadCV": L01SVMHeadCV,
+        "L01SVMHead, ridge=0": partial(L01SVMHead, ridge=0),
         "L01SVMHead, C = 4": partial(L01SVMHead, C=4.0),
     }
     table("Fashion, 10,000 x 1280", ("head", "warm, s", "cold, s"), map(row, heads, heads.values()))

@@ -19,7 +19,6 @@ from torchl01.sklearn import L01SVC
 Named = Iterator[tuple[str, np.ndarray, np.ndarray]]
 PAIRS = {
     "L01SVMHead - logistic": (L01SVC, lambda: LogisticRegression(max_iter=1000)),
-    "L01SVMHeadCV - logistic": (lambda: L01SVC(C="cv"), lambda: LogisticRegression(max_iter=1000)),
     "L01KernelHead - SVC": (lambda: L01SVC(kernel="rbf"), SVC),
 }
 _MOST_ROWS = 6000

@@ -17,7 +17,7 @@ import torch
 from benchmarks import runs
 from benchmarks.data import Split
 from benchmarks.measure import spread, table, timed
-from benchmarks.runs import CANDIDATES, CROSS_ENTROPY, GCE, HARD_HEAD, HEADS, TUNED_HEAD, Setup
+from benchmarks.runs import CANDIDATES, CROSS_ENTROPY, DEFAULT_HEAD, GCE, HARD_HEAD, HEADS, Setup
 from torchl01 import L01SVMHead
 
 TUNED_ON_IMAGES = "q 0.7, dropout 0.25, smoothing 0.2"
@@ -40,7 +40,7 @@ def _tasks(name: str, *labels: str) -> tuple[str, ...]:
 _SMALL_TASKS = (
     *_tasks("banking", "clean", "30% pair"),
     *_tasks("cifar50", "clean", "30% pair"),
-    *_tasks("trec", "clean", "30% pair", "rules"),
+    *_tasks("trec", "clean", "30% pair", "machine"),
     *_tasks("tail", "clean", "30% pair", "single"),
 )
 
@@ -49,14 +49,14 @@ class Table(NamedTuple):
     setup: Setup
     tasks: tuple[str, ...]
     seeds: int = 1
-    methods: tuple[str, ...] = (TUNED_HEAD, CROSS_ENTROPY, GCE, TUNED_ON_IMAGES)
+    methods: tuple[str, ...] = (DEFAULT_HEAD, CROSS_ENTROPY, GCE, TUNED_ON_IMAGES)
 
     def cells(self) -> list[Cell]:
         return list(itertools.product(self.tasks, self.methods, range(self.seeds)))
 
 
 def _on_50_classes(setup: Setup) -> Table:
-    methods = (TUNED_HEAD, CROSS_ENTROPY, GCE, TUNED_ON_50_CLASSES)
+    methods = (DEFAULT_HEAD, CROSS_ENTROPY, GCE, TUNED_ON_50_CLASSES)
     return Table(replace(setup, augment=True), _tasks("cifar50", "clean", "30% pair"), 2, methods)
 
 
@@ -70,7 +70,7 @@ TABLES = {
         methods=tuple(name for name, rival in CANDIDATES.items() if rival.q < 0.7),
     ),
     "scratch": Table(_SCRATCH, _tasks("cifar", "clean", "single", "worst", "30% pair"), 2),
-    "long": Table(replace(_SCRATCH, epochs=36), ("cifar, worst",), 2, (TUNED_HEAD,)),
+    "long": Table(replace(_SCRATCH, epochs=36), ("cifar, worst",), 2, (DEFAULT_HEAD,)),
     "pretrained": Table(_PRETRAINED, _tasks("cifar", "clean", "worst")),
     "scratch50": _on_50_classes(_SCRATCH),
     "pretrained50": _on_50_classes(_PRETRAINED),
@@ -81,7 +81,7 @@ TABLES = {
     "resnet": Table(
         Setup("resnet18", rows=6000, epochs=6, batch=128, lr=1e-3),
         _tasks("fashion", "clean", "30% pair"),
-        methods=(TUNED_HEAD, CROSS_ENTROPY),
+        methods=(DEFAULT_HEAD, CROSS_ENTROPY),
     ),
 }
 
@@ -133,7 +133,7 @@ def _in_turns(setup: Setup, split: Split, turns: int) -> tuple[float, float]:
     """Return the median seconds of so many whole runs under the head, and under cross-entropy."""
     seconds = [
         timed(partial(runs.train, runs.build(setup, split, method, 0), setup, split, 0))[1]
-        for method in (TUNED_HEAD, CROSS_ENTROPY) * turns
+        for method in (DEFAULT_HEAD, CROSS_ENTROPY) * turns
     ]
     return statistics.median(seconds[::2]), statistics.median(seconds[1::2])
 
@@ -148,7 +148,7 @@ def whole_runs(setup: Setup, tasks: tuple[str, ...], args: argparse.Namespace) -
             setup, runs.load(args.source, setup, task, 0).split, args.seeds or 3
         )
         rows.append([task, f"{ours:.1f}", f"{rival:.1f}", f"{ours / rival:.2f}"])
-    table("A whole run", ("task", f"{TUNED_HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), rows)
+    table("A whole run", ("task", f"{DEFAULT_HEAD}, s", f"{CROSS_ENTROPY}, s", "ratio"), rows)
 
 
 def warm_refits(args: argparse.Namespace) -> None:

@@ -3,7 +3,6 @@ model:
   backbone: efficientnet_b0
   weights: DEFAULT
   freeze_backbone: true
-  head: cv
 data:
   source: folder
   root: images

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoModel, AutoTokenizer, Trainer, TrainerCallback, TrainingArguments
 
-from torchl01 import L01Loss, L01SVMHeadCV
+from torchl01 import L01Loss, L01SVMHead
 
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 TOPICS = [
@@ -26,7 +26,7 @@ class Classifier(nn.Module):
     def __init__(self, classes: int) -> None:
         super().__init__()
         self.encoder = AutoModel.from_pretrained(NAME)
-        self.head = L01SVMHeadCV(self.encoder.config.hidden_size, classes)
+        self.head = L01SVMHead(self.encoder.config.hidden_size, classes)
         self.criterion = L01Loss(self.head)
 
     def embed(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:

@@ -6,11 +6,18 @@ from unittest import mock
 import pytest
 import torch
 
-from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHeadCV, certify
+from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, certify
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 DEVICES = ["cpu", pytest.param("cuda", marks=NO_CUDA)]
-HEADS = [L01SVMHead, L01SVMHeadCV, L01KernelHead, L01MKLHead]
+
+
+class HardMarginHead(L01SVMHead):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **{"ridge": 0, **options})
+
+
+HEADS = [L01SVMHead, HardMarginHead, L01KernelHead, L01MKLHead]
 
 
 def blobs(rows=90, columns=6, classes=3, spread=2.0, seed=0):
@@ -36,6 +43,7 @@ def certificate_of(result, x, y, **options):
     scale = 1 if result.column_scale is None else result.column_scale
     point = (result.weight / scale, result.bias, result.multipliers, result.C)
     kernel = {"kernel": result.kernel, "kernel_weights": result.kernel_weights}
+    options = {"costs": result.costs, **options}
     return certify(x * scale, y, *point, ridge=result.ridge, **kernel, **options)
 
 

@@ -81,8 +81,9 @@ def test_no_package_reads_anothers_private_names():
     private = [name for name in read if re.match("_[a-z]", name) and name in defined]
     assert private
     assert {name for name in private if read[name] - defined[name]} <= {
-        "_apply"
-    }  # That is torch's.
+        "_replace",
+        "_apply",
+    }  # Those are torch's and a NamedTuple's.
 
 
 @pytest.mark.parametrize(

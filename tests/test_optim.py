@@ -35,7 +35,7 @@ def test_run_to_the_end_it_equals_fit(classes, device):
 @pytest.mark.parametrize("C", [None, 4.0])
 def test_it_resumes_exactly_from_every_step(C):
     def new_head():
-        return with_settings(L01SVMHead(300, 3, C), {"solver.gram.refactor_below": 0})
+        return with_settings(L01SVMHead(300, 3, C), {"gram.refactor_below": 0})
 
     x, y = blobs(300, 300, 3, spread=0.1)
     state = L01ADMM(new_head()).state_dict()

@@ -12,8 +12,11 @@ import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 State = dict[str, Any]
+ESTIMATOR_FORMAT = 7
+"""The first pickle format in which an `L01SVC` names its own."""
 
 # Module paths in pickles
 
@@ -23,6 +26,7 @@ _MOVED = {
     "heads.audit": {"Audit": "audit.audit.Audit"},
     "heads.saved": {"Header": "heads.state_format.LabelFormat"},
     "heads.selection": {"Search": "compat.OldSearch", "Selection": "heads.records.Selection"},
+    "noise.quality": {"LabelQuality": "compat.OldVerdict"},
     "vision._preprocess": {"Preprocess": "backbones.preprocess.Preprocess"},
     "vision._timm": {"TimmPreprocess": "backbones.timm_networks.TimmPreprocess"},
 }
@@ -53,16 +57,23 @@ class OldSearch(NamedTuple):
 
 
 class OldVerdict:
-    """Holds the fields of what is now `LabelQuality`."""
+    """Holds the fields of what is now a `Judgement`."""
 
 
 # Pickled heads, estimators and Lightning modules
 
 
 def upgrade_head(state: State) -> State:
-    """Convert the attributes of a head in pickle formats 1 to 5."""
-    if "last_fit" in state:
-        return state
+    """Convert the attributes of a head in pickle formats 1 to 6."""
+    state = dict(state if "last_fit" in state else _head_with_record(state))
+    # Where a kernel head searched, a ridge of 0 left the ridge to the search.
+    if state.pop("_searches", False) and state["ridge"] == 0 and "memory_mb" in state:
+        state["ridge"] = None
+    return state
+
+
+def _head_with_record(state: State) -> State:
+    """Gather what formats 1 to 5 kept in several attributes."""
     from torchl01.heads.records import FitRecord
 
     state = dict(state)
@@ -74,7 +85,7 @@ def upgrade_head(state: State) -> State:
         state["last_fit"] = FitRecord(
             result=result,
             selection=selection,
-            label_quality=None if verdict is None else _label_quality(dict(vars(verdict))),
+            judgement=_judgement(verdict),
             chose_rows=chosen_by is not None,
         )
     state["label_format"] = state.pop("_header")
@@ -87,26 +98,45 @@ def upgrade_head(state: State) -> State:
     return state
 
 
-def _label_quality(fields: State) -> Any:
-    from torchl01.noise.quality import LabelQuality
+def upgrade_record(state: State) -> State:
+    """Convert a `FitRecord` of pickle format 6."""
+    if "label_quality" not in state:
+        return state
+    state = dict(state)
+    state["judgement"] = _judgement(state.pop("label_quality"))
+    return state
 
-    return LabelQuality(**_label_quality_fields(fields))
+
+def _judgement(old: OldVerdict | None) -> Any:
+    from torchl01.noise.judgement import Judgement
+
+    return None if old is None else Judgement(**_judgement_fields(vars(old)))
 
 
-def _label_quality_fields(old: State) -> State:
+def _judgement_fields(old: State) -> State:
+    """Earlier releases listed only the suspects. Their leads become -1, and the other rows' 1."""
+    logs = old["log_prob_correct" if "log_prob_correct" in old else "log_right"]
+    suspects, noise = old["suspects"], old["noise"]
+    alternative = torch.full_like(logs, -1, dtype=torch.int32)
     return {
-        "log_prob_correct": old["log_right"],
-        "suspects": old["suspects"],
-        "suggested": old["suggested"],
-        "noise": old["noise"],
-        "expected_error": old.get("doubt"),
+        "log_prob_correct": logs,
+        "alternative": alternative.index_copy_(0, suspects, old["suggested"].int()),
+        "lead": torch.ones_like(logs).index_fill_(0, suspects, -1),
+        "hinge": torch.full_like(logs, torch.nan),
+        "noise": noise,
+        "class_shares": torch.full_like(noise[0], torch.nan),
+        "expected_error": old.get("expected_error", old.get("doubt")),
         "copies": old.get("copies"),
     }
 
 
 def upgrade_estimator(state: State) -> State:
-    """Add what an `L01SVC` of an earlier release lacks."""
-    return {"ridge": 0.0, "_fitted_on": None, **state}
+    """Add what an `L01SVC` of an earlier release lacks, and keep the meaning of its ridge."""
+    state = {"ridge": 0.0, "_fitted_on": None, **state}
+    if state.pop("_format", None) is not None:
+        return state
+    searches = isinstance(state["C"], str | list | tuple | np.ndarray)
+    return state | {"ridge": None} if searches and state["ridge"] == 0 else state
 
 
 def matches_old_checksum(checksum: int | None, rows: np.ndarray, labels: np.ndarray) -> bool:
@@ -127,7 +157,7 @@ def upgrade_classifier(state: State) -> State:
 
 
 def upgrade_optimizer(old: State) -> State:
-    """Convert the solver's part of an `L01ADMM` state from formats 1 to 4."""
+    """Convert the solver's part of an `L01ADMM` state from formats 1 to 5."""
     if old["format"] <= 2:
         fitting = old["fitting"]
         scale = old["data"][2]
@@ -139,36 +169,38 @@ def upgrade_optimizer(old: State) -> State:
             "fit": None if old["done"] else _run_from_flat(fitting["state"]),
         }
     else:
-        progress = dict(old["bookmark"])
-    verdict = progress.pop("verdict", None)
-    progress["label_quality"] = None if verdict is None else _label_quality_fields(verdict)
-    run = progress["fit"]
-    if run is not None and not run["point"]["guided"]:
-        # Those releases also screened rows that the prox chose.
-        progress["fit"] = run | {"point": run["point"] | {"screen": None}}
-        if run["phase"]["kind"] == "screened finish":
-            progress["fit"]["phase"] = run["phase"] | {"kind": "finish"}
+        progress = dict(old["progress" if old["format"] == 5 else "bookmark"])
+    verdict = progress.pop("verdict", None) or progress.pop("label_quality", None)
+    progress |= {"columns_as_given": True, "ridge": None, "costs": None, "selection": None}
+    progress["judgement"] = verdict and _judgement_fields(verdict)
+    if (run := progress["fit"]) is not None and run["point"]["guided"]:
+        # The label model had fixed the rows: a kept one is beyond price, and the others are free.
+        kept = run["point"]["kept"]
+        progress["costs"] = torch.zeros_like(kept, dtype=torch.float64).masked_fill(kept, torch.inf)
+        point = run["point"] | {"quota": None}
+        progress["fit"] = run | {"point": point, "phase": {"kind": "finish"}, "cache": {}}
+    elif run is not None and run["phase"]["kind"] == "screened finish":
+        progress["fit"] = run | {"phase": run["phase"] | {"kind": "finish"}}
     summary = {name: old[name] for name in ("done", "status", "residuals", "objective")}
-    return {"format": 5, "progress": progress, **summary}
+    return {"format": 6, "progress": progress, **summary}
 
 
 def _run_from_flat(old: State) -> State:
     """Convert the single record of formats 1 and 2 to what `solver.checkpoint.restore` reads."""
     guided, steps = old.get("rows_given", False), old["phase_steps"]
     path = {name: old[name] for name in ("growth", "rounds", "discount", "norm")}
-    path["kind"] = "guided path" if guided else "path"
-    finish = "finish" if old["screen"] is None else "screened finish"
+    path["kind"] = "path"
     phases = {
         "start": {"kind": "start", "then": path, "steps_left": 3 - steps},
         "path": path | {"steps": steps},
-        "finish": {"kind": finish, "steps": steps, "moved": old["violation"]},
+        "finish": {"kind": "finish", "steps": steps, "moved": old["violation"]},
         "done": {"kind": "done", "violation": old["violation"]},
     }
     best = None
     if not guided and old["best"] is not None:
         best = {name: old[f"best_{name}"] for name in ("kept", "mixture", "objective")}
         best["model"] = old["best"]
-    point = ("model", "sigma", "keys", "shifts", "kept", "quota", "screen", "history")
+    point = ("model", "sigma", "keys", "shifts", "kept", "quota", "history")
     return {
         "point": {name: old.get(name) for name in point} | {"guided": guided},
         "best": best,

@@ -13,7 +13,7 @@ from torchl01.solver.result import Status, warn_if_unusable
 
 __all__ = ["L01ADMM"]
 
-_FORMAT = 5
+_FORMAT = 6
 
 
 class L01ADMM(torch.optim.Optimizer):

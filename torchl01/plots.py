@@ -117,7 +117,7 @@ def plot_margins(head: Head, features: Any, labels: Any, ax: Axes | None = None)
     groups = {
         "misclassified": (margins[wrong], "tab:red"),
         "inside the margin": (margins[~wrong & ~kept], "tab:orange"),
-        "kept": (margins[kept].clip(min=1), "tab:blue"),
+        "on or beyond it": (margins[kept].clip(min=1), "tab:blue"),
     }
     low, high = min(margins.min(), 0), max(margins.max(), 1)
     # A power of two as the width puts an edge at 0 and, unless the range is huge, at 1.
@@ -135,6 +135,23 @@ def plot_margins(head: Head, features: Any, labels: Any, ax: Axes | None = None)
     ax.set(xlabel="Margin", ylabel="Rows")
     ax.legend()
     return _figure(ax)
+
+
+def _marks(
+    head: Head, used: NDArray[Any], classes: NDArray[Any], margins: NDArray[Any]
+) -> tuple[NDArray[Any], NDArray[Any], list[str]]:
+    """Return masks of the rows to ring and to cross, and what those are called.
+
+    Only a fit's own result tells which rows inside a soft margin it kept.
+    """
+    result, labels = head.result, np.full(len(used), -1)
+    labels[used] = classes
+    if result is None or result.labels is None or not np.array_equal(result.labels.cpu(), labels):
+        on_margin = np.abs(margins - 1) <= head.tol
+        return on_margin, margins < 1 - head.tol, ["on the margin", "short of it"]
+    rows = np.flatnonzero(used)
+    support, dropped = (np.isin(rows, each.cpu()) for each in (result.support, result.dropped))
+    return support, dropped, ["support", "dropped"]
 
 
 def plot_boundary(head: Head, features: Any, labels: Any, ax: Axes | None = None) -> Figure:
@@ -162,13 +179,12 @@ def plot_boundary(head: Head, features: Any, labels: Any, ax: Axes | None = None
             if lead.min() < level < lead.max():
                 ax.contour(*grid, lead, [level], colors="0.2", linewidths=0.8, linestyles=style)
 
-    dropped, support = margins < 1 - head.tol, np.abs(margins - 1) <= head.tol
-    support &= np.ptp(scores, axis=0).any()  # A constant fit rests on no row.
+    support, dropped, names = _marks(head, used, classes, margins)
     x, y, tints = points[:, 0], points[:, 1], colours[classes]
     ax.scatter(x[~dropped], y[~dropped], s=10, c=tints[~dropped])
     ax.scatter(x[dropped], y[dropped], s=22, c=tints[dropped], marker="x", linewidths=1.2)
     rings = ax.scatter(x[support], y[support], s=70, facecolors="none", edgecolors="black")
     cross = ax.scatter([], [], s=22, color="black", marker="x", linewidths=1.2)
-    names = [f"support ({support.sum()})", f"dropped ({dropped.sum()})"]
+    names = [f"{names[0]} ({support.sum()})", f"{names[1]} ({dropped.sum()})"]
     ax.legend([rings, cross], names, loc="upper right")
     return _figure(ax)

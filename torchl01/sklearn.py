@@ -51,12 +51,11 @@ class L01SVC(ClassifierMixin, BaseEstimator):
     """A support vector classifier with the 0/1 loss, fitted on the CPU.
 
     Args:
-        C: The cost of giving up a row, on the heads' unit scale. None leaves the choice of rows
-            to a softmax that expects wrong labels. "cv" is the tuned SVM of `L01SVMHeadCV`, in
-            which that softmax also weighs the rows. A list of values chooses on held-out rows.
+        C: As in `L01SVMHead`: None has a judge of the labels give each row its own cost. "cv" is
+            the same as None, and a list is the `Cs` of `L01SVMHeadCV`.
         kernel: "linear" for `L01SVMHead`, any other kernel that `L01KernelHead` takes, or a list of
             kernels for `L01MKLHead`. A function is called with tensors.
-        ridge: Softens the margin, as in `L01SVMHead`. With C="cv", 0 leaves it to the search.
+        ridge: As in `L01SVMHead`. 0 is a hard margin.
         class_weight: "balanced", or a mapping from labels to weights.
         tol, max_iter, method, sigma, memory_mb: As in `torchl01.solve`.
 
@@ -74,7 +73,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         *,
         C: float | Sequence[float] | str | None = None,
         kernel: KernelLike | Sequence[KernelLike] = "linear",
-        ridge: float = 0.0,
+        ridge: float | None = None,
         class_weight: str | Mapping[Any, float] | None = None,
         tol: float = 1e-3,
         max_iter: int | None = None,
@@ -107,7 +106,7 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         if self.kernel == "linear" and (C == "cv" or isinstance(C, list | tuple)):
             if self.method != "path" or self.sigma is not None:
                 raise ValueError("choosing C on held-out rows needs method='path' and no sigma")
-            return L01SVMHeadCV(Cs=None if C == "cv" else C, ridge=self.ridge or None, **shared)
+            return L01SVMHeadCV(Cs=None if C == "cv" else C, ridge=self.ridge, **shared)
         shared |= {"C": C, "ridge": self.ridge, "method": self.method, "sigma": self.sigma}
         kernel: Any = self.kernel
         if kernel == "linear":
@@ -156,8 +155,8 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         assert result is not None
         # A given C needs no label model, so its fit stands where there is no room for one.
         with contextlib.suppress(MemoryError), torch.device("cpu"):
-            quality = head.ensure_label_quality(rows, labels, sample_weight, groups=groups)
-            head.calibrate_by_label_model(quality, rows)
+            judgement = head.ensure_judgement(rows, labels, sample_weight, groups=groups)
+            head.calibrate_by(judgement, rows, labels)
         self.head_, self.classes_, self._fitted_on = head, classes, _fingerprint(rows, labels)
         self.status_, self.n_iter_ = result.status, result.n_iter
         self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
@@ -206,9 +205,9 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         rows = self._validated(X, reset=False)
         labels = _positions(y, self.classes_, "y")
-        quality = self.head_.label_quality
-        if quality is not None and self._was_fitted_on(rows, labels):
-            found = audit_of(quality, torch.from_numpy(labels))
+        judgement = self.head_.judgement
+        if judgement is not None and self._was_fitted_on(rows, labels):
+            found = audit_of(judgement, torch.from_numpy(labels))
         else:
             found = self.head_.audit(rows, labels)
         given, suggested = (self.classes_[each.numpy()] for each in (found.given, found.suggested))
@@ -218,6 +217,9 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         if not isinstance(self._fitted_on, Fingerprint):
             return compat.matches_old_checksum(self._fitted_on, rows, labels)
         return self._fitted_on.matches(_fingerprint(rows, labels))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format": compat.ESTIMATOR_FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(compat.upgrade_estimator(state))

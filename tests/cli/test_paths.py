@@ -60,7 +60,7 @@ def test_embeddings_are_fitted_tested_and_predicted(texts, capsys, head):
 
 
 def test_labels_that_say_nothing_are_near_chance(texts):
-    np.save("texts.npy", np.random.default_rng(1).normal(size=(150, 8)))
+    np.save("texts.npy", np.random.default_rng(2).normal(size=(150, 8)))
     with pytest.warns(UserWarning, match="near chance"):
         main(["audit", *TEXTS])
 

@@ -67,7 +67,7 @@ def test_a_spot_check_counts_what_is_left_and_gives_the_true_accuracy(capsys):
     assert "on the same 100 spot-checked labels" in printed
 
 
-@pytest.mark.parametrize("head", ["cv", "linear"])
+@pytest.mark.parametrize("head", ["linear", "kernel"])
 def test_no_fit_trains_on_the_random_rows_and_each_is_scored_unseen(head):
     x, *_ = review(suspects=range(100, 150), random=range(40))
     events = []
@@ -91,7 +91,7 @@ def test_no_fit_trains_on_the_random_rows_and_each_is_scored_unseen(head):
         chosen_by = rows_of(options["validation"][0]) if options["validation"] else set()
         seen = chosen_by | set((labels >= 0).nonzero()[:, 0].tolist())
     assert scored >= set(range(40))
-    assert chosen_by == (set(range(40)) if head == "cv" else set())
+    assert chosen_by == set(range(40))
     assert options["checked"].nonzero()[:, 0].tolist() == [*range(40), *range(100, 150)]
 
 

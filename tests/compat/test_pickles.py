@@ -14,7 +14,7 @@ from tests.helpers import accuracy
 from torchl01 import L01KernelHead, L01SVMHeadCV, compat
 
 
-@pytest.fixture(params=[1, 2, 3, 4, 5, 6])
+@pytest.fixture(params=[1, 2, 3, 4, 5, 6, 7])
 def saved(request):
     path = Path(__file__).parent / f"pickles_format_{request.param}.xz"
     return pickle.loads(lzma.decompress(path.read_bytes())) | {"format": request.param}
@@ -44,11 +44,19 @@ def test_estimators_predict_as_they_did_and_fit_again(saved):
         assert estimator.fit(x, labels).score(x, labels) > 0.9
 
 
-@pytest.mark.parametrize("saved", [5, 6], indirect=True)
+@pytest.mark.parametrize("saved", [5, 6, 7], indirect=True)
 def test_an_estimator_still_knows_its_training_rows(saved):
     estimator, _ = saved["estimators"][0]
     audit = estimator.audit(saved["x"].numpy(), estimator.classes_[saved["y"]])
     assert audit.error_probability is not None
+
+
+def test_a_ridge_of_0_keeps_its_meaning(saved):
+    for name, (head, _, _) in saved["heads"].items():
+        searched = head.selection is not None and saved["format"] < 7
+        assert not searched or head.ridge is None, name
+    for estimator, _ in saved["estimators"]:
+        assert estimator.ridge == estimator.head_.ridge
 
 
 def test_an_optimizer_resumes_to_a_certificate(saved):

@@ -202,3 +202,14 @@ def test_a_memmap_with_ignored_labels_is_not_copied(kind, tmp_path):
         head.fit(mapped, y)
     torch.testing.assert_close(head.weight, kind(6, 3).fit(x, y).weight, atol=0.02, rtol=0)
     assert L01KernelHead(6, 3, C=4.0).fit(mapped, y).result.status == "certified"
+
+
+@pytest.mark.parametrize("C", [None, 4.0])
+def test_empty_columns_take_no_part_in_a_fit(C):
+    x, y = blobs(120, 20, spread=1.0)
+    x, places = x.relu(), torch.arange(20) * 50
+    wide = torch.zeros(120, 1000).index_copy(1, places, x).to_sparse_csr()
+    head = L01SVMHead(1000, 3, C).fit(wide, y)
+    assert torch.equal(head.weight[:, places], L01SVMHead(20, 3, C).fit(x.to_sparse(), y).weight)
+    assert head.weight.count_nonzero() == 60 and certify(wide, y, head.result)
+    assert head.fit(wide, y, warm_start=True).result.status == "certified"

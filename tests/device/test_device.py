@@ -62,10 +62,10 @@ def test_tf32_does_not_reach_the_scores(device):
 @pytest.mark.parametrize(
     ("name", "launches", "waits", "flops"),
     [
-        ("300 x 10", 6_500, 390, 1e7),
-        ("overlapping", 12_500, 410, 1.3e10),
-        ("apart", 15_500, 570, 1.6e10),
-        ("far apart", 17_000, 600, 1.5e10),
+        ("300 x 10", 7_500, 390, 1.4e7),
+        ("overlapping", 10_000, 370, 2.2e10),
+        ("apart", 14_500, 430, 2.8e10),
+        ("far apart", 24_000, 580, 3.4e10),
     ],
 )
 def test_a_default_fit_keeps_to_its_budget(name, launches, waits, flops):

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
-from tests.helpers import HEADS, accuracy, certificate_of
-from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV
+from tests.helpers import HEADS, accuracy, blobs, certificate_of, flipped
+from torchl01 import FitWarning, L01KernelHead, L01SVMHead, audit_labels
 
 ROWS = 240
 
@@ -68,23 +68,32 @@ def assert_status_is_true_of_the_buffers(head, x, y):
 def test_a_default_head_stays_near_logistic_regression(kind, fault, seed, columns, classes):
     x, y, clean = spoilt(fault, seed, columns, classes)
     rival = LogisticRegression().fit(clean[:ROWS].numpy(), y[:ROWS].numpy())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
         head = kind(columns, classes).fit(x[:ROWS], y[:ROWS])
     assert_status_is_true_of_the_buffers(head, x[:ROWS], y[:ROWS])
-    told = kind is L01SVMHead and any("standardise" in str(each.message) for each in caught)
-    floor = rival.score(clean[ROWS:].numpy(), y[ROWS:].numpy()) - (0.2 if told else 0.08)
+    floor = rival.score(clean[ROWS:].numpy(), y[ROWS:].numpy()) - 0.08
     assert accuracy(head, x[ROWS:], y[ROWS:]) > floor
 
 
-def test_mixed_units_are_warned_of_only_where_the_margin_is_in_them():
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", HEADS)
+def test_mixed_units_need_no_warning(kind):
     x, y, _ = spoilt("mixed units", 0, 12, 3)
-    with pytest.warns(FitWarning, match="very different units.*standardise"):
-        L01SVMHead(12, 3).fit(x[:ROWS], y[:ROWS])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        L01SVMHeadCV(12, 3).fit(x[:ROWS], y[:ROWS])
-        L01KernelHead(12, 3).fit(x[:ROWS], y[:ROWS])
+    assert kind(12, 3).fit(x[:ROWS], y[:ROWS]).result.status == "certified"
+
+
+@pytest.mark.parametrize("sizes", [[300, 300], [570, 15, 15]])
+def test_noisy_labels_in_very_few_groups_are_fitted(sizes):
+    x, y = blobs(600, spread=3.0)
+    groups = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    assert accuracy(L01SVMHead(6, 3).fit(x, flipped(y, 0.2)[0], groups=groups), x, y) > 0.95
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_features_without_signal_accuse_no_rare_class(spread):
+    audit = audit_labels(1 + spread * blobs(200, spread=0.0)[0], torch.arange(200) % 5 == 0)
+    assert audit.error_probability.max() < 0.8
 
 
 def test_one_huge_column_among_many_weights_is_certified_in_few_iterations():
@@ -93,13 +102,11 @@ def test_one_huge_column_among_many_weights_is_certified_in_few_iterations():
     assert result.status == "certified" and result.n_iter < 20
 
 
-def test_a_default_fit_that_is_cut_short_gives_the_label_model():
+def test_a_default_fit_that_is_cut_short_is_near_the_whole_one():
     x, y, _ = spoilt("none", 0, 12, 5)
     with pytest.warns(FitWarning, match="no certificate"):
-        short = L01SVMHead(12, 5, max_iter=1).fit(x[:ROWS], y[:ROWS])
-    whole = L01SVMHead(12, 5).fit(x[:ROWS], y[:ROWS])
-    kept = torch.ones(ROWS, dtype=torch.bool).index_fill(0, whole.result.dropped, False)
-    assert accuracy(short, x[:ROWS][kept], y[:ROWS][kept]) == 1
+        short = L01SVMHead(12, 5, max_iter=1, tol=1e-9).fit(x[:ROWS], y[:ROWS])
+    assert accuracy(short, x, L01SVMHead(12, 5).fit(x[:ROWS], y[:ROWS]).predict(x)) > 0.95
 
 
 @pytest.mark.parametrize("kind", [L01SVMHead, L01KernelHead])

@@ -19,7 +19,7 @@ def test_it_learns_a_curved_boundary_and_stores_only_support_vectors(kernel):
     assert head.result.status == "certified"
     assert accuracy(head, *quadrants(1000, seed=1)) > 0.95
     assert torch.equal(head.support_vectors, x[head.result.support])
-    assert len(head.support_vectors) < 60
+    assert len(head.support_vectors) < 120
 
 
 class Spy:

@@ -1,4 +1,4 @@
-"""The tuned heads are certified SVMs with a ridge."""
+"""A default head is a certified SVM with a ridge, and a cost for each row."""
 
 import pytest
 import torch
@@ -9,9 +9,9 @@ from torchl01 import FitWarning, L01KernelHead, L01MKLHead, L01SVMHead, L01SVMHe
 from torchl01.sklearn import L01SVC
 
 TUNED = {
-    "linear": L01SVMHeadCV,
-    "kernel": lambda *shape, **options: L01KernelHead(*shape, C="cv", **options),
-    "mkl": lambda *shape, **options: L01MKLHead(*shape, C="cv", **options),
+    "linear": L01SVMHead,
+    "kernel": L01KernelHead,
+    "mkl": L01MKLHead,
 }
 
 
@@ -22,7 +22,7 @@ def test_it_is_certified_by_the_admm_and_gives_up_the_wrong_labels(name, classes
     given, wrong = flipped(y, 0.2)
     head = TUNED[name](20, classes).fit(x, given)
     result, found = head.result, certificate_of(head.result, x, given)
-    assert result.status == "certified" and {line["phase"] for line in result.history} == {"finish"}
+    assert result.status == "certified"
     assert found and found.objective == pytest.approx(result.objective)
     assert result.ridge.shape == (300,) and head.selection.ridge > 0
     assert wrong[result.dropped].sum() > 0.85 * max(wrong.sum(), len(result.dropped))
@@ -79,10 +79,14 @@ def test_columns_in_mixed_units_are_certified_at_the_scale_that_the_result_names
 
 @pytest.mark.parametrize(
     "head",
-    [L01SVMHead(6, 3), L01SVMHeadCV(6, 3), L01KernelHead(6, 3), L01KernelHead(6, 3, C=[2, 8])],
+    [
+        L01SVMHead(6, 3),
+        L01SVMHead(6, 3, ridge=0),
+        L01KernelHead(6, 3),
+    ],
 )
 def test_a_fit_that_chose_its_own_c_gives_probabilities_of_the_true_class(head):
-    x, y = blobs(600, spread=1.2)
+    x, y = blobs(1500, spread=1.2)
     head.fit(x, flipped(y, 0.2)[0])
     x, y = blobs(3000, spread=1.2, seed=1)
     assert head.predict_proba(x).amax(1).mean().item() == pytest.approx(
@@ -106,18 +110,14 @@ def test_bad_trusted_rows_are_refused(validation, message):
         L01SVMHeadCV(6, 3).fit(*blobs(), validation=validation)
 
 
-def test_trusted_rows_are_refused_where_nothing_is_searched():
-    with pytest.raises(ValueError, match="head that searches"):
-        L01SVMHead(6, 3).fit(*blobs(), validation=blobs(seed=1))
+def test_trusted_rows_are_refused_with_a_number_for_c():
+    with pytest.raises(ValueError, match="needs C=None"):
+        L01SVMHead(6, 3, C=4.0).fit(*blobs(), validation=blobs(seed=1))
 
 
-def test_trusted_rows_choose_among_a_list_of_costs():
+def test_the_searching_spellings_give_the_default_fit():
     x, y = blobs(150, spread=1.0)
-    trusted = blobs(60, spread=1.0, seed=1)
-    names = ["cat", "dog", "eel"]
-    model = L01SVC(kernel="rbf", C=[1e-3, 8.0])
-    model.fit(x, [names[c] for c in y], validation=(trusted[0], [names[c] for c in trusted[1]]))
-    assert model.head_.selection.C == 8
-    assert model.head_.selection.scores[8, None] == pytest.approx(
-        accuracy(model.head_, *trusted), abs=0.03
-    )
+    assert torch.equal(L01SVMHeadCV(6, 3).fit(x, y).weight, L01SVMHead(6, 3).fit(x, y).weight)
+    assert torch.equal(L01KernelHead(6, 3, C="cv").fit(x, y)(x), L01KernelHead(6, 3).fit(x, y)(x))
+    estimators = [L01SVC(C=C).fit(x, y) for C in (None, "cv")]
+    assert (estimators[0].coef_ == estimators[1].coef_).all()

@@ -77,7 +77,7 @@ def test_the_audit_ranks_the_wrong_labels(head):
 
 def test_rows_merely_inside_the_margin_are_not_suspects():
     x, y = blobs(400, spread=0.6)
-    head = L01SVMHead(6, 3).fit(x, y)
+    head = L01SVMHead(6, 3, ridge=0).fit(x, y)
     suspects = set(head.audit(x, y).index.tolist())
     assert suspects == set(torch.nonzero(head.predict(x) != y)[:, 0].tolist())
     assert suspects < set(head.result.dropped.tolist())

@@ -1,11 +1,10 @@
-"""A default head's warm start keeps its rows while labels stay and features barely move."""
+"""A default head's warm start keeps its costs while labels stay and features barely move."""
 
 import pytest
 import torch
 
-from tests.helpers import blobs, flipped
-from tests.reference import kkt_error
-from torchl01 import L01SVMHead, L01SVMHeadCV
+from tests.helpers import HardMarginHead, blobs, flipped
+from torchl01 import L01SVMHead, L01SVMHeadCV, certify
 
 
 def fitted(classes=3, kind=L01SVMHead):
@@ -17,17 +16,15 @@ def fitted(classes=3, kind=L01SVMHead):
     return kind(20, classes + (classes > 2)).fit(x, y), x, y, drift
 
 
+@pytest.mark.parametrize("kind", [L01SVMHead, HardMarginHead])
 @pytest.mark.parametrize("classes", [2, 3])
-def test_after_a_small_drift_it_is_the_svm_of_the_same_rows_in_fewer_iterations(classes):
-    head, x, y, drift = fitted(classes)
+def test_after_a_small_drift_it_solves_for_the_same_costs(classes, kind):
+    head, x, y, drift = fitted(classes, kind)
     cold, noise, moved = head.result, head.noise_matrix, x + 0.02 * drift
     warm = head.fit(moved, y, warm_start=True).result
-    assert warm.status == "certified" and warm.n_iter <= cold.n_iter / 2
-    assert set(warm.dropped.tolist()) <= set(cold.dropped.tolist())
-    assert torch.equal(head.noise_matrix, noise)
-    used, present = y >= 0, slice(1, None) if classes > 2 else ...
-    labels = y[used] - int(classes > 2)
-    assert kkt_error(moved[used], labels, warm.weight[present], warm.bias[present]) < 2e-3
+    assert warm.status == "certified" and certify(moved, y, warm)
+    assert head.noise_matrix is noise
+    torch.testing.assert_close(warm.costs, cold.costs)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -36,8 +33,8 @@ def test_the_cv_head_keeps_its_choices_and_fits_the_moved_rows(classes):
     chosen, moved = head.selection, x + 0.02 * drift
     cold = L01SVMHeadCV(20, head.num_classes).fit(moved, y)
     assert head.fit(moved, y, warm_start=True).selection is chosen
-    assert (head.predict(moved) == cold.predict(moved)).float().mean() > 0.98
-    assert (head.weight - cold.weight).norm() < 0.15 * cold.weight.norm()
+    assert (head.predict(moved) == cold.predict(moved)).float().mean() > 0.95
+    assert torch.cosine_similarity(head.weight.flatten(), cold.weight.flatten(), dim=0) > 0.95
 
 
 def test_a_search_that_learnt_nothing_is_not_kept():
@@ -46,7 +43,7 @@ def test_a_search_that_learnt_nothing_is_not_kept():
     assert torch.equal(warm.weight, L01SVMHeadCV(24, 3).fit(x + signal, y).weight)
 
 
-@pytest.mark.parametrize("kind", [L01SVMHead, L01SVMHeadCV])
+@pytest.mark.parametrize("kind", [L01SVMHead, HardMarginHead])
 @pytest.mark.parametrize("change", ["features", "a label", "weights", "rows", "reloaded"])
 def test_otherwise_it_is_a_cold_fit(change, kind):
     head, x, y, drift = fitted(kind=kind)

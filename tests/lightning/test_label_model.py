@@ -8,7 +8,7 @@ from tests.lightning import toys
 from torchl01 import L01SVMHead
 from torchl01.data import limits
 from torchl01.lightning.callback import L01RefitCallback
-from torchl01.noise import analysis
+from torchl01.noise import judge
 
 
 def head_with_c():
@@ -17,18 +17,18 @@ def head_with_c():
 
 def test_a_probe_fits_one_only_when_its_audit_is_asked_for():
     probe, model = L01RefitCallback(head_with_c()), toys.softmax_model()
-    with spying_on(analysis, "fit_label_model") as spy:
+    with spying_on(judge, "fit_label_model") as spy:
         toys.trainer(probe).fit(model, toys.loader())
         assert spy.call_count == 0
         audit = probe.audit()
         assert probe.audit() is audit and spy.call_count == 1
-    expected = probe.head.estimate_label_quality(toys.features_of(model.backbone), toys.blobs()[1])
+    expected = probe.head.judge_labels(toys.features_of(model.backbone), toys.blobs()[1])
     torch.testing.assert_close(audit.error_probability, -expected.log_prob_correct.expm1())
 
 
 @pytest.mark.parametrize(("frozen", "fits"), [(True, 0), (False, 1)])
 def test_a_loss_gets_one_before_training_if_it_trains_anything(frozen, fits):
-    with spying_on(analysis, "fit_label_model") as spy:
+    with spying_on(judge, "fit_label_model") as spy:
         toys.trainer().fit(toys.classifier(head_with_c(), freeze_backbone=frozen), toys.loader())
     assert spy.call_count == fits
 

@@ -6,10 +6,9 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.settings import with_settings
 from tests.helpers import accuracy, blobs, certificate_of, flipped, spying_on
-from torchl01 import FitWarning, L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels
-from torchl01.noise.settings import SkewSettings
+from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels
+from torchl01.heads import trusted
 from torchl01.noise.skew import skew_correction
 from torchl01.solver.methods.newton import Newton
 
@@ -40,38 +39,30 @@ def test_a_label_that_rules_fall_back_on_is_not_learnt_as_a_large_class():
 @pytest.mark.parametrize("kind", [L01SVMHeadCV, lambda *shape: L01KernelHead(*shape, C="cv")])
 def test_trusted_rows_undo_a_skew_that_two_classes_cannot_show(kind):
     x, given, true = with_a_fallback_label(2)
-    rows, trusted, test = slice(600), slice(600, 700), slice(700, None)
+    rows, checked, test = slice(600), slice(600, 700), slice(700, None)
     alone = kind(21, 2).fit(x[rows], given[rows])
-    told = kind(21, 2).fit(x[rows], given[rows], validation=(x[trusted], true[trusted]))
+    told = kind(21, 2).fit(x[rows], given[rows], validation=(x[checked], true[checked]))
     assert certificate_of(told.result, x[rows], given[rows])
     assert accuracy(told, x[test], true[test]) > accuracy(alone, x[test], true[test]) + 0.03
 
 
-def test_rough_trials_choose_as_solved_ones_do():
+def test_rough_trials_choose_as_solved_ones_do(monkeypatch):
     x, given, true = with_a_fallback_label(4)
-    solved = {"trusted.trial_iterations": 100, "trusted.trial_tol": 1e-3}
-    rough, exact = (
-        with_settings(L01SVMHeadCV(21, 4), changes).fit(
-            x[:900], given[:900], validation=(x[900:1000], true[900:1000])
-        )
-        for changes in ({}, solved)
-    )
+    arguments = {"features": x[:900], "labels": given[:900]}
+    arguments["validation"] = x[900:1000], true[900:1000]
+    rough = L01SVMHead(21, 4).fit(**arguments)
+    monkeypatch.setattr(trusted, "_TRIAL_ITERATIONS", 100)
+    exact = L01SVMHead(21, 4).fit(**arguments)
     assert rough.selection.ridge == pytest.approx(exact.selection.ridge, rel=0.05)
     assert (rough.predict(x) == exact.predict(x)).float().mean() > 0.99
 
 
 def test_nearly_even_shares_are_evened_and_a_long_tail_is_left_alone():
     near, tail = torch.tensor([0.3, 0.26, 0.24, 0.2]), (3 * torch.linspace(0, 1, 10)).softmax(0)
-    evened = skew_correction(
-        near, near, 0 * near, expected_error=0.1, noisy=False, settings=SkewSettings()
-    )
+    evened = skew_correction(near, near, 0 * near, expected_error=0.1, noisy=False)
     torch.testing.assert_close(near * evened.offsets.exp(), torch.full((4,), 0.25))
-    assert not skew_correction(
-        near, near, 0 * near, expected_error=0.4, noisy=False, settings=SkewSettings()
-    ).offsets.any()
-    left = skew_correction(
-        tail, tail, 0 * tail, expected_error=0.1, noisy=False, settings=SkewSettings()
-    )
+    assert not skew_correction(near, near, 0 * near, expected_error=0.4, noisy=False).offsets.any()
+    left = skew_correction(tail, tail, 0 * tail, expected_error=0.1, noisy=False)
     assert left.offsets.abs().max() < 1e-6 and left.cost_factor == evened.cost_factor == 1
 
 
@@ -105,12 +96,11 @@ def test_errors_that_outnumber_a_rare_class_are_found():
     assert (audit_labels(x, given).error_probability[wrong] > 0.5).float().mean() > 0.8
 
 
-def test_a_few_massive_columns_need_no_newton_steps_and_dwarfing_ones_are_warned_of():
+@pytest.mark.parametrize("size", [1e3, 1e6])
+def test_a_few_massive_columns_need_no_newton_steps(size):
     x, y = blobs(400, 110, 10, spread=0.5)
-    sizes = torch.ones(110).index_fill(0, torch.arange(3), 1000)
+    sizes = torch.ones(110).index_fill(0, torch.arange(3), size)
     with warnings.catch_warnings(), spying_on(Newton, "direction") as spy:
         warnings.simplefilter("error")
         assert L01SVMHead(110, 10).fit(x * sizes, y).result.status == "certified"
     assert not spy.called
-    with pytest.warns(FitWarning, match="times as large as the usual one"):
-        L01SVMHeadCV(110, 10).fit(x * sizes**2, y)

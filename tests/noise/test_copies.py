@@ -1,5 +1,7 @@
 """Copies and groups are one piece of evidence."""
 
+from unittest import mock
+
 import pytest
 import torch
 from sklearn.metrics import average_precision_score
@@ -9,7 +11,6 @@ from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels
 from torchl01.data.folds import assign_folds
 from torchl01.noise import neighbours
 from torchl01.noise.copies import merge_sets
-from torchl01.noise.settings import NeighbourSettings
 
 X, TRUE = blobs(400, 300, 4, spread=0.2)
 Y, WRONG = flipped(TRUE, 0.25)
@@ -25,12 +26,9 @@ def repeated(times, jitter, rows=400):
 def test_neighbours_within_cells_are_nearly_all_the_true_ones():
     points = torch.nn.functional.normalize(blobs(3000, 8, 30, spread=1.0)[0])
     expected = torch.cdist(points, points).topk(6, largest=False).indices[:, 1:]
-    assert (
-        neighbours.nearest(points, 5, NeighbourSettings()).rows == expected
-    ).float().mean() > 0.995
-    found = neighbours.nearest(
-        points, 5, NeighbourSettings(max_exact_rows=0, min_cell_rows=200)
-    ).rows
+    assert (neighbours.nearest(points, 5).rows == expected).float().mean() > 0.995
+    with mock.patch.object(neighbours, "_CELL_ROWS", 200):
+        found = neighbours.nearest(points, 5).rows
     assert 0.9 < (found[:, :, None] == expected[:, None]).any(2).float().mean() < 1
 
 

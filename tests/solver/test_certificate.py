@@ -6,13 +6,6 @@ from sklearn.svm import SVC
 from tests.helpers import blobs
 from tests.reference import kkt_error
 from torchl01 import certify, solve
-from torchl01.data.ranks import Ranks
-from torchl01.data.training_set import make_training_set
-from torchl01.solver import conversion
-from torchl01.solver.admm import AdmmRun
-from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.phases import fixed_rows
-from torchl01.solver.problem import Problem
 
 
 @pytest.fixture(scope="module", params=[2, 4])
@@ -73,21 +66,3 @@ def test_tiny_weights_get_no_easier_check():
 def test_a_constant_classifier_is_not_certified():
     x, y = blobs(20, 3, 2)
     assert not certify(x, y, torch.zeros(3), 1.0, torch.zeros(20))
-
-
-def test_an_unfinished_fit_on_fixed_rows_is_not_certified_for_fewer_rows():
-    x, y = torch.tensor([[-2.0], [2.0], [1.0]]), torch.tensor([0, 1, 1])
-    data = make_training_set(x, y, ranks=Ranks())
-    problem = Problem(data=data, feature_map=LinearMap(data.x, data.ranks), input_C=1.0, tol=1e-3)
-    # The SVM of the first two rows, whose margin the third misses.
-    model = conversion.to_model(problem, torch.tensor([0.5]), torch.tensor(0.0))
-    multipliers = torch.full((2,), 0.125 * problem.units, dtype=torch.float64)
-    for third_is_kept, status in (False, "certified"), (True, "early_stopped"):
-        kept = torch.tensor([True, True, third_is_kept])
-        state, phase = fixed_rows.resume(
-            problem, kept=kept, model=model, keys=torch.arange(2), multipliers=multipliers
-        )
-        assert (
-            AdmmRun(problem=problem, state=state, phase=phase, max_iter=None).result().status
-            == status
-        )

@@ -115,13 +115,13 @@ def test_a_heads_ridge_is_at_unit_scale(kind, C):
     head, scaled = (kind(6, 3, C=C, ridge=0.2).double().fit(size * x, y) for size in (1, 64))
     assert head.result.status == "certified" and certificate_of(head.result, x, y)
     torch.testing.assert_close(scaled(64 * x), head(x))
-    assert len(head.result.support) > len(kind(6, 3, C=C).fit(x, y).result.support)
+    assert len(head.result.support) > len(kind(6, 3, C=C, ridge=0).fit(x, y).result.support)
 
 
 def test_the_estimator_passes_its_ridge_on():
     x, y = noisy(120, 6, 3, 1.0)
     spread = float((x - x.mean(0)).square().sum(1).mean())
-    assert L01SVC(ridge=0.2).fit(x, y).head_.result.ridge == pytest.approx(0.2 * spread)
+    assert L01SVC(C=4, ridge=0.2).fit(x, y).head_.result.ridge == pytest.approx(0.2 * spread)
     assert L01SVC(C="cv", ridge=0.2).fit(x, y).head_.selection.ridge == pytest.approx(0.2)
 
 

@@ -5,16 +5,15 @@ import math
 import pytest
 import torch
 
-from benchmarks.settings import solve_with, with_settings
+from benchmarks.settings import solve_with
 from tests.helpers import DEVICES, blobs, flipped, spying_on
 from tests.reference import kkt_error
-from torchl01 import L01SVMHead, solve
+from torchl01 import solve
 from torchl01.linalg import bordered
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.operator import DenseOperator, SampledOperator
 from torchl01.solver.methods.kernel_gradient import KernelGradient
 from torchl01.solver.methods.preconditioners import GramMatrix
-from torchl01.solver.phases.fixed_rows import ScreenedFinish
 
 # Each route's settings, and a function that only it calls.
 ROUTES = {
@@ -80,18 +79,6 @@ def test_many_rows_are_sampled_at_first_and_all_certified(device):
     assert kkt_error(x, y, result.weight.cpu(), result.bias.cpu()) < 2e-3
 
 
-@pytest.mark.parametrize(("classes", "spread"), [(2, 0.4), (5, 0.8), (5, 2.0)])
-def test_a_fit_on_screened_rows_ends_where_one_on_all_does(classes, spread):
-    x, y = blobs(4000, 6, classes, spread=spread)
-    expected = L01SVMHead(6, classes).fit(x, y)
-    small = {"solver.linear.min_capacity": 60, "solver.linear.capacity_per_weight": 0}
-    with spying_on(ScreenedFinish, "_after_solving") as spy:
-        head = with_settings(L01SVMHead(6, classes), small).fit(x, y)
-    assert spy.called
-    assert head.result.status == "certified"
-    assert (head.weight - expected.weight).norm() < 0.01 * expected.weight.norm()
-
-
 @pytest.mark.parametrize("changes", [{}, NO_BATCH], ids=["restarts", "sampled"])
 def test_a_rare_class_is_kept(changes):
     x, y = blobs(60_000, 4, 2, spread=4.0)
@@ -137,15 +124,3 @@ def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch)
     assert any(outside)
     assert result.status == "certified"
     assert result.objective == pytest.approx(expected.objective, rel=0.05)
-
-
-def test_a_path_that_stalls_solves_in_full_and_ends_at_the_same_point():
-    x, y = blobs(6000, 40, 10, spread=0.4)
-    expected, head = (
-        with_settings(L01SVMHead(40, 10), {"solver.fixed_rows.stalled_residual": limit}).fit(x, y)
-        for limit in (math.inf, 0.0)
-    )
-    assert head.result.status == expected.result.status == "certified"
-    path = [line for line in head.result.history if line["phase"] == "path"]
-    assert path[-1]["stationarity"] < 1e-3
-    assert (head.weight - expected.weight).norm() < 0.01 * expected.weight.norm()

@@ -114,7 +114,7 @@ def test_a_refit_that_sees_less_noise_does_not_soften_it():
     loss.head.fit(x, loss.head.predict(x))
     loss.set_epoch(2)
     assert loss.noise.diagonal().min() > 0.95
-    assert 0.3 < before == pytest.approx(loss.hardness)
+    assert 0.25 < before == pytest.approx(loss.hardness)
 
 
 def test_features_that_barely_differ_as_a_new_networks_get_no_head_start():

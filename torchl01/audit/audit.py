@@ -11,7 +11,7 @@ from torch import Tensor
 from torchl01.audit.spot_check import Estimate, count_wrong, is_spread, spread_sample
 from torchl01.data.arrays import as_list
 from torchl01.data.checks import check_count
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.judgement import Judgement
 
 _SHOWN = 10
 LIKELY = 0.8
@@ -170,17 +170,18 @@ def _take(column: Any, places: np.ndarray) -> Any:
     return column[places]
 
 
-def audit_of(quality: LabelQuality, classes: Tensor) -> Audit:
+def audit_of(judgement: Judgement, classes: Tensor) -> Audit:
     """Rank the suspects by their probability of being right, given all rows' class indices."""
-    margins, order = quality.log_prob_correct[quality.suspects].sort(stable=True)
-    rows = quality.suspects[order]
+    suspects, copies = judgement.suspects, judgement.copies
+    margins, order = judgement.log_prob_correct[suspects].sort(stable=True)
+    rows = suspects[order]
     return Audit(
         index=rows,
         given=classes[rows],
-        suggested=quality.suggested[order],
+        suggested=judgement.alternative[rows].long(),
         margin=margins,
-        error_probability=-quality.log_prob_correct.expm1(),
-        copies=torch.full_like(classes, -1) if quality.copies is None else quality.copies.clone(),
+        error_probability=-judgement.log_prob_correct.expm1(),
+        copies=torch.full_like(classes, -1) if copies is None else copies.clone(),
     )
 
 

@@ -14,7 +14,7 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet, make_training_set
 from torchl01.linalg import precision
 from torchl01.linalg.precision import full_precision
-from torchl01.noise.analysis import analyse_labels
+from torchl01.noise.judge import Judge
 from torchl01.solver.linear.feature_map import LinearMap
 
 
@@ -67,8 +67,9 @@ def audit_labels(
         if earlier_labels is not None:
             data = _with_earlier_labels(data, as_list(earlier_labels, "earlier_labels"), names)
         with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
-            quality = analyse_labels(LinearMap(data.x, data.ranks), data, thorough=True).quality()
-        audit = audit_of(quality, classes)
+            judge = Judge(LinearMap(data.x, data.ranks), data, thorough=True)
+            judgement = judge.judgement().for_given_rows(data)
+        audit = audit_of(judgement, classes)
 
     def named(indices: Tensor) -> Any:
         if isinstance(names, Tensor):

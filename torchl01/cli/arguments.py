@@ -214,7 +214,12 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         add("backbone", "NAME", text)
         add("weights", "FILE", "local weights; the backbone is told from them")
     if command == "fit":
-        add("head", "KIND", "cv (default), linear, kernel or mkl", choices=HEADS)
+        add(
+            "head",
+            "KIND",
+            "linear (default), kernel or mkl; cv is the same as linear",
+            choices=HEADS,
+        )
         add("epochs", "N", "fine-tune the backbone too, for so many epochs", type=_count, default=0)
         add(
             "lr",

@@ -24,7 +24,7 @@ from torchl01.cli.table import own_columns, write_table
 from torchl01.files import headings
 from torchl01.files.review_columns import ALL_SPLITS
 from torchl01.files.rows import Rows, short_list, sorted_classes
-from torchl01.heads.linear import L01SVMHeadCV
+from torchl01.heads.linear import L01SVMHead
 from torchl01.linalg.stored import Matrix
 from torchl01.models.saved_model import SavedModel
 
@@ -73,7 +73,7 @@ def run(options: Options) -> None:
     score = None
     if own_audit:  # With no model to go by, show whether the features suit the labels at all.
         fitter = Fitter(
-            head=L01SVMHeadCV(x.shape[1], len(classes)),
+            head=L01SVMHead(x.shape[1], len(classes)),
             rows=rows,
             features=features,
             classes=classes,
@@ -139,8 +139,8 @@ def _judge(
     if options.judge == "saved head":
         audit = head.audit(x, labels)
         return audit[~checked[audit.index.cpu()]]
-    quality = head.estimate_label_quality(x, labels, checked=checked)
-    audit = head.audit_by_label_model(quality, labels)
+    judgement = head.judge_labels(x, labels, checked=checked)
+    audit = head.audit_by(judgement, labels)
     return replace(audit, labels=labels, checked=checked.to(labels.device))
 
 

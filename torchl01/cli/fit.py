@@ -33,7 +33,7 @@ def run(options: Options) -> None:
     )
     copies.report()
 
-    head_name = options.head or "cv"
+    head_name = options.head or "linear"
     head = HEADS[head_name](features.values.shape[1], len(classes))
     fitter = Fitter(
         head=head,
@@ -125,8 +125,8 @@ def _fine_tune(fitter: Fitter, options: Options) -> tuple[Score | None, Audit]:
 
 def _audit_of_last_fit(fitter: Fitter) -> Audit:
     head = fitter.head
-    assert head.label_quality is not None
-    return head.audit_by_label_model(head.label_quality, fitter.labels)
+    assert head.judgement is not None
+    return head.audit_by(head.judgement, fitter.labels)
 
 
 def print_saved(path: Path | str, *new_data: str) -> None:

@@ -12,7 +12,6 @@ from torchl01.cli.inputs import Features
 from torchl01.files.review_columns import RANDOM
 from torchl01.files.rows import Rows
 from torchl01.heads.base import Head
-from torchl01.heads.records import FitKind
 
 
 @dataclass(kw_only=True)
@@ -28,7 +27,7 @@ class Fitter:
     """The rows to fit, ascending."""
     device: torch.device
     validates: bool = True
-    """Whether a head that searches gets the spot-checked rows as `validation`."""
+    """Whether a head that judges its labels gets the spot-checked rows as `validation`."""
 
     def __post_init__(self) -> None:
         self.x = self.features.take(self.chosen, self.device)
@@ -37,8 +36,7 @@ class Fitter:
         drawn = [row for row, each in self.rows.records.items() if each.checked_as == RANDOM]
         self.set_aside = self.sparing_classes(self.with_copies(drawn))
         self.validation = self.mask(drawn) & self.set_aside
-        searches = self.head.fit_kind in (FitKind.TUNED, FitKind.COST_SEARCH)
-        self.validation &= self.validates and searches
+        self.validation &= self.validates and self.head.judges_labels
 
     def mask(self, some: Collection[int]) -> Tensor:
         """Mark some rows among the chosen."""

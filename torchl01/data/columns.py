@@ -61,7 +61,7 @@ class ColumnStatistics:
         classes: int,
         settings: ColumnSettings = ColumnSettings(),
     ) -> None:
-        self.settings = settings
+        self.rows, self.settings = rows, settings
         self.dtype = rows.dtype
         if isinstance(rows, SparseScaledRows):
             members, sums, self.spreads, self.sizes = _of_sparse_rows(rows, labels, classes)
@@ -108,8 +108,10 @@ class ColumnStatistics:
         return gains / (gains * self.spreads)[live].norm()
 
     def evening_scale(self) -> Tensor | None:
-        """Powers of two, which round nothing, that even out columns in mixed units; else None."""
-        if not self.in_mixed_units() or (gains := self.gains(to_median=True)) is None:
+        """Powers of two, which round nothing, if the columns' sizes would hide the signal or leave
+        float32 too few digits for it; else None."""
+        gains = self.gains()
+        if gains is None or not (self.rows.lopsided or self.large_columns_hide_signal()):
             return None
         return (gains / gains.median()).log2().round().exp2().to(self.dtype)
 

@@ -67,6 +67,16 @@ class TrainingSet:
             len(self.x), self.x.device
         )
 
+    @property
+    def row_weights(self) -> Tensor:
+        """`weights`, or ones."""
+        ones = self.labels.new_ones(1, dtype=torch.float64).expand(len(self.labels))
+        return ones if self.weights is None else self.weights
+
+    def sum_by_class(self, values: Tensor) -> Tensor:
+        """Add up (rows, ...) values within each class, over all ranks."""
+        return self.ranks.sum(scatter_sum(self.labels, values, len(self.present)))
+
     def input_positions(self, rows: Tensor) -> Tensor:
         """Convert positions among these rows to positions among the given rows."""
         return rows if self.index is None else self.index[rows]
@@ -74,6 +84,12 @@ class TrainingSet:
     def select(self, values: Tensor) -> Tensor:
         """From a value for each given row, take those of the rows that count."""
         return values if self.index is None else values[self.index]
+
+    def spread(self, values: Tensor, missing: float) -> Tensor:
+        """The reverse of `select`, with `missing` for the rows that were left out."""
+        if self.index is None:
+            return values
+        return values.new_full((self.input_rows,), missing).index_copy_(0, self.index, values)
 
     def subset(self, rows: Tensor) -> "TrainingSet":
         """Take some of the rows. Every class must still occur among them."""

@@ -6,6 +6,8 @@ each fit, so they can be neither averaged nor copied in place.
 
 import contextlib
 import functools
+import inspect
+import traceback
 from collections.abc import Iterable, Iterator
 
 from torch import nn
@@ -51,16 +53,13 @@ def update_parameters(average: AveragedModel, model: nn.Module) -> None:
         twin.label_format, twin.last_fit = head.label_format, head.last_fit
 
 
-def _adapt_if_averaged(parent: nn.Module, name: str, child: nn.Module | None) -> None:
-    if isinstance(parent, AveragedModel) and child is not None and heads_of(child):
-        vars(parent)["update_parameters"] = functools.partial(update_parameters, parent)
+def follow_if_averaged() -> None:
+    """If an `AveragedModel` is copying the calling head, give it this `update_parameters`.
 
-
-@functools.cache
-def follow_averaged_models() -> None:
-    """Install, once, a hook that gives `update_parameters` to any `AveragedModel` with a head.
-
-    An `AveragedModel` tells its model nothing, so only a global hook can see it take its copy. The
-    hook is installed when a head is first copied, and does nothing to other modules.
+    An `AveragedModel` tells its model nothing, so the head looks for one among its callers.
     """
-    nn.modules.module.register_module_module_registration_hook(_adapt_if_averaged)
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code is AveragedModel.__init__.__code__:
+            average = frame.f_locals["self"]
+            vars(average)["update_parameters"] = functools.partial(update_parameters, average)
+            return

@@ -9,30 +9,31 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchl01.audit.audit import Audit, audit_of, rank_suspects
-from torchl01.data.arrays import as_matrix, as_tensor
+from torchl01.data.arrays import as_tensor
 from torchl01.data.checks import check_count, check_positive, check_ridge, class_indices
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
-from torchl01.heads.averaging import follow_averaged_models
+from torchl01.heads.averaging import follow_if_averaged
+from torchl01.heads.columns import Columns
 from torchl01.heads.diagnostics import warn_if_many_far, warn_if_memorised, warn_if_signal_hidden
 from torchl01.heads.fit import run_fit
 from torchl01.heads.probabilities import match_temperature
-from torchl01.heads.records import FitKind, FitOptions, FitRecord
+from torchl01.heads.records import FitOptions, FitRecord
 from torchl01.heads.rounding import recheck_after_rounding
 from torchl01.heads.scoring import Scorer
-from torchl01.heads.settings import HeadSettings
 from torchl01.heads.state_format import LabelFormat
 from torchl01.heads.training_run import name_rows
 from torchl01.heads.trusted import check_trusted_rows
 from torchl01.linalg.precision import full_precision
-from torchl01.linalg.stored import Matrix
-from torchl01.noise.analysis import analyse_labels
 from torchl01.noise.evidence import opinion_of
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.holdout import HELD_OUT_ROWS
+from torchl01.noise.judge import FOLDS, Judge
+from torchl01.noise.judgement import Judgement
 from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import FitWarning, Result, warn_if_unusable
+from torchl01.solver.settings import SolverSettings
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -40,13 +41,11 @@ SomeHead = TypeVar("SomeHead", bound="Head")
 class Head(Scorer):
     """A classifier that fits itself, and can audit the labels that it is given."""
 
-    settings = HeadSettings()
-    """The tuning numbers. A test or a benchmark may give one head others."""
-    _searches = False
-    """Whether C is chosen on held-out rows."""
+    settings = SolverSettings()
+    """A test or a benchmark may give one head others."""
     _costs: tuple[float, ...] | None = None
-    """If so, the values to try; None leaves them to the search."""
-    _folds = 3
+    """The values of the label model's C to try; None leaves them to its search."""
+    _folds = FOLDS
 
     def __init__(
         self,
@@ -72,8 +71,8 @@ class Head(Scorer):
 
     # What each kind of head provides
 
-    def feature_map(self, data: TrainingSet) -> FeatureMap:
-        """Return the map from these rows to the space in which the head is linear."""
+    def prepare(self, data: TrainingSet) -> tuple[Columns, TrainingSet, FeatureMap]:
+        """Return the columns to fit, the rows in those, and the map in which the head is linear."""
         raise NotImplementedError
 
     def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
@@ -91,26 +90,21 @@ class Head(Scorer):
     # Fitting
 
     @property
-    def fit_kind(self) -> FitKind:
-        """The kind of fit that the head's arguments ask for."""
-        if self._sigma is not None:
-            return FitKind.PAPER
-        if self._searches:
-            return FitKind.TUNED
-        return FitKind.DEFAULT if self.C is None else FitKind.GIVEN_COST
+    def judges_labels(self) -> bool:
+        """Whether the judge gives each row its cost, as it does unless C is a number."""
+        return self.C is None and self._sigma is None
 
     def fit_options(self) -> FitOptions:
         """Return the head's arguments as a fit reads them."""
         return FitOptions(
-            kind=self.fit_kind,
             C=self.C,
-            costs=self._costs,
+            Cs=self._costs,
             folds=self._folds,
             ridge=self.ridge,
             sigma=self._sigma,
             tol=self.tol,
             max_iter=self.max_iter,
-            settings=self.settings,
+            solver=self.settings,
         )
 
     def fit(
@@ -137,10 +131,10 @@ class Head(Scorer):
             groups: m names or numbers, shared by rows that belong together, such as one
                 patient's. No fold splits a group, and each counts once, as a row's copies do. A
                 fit with a number for C has no folds, and counts every row.
-            checked: A mask of the rows whose labels a person has confirmed. The label model then
-                does not doubt them, so a tuned head keeps them all.
-            validation: Features and trusted labels of other rows, drawn at random. They settle a
-                tuned head's class shares and ridge, or the C among a list. They are not fitted.
+            checked: A mask of the rows whose labels a person has confirmed. The judge then does
+                not doubt them, so only one far from all others is given up.
+            validation: Features and trusted labels of other rows, drawn at random. They settle the
+                classes' shares and the ridge, unless C is a number. They are not fitted.
             indices: Each row's index in the data set, or -1; by default its position. Under an
                 `L01Loss`, they tell which rows earlier fits have judged.
             interim: A quick, rough fit without a certificate, for between epochs.
@@ -150,11 +144,8 @@ class Head(Scorer):
             progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
         """
         options = replace(self.fit_options(), interim=interim)
-        if validation is not None and not self._searches:
-            raise ValueError(
-                "validation is for a head that searches: use L01SVMHeadCV, or a kernel head "
-                "with C='cv' or a list"
-            )
+        if validation is not None and not self.judges_labels:
+            raise ValueError("validation guides the judge of the labels, so it needs C=None")
         with full_precision():
             data = self.training_set(
                 features,
@@ -173,14 +164,14 @@ class Head(Scorer):
             names = None if run is None else name_rows(indices, data, Ranks(process_group))
             with data.ranks.releasing_peers_on_error():
                 if run is not None and names is not None:
-                    evidence = run.evidence(data, names, self.settings.noise)
+                    evidence = run.evidence(data, names)
                     options = replace(options, evidence=evidence, before_training=not run.trained)
                 warm = warm_start or (interim and options.evidence is not None)
                 previous, start = self._agreed_start(data.ranks) if warm else (None, None)
                 record = run_fit(
                     options,
                     data,
-                    self.feature_map,
+                    self.prepare,
                     trusted=trusted,
                     previous=previous,
                     start=start,
@@ -189,10 +180,10 @@ class Head(Scorer):
             self.store(record, data)
             if run is not None and names is not None:
                 run.note_fit(record, data, names, options.evidence)
-            warn_if_unusable(record.result, paper=options.kind is FitKind.PAPER)
+            warn_if_unusable(record.result, paper=self._sigma is not None)
             if self._uses_raw_distances():
                 warn_if_signal_hidden(data)
-            if options.kind in (FitKind.GIVEN_COST, FitKind.COST_SEARCH):
+            if self.C is not None and self._sigma is None:
                 warn_if_many_far(data)
         return self
 
@@ -244,8 +235,8 @@ class Head(Scorer):
             result, warning = recheck_after_rounding(
                 record.result, data, self._scores_on_rows_device, self.bias.dtype, self.tol
             )
-            if record.label_quality is not None:
-                self._match_temperature(record.label_quality, data.x, data.ranks)
+            if record.judgement is not None:
+                self._match_temperature(record.judgement, data)
             record = replace(
                 record, result=for_this_rank(result, data), buffers_fingerprint=self.fingerprint()
             )
@@ -265,11 +256,11 @@ class Head(Scorer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        follow_averaged_models()  # This may be the copy that an `AveragedModel` is making.
+        follow_if_averaged()
 
-    # The label model
+    # Judging labels apart from a fit
 
-    def estimate_label_quality(
+    def judge_labels(
         self,
         features: Any,
         labels: Any,
@@ -279,8 +270,8 @@ class Head(Scorer):
         checked: Any = None,
         indices: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
-    ) -> LabelQuality:
-        """Fit a label model in the head's feature space. The head's own fit plays no part."""
+    ) -> Judgement:
+        """Judge labels in the head's feature space. The head's own fit plays no part."""
         with full_precision():
             data = self.training_set(
                 features,
@@ -290,13 +281,14 @@ class Head(Scorer):
                 checked=checked,
                 process_group=process_group,
             )
-            analysis = analyse_labels(self.feature_map(data), data, settings=self.settings.noise)
+            _, data, feature_map = self.prepare(data)
+            judgement = Judge(feature_map, data, Cs=self._costs, folds=self._folds).judgement()
             if (run := self.training_run) is not None and not run.trained:
-                opinion = opinion_of(analysis.posterior, data, self.settings.noise.evidence)
-                run.remember(opinion, data, name_rows(indices, data, Ranks(process_group)))
-            return analysis.quality()
+                names = name_rows(indices, data, Ranks(process_group))
+                run.remember(opinion_of(judgement, data), data, names)
+            return judgement.for_given_rows(data)
 
-    def ensure_label_quality(
+    def ensure_judgement(
         self,
         features: Any,
         labels: Any,
@@ -305,9 +297,9 @@ class Head(Scorer):
         groups: Any = None,
         indices: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
-    ) -> LabelQuality:
-        """Return `label_quality`, estimating it first if need be from the rows of the last fit."""
-        quality = self.label_quality or self.estimate_label_quality(
+    ) -> Judgement:
+        """Return `judgement`, making it first if need be from the rows of the last fit."""
+        judgement = self.judgement or self.judge_labels(
             features,
             labels,
             sample_weight,
@@ -316,38 +308,35 @@ class Head(Scorer):
             process_group=process_group,
         )
         if self.last_fit is not None:
-            self.last_fit = replace(self.last_fit, label_quality=quality)
-        return quality
+            self.last_fit = replace(self.last_fit, judgement=judgement)
+        return judgement
 
-    def calibrate_by_label_model(self, quality: LabelQuality, features: Any) -> None:
-        """Give a temperature to a head that has none, from the rows that `quality` describes."""
-        if not self.temperature > 0:
-            counted = quality.log_prob_correct.isfinite().nonzero()[:, 0]
-            with full_precision():
-                self._match_temperature(quality, as_matrix(features, "features"), Ranks(), counted)
-
-    def _match_temperature(
-        self, quality: LabelQuality, x: Matrix, ranks: Ranks, rows: Tensor | None = None
+    def calibrate_by(
+        self,
+        judgement: Judgement,
+        features: Any,
+        labels: Any,
+        process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
-        """Make the head as sure of its training rows, these `rows` of x, as the label model is.
+        """Give a temperature to a head that has none, from the rows of a judgement."""
+        if not self.temperature > 0:
+            with full_precision():
+                counted = judgement.log_prob_correct.isfinite()
+                data = self.training_set(features, labels, counted, process_group=process_group)
+                self._match_temperature(judgement, data)
 
-        That model was calibrated on held-out rows, through its noise matrix, so this needs neither
-        more rows nor clean labels.
-        """
-        count, wanted = len(x if rows is None else rows), self.settings.calibration_rows
-        if count > wanted:
-            generator = torch.Generator().manual_seed(0)
-            sample = torch.randint(count, (wanted,), generator=generator, device="cpu")
-        else:
-            sample = torch.arange(count, device="cpu")
-        if rows is not None:
-            sample = rows.cpu()[sample]
-        scores = self._scores_on_rows_device(x[sample.to(x.device)])
-        scores = ranks.concatenate(
-            self.mask_absent_classes(scores.to(self.bias.device)).to(x.device)
-        )
-        if quality.expected_error is not None and len(scores):
-            temperature = match_temperature(scores.cpu(), float(quality.expected_error))
+    def _match_temperature(self, judgement: Judgement, data: TrainingSet) -> None:
+        """Set the temperature by a sample of the training rows."""
+        count, generator = len(data.labels), torch.Generator().manual_seed(0)
+        sample = torch.arange(count, device="cpu")
+        if count > HELD_OUT_ROWS:
+            sample = torch.randint(count, (HELD_OUT_ROWS,), generator=generator, device="cpu")
+        sample = sample.to(data.x.device)
+        scores = self._scores_on_rows_device(data.x[sample]).to(self.bias.device)
+        scores = data.ranks.concatenate(self.mask_absent_classes(scores).to(data.x.device))
+        labels = data.ranks.concatenate(data.present[data.labels[sample]])
+        if judgement.expected_error is not None:
+            temperature = match_temperature(scores.cpu(), labels.cpu(), judgement)
             self.temperature = torch.full_like(self.temperature, temperature)
 
     # Audits
@@ -362,7 +351,7 @@ class Head(Scorer):
         scores, classes = self._flat_scores_and_classes(self.checked_scores(features), labels)
         rows, suggested, margins = rank_suspects(scores, classes)
         chose_rows = self.last_fit is not None and self.last_fit.chose_rows
-        warn_if_memorised(scores, classes, self.label_quality if chose_rows else None)
+        warn_if_memorised(scores, classes, self.judgement if chose_rows else None)
         index = rows
         if indices is not None:
             indices = as_tensor(indices, "indices").to(rows.device).flatten()
@@ -376,11 +365,11 @@ class Head(Scorer):
             margin=margins,
         )
 
-    def audit_by_label_model(self, quality: LabelQuality, labels: Any) -> Audit:
-        """Rank the rows that `quality` describes, with labels in the head's format."""
-        labels = as_tensor(labels, "labels").to(quality.suspects.device)
+    def audit_by(self, judgement: Judgement, labels: Any) -> Audit:
+        """Rank the rows of a judgement, with labels in the head's format."""
+        labels = as_tensor(labels, "labels").to(judgement.lead.device)
         audit = audit_of(
-            quality, class_indices(labels, "labels", self.num_classes, self.ignore_index)
+            judgement, class_indices(labels, "labels", self.num_classes, self.ignore_index)
         )
         return replace(
             audit,

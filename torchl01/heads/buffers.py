@@ -11,10 +11,11 @@ from torchl01 import compat
 from torchl01.data import limits
 from torchl01.data.checks import check_count
 from torchl01.data.fingerprint import Fingerprint
+from torchl01.data.moving import moved_to
 from torchl01.heads import state_format
 from torchl01.heads.records import FitRecord, Selection
 from torchl01.heads.training_run import TrainingRun
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.judgement import Judgement
 from torchl01.solver.result import Result, Status
 
 
@@ -57,7 +58,7 @@ class FittedBuffers(nn.Module):
         record = self.last_fit
         if record is None:
             return None
-        certified = record.result.status == Status.CERTIFIED
+        certified = record.result.status == Status.CERTIFIED and not self.bias.is_meta
         if (
             certified
             and record.buffers_fingerprint
@@ -75,24 +76,24 @@ class FittedBuffers(nn.Module):
 
     @property
     def selection(self) -> Selection | None:
-        """What the last `fit` chose on held-out rows, if it searched."""
+        """What the last `fit` chose on held-out rows; None if C is a number."""
         return None if self.last_fit is None else self.last_fit.selection
 
     @property
-    def label_quality(self) -> LabelQuality | None:
-        """The label model's estimates for the rows of the last `fit`, if any have been made."""
-        return None if self.last_fit is None else self.last_fit.label_quality
+    def judgement(self) -> Judgement | None:
+        """That of the labels of the last `fit`, if they have been judged."""
+        return None if self.last_fit is None else self.last_fit.judgement
 
     @property
     def noise_matrix(self) -> Tensor | None:
         """The estimated share of each true class (row) that got each label (column).
 
-        It is None unless the head's last `fit` chose its own rows, and is not in the state dict.
+        It is None if C is a number, and is not in the state dict.
         """
         record = self.last_fit
-        if record is None or record.label_quality is None or not record.chose_rows:
+        if record is None or record.judgement is None or not record.chose_rows:
             return None
-        return record.label_quality.noise
+        return record.judgement.noise
 
     def fingerprint(self) -> Fingerprint:
         """Return that of the weights and of a sample of the other buffers, in any dtype alike."""
@@ -115,16 +116,18 @@ class FittedBuffers(nn.Module):
         raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FittedBuffers":
-        """Move or cast the buffers, as `Module.to` asks, subject to `keeps_precision`."""
+        """Move or cast the buffers, subject to `keeps_precision`. The record only moves."""
 
         def unrounded(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
             return moved if moved.itemsize >= tensor.itemsize else tensor.to(moved.device)
 
-        empty = self.bias.is_meta
+        empty, device = self.bias.is_meta, self.bias.device
         super()._apply(unrounded if self.keeps_precision else fn, recurse)
         for tensor in (*self._weights(), self.temperature) if empty else ():
             tensor.zero_()  # `to_empty` leaves what the memory held, which could pass for a fit.
+        if self.bias.device != device:
+            self.last_fit = None if empty else moved_to(self.last_fit, self.bias.device)
         return self
 
     def variable_buffers(self) -> list[str]:

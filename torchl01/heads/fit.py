@@ -1,341 +1,239 @@
-"""Every kind of fit, top down. Each takes checked rows, and returns a record for the head."""
+"""A fit, top down: judge the labels, weigh the rows, solve."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchl01.data.columns import ColumnStatistics
-from torchl01.data.scaling import ScaledRows
 from torchl01.data.training_set import TrainingSet, fingerprint_labels
-from torchl01.heads.cost_search import MakeFeatureMap, score_costs
-from torchl01.heads.diagnostics import warn_if_one_column_dwarfs
-from torchl01.heads.hard_margin import begin_hard_margin, resume_hard_margin
-from torchl01.heads.records import FitKind, FitOptions, FitRecord, Selection
-from torchl01.heads.soft_margin import (
-    SoftMarginSetup,
-    begin_from,
-    begin_soft_margin,
-    choose_soft_margin,
-    refit_soft_margin,
-    start_of,
+from torchl01.heads.columns import Columns
+from torchl01.heads.held_out import best_on_held_out_rows
+from torchl01.heads.records import FitOptions, FitRecord, Selection
+from torchl01.heads.trained_features import trial_ridge, with_wide_margin
+from torchl01.heads.trusted import TrustedRows, correction_by_trusted_rows
+from torchl01.heads.weighing import (
+    MIN_COST_SHARE,
+    Weighing,
+    counted_once,
+    in_small_classes,
+    judged_weighing,
+    plain_weighings,
+    ridge_unit,
+    start_from_label_model,
     weigh_rows,
 )
-from torchl01.heads.trained_features import (
-    begin_with_wide_margin,
-    solve_soft_margin,
-    trial_ridge,
-    with_doubts_cheaper,
-)
-from torchl01.heads.trusted import TrustedRows, correct_by_trusted_rows
-from torchl01.noise.analysis import LabelAnalysis, analyse_labels
-from torchl01.noise.copies import find_copies
-from torchl01.noise.distinct import distinct_rows
-from torchl01.noise.features import clip_rows
-from torchl01.noise.quality import LabelQuality, label_quality_of, noise_matrix_of
+from torchl01.noise.evidence import opinion_of
+from torchl01.noise.judge import Judge
+from torchl01.noise.judgement import Judgement
 from torchl01.solver import conversion, paper
 from torchl01.solver.admm import AdmmRun
-from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result, Status
+
+_ROUGH_TOL = 0.05
+"""For an interim fit. A finer one would not show in accuracy."""
+_MAX_DRIFT = 0.25
+"""Of ‖w‖. If a refit on the same rows moves w further, their labels must be judged again."""
+
+Prepare = Callable[[TrainingSet], tuple[Columns, TrainingSet, FeatureMap]]
+"""Gives the columns that a head fits, the rows in those, and their feature map."""
+
+
+class Begun(NamedTuple):
+    """A problem that is ready to solve, and how it was chosen."""
+
+    run: AdmmRun
+    selection: Selection | None = None
+    judgement: Judgement | None = None
+
+    def record(self, result: Result, options: FitOptions, data: TrainingSet) -> FitRecord:
+        """Return the record of a result of this problem, for the rows that it was made from."""
+        record = FitRecord(result=result, selection=self.selection)
+        if (judgement := self.judgement) is not None:
+            record = replace(record, judgement=judgement.for_given_rows(data))
+            if options.before_training:
+                record = replace(record, opinion=opinion_of(judgement, data))
+        if options.evidence is not None:
+            record = replace(record, layer_noise=options.evidence.layer.for_given_rows(data).noise)
+        if options.C is None:
+            record = replace(record, chose_rows=True, labels_fingerprint=fingerprint_labels(data))
+        return record
 
 
 def run_fit(
     options: FitOptions,
     data: TrainingSet,
-    make_feature_map: MakeFeatureMap,
+    prepare: Prepare,
     *,
     trusted: TrustedRows | None = None,
     previous: FitRecord | None = None,
     start: tuple[Tensor, Tensor] | None = None,
     progress: bool | None = None,
 ) -> FitRecord:
-    """Make the kind of fit that the options name.
+    """Fit checked rows, and return a record for the head.
 
     Args:
         options: The head's arguments.
         data: The training rows.
-        make_feature_map: Builds the feature map.
-        trusted: Other rows whose labels are known to be right, for a fit that searches.
-        previous: For a warm start of a fit that chooses its rows, the head's last fit.
+        prepare: Gives the head's view of them.
+        trusted: Other rows whose labels are known to be right.
+        previous: For a warm start, the head's last fit.
         start: For a warm start of a linear head, a weight and a bias shaped as a `Result`'s.
         progress: Whether to show a bar.
     """
+    columns, data, feature_map = prepare(data)
+    if options.sigma is not None:
+        problem = options.problem(data, feature_map, C=options.C or 1.0, ridge=0.0)
+        return FitRecord(result=paper.solve(problem, options.sigma, options.max_iter))
     if options.interim:
-        options = replace(options, tol=max(options.tol, options.settings.trained.rough_tol))
-    record = None
-    if start is not None and trusted is None and _evidence_suffices(options):
-        record = refit_by_evidence(options, data, previous, start, progress)
-    if record is None:
-        if options.evidence is not None:
-            previous = None  # As a backbone learns, the labels must be judged again.
-        record = _fit_by_kind(
-            options,
-            data,
-            make_feature_map,
-            trusted=trusted,
-            previous=previous,
-            start=start,
-            progress=progress,
-        )
-
-    if options.interim and record.result.status == Status.CERTIFIED:  # To the rough tolerance only.
-        record = replace(record, result=replace(record.result, status=Status.EARLY_STOPPED))
-    if options.evidence is not None:
-        layer_noise = noise_matrix_of(options.evidence.layer.posterior, data)
-        record = replace(record, layer_noise=layer_noise)
-    return record
-
-
-def _fit_by_kind(
-    options: FitOptions,
-    data: TrainingSet,
-    make_feature_map: MakeFeatureMap,
-    *,
-    trusted: TrustedRows | None,
-    previous: FitRecord | None,
-    start: tuple[Tensor, Tensor] | None,
-    progress: bool | None,
-) -> FitRecord:
-    match options.kind:
-        case FitKind.DEFAULT:
-            return fit_default(options, data, make_feature_map(data), previous, progress)
-        case FitKind.TUNED:
-            return fit_tuned(options, data, make_feature_map(data), trusted, previous, progress)
-        case FitKind.GIVEN_COST:
-            return fit_given_cost(options, data, make_feature_map(data), start, progress)
-        case FitKind.COST_SEARCH:
-            return fit_cost_search(options, data, make_feature_map, trusted, progress)
-        case FitKind.PAPER:
-            return fit_paper(options, data, make_feature_map(data))
-
-
-def _evidence_suffices(options: FitOptions) -> bool:
-    """Whether a warm start may take `refit_by_evidence` in the place of its own kind of fit."""
-    if options.evidence is None or options.kind not in (FitKind.DEFAULT, FitKind.TUNED):
-        return False
-    return options.interim or (options.kind is FitKind.TUNED and options.ridge != 0)
-
-
-def fit_default(
-    options: FitOptions,
-    data: TrainingSet,
-    feature_map: FeatureMap,
-    previous: FitRecord | None,
-    progress: bool | None,
-) -> FitRecord:
-    """Solve the hard-margin SVM of the rows whose labels the label model clearly agrees with."""
-    if previous is not None and _chose_among_these_rows(previous, data):
-        run = resume_hard_margin(options, data, feature_map, previous.result)
-        if run is not None:
-            return replace(previous, result=run.run(progress))
-
-    analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
-    analysis = analysis.with_evidence(options.evidence)
-    label_quality = analysis.quality(with_opinion=options.before_training)
-    record = partial(record_of_chosen_rows, data=data, label_quality=label_quality)
-    run = begin_hard_margin(options, analysis, feature_map)
-    if run is None:
-        return record(constant_fit(options, analysis, feature_map))
-    del analysis  # It holds a score for each row and class.
-    return record(run.run(progress))
-
-
-def fit_tuned(
-    options: FitOptions,
-    data: TrainingSet,
-    feature_map: FeatureMap,
-    trusted: TrustedRows | None,
-    previous: FitRecord | None,
-    progress: bool | None,
-) -> FitRecord:
-    """Solve the SVM with a ridge, on rows that the label model chooses and weighs."""
-    if previous is not None and trusted is None and _chose_among_these_rows(previous, data):
-        refitted = refit_soft_margin(options, data, feature_map, previous.result)
-        if refitted is not None:
-            return replace(previous, result=refitted)
-
-    # One ridge cannot suit columns in very different units, so those are evened out first. This
-    # changes the SVM's own features. The label model evens out milder cases only for itself.
-    column_scale = None
-    if isinstance(feature_map, LinearMap):
-        column_scale = ColumnStatistics(
-            feature_map.rows, data.labels, len(data.present)
-        ).evening_scale()
-    if column_scale is not None:
-        data = replace(data, x=data.x * column_scale)
-        feature_map = LinearMap(data.x, data.ranks)
-        if trusted is not None:
-            trusted = trusted._replace(x=trusted.x * column_scale)
-
-    plan = replace(options.settings.tuned.plan, costs=options.costs, folds=options.folds)
-    analysis = analyse_labels(feature_map, data, plan=plan, settings=options.settings.noise)
-    analysis = analysis.with_evidence(options.evidence)
-    if isinstance(feature_map, LinearMap) and analysis.clipped.evened:
-        warn_if_one_column_dwarfs(
-            feature_map.rows, len(data.present), options.settings.solver.linear
-        )
+        options = replace(options, tol=max(options.tol, _ROUGH_TOL))
+    model = None
     if trusted is not None:
-        analysis = correct_by_trusted_rows(options, analysis, feature_map, trusted)
+        trusted = trusted._replace(x=columns.of_rows(trusted.x))
+    elif start is not None:
+        model = conversion.to_model(data, feature_map, columns.of_weight(start[0]), start[1])
 
-    run, ridge = None, options.ridge or 0.0
-    if options.ridge == 0:
-        run = begin_hard_margin(options, analysis, feature_map)
-    elif (setup := choose_soft_margin(options, analysis, feature_map)) is not None:
-        if options.evidence is None or options.ridge:
-            run = begin_soft_margin(options, analysis, feature_map, setup)
+    record = None
+    if previous is not None and model is not None and options.C is None:
+        record = _refit_last_problem(options, data, feature_map, previous, model)
+    if record is None:
+        begun = begin_fit(options, data, feature_map, trusted=trusted, warm=model)
+        if options.interim and begun.run.problem.input_costs is not None and model is not None:
+            begun.run.step()  # It starts near its solution, so one rough iteration will do.
+            result = begun.run.result()
         else:
-            model = start_of(options, analysis, feature_map, setup.kept)
-            run, setup = begin_with_wide_margin(options, data, feature_map, setup, model)
-        ridge = setup.ridge / feature_map.scale**2
+            result = begun.run.run(progress)
+        record = begun.record(result, options, data)
+        if record.selection and not record.selection.scores and previous and previous.selection:
+            # Without a search of its own, a fit goes on showing the last one.
+            searched = replace(
+                record.selection, C=previous.selection.C, scores=previous.selection.scores
+            )
+            record = replace(record, selection=searched)
 
-    label_model = analysis.logits.label_model
-    selection = Selection(
-        C=label_model.C,
-        steps=None,
-        scores={(C, None): math.exp(score) for C, score in label_model.scores.items()},
-        ridge=ridge,
-    )
-    label_quality = analysis.quality(with_opinion=options.before_training)
-    if run is None:
-        result = constant_fit(options, analysis, feature_map)
-    else:
-        del analysis, label_model  # They hold a score for each row and class.
-        result = (
-            run.run(progress) if options.ridge == 0 else solve_soft_margin(options, run, progress)
-        )
-    if column_scale is not None:
-        column_scale = column_scale.to(result.weight)
-        result = replace(result, weight=result.weight * column_scale, column_scale=column_scale)
-    record = record_of_chosen_rows(result, data=data, label_quality=label_quality)
-    return replace(record, selection=selection)
+    result = columns.restore(record.result)
+    if options.interim and result.status == Status.CERTIFIED:  # To the rough tolerance only.
+        result = replace(result, status=Status.EARLY_STOPPED)
+    return replace(record, result=result)
 
 
-def refit_by_evidence(
-    options: FitOptions,
-    data: TrainingSet,
-    previous: FitRecord | None,
-    start: tuple[Tensor, Tensor],
-    progress: bool | None,
-) -> FitRecord | None:
-    """Solve a linear SVM with a ridge from the last fit, on rows that a training run chooses.
-
-    It needs no label model, and so counts copies and far rows as the loss does: one by one. For a
-    hard margin it is a point on the way, so only an interim fit.
-    Returns None if the run leaves only one class.
-    """
-    assert options.evidence is not None
-    feature_map, posterior = LinearMap(data.x, data.ranks), options.evidence.posterior(data)
-    rows = weigh_rows(options, data, posterior, distinct=distinct_rows(data, None), outliers=None)
-    if rows is None:
-        return None
-    units = feature_map.scale**2
-    setup = SoftMarginSetup(
-        kept=rows.kept, weights=rows.weights, ridge=(options.ridge or 0) * units
-    )
-    model = conversion.to_model(options.problem(data, feature_map, C=1.0, ridge=0.0), *start)
-    if options.ridge or options.interim:
-        setup = setup._replace(ridge=setup.ridge or trial_ridge(options, data, feature_map))
-        run = begin_from(model, options, data, feature_map, setup)
-    else:
-        run, setup = begin_with_wide_margin(options, data, feature_map, setup, model)
-    quality = label_quality_of(posterior, data, options.evidence.layer.expected_error, None)
-    result = solve_soft_margin(options, run, progress)
-    record = record_of_chosen_rows(result, data=data, label_quality=quality)
-    if options.kind is not FitKind.TUNED:
-        return record
-    searched = None if previous is None else previous.selection
-    searched = searched or Selection(C=math.nan, steps=None, scores={})
-    return replace(record, selection=replace(searched, ridge=setup.ridge / units))
-
-
-def fit_given_cost(
+def begin_fit(
     options: FitOptions,
     data: TrainingSet,
     feature_map: FeatureMap,
-    start: tuple[Tensor, Tensor] | None,
-    progress: bool | None,
-) -> FitRecord:
-    """Minimise the 0/1 objective at the user's C. No label model takes part."""
+    *,
+    trusted: TrustedRows | None = None,
+    warm: Tensor | None = None,
+) -> Begun:
+    """State the problem that the options ask for, and begin to solve it, perhaps from `warm`."""
+    if options.C is not None:
+        return _begin_with_equal_costs(options, data, feature_map, warm)
+    evidence, model = options.evidence, warm
+    if evidence is not None and warm is not None:
+        # The run's evidence needs no label model. It counts copies as the loss does: one by one.
+        judgement = evidence.judgement(data)
+        weighing = weigh_rows(judgement, data, ridge=0.0, trained=True)
+        selection = Selection(C=math.nan, steps=None, scores={})
+    else:
+        judge = Judge(feature_map, data, evidence=evidence, Cs=options.Cs, folds=options.folds)
+        judgement, weighing = _choose_weighing(options, judge, feature_map, trusted)
+        model = start_from_label_model(judge, feature_map)
+        selection = Selection(
+            C=judge.model.C,
+            steps=None,
+            scores={(C, None): math.exp(score) for C, score in judge.model.scores.items()},
+        )
+        data = counted_once(data, judgement)
+
+    units = feature_map.scale**2
+    if options.ridge:
+        weighing = weighing._replace(ridge=options.ridge * units)
+    elif evidence is not None and options.interim:
+        weighing = weighing._replace(ridge=trial_ridge(data, feature_map))
+    elif evidence is not None:
+        weighing, model = with_wide_margin(options, data, feature_map, weighing, model)
+    if options.ridge == 0 and not options.interim:
+        problem = weighing.hard_problem(options, data, feature_map)
+    else:
+        problem = weighing.problem(options, data, feature_map)
+    selection = replace(selection, ridge=problem.input_ridge / units, fit=weighing.name)
+    return Begun(AdmmRun.begin(problem, options.max_iter, model), selection, judgement)
+
+
+def _choose_weighing(
+    options: FitOptions, judge: Judge, feature_map: FeatureMap, trusted: TrustedRows | None
+) -> tuple[Judgement, Weighing]:
+    """Weigh the rows as the judge says, unless held-out rows prefer a plain fit or cannot tell."""
+    data = judge.data
+    # The length in the input's units that the label model sees as 1.
+    length = (1 if judge.linear else feature_map.scale) / float(judge.clipped.gain.median())
+    unit = ridge_unit(judge.distinct.data, length)
+    judgement = judge.judgement(judge.uncorrected)
+    small = in_small_classes(data, judgement)
+    plain = plain_weighings(judge, small, unit)
+    if data.ranks.sum(small.sum() - (~small).sum()) > 0:
+        return judgement, plain[0]
+
+    if trusted is not None:
+        correction = correction_by_trusted_rows(options, judge, feature_map, trusted, unit)
+    else:
+        # Held-out labels reward learning their errors, so skew is corrected only after the check.
+        if options.ridge is None and judge.evidence is None and not options.interim:
+            judged = judged_weighing(judge, judgement, judge.uncorrected, unit)
+            best = best_on_held_out_rows(judge, [judged, *plain], unit)
+            if best is not judged:
+                return judgement, best
+        correction = judge.skew()
+    if correction.offsets.any():
+        judgement = judge.judgement(correction)
+    return judgement, judged_weighing(judge, judgement, correction, unit)
+
+
+def _begin_with_equal_costs(
+    options: FitOptions, data: TrainingSet, feature_map: FeatureMap, warm: Tensor | None
+) -> Begun:
+    """Begin the papers' problem. Only a training run's evidence makes doubted rows cheaper."""
     assert options.C is not None
-    label_quality = None
-    if (evidence := options.evidence) is not None:
-        posterior = evidence.posterior(data)
-        label_quality = label_quality_of(posterior, data, evidence.layer.expected_error, None)
-        data = with_doubts_cheaper(options, data, posterior)
-    problem = options.unit_scale_problem(data, feature_map, C=options.C)
-    result = AdmmRun.begin(problem, options.max_iter, start).run(progress)
-    return FitRecord(result=result, label_quality=label_quality)
+    judgement, units = None, feature_map.scale**2
+    if options.evidence is not None:
+        judgement = options.evidence.judgement(data)
+        shares = judgement.log_prob_correct.exp().double().clamp_min(MIN_COST_SHARE)
+        data = replace(data, weights=data.row_weights * shares)
+    ridge = (options.ridge or 0.0) * units
+    problem = options.problem(data, feature_map, C=options.C / units, ridge=ridge)
+    return Begun(AdmmRun.begin(problem, options.max_iter, warm), judgement=judgement)
 
 
-def fit_cost_search(
+def _refit_last_problem(
     options: FitOptions,
     data: TrainingSet,
-    make_feature_map: MakeFeatureMap,
-    trusted: TrustedRows | None,
-    progress: bool | None,
-) -> FitRecord:
-    """Minimise the objective at the listed C that is most accurate on held-out or trusted rows.
+    feature_map: FeatureMap,
+    previous: FitRecord,
+    warm: Tensor,
+) -> FitRecord | None:
+    """Solve with the last fit's weights and costs, if the labels are the same and w moves little.
 
-    It is for the kernel heads, whose rows are in one process.
+    As a backbone learns, its labels must be judged again.
     """
-    clipped = clip_rows(ScaledRows(data.x, data.ranks), data.labels, len(data.present))
-    distinct = distinct_rows(data, find_copies(clipped, data.labels, options.settings.noise))
-    counted = distinct.counted_once(data)
-    searched = distinct.data if trusted is None else counted
-    accuracies = score_costs(options, searched, make_feature_map, trusted, progress)
-    best = max(accuracies, key=lambda C: accuracies[C])
-    selection = Selection(
-        C=best,
-        steps=None,
-        scores={(C, None): accuracy for C, accuracy in accuracies.items()},
-        ridge=options.ridge or 0.0,
+    last, fingerprint = previous.result, previous.labels_fingerprint
+    same = fingerprint is not None and fingerprint.matches(fingerprint_labels(data))
+    usable = (
+        last.status == Status.CERTIFIED and last.column_scale is None and last.costs is not None
     )
-
-    feature_map = make_feature_map(counted)
-    # Outside a training run the label model only gives the head its probabilities.
-    analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
-    analysis = analysis.with_evidence(options.evidence)
-    label_quality = analysis.quality(with_opinion=options.before_training)
-    if options.evidence is not None:
-        counted = with_doubts_cheaper(options, counted, analysis.posterior)
-    del analysis  # It holds a score for each row and class.
-    problem = options.unit_scale_problem(counted, feature_map, C=best)
-    result = AdmmRun.begin(problem, options.max_iter).run(progress)
-    return FitRecord(result=result, selection=selection, label_quality=label_quality)
-
-
-def fit_paper(options: FitOptions, data: TrainingSet, feature_map: FeatureMap) -> FitRecord:
-    """Run a paper's algorithm as printed, on the features in their own units."""
-    assert options.sigma is not None
-    problem = options.problem(data, feature_map, C=options.C or 1.0, ridge=0.0)
-    return FitRecord(result=paper.solve(problem, options.sigma, options.max_iter))
-
-
-def constant_fit(options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap) -> Result:
-    """Return the result for rows in which the label model can separate no two classes."""
-    C = analysis.logits.label_model.C / feature_map.scale**2
-    return conversion.constant_result(
-        options.problem(analysis.data, feature_map, C=C, ridge=0.0), []
-    )
-
-
-def record_of_chosen_rows(
-    result: Result, *, data: TrainingSet, label_quality: LabelQuality
-) -> FitRecord:
-    """Return the record of a fit whose rows the label model chose."""
-    return FitRecord(
-        result=result,
-        label_quality=label_quality,
-        chose_rows=True,
-        labels_fingerprint=fingerprint_labels(data),
-    )
-
-
-def _chose_among_these_rows(previous: FitRecord, data: TrainingSet) -> bool:
-    """Whether a fit chose its rows among these same labels and weights, on every rank."""
-    same = previous.labels_fingerprint is not None and previous.labels_fingerprint.matches(
-        fingerprint_labels(data)
-    )
-    return all(data.ranks.all_gather(same))
+    if options.evidence is not None or not all(data.ranks.all_gather(same and usable)):
+        return None
+    assert last.costs is not None
+    costs = data.select(last.costs.to(data.x.device)).double()
+    if isinstance(last.ridge, Tensor):
+        ridge = 1 / (2 * last.C)
+        data = replace(data, weights=ridge / data.select(last.ridge.to(costs)))
+        problem = options.problem(data, feature_map, C=last.C, ridge=ridge, costs=costs)
+    else:
+        data = replace(data, weights=costs / last.C)
+        problem = options.problem(data, feature_map, C=last.C, ridge=0.0)
+    run = AdmmRun.begin(problem, options.max_iter, warm)
+    result = run.run()
+    drift = problem.squared_norm(run.state.model - warm) / max(problem.squared_norm(warm), 1e-300)
+    return replace(previous, result=result) if drift < _MAX_DRIFT**2 else None

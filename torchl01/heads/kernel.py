@@ -1,7 +1,6 @@
 """The kernel and multiple-kernel heads."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, cast
 
 import torch
@@ -11,7 +10,7 @@ from torchl01.data.checks import check_costs, check_positive
 from torchl01.data.columns import ColumnStatistics
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
-from torchl01.heads.records import FitKind, FitOptions
+from torchl01.heads.columns import Columns
 from torchl01.heads.relevance import spreads_by_relevance
 from torchl01.kernels import (
     Gaussian,
@@ -51,7 +50,6 @@ class _ExpansionHead(Head):
         if isinstance(C, Sequence):
             if self._sigma is not None:
                 raise ValueError("method='paper' takes a single C")
-            self._searches = True
             self._costs = None if C == "cv" else check_costs(cast(Sequence[float], C))
         self.memory_mb = check_positive(memory_mb, "memory_mb")
         self.register_buffer("support_vectors", torch.zeros(0, in_features))
@@ -65,25 +63,13 @@ class _ExpansionHead(Head):
         """Return the kernels as the user gave them."""
         raise NotImplementedError
 
-    @property
-    def fit_kind(self) -> FitKind:
-        return FitKind.COST_SEARCH if self._costs is not None else super().fit_kind
-
-    def fit_options(self) -> FitOptions:
-        # With C="cv", a ridge of 0 leaves it to the search.
-        return replace(super().fit_options(), ridge=self.ridge or None)
-
-    @property
-    def _chooses_rows(self) -> bool:
-        return self.fit_kind in (FitKind.DEFAULT, FitKind.TUNED)
-
     def _resolve(self, kernel: KernelLike) -> Kernel:
         """Return the kernel's module. "rbf" may narrow if wrong labels are set aside first."""
-        return NarrowingGaussian() if self._chooses_rows and kernel == "rbf" else resolve(kernel)
+        return NarrowingGaussian() if self.judges_labels and kernel == "rbf" else resolve(kernel)
 
     @property
     def _evens_columns(self) -> bool:
-        return self._chooses_rows and all(map(finds_its_scale, self._given_kernels()))
+        return self.judges_labels and all(map(finds_its_scale, self._given_kernels()))
 
     def _kernels_for(self, data: TrainingSet) -> list[Kernel]:
         """Return the kernels to fit. Where large columns hide the others, each is rescaled."""
@@ -171,10 +157,8 @@ class L01KernelHead(_ExpansionHead):
         kernel: "rbf", "poly", "linear", "sigmoid", a module from `torchl01.kernels`, or a function
             from two batches of rows to their kernel matrix. "rbf" is `Gaussian()`, but it narrows
             with many rows if the head chooses which to keep, since it then memorises none.
-        C: As in `L01SVMHead`, for the kernel scaled to unit spread. A list of values chooses among
-            them on held-out rows. "cv" is the tuned SVM of `L01SVMHeadCV`, in which a softmax
-            chooses the rows and their weights.
-        ridge: As in `L01SVMHead`. With C="cv", 0 leaves it to the search.
+        C: As in `L01SVMHead`, for the kernel scaled to unit spread. "cv" is the same as None, and
+            a list is the `Cs` of `L01SVMHeadCV`.
         memory_mb: The budget for kernel values during a fit.
 
     The other arguments are `L01SVMHead`'s.
@@ -189,7 +173,7 @@ class L01KernelHead(_ExpansionHead):
         kernel: KernelLike = "rbf",
         C: Cost = None,
         *,
-        ridge: float = 0.0,
+        ridge: float | None = None,
         class_weight: ClassWeight = None,
         ignore_index: int = -100,
         tol: float = 1e-3,
@@ -216,8 +200,8 @@ class L01KernelHead(_ExpansionHead):
     def _given_kernels(self) -> list[Kernel]:
         return [self.kernel]
 
-    def feature_map(self, data: TrainingSet) -> FeatureMap:
-        return kernel_map(data, self._kernels_for(data)[0], self.memory_mb)
+    def prepare(self, data: TrainingSet) -> tuple[Columns, TrainingSet, FeatureMap]:
+        return Columns(), data, kernel_map(data, self._kernels_for(data)[0], self.memory_mb)
 
     def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {**super()._buffers_for(result, data), **_fitted_buffers_of(result.kernel, "kernel")}
@@ -247,7 +231,7 @@ class L01MKLHead(_ExpansionHead):
         kernels: Sequence[KernelLike] | None = None,
         C: Cost = None,
         *,
-        ridge: float = 0.0,
+        ridge: float | None = None,
         class_weight: ClassWeight = None,
         ignore_index: int = -100,
         tol: float = 1e-3,
@@ -286,11 +270,11 @@ class L01MKLHead(_ExpansionHead):
         kernels: list[Any] = list(self.kernels)
         return [each.kernel for each in kernels] if self._sigma is None else kernels
 
-    def feature_map(self, data: TrainingSet) -> FeatureMap:
+    def prepare(self, data: TrainingSet) -> tuple[Columns, TrainingSet, FeatureMap]:
         kernels = self._kernels_for(data)
         if self._sigma is None:
             kernels = list(map(Normalised, kernels, spreads_by_relevance(kernels, data)))
-        return kernel_map(data, kernels, self.memory_mb)
+        return Columns(), data, kernel_map(data, kernels, self.memory_mb)
 
     def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         assert result.kernel_weights is not None

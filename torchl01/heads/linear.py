@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from torchl01.data.checks import check_costs, check_count
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
+from torchl01.heads.columns import Columns, linear_columns
 from torchl01.heads.records import FitRecord
 from torchl01.linalg.products import project
 from torchl01.linalg.stored import Matrix
+from torchl01.noise.judge import FOLDS
 from torchl01.solver.api import MethodName
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
@@ -19,17 +21,20 @@ from torchl01.solver.result import Result
 
 
 class L01SVMHead(Head):
-    """A linear classifier that minimises ½‖w‖² + C·(the number of rows that miss the margin).
+    """A linear SVM that may give up a row, at a cost, rather than bend towards its label.
 
-    A "certified" fit is a local minimiser. That does not show that the best rows were given up.
+    By default a softmax that expects wrong labels judges each label as if it had not seen it, and
+    that gives each row a weight and a cost. The ADMM then decides which rows to give up. A
+    "certified" fit is a local minimiser. That does not show that the right rows were given up.
 
     Args:
         in_features: The length of a feature row.
         num_classes: At least 2.
-        C: The cost of giving up a row, for features centred and scaled to a mean squared norm of 1.
-            Given a number, the head minimises the objective. Given None, it keeps the rows that a
-            softmax which expects wrong labels clearly agrees with, and solves their SVM.
-        ridge: As in `solve`, on the same scale as C. With 0 the margin is hard.
+        C: One cost for every row, in the place of the judge's. This is the papers' problem,
+            ½‖w‖² + C·(rows that miss the margin), for features centred and scaled to a mean squared
+            norm of 1.
+        ridge: Softens the margin, as in `solve` and on the same scale as C. 0 is a hard margin.
+            None leaves it to held-out rows, or with a number for C means 0.
         class_weight: "balanced", or a weight for each class as a sequence or mapping.
         ignore_index: Rows with this label count in neither `fit` nor `loss`.
         tol, max_iter, method, sigma: As in `solve`. The paper's method does not scale the features.
@@ -44,7 +49,7 @@ class L01SVMHead(Head):
         num_classes: int,
         C: float | None = None,
         *,
-        ridge: float | None = 0.0,
+        ridge: float | None = None,
         class_weight: ClassWeight = None,
         ignore_index: int = -100,
         tol: float = 1e-3,
@@ -66,12 +71,13 @@ class L01SVMHead(Head):
         )
         self.register_buffer("weight", torch.zeros(num_classes, in_features))
 
-    def feature_map(self, data: TrainingSet) -> FeatureMap:
-        return LinearMap(data.x, data.ranks)
+    def prepare(self, data: TrainingSet) -> tuple[Columns, TrainingSet, FeatureMap]:
+        if self._sigma is not None:
+            return Columns(), data, LinearMap(data.x, data.ranks)
+        return linear_columns(data, evens=self.judges_labels)
 
     def _uses_raw_distances(self) -> bool:
-        evened = self.last_fit is not None and self.last_fit.result.column_scale is not None
-        return (self.C is not None or bool(self.ridge)) and self._sigma is None and not evened
+        return self.C is not None and self._sigma is None
 
     def _warm_start(self) -> tuple[FitRecord | None, tuple[Tensor, Tensor] | None]:
         previous, result = self.last_fit, self.result
@@ -104,24 +110,16 @@ class L01SVMHead(Head):
 
 
 class L01SVMHeadCV(L01SVMHead):
-    """The most accurate linear head: a certified 0/1 SVM with a ridge, tuned on held-out rows.
-
-    A softmax that expects wrong labels judges each label as if it had not seen it. That softmax
-    chooses the rows to give up and weighs the others, and the C that held-out rows give it sets the
-    ridge. The ADMM then solves the SVM. The certificate shows that the weights are that SVM's
-    optimum. It does not show that the right rows were given up, nor that the head is accurate.
+    """`L01SVMHead`'s default fit, with the label model's search laid open.
 
     Args:
-        Cs: The softmax's values of C to try; by default it searches for as long as it gains.
+        Cs: The values to try for the label model's inverse regularisation, as in scikit-learn's
+            `LogisticRegressionCV`. By default it searches for as long as it gains.
         folds: Into how many stratified parts to cut the rows. They are held out in turn, until
             some thousands of rows have been.
-        ridge: A ridge to use in the place of the one that the search chooses.
 
-    The other arguments are `L01SVMHead`'s. After a fit, `selection` says what was chosen,
-    `result.ridge` holds each row's ridge, and `noise_matrix` which class is mistaken for which.
+    The other arguments are `L01SVMHead`'s. After a fit, `selection` says what was chosen.
     """
-
-    _searches = True
 
     def __init__(
         self,
@@ -129,7 +127,7 @@ class L01SVMHeadCV(L01SVMHead):
         num_classes: int,
         Cs: Sequence[float] | None = None,
         *,
-        folds: int = 3,
+        folds: int = FOLDS,
         ridge: float | None = None,
         class_weight: ClassWeight = None,
         ignore_index: int = -100,

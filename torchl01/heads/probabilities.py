@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.moments import far_distance
+from torchl01.noise.judgement import Judgement
 
 
 def fit_temperature(scores: Tensor, labels: Tensor) -> float:
@@ -29,10 +30,32 @@ def fit_temperature(scores: Tensor, labels: Tensor) -> float:
     return _bisect(lambda T: (((scores / T).softmax(1) * scores).sum(1) - target).mean() > 0)
 
 
-def match_temperature(scores: Tensor, expected_error: float) -> float:
-    """The T at which the classes that lose have this much probability on average."""
-    expected_error = max(expected_error, 0.1 / len(scores))
-    return _bisect(lambda T: 1 - (scores / T).softmax(1).amax(1).mean() < expected_error)
+def match_temperature(scores: Tensor, labels: Tensor, judgement: Judgement) -> float:
+    """The T at which a head is as unsure of its training rows as the judge says it should be.
+
+    The judge was calibrated on held-out rows, through its noise matrix, so this needs neither more
+    rows nor clean labels. But unless noise is proven, the head must also answer for its errors on
+    these labels.
+    """
+    assert judgement.expected_error is not None
+    error = max(float(judgement.expected_error), 0.1 / len(scores))
+    matched = _bisect(lambda T: 1 - (scores / T).softmax(1).amax(1).mean() < error)
+    if judgement.noise_is_proven:
+        return matched
+    temperature, wrong = max(matched, fit_temperature(scores, labels)), scores.argmax(1) != labels
+
+    def sure_at(temperature: float) -> Tensor:
+        return (scores / temperature).softmax(1).amax(1) > 0.99
+
+    def too_sure(trial: float) -> Tensor:
+        """Whether under 95% of the sure rows may be right, allowing for chance."""
+        sure = sure_at(max(trial, temperature))
+        return sure.any() & ((sure & wrong).sum() + 2 > 0.035 * sure.sum())
+
+    # A linear model can be wrong where it is surest.
+    if (sure_at(temperature) & wrong).any():
+        return max(temperature, _bisect(too_sure))
+    return temperature
 
 
 def _bisect(too_cold: Callable[[float], Tensor]) -> float:
@@ -47,5 +70,5 @@ def _bisect(too_cold: Callable[[float], Tensor]) -> float:
 def probabilities(scores: Tensor, temperature: Tensor) -> Tensor:
     """The softmax, with any tie that rounding made broken in favour of the highest score."""
     shares = (scores / temperature).softmax(-1)
-    top = shares.amax(-1, keepdim=True)
-    return shares.scatter(-1, scores.argmax(-1, keepdim=True), top.nextafter(torch.ones_like(top)))
+    top = shares.amax(-1, keepdim=True) * (1 + torch.finfo(shares.dtype).eps)
+    return shares.scatter(-1, scores.argmax(-1, keepdim=True), top.clamp_max(1))

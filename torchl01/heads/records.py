@@ -1,88 +1,80 @@
 """What a head asks of a fit, and what it gets back."""
 
-import enum
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
+from torchl01 import compat
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.training_set import TrainingSet
-from torchl01.heads.settings import HeadSettings
 from torchl01.noise.evidence import RunEvidence
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.judgement import Judgement
 from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result
+from torchl01.solver.settings import SolverSettings
 
 Steps = tuple[int, int] | None
-
-
-class FitKind(enum.Enum):
-    """Each has a function in `fit.py`."""
-
-    DEFAULT = enum.auto()
-    TUNED = enum.auto()
-    GIVEN_COST = enum.auto()
-    COST_SEARCH = enum.auto()
-    PAPER = enum.auto()
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """A head's arguments, as a fit reads them. C and the ridge are at unit scale."""
 
-    kind: FitKind
     C: float | None
-    costs: tuple[float, ...] | None
-    """The values of C that a search tries."""
-    folds: int
+    """The cost of every row; None has the judge give each its own."""
     ridge: float | None
-    """None leaves it to a tuned fit, and otherwise means 0."""
+    """None leaves it to the judge, or with a number for C means 0."""
+    Cs: tuple[float, ...] | None
+    folds: int
     sigma: float | None
+    """A number asks for a paper's algorithm as printed."""
     tol: float
     max_iter: int | None
-    settings: HeadSettings
+    solver: SolverSettings
     evidence: RunEvidence | None = None
     """What the training run knows of the rows, once there has been training."""
     before_training: bool = False
-    """Whether such a run is about to begin, and wants the label model's opinion."""
+    """Whether such a run is about to begin, and wants the judge's opinion."""
     interim: bool = False
     """Whether a rough fit will do."""
 
     def problem(
-        self, data: TrainingSet, feature_map: FeatureMap, *, C: float, ridge: float
+        self,
+        data: TrainingSet,
+        feature_map: FeatureMap,
+        *,
+        C: float,
+        ridge: float,
+        costs: Tensor | None = None,
     ) -> Problem:
-        """Return the solver's problem, for a C and a ridge in the input's units."""
+        """Return the solver's problem, for a C, a ridge and any costs in the input's units."""
         return Problem(
             data=data,
             feature_map=feature_map,
             input_C=C,
             tol=self.tol,
             input_ridge=ridge,
-            settings=self.settings.solver,
+            input_costs=costs,
+            settings=self.solver,
         )
-
-    def unit_scale_problem(
-        self, data: TrainingSet, feature_map: FeatureMap, *, C: float
-    ) -> Problem:
-        """Return the solver's problem, for a C at unit scale and the head's own ridge."""
-        units = feature_map.scale**2
-        return self.problem(data, feature_map, C=C / units, ridge=(self.ridge or 0.0) * units)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """What a search chose."""
+    """What a fit chose on held-out rows."""
 
     C: float
-    """The label model's: the best of the given `Cs`, or else one step above the best that the
-    search found, which suits its blend. For a kernel head that was given a list, the objective's.
-    """
+    """The label model's inverse regularisation: the best of the given `Cs`, or else one step above
+    the best that the search found, which suits its blend."""
     steps: Steps
     """None. In a head that an earlier release saved, the first and last iteration of its fit."""
     scores: dict[tuple[float, Steps], float]
     """The held-out score, from 0 to 1, of every (C, steps) that was tried."""
     ridge: float = 0.0
     """At the heads' unit scale, for a row of weight 1."""
+    fit: str = "judged"
+    """Which problem was solved: "judged", "all rows kept" or "equal costs"."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,14 +83,19 @@ class FitRecord:
 
     result: Result
     selection: Selection | None = None
-    label_quality: LabelQuality | None = None
-    """The label model's estimates for the training rows, if any were made."""
+    judgement: Judgement | None = None
+    """Of the given rows, if they have been judged."""
     chose_rows: bool = False
-    """Whether those estimates chose the rows that the fit kept."""
+    """Whether that judgement gave the rows their costs."""
     labels_fingerprint: Fingerprint | None = None
     """If so, a fingerprint of the labels, weights and groups. A warm refit needs the same."""
+    opinion: Tensor | None = None
+    """That judgement as a training run remembers it, if one is about to begin."""
     layer_noise: Tensor | None = None
     """In a training run, the noise matrix by the loss's layer alone. Unlike the label model's it is
     the same after a rough fit and a full one, so validating a run does not change it."""
     buffers_fingerprint: Fingerprint | None = None
     """A fingerprint of the head's buffers as stored, which alone have the certificate."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(compat.upgrade_record(state))

@@ -26,6 +26,10 @@ from torchl01.solver.prediction import in_label_format
 from torchl01.solver.result import FitWarning
 
 SomeScorer = TypeVar("SomeScorer", bound="Scorer")
+_NO_TEMPERATURE = (
+    "predict_proba needs a temperature, which a fit with a number for C does not choose: "
+    "call calibrate on held-out rows"
+)
 
 
 class Scorer(FittedBuffers):
@@ -115,8 +119,13 @@ class Scorer(FittedBuffers):
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")
 
     def checked_scores(self, features: Any) -> Tensor:
-        """Return `unrounded_scores` of any array. Raises if unfitted, or on NaN or inf."""
+        """Return `unrounded_scores` of any array. Raises if unfitted, or on NaN or inf.
+
+        A compiled or exported graph cannot look for those values, and passes them on.
+        """
         self._require_fit()
+        if torch.compiler.is_compiling():
+            return self.unrounded_scores(features)
         features, parts = self._as_features(features), [slice(None)]
         if isinstance(features, Tensor):
             features = as_tensor(features, "features")
@@ -200,11 +209,10 @@ class Scorer(FittedBuffers):
 
     def probabilities_of(self, scores: Tensor) -> Tensor:
         """Turn `checked_scores` into probabilities."""
-        if not self.temperature > 0:
-            raise RuntimeError(
-                "predict_proba needs a temperature, which a fit with a number for C does not "
-                "choose: call calibrate on held-out rows"
-            )
+        if torch.compiler.is_compiling():
+            torch._assert_async(self.temperature > 0, _NO_TEMPERATURE)
+        elif not self.temperature > 0:
+            raise RuntimeError(_NO_TEMPERATURE)
         return probabilities(self.mask_absent_classes(scores), self.temperature)
 
     def ensure_temperature(self) -> None:

@@ -4,22 +4,21 @@ from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchl01 import compat
 from torchl01.data.fingerprint import Fingerprint
-from torchl01.data.training_set import TrainingSet
-from torchl01.heads.fit import constant_fit, record_of_chosen_rows
-from torchl01.heads.hard_margin import begin_hard_margin
+from torchl01.data.moving import moved_to
+from torchl01.data.training_set import TrainingSet, fingerprint_labels
+from torchl01.heads.columns import Columns
+from torchl01.heads.fit import begin_fit
 from torchl01.heads.linear import L01SVMHead
-from torchl01.heads.records import FitKind, FitOptions, FitRecord
+from torchl01.heads.records import FitOptions, FitRecord, Selection
 from torchl01.linalg.precision import full_precision
-from torchl01.noise.analysis import analyse_labels
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.judgement import Judgement
 from torchl01.solver import checkpoint
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.checkpoint import Saved
+from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
 
@@ -33,7 +32,7 @@ class Step(NamedTuple):
 
 def can_step(head: object) -> bool:
     """Whether this is a linear head whose fit is one run of the ADMM."""
-    return isinstance(head, L01SVMHead) and head.fit_kind in (FitKind.DEFAULT, FitKind.GIVEN_COST)
+    return isinstance(head, L01SVMHead) and head.fit_options().sigma is None
 
 
 def step(
@@ -45,69 +44,75 @@ def step(
     """
     options = head.fit_options()
     with full_precision():
-        data = head.training_set(features, labels, sample_weight)
-        feature_map = head.feature_map(data)
+        given = data = head.training_set(features, labels, sample_weight)
+        # Earlier formats fitted the columns as they were given.
+        as_given = progress is not None and progress["columns_as_given"]
+        feature_map: FeatureMap
+        if as_given:
+            columns, feature_map = Columns(), LinearMap(data.x, data.ranks)
+        else:
+            columns, data, feature_map = head.prepare(data)
         rows = _fingerprint(data, feature_map)
-        if progress is None:
-            run, quality = _begin(options, data, feature_map)
-        elif not _same_rows(progress["rows"], rows, data, feature_map):
+        if progress is not None and not _same_rows(progress["rows"], rows, data, feature_map):
             raise ValueError(
                 "step needs the same rows every time, in the same order and with the same "
                 "weights, not mini-batches or new features: call reset() to begin a fit on others"
             )
-        elif progress["fit"] is None:
+        if progress is not None and progress["fit"] is None:
             return None
-        else:
-            run, quality = _resume(options, data, feature_map, progress)
 
-        progress = {"rows": asdict(rows), "fit": None}
-        if isinstance(run, Result):
-            result = run
+        if progress is None:
+            begun = begin_fit(options, data, feature_map)
+            begun.run.step()
+            run, record = begun.run, begun.record(begun.run.result(), options, data)
         else:
+            run = _resume(options, data, feature_map, progress)
             run.step()
-            if not run.done:
-                progress |= _save(run, quality, data)
-            result = run.result()
-        if quality is None:
-            head.store(FitRecord(result=result), data)
-        else:
-            head.store(record_of_chosen_rows(result, data=data, label_quality=quality), data)
-    return Step(result=head.result or result, done=progress["fit"] is None, progress=progress)
+            record = _record(run.result(), data, progress)
+        progress = {"rows": asdict(rows), "columns_as_given": as_given, "fit": None}
+        if not run.done:
+            progress |= _save(run, record)
+        head.store(replace(record, result=columns.restore(record.result)), given)
+    assert head.result is not None
+    return Step(result=head.result, done=run.done, progress=progress)
 
 
-def _begin(
-    options: FitOptions, data: TrainingSet, feature_map: FeatureMap
-) -> tuple[AdmmRun | Result, LabelQuality | None]:
-    """Begin as `fit_given_cost` or `fit_default` does. A constant fit is over at once."""
-    if options.C is not None:
-        problem = options.unit_scale_problem(data, feature_map, C=options.C)
-        return AdmmRun.begin(problem, options.max_iter), None
-    analysis = analyse_labels(feature_map, data, settings=options.settings.noise)
-    run = begin_hard_margin(options, analysis, feature_map)
-    return run or constant_fit(options, analysis, feature_map), analysis.quality()
-
-
-def _save(run: AdmmRun, quality: LabelQuality | None, data: TrainingSet) -> Saved:
-    weights = run.problem.data.weights
+def _save(run: AdmmRun, record: FitRecord) -> Saved:
+    problem = run.problem
     return {
-        "weights": None if weights is data.weights else weights,
-        "C": run.problem.input_C,
-        "label_quality": None if quality is None else asdict(quality),
+        "weights": problem.data.weights,
+        "C": problem.input_C,
+        "ridge": problem.input_ridge,
+        "costs": problem.input_costs,
+        "selection": record.selection and asdict(record.selection),
+        "judgement": record.judgement and asdict(record.judgement),
         "fit": checkpoint.save(run),
     }
 
 
 def _resume(
     options: FitOptions, data: TrainingSet, feature_map: FeatureMap, progress: Saved
-) -> tuple[AdmmRun, LabelQuality | None]:
-    if progress["weights"] is not None:
-        data = replace(data, weights=progress["weights"].to(data.x.device))
-    ridge = (options.ridge or 0.0) * feature_map.scale**2
-    problem = options.problem(data, feature_map, C=progress["C"], ridge=ridge)
-    quality = None
-    if (saved := progress["label_quality"]) is not None:
-        quality = LabelQuality(**tree_map_only(Tensor, lambda each: each.to(data.device), saved))
-    return checkpoint.restore(progress["fit"], problem, options.max_iter), quality
+) -> AdmmRun:
+    """Earlier formats saved no ridge and no weights where those were the head's and the user's."""
+    weights, costs = moved_to((progress["weights"], progress["costs"]), data.x.device)
+    ridge = progress["ridge"]
+    if ridge is None:
+        ridge = (options.ridge or 0.0) * feature_map.scale**2
+    data = data if weights is None else replace(data, weights=weights)
+    problem = options.problem(data, feature_map, C=progress["C"], ridge=ridge, costs=costs)
+    return checkpoint.restore(progress["fit"], problem, options.max_iter)
+
+
+def _record(result: Result, data: TrainingSet, progress: Saved) -> FitRecord:
+    if progress["judgement"] is None:
+        return FitRecord(result=result)
+    return FitRecord(
+        result=result,
+        selection=progress["selection"] and Selection(**progress["selection"]),
+        judgement=moved_to(Judgement(**progress["judgement"]), data.device),
+        chose_rows=True,
+        labels_fingerprint=fingerprint_labels(data),
+    )
 
 
 def _fingerprint(data: TrainingSet, feature_map: FeatureMap) -> Fingerprint:

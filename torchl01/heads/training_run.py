@@ -11,9 +11,13 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.history import History
 from torchl01.heads.records import FitRecord
-from torchl01.noise.evidence import RunEvidence, opinion_of, skill_of
-from torchl01.noise.layer_posterior import judge_by_layer
-from torchl01.noise.settings import NoiseSettings
+from torchl01.noise.evidence import RunEvidence, judge_by_layer, opinion_of, skill_of
+
+_FIRST_WEIGHT = 12.0
+"""Of the opinion before training, which alone has memorised nothing. Accuracy is flat from half of
+this to three times; audits are best up to here."""
+_MIN_SKILL = 0.05
+"""A layer with less has learnt nothing yet, or was trained on other features or classes."""
 
 
 class RowNames(NamedTuple):
@@ -60,23 +64,16 @@ class TrainingRun:
     rows_trained: int = 0
     rows_fitted: int = 0
 
-    def evidence(
-        self, data: TrainingSet, names: RowNames, settings: NoiseSettings
-    ) -> RunEvidence | None:
+    def evidence(self, data: TrainingSet, names: RowNames) -> RunEvidence | None:
         """Return the run's view of these rows, if the layer has learnt anything about them."""
         if not self.trained:
             return None
-        verdict = judge_by_layer(self.layer.get_buffer("weight"), data, settings)
-        if not skill_of(verdict.posterior, data) >= settings.evidence.min_skill:
+        judgement = judge_by_layer(self.layer.get_buffer("weight"), data)
+        if not skill_of(judgement, data) >= _MIN_SKILL:
             return None
-        before_weight = settings.evidence.first_weight * float(self.maturity)
+        before_weight = _FIRST_WEIGHT * float(self.maturity)
         remembered = self.history.recall(names.indices, names.labels, before_weight)
-        return RunEvidence(
-            layer=verdict,
-            layer_opinion=opinion_of(verdict.posterior, data, settings.evidence),
-            remembered=remembered[names.own].to(data.labels.device),
-            settings=settings.evidence,
-        )
+        return RunEvidence(layer=judgement, remembered=remembered[names.own].to(data.labels.device))
 
     def note_fit(
         self, record: FitRecord, data: TrainingSet, names: RowNames, evidence: RunEvidence | None
@@ -84,9 +81,9 @@ class TrainingRun:
         """Remember what the layer thought at a fit, or before training what the label model did."""
         self.is_refitted, self.rows_fitted = self.is_refitted or self.trained, len(data.labels)
         if evidence is not None:
-            self.remember(evidence.layer_opinion, data, names)
-        elif record.label_quality is not None and record.label_quality.opinion is not None:
-            self.remember(record.label_quality.opinion, data, names)
+            self.remember(opinion_of(evidence.layer, data), data, names)
+        elif record.opinion is not None:
+            self.remember(record.opinion, data, names)
 
     def remember(self, opinion: Tensor, data: TrainingSet, names: RowNames) -> None:
         """Add an opinion of this rank's rows to the history. Every rank must call this."""

@@ -1,8 +1,6 @@
-"""Rows with trusted labels, and the choices that they settle for a tuned fit."""
+"""Rows with trusted labels, and the choices that they settle for a fit."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,16 +12,23 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.probabilities import fit_temperature
 from torchl01.heads.records import FitOptions
-from torchl01.heads.settings import TrustedSettings
-from torchl01.heads.soft_margin import begin_from, begin_soft_margin, choose_soft_margin
+from torchl01.heads.weighing import counted_once, judged_weighing, start_from_label_model
 from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.products import project
 from torchl01.linalg.stored import Matrix, dense
-from torchl01.noise.analysis import LabelAnalysis
+from torchl01.noise.judge import Judge
 from torchl01.noise.skew import SkewCorrection
 from torchl01.solver.admm import AdmmRun
 from torchl01.solver.prediction import kernel_scores
 from torchl01.solver.problem import FeatureMap, Problem
+
+_COST_FACTORS = (1.0, 1 / 4, 1 / 16)
+"""The factors on C to try. Held-out labels with a pattern of errors only ever ask too much."""
+_EVENINGS = (1.0, 1.6, 2.2)
+"""Multiples of the offsets that make the classes' shares even. A favoured label also takes over
+regions of the features, and winning those back takes more than its share alone would ask."""
+_TRIAL_ITERATIONS = 4
+"""A trial is only scored, and its scores have settled by then."""
 
 
 class TrustedRows(NamedTuple):
@@ -58,7 +63,7 @@ def check_trusted_rows(
     return TrustedRows(x[known], torch.searchsorted(data.present, classes[known]))
 
 
-def score_other_rows(problem: Problem, model: Tensor, x: Matrix) -> Tensor:
+def _score_other_rows(problem: Problem, model: Tensor, x: Matrix) -> Tensor:
     """A model's float64 (rows, width) scores on rows that are not the problem's own."""
     feature_map, dtype = problem.feature_map, working_dtype(problem.data.x)
     weight, bias = feature_map.export(model)
@@ -85,76 +90,55 @@ def _log_likelihood(scores: Tensor, labels: Tensor) -> float:
     return float(logs.gather(1, labels[:, None]).sum())
 
 
-def _offsets_to_try(
-    analysis: LabelAnalysis, trusted: TrustedRows, settings: TrustedSettings
-) -> list[Tensor]:
-    """Return offsets of the classes' logits: first the default, then ones for other shares.
+def _offsets_to_try(judge: Judge, trusted: TrustedRows) -> list[Tensor]:
+    """Return offsets of the classes' logits: first the judge's own, then ones for other shares.
 
     Those are the labels' own shares, the trusted rows', and even ones.
     """
-    shares, default = analysis.logits.class_prior, analysis.correction.offsets
-    if analysis.data.class_weighted:
+    shares, default = judge.logits.class_shares, judge.skew().offsets
+    if judge.data.class_weighted:
         return [default]
     counts = torch.bincount(trusted.labels, minlength=len(shares)).to(shares)
-    counts += settings.prior_rows_per_class * len(shares) * analysis.posterior.class_prior
+    counts += (
+        3 * len(shares) * (shares.log() + default).softmax(0)
+    )  # A few rows a class as a prior.
     to_trusted = (counts / counts.sum() / shares).log()
     to_even = -(len(shares) * shares).log()
-    evened = [multiple * to_even for multiple in settings.evenings]
-    return [default, torch.zeros_like(default), to_trusted, *evened]
+    return [default, torch.zeros_like(default), to_trusted, *(each * to_even for each in _EVENINGS)]
 
 
-def _trial_fits(
-    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, all_offsets: list[Tensor]
-) -> Iterator[tuple[SkewCorrection, AdmmRun]]:
-    """Fit an SVM roughly for each of the offsets, under each factor on C.
+def correction_by_trusted_rows(
+    options: FitOptions, judge: Judge, feature_map: FeatureMap, trusted: TrustedRows, unit: float
+) -> SkewCorrection:
+    """Return the correction of the classes' shares and of the ridge that the trusted rows ask for.
 
-    The first offsets' fits start from the label model. A later one starts from the last fit with
-    its factor, whose working set is nearly its own, and takes only a few iterations.
-    """
-    settings = options.settings.trusted
-    options = replace(options, tol=settings.trial_tol, max_iter=None)
-    warm_options = replace(options, max_iter=settings.trial_iterations)
-    last_models: dict[float, Tensor] = {}
-    for offsets in all_offsets:
-        shifted = analysis.corrected(SkewCorrection(offsets=offsets))
-        for cost_factor in (1.0,) if options.ridge else settings.cost_factors:
-            trial = shifted.with_cost_factor(cost_factor)
-            setup = choose_soft_margin(options, trial, feature_map)
-            if setup is None:
-                continue
-            if cost_factor in last_models:
-                start = last_models[cost_factor]
-                run = begin_from(start, warm_options, trial.data, feature_map, setup)
-            else:
-                run = begin_soft_margin(options, trial, feature_map, setup)
-            while not run.done:
-                run.step()
-            last_models[cost_factor] = run.state.model
-            yield trial.correction, run
-
-
-def correct_by_trusted_rows(
-    options: FitOptions, analysis: LabelAnalysis, feature_map: FeatureMap, trusted: TrustedRows
-) -> LabelAnalysis:
-    """Correct the classes' shares and the ridge as the trusted rows ask.
-
-    An SVM is fitted for each candidate. A hundred rows cannot pick the best of many, so the
+    An SVM is fitted roughly for each candidate. A hundred rows cannot pick the best of many, so the
     candidates are averaged, each by how likely it makes the trusted labels.
     """
-    settings = options.settings.trusted
-    all_offsets = _offsets_to_try(analysis, trusted, settings)
-    candidates, evidence = [], []
-    for candidate, run in _trial_fits(options, analysis, feature_map, all_offsets):
-        scores = score_other_rows(run.problem, run.state.model, trusted.x)
-        prior = settings.default_log_odds if candidate.offsets is all_offsets[0] else 0.0
-        candidates.append(candidate)
-        evidence.append(_log_likelihood(scores, trusted.labels) + prior)
-    if not candidates:
-        return analysis
-    evidence = analysis.data.ranks.all_gather(evidence)[0]  # So that the ranks agree to the bit.
-    weighted = list(
-        zip(torch.tensor(evidence, device="cpu").softmax(0).tolist(), candidates, strict=True)
+    all_offsets, candidates, evidence = _offsets_to_try(judge, trusted), [], []
+    # Each trial starts from the last one of its factor.
+    starts = dict.fromkeys(_COST_FACTORS, start_from_label_model(judge, feature_map))
+    for offsets in all_offsets:
+        judgement = judge.judgement(SkewCorrection(offsets))
+        data = counted_once(judge.data, judgement)
+        for factor in _COST_FACTORS[: 1 if options.ridge else None]:
+            candidate = SkewCorrection(offsets, cost_factor=factor)
+            weighing = judged_weighing(judge, judgement, candidate, unit)
+            if options.ridge:
+                weighing = weighing._replace(ridge=options.ridge * feature_map.scale**2)
+            problem = weighing.problem(options, data, feature_map)
+            run = AdmmRun.begin(problem, _TRIAL_ITERATIONS, starts[factor])
+            while not run.done:
+                run.step()
+            starts[factor] = run.state.model
+            scores = _score_other_rows(problem, run.state.model, trusted.x)
+            # The prior odds of the judge's own choice are e to 1.
+            evidence.append(_log_likelihood(scores, trusted.labels) + (offsets is all_offsets[0]))
+            candidates.append(candidate)
+    evidence = judge.data.ranks.all_gather(evidence)[0]  # So that the ranks agree to the bit.
+    weights = torch.tensor(evidence, device="cpu").softmax(0).tolist()
+    weighted = list(zip(weights, candidates, strict=True))
+    return SkewCorrection(
+        offsets=torch.stack([weight * each.offsets for weight, each in weighted]).sum(0),
+        cost_factor=math.prod(each.cost_factor**weight for weight, each in weighted),
     )
-    offsets = torch.stack([weight * each.offsets for weight, each in weighted]).sum(0)
-    cost_factor = math.prod(each.cost_factor**weight for weight, each in weighted)
-    return analysis.corrected(SkewCorrection(offsets=offsets, cost_factor=cost_factor))

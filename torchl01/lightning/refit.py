@@ -126,11 +126,11 @@ def _fit_label_model_if_needed(
         isinstance(module, RefitHooks) and module.l01_calibrates_head and module.head is head
     )
     if calibrates or trains_by_loss(module, head):
-        quality = head.ensure_label_quality(
+        judgement = head.ensure_judgement(
             rows.features, rows.labels, indices=rows.indices, process_group=ranks.group
         )
         if calibrates:
-            head.calibrate_by_label_model(quality, rows.features)
+            head.calibrate_by(judgement, rows.features, rows.labels, ranks.group)
 
 
 def _shows_progress(options: RefitOptions, trainer: pl.Trainer) -> bool:

@@ -43,27 +43,23 @@ class RefitAudit:
         self._audit: Audit | MemoryError | None = None
         self._head, self._device = head, rows.features.device
         self._waiting: CollectedFeatures | None = None
-        if head.label_quality is None and ranks.size == 1:
+        if head.judgement is None and ranks.size == 1:
             self._waiting = replace(rows, features=rows.features.cpu(), labels=rows.labels.cpu())
             return
         try:
-            quality = head.ensure_label_quality(
-                rows.features, rows.labels, process_group=ranks.group
-            )
+            judgement = head.ensure_judgement(rows.features, rows.labels, process_group=ranks.group)
         except MemoryError as error:  # Too many classes for an audit need not stop the training.
             self._audit = error.with_traceback(None)
         else:
-            self._audit = _by_data_set_index(
-                head.audit_by_label_model(quality, rows.labels), rows, ranks
-            )
+            self._audit = _by_data_set_index(head.audit_by(judgement, rows.labels), rows, ranks)
 
     def get(self) -> Audit:
         """Return the audit of all ranks' rows, on the CPU."""
         if (rows := self._waiting) is not None:
-            quality = self._head.estimate_label_quality(
+            judgement = self._head.judge_labels(
                 rows.features.to(self._device), rows.labels.to(self._device)
             )
-            audit = self._head.audit_by_label_model(quality, rows.labels)
+            audit = self._head.audit_by(judgement, rows.labels)
             self._audit, self._waiting = _by_data_set_index(audit, rows, Ranks()), None
         if isinstance(self._audit, MemoryError):
             raise self._audit

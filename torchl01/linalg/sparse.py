@@ -49,6 +49,12 @@ class SparseRows(StoredRows):
         starts, columns = self.starts.to(values.device), self.columns.to(values.device)
         return SparseRows(starts, columns, values, self.shape[1])
 
+    def with_columns(self, mask: Tensor) -> "SparseRows":
+        """Return the matrix of the columns in a mask."""
+        stays, places = mask[self.columns], mask.cumsum(0) - 1
+        starts, columns = _starts_of(stays)[self.starts], places[self.columns[stays]]
+        return SparseRows(starts, columns, self.values[stays], int(mask.sum()))
+
     def __getitem__(self, rows: Any) -> "SparseRows":
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self

@@ -1,5 +1,4 @@
-"""The label model: a softmax classifier that expects wrong labels.
+"""The judge of labels. Begin at `judge.py`; `judgement.py` holds the record that it returns.
 
-It estimates the probability that each label is right. The heads choose and weigh their rows by
-that, and the audit ranks by it. It never serves as a head's own model. Begin at `analysis.py`.
+Its label model is a softmax classifier that expects wrong labels. It never predicts for a head.
 """

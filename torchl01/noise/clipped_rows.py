@@ -18,9 +18,6 @@ from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 from torchl01.noise.folding import Folding
 
-_SCORES_PER_BLOCK = 1 << 18
-"""So few scores stay in cache through a softmax."""
-
 
 class ClippedRows:
     """(x - mean)·gain for each column, and far rows then pulled in towards the centre.
@@ -37,8 +34,6 @@ class ClippedRows:
         self.mean, self.size = rows.mean, rows.x.shape[1]
         self.gain = (torch.ones_like(rows.mean) if gain is None else gain) / rows.scale
         self.rounded = self.mean.to(self.dtype), self.gain.to(self.dtype)
-        self.evened = gain is not None
-        """Whether the columns have gains of their own."""
         self.shrink: Tensor | None = None
         """(rows,): the factor that pulls each row in, if some are far."""
         self.lengths: Tensor | None = None
@@ -72,9 +67,9 @@ class ClippedRows:
             clipped.shrink, clipped.lengths = self.shrink[rows], self.lengths[rows]
         return clipped
 
-    def sweep(self, model: Tensor, shrunk: bool = True) -> "Sweep":
-        """Begin a pass over the rows. Unless `shrunk`, far rows keep their true scores."""
-        return Sweep(self, model, self.shrink if shrunk else None)
+    def sweep(self, model: Tensor) -> "Sweep":
+        """Begin a pass over the rows."""
+        return Sweep(self, model)
 
     def scores(self, model: Tensor) -> Tensor:
         """Return the (..., classes, rows) scores of some coefficients."""
@@ -112,8 +107,8 @@ class ClippedRows:
 class Sweep:
     """One pass over the rows. It yields a model's scores, and adds up a gradient on the way."""
 
-    def __init__(self, clipped: ClippedRows, model: Tensor, shrinks: Tensor | None) -> None:
-        self.clipped, self.shape, self.shrinks = clipped, model.shape, shrinks
+    def __init__(self, clipped: ClippedRows, model: Tensor) -> None:
+        self.clipped, self.shape = clipped, model.shape
         flat, (mean, gain) = model.flatten(0, -2), clipped.rounded
         self.bias = self.at_origin = flat[:, -1]
         self.weight = flat[:, :-1] * gain if clipped.near_origin else flat[:, :-1].contiguous()
@@ -125,14 +120,15 @@ class Sweep:
         """Pass over the rows without scoring them."""
         clipped = self.clipped
         copied = 0 if clipped.in_place else clipped.size // 8
-        parts = chunks_or_empty(len(clipped.x), max(copied, len(self.weight)), _SCORES_PER_BLOCK)
+        # So few scores stay in cache through a softmax.
+        parts = chunks_or_empty(len(clipped.x), max(copied, len(self.weight)), 1 << 18)
         if clipped.in_place and isinstance(clipped.x, SparseRows):
             parts = [slice(0, len(clipped.x))]  # Each part would cost a pass over all the columns.
         for part in parts:
             self.block = (
                 clipped.x[part].to(clipped.dtype) if clipped.near_origin else clipped._centred(part)
             )
-            self.shrink = None if self.shrinks is None else self.shrinks[part]
+            self.shrink = None if clipped.shrink is None else clipped.shrink[part]
             yield part
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor]]:

@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.conjugate_gradient import conjugate_gradient
-from torchl01.noise.settings import SoftmaxSettings
 from torchl01.noise.softmax import class_posterior, softmax
 from torchl01.noise.weighted_rows import Folds
 
+_STEPS = 4
+"""Of conjugate gradient. The preconditioner is nearly the inverse already."""
 
-def fit_discriminant(
-    folds: Folds, *, C: float, noise: Tensor | None, model: Tensor, settings: SoftmaxSettings
-) -> Tensor:
+
+def fit_discriminant(folds: Folds, *, C: float, noise: Tensor | None, model: Tensor) -> Tensor:
     """Linear discriminant analysis of the classes that `model` infers, less the log prior.
 
     Every row counts in it, while a softmax rests on those near the boundary, where people err.
@@ -46,7 +46,7 @@ def fit_discriminant(
         return torch.cat([divide(residual[..., :-1]), residual[..., -1:]], -1)
 
     axes, images = conjugate_gradient(
-        covariance, precondition, means, inner=inner, max_steps=settings.discriminant_steps
+        covariance, precondition, means, inner=inner, max_steps=_STEPS
     )
 
     # The discriminant within that span. `centres` are the classes' mean scores.

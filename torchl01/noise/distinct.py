@@ -9,6 +9,7 @@ from torchl01.data.fingerprint import first_of_equals
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import scatter_sum
 from torchl01.noise.copies import merge_sets
+from torchl01.noise.weighted_rows import capped_weights
 
 
 @dataclass(frozen=True)
@@ -16,26 +17,18 @@ class DistinctRows:
     """A training set less its repeats. Copies whose labels conflict leave a row for each."""
 
     data: TrainingSet
-    """Its weights make each set of copies, and each group, count once. Its `groups` are the sets
-    that a fold must not split."""
+    """Its weights are capped, and make each set of copies, and each group, count once. Its
+    `groups` are the sets that a fold must not split."""
     rows: Tensor | None = None
     """The places of its rows among this rank's; None if they are all."""
     source: Tensor | None = None
     """For each of this rank's rows, the place of the one that stands for it, among all ranks'."""
-    shares: Tensor | None = None
-    """For each of this rank's rows, its part of the weight of the one that stands for it."""
+    fractions: Tensor | None = None
+    """For each of this rank's rows, as in a `Judgement`."""
 
     def spread(self, values: Tensor) -> Tensor:
         """From a value for each distinct row to a value for each row."""
         return values if self.source is None else self.data.ranks.concatenate(values)[self.source]
-
-    def counted_once(self, whole: TrainingSet) -> TrainingSet:
-        """All rows of the `whole` set, with each distinct row's weight shared among its copies."""
-        if self.data is whole:
-            return whole
-        assert self.data.weights is not None
-        weights = self.spread(self.data.weights)
-        return replace(whole, weights=weights if self.shares is None else weights * self.shares)
 
 
 def distinct_rows(data: TrainingSet, copies: Tensor | None) -> DistinctRows:
@@ -43,6 +36,8 @@ def distinct_rows(data: TrainingSet, copies: Tensor | None) -> DistinctRows:
 
     `copies` is what `find_copies` gives.
     """
+    if data.weights is not None:
+        data = replace(data, weights=capped_weights(data))
     if copies is None and data.groups is None:
         return DistinctRows(data)
     ranks, classes = data.ranks, len(data.present)
@@ -64,11 +59,10 @@ def distinct_rows(data: TrainingSet, copies: Tensor | None) -> DistinctRows:
             set_of_row, everyone, first_of_equals(ranks.concatenate(data.groups))
         )
         fractions /= sum_over(set_of_row, fractions)
-    weights = given * fractions
     if data.balanced:
-        weights /= scatter_sum(labels, weights, classes)[labels]
-        weights *= given.sum() / classes
-    merged = sum_over(representative, weights)
+        totals = scatter_sum(labels, given * fractions, classes)
+        fractions *= given.sum() / (classes * totals[labels])
+    merged = sum_over(representative, given * fractions)
 
     is_representative = representative == everyone
     rows = is_representative[mine].nonzero()[:, 0]
@@ -76,8 +70,8 @@ def distinct_rows(data: TrainingSet, copies: Tensor | None) -> DistinctRows:
     spans_rows = data.groups is not None or not torch.equal(set_of_row, representative)
     whole = replace(data, weights=merged[mine], groups=set_of_row[mine] if spans_rows else None)
     if is_representative.all():
-        return DistinctRows(whole)
+        return DistinctRows(whole, fractions=fractions[mine])
     source = (is_representative.cumsum(0) - 1)[representative]
     return DistinctRows(
-        data=whole.subset(rows), rows=rows, source=source[mine], shares=(weights / merged)[mine]
+        data=whole.subset(rows), rows=rows, source=source[mine], fractions=fractions[mine]
     )

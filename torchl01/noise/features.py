@@ -14,27 +14,26 @@ from torchl01.linalg.products import chunks
 from torchl01.linalg.sparse import SparseRows
 from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.folding import Folding
-from torchl01.noise.settings import NystromSettings
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 
-_BYTES_PER_CLASS_PAIR = 64
-"""For the noise matrices and the discriminant's float64 eigenproblem."""
+_LANDMARKS = (768, 4096)
+"""A kernel gets one for each column, within these limits. Few columns still need many to show its
+curves, and more would make the label model slower than the fit."""
 _FOLDED_WEIGHTS = 1 << 19
 """Sparse rows are folded to about so many weights. The search holds some fifty such matrices."""
 _MIN_FOLDED_COLUMNS = 1 << 14
 """Fewer would blur a vocabulary."""
 
 
-def clipped_features(
-    feature_map: FeatureMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
-) -> ClippedRows:
+def clipped_features(feature_map: FeatureMap, data: TrainingSet) -> ClippedRows:
     """Return the rows in a head's feature space. Raises if so many classes cannot fit in memory."""
     classes = len(data.present)
     with data.ranks.failing_together():
         limits.require_memory(
-            _BYTES_PER_CLASS_PAIR * classes**2 + 4 * data.num_classes**2,
+            # The noise matrices and the discriminant take eight float64 values for each pair.
+            8 * 8 * classes**2 + 4 * data.num_classes**2,
             data.x.device,
             f"judging the labels of {data.num_classes:,} classes",
             "number the classes without gaps. Or do without: "
@@ -44,9 +43,7 @@ def clipped_features(
     if isinstance(feature_map, LinearMap):
         return clip_rows(feature_map.rows, data.labels, classes)
     assert isinstance(feature_map, KernelMap)
-    return ClippedRows(
-        ScaledRows(_nystrom(feature_map, data, landmarks_per_column, settings), data.ranks)
-    )
+    return ClippedRows(ScaledRows(_nystrom(feature_map, data), data.ranks))
 
 
 def clip_rows(rows: ScaledRows, labels: Tensor, classes: int) -> ClippedRows:
@@ -61,13 +58,10 @@ def clip_rows(rows: ScaledRows, labels: Tensor, classes: int) -> ClippedRows:
     return ClippedRows(rows, ColumnStatistics(rows, labels, classes).gains(), folding)
 
 
-def _nystrom(
-    feature_map: KernelMap, data: TrainingSet, landmarks_per_column: int, settings: NystromSettings
-) -> Tensor:
+def _nystrom(feature_map: KernelMap, data: TrainingSet) -> Tensor:
     """Return each φ(x) projected on the span of some landmark rows: (rows, landmarks)."""
     size, dtype = feature_map.size, torch.float32
-    wanted = max(landmarks_per_column * data.x.shape[1], settings.min_landmarks)
-    wanted = min(wanted, settings.max_landmarks)
+    wanted = min(max(data.x.shape[1], _LANDMARKS[0]), _LANDMARKS[1])
     count = max(min(wanted, feature_map.budget // (4 * size * dtype.itemsize)), 16)
     shares = torch.full_like(data.present, count / size, dtype=torch.float64)
     landmarks = stratified_sample(data.labels, shares)[0]
@@ -76,9 +70,8 @@ def _nystrom(
     for part in chunks(size, len(landmarks), 1 << 22):
         projected[part] = feature_map.gram(everyone[part], landmarks, feature_map.dtype)
     among = projected[landmarks]
-    among.diagonal().mul_(1 + settings.jitter).add_(
-        settings.jitter * among.diagonal().median() + 1e-30
-    )
+    # A jitter keeps the landmarks' float32 kernel matrix positive definite.
+    among.diagonal().add_(1e-5 * (among.diagonal() + among.diagonal().median()) + 1e-30)
     factor = cholesky(among).mT
     for part in chunks(size, len(landmarks), 1 << 22):
         projected[part] = torch.linalg.solve_triangular(

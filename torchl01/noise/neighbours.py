@@ -10,12 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks, project, scatter_sum
+from torchl01.linalg.products import chunks_or_empty, project, scatter_sum
 from torchl01.noise.clipped_rows import ClippedRows
-from torchl01.noise.settings import NeighbourSettings
 
-_MIN_SQUARED_DISTANCE = 1e-6
-"""Between unit vectors in float32, anything less is rounding."""
+_ROWS_PER_COMPONENT = 6
+"""With fewer, the last components would be the differences between copies of one row."""
+_CELL_ROWS = 1000
+"""Many rows are sorted into cells of about this size. Smaller ones cost more than they save."""
+_CELLS_PER_ROW = 3
+"""A row is a candidate in so many of the nearest cells, so that borders part few neighbours."""
 
 
 class Neighbours(NamedTuple):
@@ -25,7 +28,7 @@ class Neighbours(NamedTuple):
     rows: Tensor
 
 
-def sketch_model(clipped: ClippedRows, *, whiten: bool, settings: NeighbourSettings) -> Tensor:
+def sketch_model(clipped: ClippedRows, *, whiten: bool) -> Tensor:
     """The model whose scores are a row's leading principal components, and a constant.
 
     `whiten` evens out the larger components. They say what class a row is of, and the smaller
@@ -33,7 +36,7 @@ def sketch_model(clipped: ClippedRows, *, whiten: bool, settings: NeighbourSetti
     """
     values, vectors = clipped.spectrum.values, clipped.spectrum.vectors
     rows = clipped.ranks.count(len(clipped.x), clipped.x.device)
-    count = min(len(values), settings.max_components, max(rows // settings.rows_per_component, 1))
+    count = min(len(values), max(rows // _ROWS_PER_COMPONENT, 1))
     values, vectors = values[-count:], vectors[-count:]
     if whiten:
         divisors = values + values.median() + 1e-4 * values[-1] + 1e-30
@@ -49,43 +52,42 @@ def sketch_parts(clipped: ClippedRows, model: Tensor) -> Iterator[Tensor]:
         yield torch.nn.functional.normalize(scores.T.float().contiguous(), eps=1e-30)
 
 
-def sketch(clipped: ClippedRows, *, whiten: bool, settings: NeighbourSettings) -> Tensor:
+def sketch(clipped: ClippedRows, *, whiten: bool) -> Tensor:
     """Return the unit vectors by which this rank's rows are compared: (rows, components + 1)."""
-    return torch.cat(
-        list(sketch_parts(clipped, sketch_model(clipped, whiten=whiten, settings=settings)))
-    )
+    return torch.cat(list(sketch_parts(clipped, sketch_model(clipped, whiten=whiten))))
 
 
 def nearest_among(queries: Tensor, points: Tensor, count: int) -> Neighbours:
     """The `count` nearest of all `points` to each query, by comparing every pair."""
-    parts = chunks(len(queries), len(points), 1 << 22)
+    parts = chunks_or_empty(len(queries), len(points), 1 << 22)
     found = [project(queries[part], points).topk(count) for part in parts]
     cosines, index = (torch.cat(column) for column in zip(*found, strict=True))
-    return Neighbours((2 - 2 * cosines).clamp_min_(_MIN_SQUARED_DISTANCE).sqrt_(), index)
+    # Between unit vectors in float32, a smaller distance is rounding.
+    return Neighbours((2 - 2 * cosines).clamp_min_(1e-6).sqrt_(), index)
 
 
-def nearest(points: Tensor, count: int, settings: NeighbourSettings) -> Neighbours:
+def nearest(points: Tensor, count: int) -> Neighbours:
     """Each point's `count` nearest others. Among many points, a few of the farther are missed."""
-    if len(points) <= settings.max_exact_rows:
+    if len(points) <= 2 * _CELLS_PER_ROW * _CELL_ROWS:
         distances, index = nearest_among(points, points, count + 1)
     else:
-        distances, index = _nearest_within_cells(points, count + 1, settings)
+        distances, index = _nearest_within_cells(points, count + 1)
     # A point is its own nearest, unless others tie with it.
     is_self = index == torch.arange(len(points), device=points.device)[:, None]
     others = is_self.int().argsort(dim=1, stable=True)[:, :count]
     return Neighbours(distances.gather(1, others), index.gather(1, others))
 
 
-def _nearest_within_cells(points: Tensor, count: int, settings: NeighbourSettings) -> Neighbours:
+def _nearest_within_cells(points: Tensor, count: int) -> Neighbours:
     """An inverted file: each point is compared with the candidates of its nearest cell alone."""
-    cell_rows = max(settings.min_cell_rows, math.isqrt(len(points)))
+    cell_rows = max(_CELL_ROWS, math.isqrt(len(points)))
     generator = torch.Generator().manual_seed(0)
     order = torch.randperm(len(points), generator=generator, device="cpu").to(points.device)
     centres = points[order[: len(points) // cell_rows]]
     for _ in range(2):  # Steps of k-means, which even out the cells.
         homes = nearest_among(points, centres, 1).rows[:, 0]
         centres = torch.nn.functional.normalize(scatter_sum(homes, points, len(centres)))
-    cells = nearest_among(points, centres, min(settings.cells_per_row, len(centres))).rows
+    cells = nearest_among(points, centres, min(_CELLS_PER_ROW, len(centres))).rows
 
     def rows_by_cell(cells: Tensor) -> tuple[Tensor, ...]:
         flat = cells.flatten()
@@ -99,7 +101,8 @@ def _nearest_within_cells(points: Tensor, count: int, settings: NeighbourSetting
             continue
         if len(candidates) < count:
             candidates = torch.cat([candidates, order[:count]]).unique()
-        max_candidates = settings.max_candidate_cells * cell_rows
+        # Only a crowd of equal rows fills a cell so far beyond the mean, and a part of it will do.
+        max_candidates = 5 * _CELLS_PER_ROW * cell_rows
         candidates = candidates[:: math.ceil(len(candidates) / max_candidates)]
         found = nearest_among(points[own], points[candidates], count)
         distances[own], index[own] = found.distances, candidates[found.rows]

@@ -5,66 +5,24 @@ rows have been scored both with and without their labels, so they measure that m
 taken out for all rows.
 """
 
-from dataclasses import dataclass, replace
-
 import torch
 from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import chunks, scatter_add
 from torchl01.noise.calibration import HeldOutScores, calibrate
+from torchl01.noise.judgement import MAX_LOGITS, Judgement, judge_rows, noise_of
 from torchl01.noise.label_model import LabelModel
+from torchl01.noise.noise_test import USUAL_NOISE
 from torchl01.noise.softmax import softmax
+from torchl01.noise.votes import NeighbourVotes
 
-
-@dataclass(frozen=True, kw_only=True)
-class Posterior:
-    """What the label model infers about the labels of this rank's rows."""
-
-    log_prob_correct: Tensor
-    """(rows,): the log of the probability that the label is right."""
-    alternative: Tensor
-    """(rows,): the likeliest true class other than the label."""
-    lead: Tensor
-    """(rows,): the label's logit less the best other. If negative, the row is a suspect."""
-    hinge: Tensor
-    """(rows,): the hinge loss of the label's leads, in margins and summed over its rivals."""
-    counts: Tensor
-    """(true, given): the expected number of rows, over all ranks."""
-    class_prior: Tensor
-    """(classes,): the true classes' shares of the rows' weight."""
-    sharpening: float
-    """The logits behind this posterior are this multiple of the label model's."""
-
-    def trusting(self, checked: Tensor | None) -> "Posterior":
-        """Return the posterior in which the labels in a mask are right, and so no suspects."""
-        if checked is None:
-            return self
-        return replace(
-            self,
-            log_prob_correct=self.log_prob_correct.masked_fill(checked, 0),
-            lead=self.lead.clamp_min(0).where(checked, self.lead),
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class NeighbourVotes:
-    """Each row's neighbours, which vote for their labels and their likeliest other classes."""
-
-    neighbours: Tensor
-    """(rows, count): places in the other fields, or -1 for a neighbour that abstains."""
-    labels: Tensor
-    alternative: Tensor
-    prob_correct: Tensor
-
-    def logits(self, rows: Tensor | slice, log_prior: Tensor) -> Tensor:
-        """(classes, rows): the log of how much commoner each class is near a row than elsewhere."""
-        voters = self.neighbours[rows].T
-        correct, voting = self.prob_correct[voters].to(log_prior), voters >= 0
-        tally = log_prior.exp()[:, None].repeat(1, voters.shape[1])
-        tally.scatter_add_(0, self.labels[voters], correct * voting)
-        tally.scatter_add_(0, self.alternative[voters], (1 - correct) * voting)
-        return tally.log_().sub_(log_prior[:, None])
+ROUNDS = 4
+"""Of EM, from the count of disagreements. At convergence, people's errors near a boundary would all
+be put down to overlapping classes, which no data can tell them from."""
+_SHARE_OF_EACH = 0.65
+"""The weight of the model's logits and of the neighbours' votes, which partly repeat each other. It
+is not fitted, because held-out labels would favour whichever has learnt the errors."""
 
 
 class OutOfSampleLogits:
@@ -72,7 +30,7 @@ class OutOfSampleLogits:
 
     def __init__(self, label_model: LabelModel, data: TrainingSet) -> None:
         self.label_model, self.data = label_model, data
-        sample, held, ranks = label_model.sample, label_model.held_rows, data.ranks
+        sample, held, ranks = label_model.holdout.sample, label_model.holdout.rows, data.ranks
         model = label_model.coefficients.clone()
         model[:, -1] -= label_model.log_prior
         self.model = model - model.mean(0)
@@ -82,44 +40,39 @@ class OutOfSampleLogits:
         self.effect = _own_effect(label_model, seen, unseen, sample.labels[held])[:, None, None]
         del seen
 
-        # Each class's total probability, and last the total of each row's highest.
-        sums = logits.new_zeros(len(logits) + 1)
+        # Each class's total probability; then that of each row's best, with and without its label.
+        sums, prior = logits.new_zeros(len(logits) + 2), label_model.log_prior[:, None]
         for part in chunks(len(sample.labels), len(logits), 1 << 19):
-            probabilities = softmax(logits[:, part] + label_model.log_prior[:, None])
-            sums += (
-                torch.cat([probabilities, probabilities.amax(0, keepdim=True)])
-                @ sample.weights[part]
-            )
+            probabilities = softmax(logits[:, part] + prior)
             self._subtract_own_effect(logits[:, part], sample.labels[part])  # In `self.logits`.
-        sums = ranks.sum(sums)
-        self.expected_error = 1 - sums[-1] / sums[:-1].sum()
-        """The model's expected error: the mean probability of the classes that it does not pick."""
-        self.class_prior = (sums[:-1] + 0.5) / (sums[:-1] + 0.5).sum()
+            best = torch.stack([probabilities.amax(0), softmax(logits[:, part] + prior).amax(0)])
+            sums += torch.cat([probabilities, best]) @ sample.weights[part]
+        totals, best = ranks.sum(sums).split([len(logits), 2])
+        self.own_error, unseen_error = (1 - best / totals.sum()).clamp_min(0)
+        """The mean probability of the classes that the model does not pick, on its own rows."""
+        # An SVM memorises its rows less than a discriminant does, so for a head it is a bit more.
+        self.expected_error = self.own_error.lerp(unseen_error, 1 / 4)
+        self.class_shares = (totals + 0.5) / (totals + 0.5).sum()
         """(classes,): the true classes' shares of the weight, before any correction."""
         # A row's own effect does not cover its group's, which only the folds take out.
-        logits[:, held] = (
-            unseen if label_model.holds_out_every_row else (logits[:, held] + unseen) / 2
-        )
+        logits[:, held] = (logits[:, held] + unseen) / 2 if data.groups is None else unseen
 
     def _subtract_own_effect(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Subtract in place from (classes, rows) logits what each row's label added to them."""
         return logits.sub_((_pulls(self.label_model, logits, labels) * self.effect).sum(0))
 
-    def posterior(self, offsets: Tensor, votes: NeighbourVotes | None = None) -> Posterior:
-        """Weigh the logits against the labels by Bayes' rule, through a noise matrix fitted to
-        both.
+    def judgement(self, offsets: Tensor, votes: NeighbourVotes | None = None) -> Judgement:
+        """Weigh the logits against the labels by Bayes' rule, through a noise matrix for both.
 
         `offsets` are added to the classes' logits, and so are the neighbours' `votes` if given.
         """
-        label_model, data, sample = self.label_model, self.data, self.label_model.sample
-        settings = label_model.settings.posterior
+        label_model, data, sample = self.label_model, self.data, self.label_model.holdout.sample
         log_prior, classes = (label_model.log_prior + offsets).log_softmax(0), len(offsets)
 
         def with_votes(logits: Tensor, rows: Tensor | slice) -> Tensor:
             if votes is None:
                 return logits
-            voted = votes.logits(rows, log_prior)
-            return settings.model_weight * logits + settings.neighbour_weight * voted
+            return _SHARE_OF_EACH * (logits + votes.logits(rows, log_prior))
 
         logits = with_votes(self.logits, slice(None) if sample.rows is None else sample.rows)
         # A review removes the plainest errors, so the labels that it leaves understate the noise.
@@ -135,66 +88,70 @@ class OutOfSampleLogits:
         )
         # What is left of a label in its scores would soften them, so they may only be sharpened.
         # The neighbours partly repeat what the model says, so with them they may be softened too.
-        fitted = calibrate(
-            scored,
-            noisy=True,
-            start=[1.0],
-            settings=label_model.settings.calibration,
-            rounds=settings.rounds,
-            min_scale=1.0 if votes is None else settings.model_weight,
-        )
+        min_scale = 1.0 if votes is None else _SHARE_OF_EACH
+        if label_model.noise_test.clustered:
+            # The labels cannot tell how sharp the logits are, but the gaps between clusters can.
+            mean, deviation = scored.lead_moments()
+            min_scale = max(min_scale, min(mean / deviation**2, MAX_LOGITS / mean))
+        start = [max(min_scale, 1.0)]
+        fitted = calibrate(scored, noisy=True, start=start, rounds=ROUNDS, min_scale=min_scale)
+        benefit, test = None, label_model.noise_test
+        if not (test.proven or test.clustered):
+            prob_correct = fitted.posterior.gather(0, sample.labels[None])[0]
+            benefit = _benefit_of_the_doubt(prob_correct, scored)
 
         log_prob_correct, lead, hinge = logits.new_empty(3, len(data.labels))
         alternative = torch.empty_like(data.labels, dtype=torch.int32)
         counts = torch.zeros_like(fitted.smoothed)
 
-        def record(rows: Tensor | slice, logits: Tensor, joint: Tensor) -> None:
+        def record(rows: Tensor | slice, logits: Tensor, joint: Tensor, *, count: bool) -> None:
             """Fill in the outputs for some rows, from their P(true class, given label)."""
+            labels = data.labels[rows]
+            if benefit is not None:
+                joint = joint.scatter(0, labels[None], joint.gather(0, labels[None]) * benefit)
             log_prob_correct[rows], alternative[rows], lead[rows], hinge[rows] = judge_rows(
-                logits, joint, data.labels[rows], settings.margin_logits
+                logits, joint, labels
             )
+            if count:
+                scatter_add(counts, labels, (joint / joint.sum(0)).T)
 
         # Rows outside the search's sample get its noise matrix, and those in it their posterior.
         if sample.rows is not None:
-            noise = fitted.smoothed / fitted.smoothed.sum(1, keepdim=True)
+            noise = fitted.noise
             for part, scores in label_model.clipped.sweep(self.model):
                 labels = data.labels[part]
                 scores = with_votes(self._subtract_own_effect(scores, labels), part)
                 scores = scores.mul_(fitted.scales.item()).add_(log_prior[:, None])
-                joint = softmax(scores).mul_(noise.index_select(1, labels))
-                record(part, scores, joint)
-                scatter_add(counts, labels, (joint / joint.sum(0)).T)
+                record(part, scores, softmax(scores).mul_(noise[:, labels]), count=True)
         for part in chunks(len(sample.labels), classes, 1 << 19):
-            posterior = fitted.posterior[:, part]
-            if sample.rows is None:
-                scatter_add(counts, sample.labels[part], posterior.T)
             rows = part if sample.rows is None else sample.rows[part]
-            record(rows, scored.logits(fitted.scales, part), posterior)
-        return Posterior(
+            scores = scored.logits(fitted.scales, part)
+            record(rows, scores, fitted.posterior[:, part], count=sample.rows is None)
+        return Judgement(
             log_prob_correct=log_prob_correct,
             alternative=alternative,
             lead=lead,
             hinge=hinge,
-            counts=data.ranks.sum(counts).T,
-            class_prior=(self.class_prior.log() + offsets).softmax(0),
-            sharpening=fitted.scales.item(),
+            noise=noise_of(data.ranks.sum(counts).T),
+            class_shares=(self.class_shares.log() + offsets).softmax(0),
+            expected_error=self.expected_error,
+            noise_is_proven=test.proven,
+            benefit_of_doubt=float(benefit.log()) if benefit is not None and test.likely else 0.0,
         )
 
 
-def judge_rows(
-    logits: Tensor, joint: Tensor, labels: Tensor, margin_logits: float
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the first four fields of a `Posterior` for some rows.
+def _benefit_of_the_doubt(prob_correct: Tensor, rows: HeldOutScores) -> Tensor:
+    """Return the least factor on every label's odds that leaves only the usual noise.
 
-    `logits` and `joint`, which is P(true class, given label), are (classes, rows).
+    Weak features and clean labels look just like strong features and noisy ones. One factor for
+    all rows takes the first view, and leaves their ranking as it is.
     """
-    labels = labels[None]
-    others = joint.scatter(0, labels, 0.0)
-    log_prob_correct = -(others.sum(0) / joint.gather(0, labels)[0]).log1p()
-    deficits = (logits - logits.gather(0, labels)).scatter_(0, labels, -torch.inf)
-    lead = -deficits.amax(0)
-    hinge = deficits.div_(margin_logits).add_(1).clamp_min_(0).sum(0)
-    return log_prob_correct, others.max(0).indices.int(), lead, hinge
+    logs = torch.linspace(0, 16, 33, dtype=prob_correct.dtype, device=prob_correct.device)
+    wrong = torch.sigmoid(-prob_correct.logit(eps=1e-6) - logs[:, None])
+    rates = rows.ranks.sum(wrong @ rows.weights) / rows.ranks.sum(rows.weights.sum())
+    # Interpolate the logarithm at which the falling rates cross the limit.
+    passed = (rates[:-1] - USUAL_NOISE) / (rates[:-1] - rates[1:]).clamp_min(1e-30)
+    return (passed.clamp(0, 1) @ logs.diff()).exp()
 
 
 def _pulls(label_model: LabelModel, logits: Tensor, labels: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ for that. Labels alone cannot prove a skew, so two signs of one are acted on: a 
 in the midst of most other classes, and shares that are nearly even. A long tail shows neither.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,16 @@ from torch import Tensor
 from torchl01.linalg.moments import median_along
 from torchl01.linalg.products import scatter_sum
 from torchl01.noise.holdout import Holdout
-from torchl01.noise.settings import SkewSettings
+
+_CORE_SHARE = 0.7
+"""A class's core is the rows that lead for it by this share of its own rows' mean lead."""
+_FOREIGN_SHARE = 0.2
+"""Overlapping classes and chance make less of a label's rows foreign. If so many of all rows are,
+the labels' frequencies say nothing, and C is quartered."""
+_EVEN_SPREAD = 0.5
+"""Shares whose logarithms deviate by less are made more even. A 20:1 tail has 0.8."""
+_MAX_ERROR = 0.3
+"""The expected error at which the correction has faded out. With signs of noise, twice this."""
 
 
 class SkewCorrection(NamedTuple):
@@ -23,7 +33,7 @@ class SkewCorrection(NamedTuple):
     """A factor on the C that the held-out labels chose."""
 
 
-def foreign_shares(holdout: Holdout, settings: SkewSettings) -> Tensor:
+def foreign_shares(holdout: Holdout) -> Tensor:
     """(classes,) on the CPU: the share of each label's rows that belongs to other classes.
 
     The nearest class mean is too rigid to learn the errors. If label b holds some of class c, its
@@ -42,7 +52,7 @@ def foreign_shares(holdout: Holdout, settings: SkewSettings) -> Tensor:
     hits = held.weights * (nearest == held.labels)
     sums = torch.stack([hits * leads, hits, held.weights], 1)
     sums = ranks.sum(scatter_sum(held.labels, sums, classes))
-    in_core = leads * sums[nearest, 1] >= settings.core_share * sums[nearest, 0]
+    in_core = leads * sums[nearest, 1] >= _CORE_SHARE * sums[nearest, 0]
     counts = scatter_sum(nearest * classes + held.labels, held.weights * in_core, classes**2)
 
     # rates[c, b]: how often a row labelled b lies in c's core, relative to a row labelled c.
@@ -51,9 +61,9 @@ def foreign_shares(holdout: Holdout, settings: SkewSettings) -> Tensor:
     rates = (counts / sizes) / ((counts.diagonal() + 1) / sizes)[:, None]
     rates.fill_diagonal_(torch.nan)
     # What all labels have in a core is overlap. Only a label's excess over that is foreign.
+    # Where all classes overlap, it must also be in the cores twice as often as the others.
     usual = median_along(rates, 1).values[:, None]
-    stands_out = median_along(rates - settings.stand_out_factor * usual, 0).values > 0
-    excess = (rates - usual) * stands_out
+    excess = (rates - usual) * (median_along(rates - 2 * usual, 0).values > 0)
     # For each row of class c that has its own label, so many have label b.
     strayed = median_along(excess * sizes / sizes[:, None], 0).values
     # The other classes' rows times that rate, as a share of the label's rows.
@@ -67,7 +77,6 @@ def skew_correction(
     *,
     expected_error: float,
     noisy: bool,
-    settings: SkewSettings,
 ) -> SkewCorrection:
     """Return the change of the classes' logits and of C that undoes a skew of the labels.
 
@@ -76,28 +85,26 @@ def skew_correction(
     whether a noise matrix helped it.
 
     The more the classes overlap, the more a mistaken correction costs, so it fades out as that
-    error grows. Two classes are left as they are, since they show neither sign.
+    error grows.
     """
-    if len(inferred) == 2:
-        return SkewCorrection(torch.zeros_like(inferred))
     own = (labelled * (1 - foreign)).clamp_min(1 / len(inferred))
-    shares = torch.where(foreign > settings.min_foreign_share, inferred.minimum(own), inferred)
+    shares = torch.where(foreign > _FOREIGN_SHARE, inferred.minimum(own), inferred)
     learnt = float((inferred - shares).sum())
     shares = shares / shares.sum()
 
     deviations = shares.log() - shares @ shares.log()
     spread = float(shares @ deviations.square()) ** 0.5
     # The more rows a favoured label took, the less the other labels' frequencies say.
-    evenness = max(
-        _ramp(spread, *settings.even_spreads), min(learnt / settings.discrediting_share, 1)
-    )
-    moves = (evenness * deviations).clamp(-settings.max_move, settings.max_move)
+    evenness = max(_fading(spread, _EVEN_SPREAD), min(learnt / _FOREIGN_SHARE, 1))
+    # No share is more than doubled or halved, since one class may be rare among even ones.
+    moves = (evenness * deviations).clamp(-math.log(2), math.log(2))
     offsets = (shares.log() - moves).log_softmax(0) - inferred.log()
-    cost_factor = max(0.5 ** (learnt / settings.halving_share), settings.min_cost_factor)
-    strength = _ramp(expected_error, *(settings.noisy_errors if noisy else settings.clean_errors))
-    return SkewCorrection(offsets=strength * offsets, cost_factor=cost_factor**strength)
+    strength = _fading(expected_error, _MAX_ERROR * (2 if noisy else 1))
+    return SkewCorrection(
+        strength * offsets, cost_factor=4 ** (-strength * learnt / _FOREIGN_SHARE)
+    )
 
 
-def _ramp(value: float, full: float, none: float) -> float:
-    """1 up to `full`, falling to 0 at `none`."""
-    return min(max((none - value) / (none - full), 0.0), 1.0)
+def _fading(value: float, limit: float) -> float:
+    """1 up to two thirds of the limit, and from there falling to 0 at it."""
+    return min(max(3 * (1 - value / limit), 0.0), 1.0)

@@ -1,22 +1,19 @@
 """Softmax regression through a noise matrix, fitted for several folds at once."""
 
-import functools
-
 import torch
 from torch import Tensor
 
-from torchl01.linalg.lbfgs import minimise
 from torchl01.linalg.products import scatter_add
-from torchl01.noise.settings import SoftmaxSettings
+from torchl01.noise.linear_fit import fit_linear
 from torchl01.noise.weighted_rows import Folds
-
-_MIN_PROBABILITY = 1e-26
-"""Probabilities stop here, short of the denormal numbers that slow every product."""
 
 
 def softmax(scores: Tensor) -> Tensor:
-    """Return the probabilities of (..., classes, rows) scores."""
-    return scores.softmax(-2).clamp_min_(_MIN_PROBABILITY)
+    """Return the probabilities of (..., classes, rows) scores.
+
+    They stop short of the denormal numbers, which slow every product.
+    """
+    return scores.softmax(-2).clamp_min_(1e-26)
 
 
 def _joint(probabilities: Tensor, noise: Tensor, labels: Tensor) -> Tensor:
@@ -64,58 +61,21 @@ def count_noise(folds: Folds, model: Tensor) -> Tensor:
 
 
 def fit_softmax(
-    folds: Folds,
-    *,
-    C: float,
-    noise: Tensor | None,
-    start: Tensor,
-    max_steps: int,
-    settings: SoftmaxSettings,
-) -> tuple[Tensor, list[float]]:
+    folds: Folds, *, C: float, noise: Tensor | None, start: Tensor, max_steps: int
+) -> Tensor:
     """Minimise ½‖W‖²/C - Σ log Σ_c softmax(scores)_c·noise[c, label].
 
     That is the forward correction of Patrini et al., and without noise logistic regression.
-    `start` is (folds, classes, columns + 1). Returns the coefficients, and the objective by step.
     """
-    # A class's curvature, Σ p·(1 - p), is about half its errors' sum. The first sweep measures it.
-    clipped, loads = folds.clipped, torch.zeros_like(folds.class_weights)
 
-    def evaluate(model: Tensor) -> tuple[Tensor, Tensor]:
-        sweep, terms = clipped.sweep(model), []
-        for part, scores in sweep:
-            weights = folds.weights[:, None, part]
-            logs, errors = _errors(scores, noise, folds.labels[part])
-            terms.append(torch.dot(logs.flatten(), weights.flatten()))
-            sweep.add(errors.mul_(weights))
-            if model is start:
-                loads.add_(errors.abs_().sum(2), alpha=0.5)
-        gradient, weight = sweep.total(), model[..., :-1]
-        gradient[..., :-1].add_(weight, alpha=1 / C)
-        fit = clipped.ranks.sum(functools.reduce(torch.add, terms))
-        return weight.square().sum().div_(2 * C).sub_(fit), gradient
+    def loss(scores: Tensor, part: slice) -> tuple[Tensor, Tensor]:
+        probabilities, labels = softmax(scores), folds.labels[part]
+        if noise is None:
+            own = labels.expand(len(scores), 1, -1)
+            logs = scores.log_softmax(1).gather(1, own)
+            return -logs, probabilities.scatter_(1, own, logs.expm1())
+        joint = _joint(probabilities, noise, labels)
+        likelihood = joint.sum(1, keepdim=True)
+        return -likelihood.log(), probabilities.addcdiv_(joint, likelihood, value=-1)
 
-    first = evaluate(start)
-    loads = clipped.ranks.sum(loads).maximum(settings.min_curvature * folds.class_weights)[
-        ..., None
-    ]
-    # That curvature sits on the class's boundary, about halfway from the centre to its mean.
-    divide, centres = clipped.preconditioner(1 / C, loads), folds.class_means / 2
-
-    def precondition(gradient: Tensor) -> Tensor:
-        weight = divide(gradient[..., :-1].addcmul(gradient[..., -1:], centres, value=-1))
-        bias = (gradient[..., -1:] / loads).sub_((weight * centres).sum(-1, keepdim=True))
-        return torch.cat([weight, bias], -1)
-
-    return minimise(evaluate, precondition, start, first, settings.tolerance, max_steps)
-
-
-def _errors(scores: Tensor, noise: Tensor | None, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Each label's log-likelihood, and the negative of its gradient by the scores."""
-    probabilities = softmax(scores)
-    if noise is None:
-        own = labels.expand(len(scores), 1, -1)
-        logs = scores.log_softmax(1).gather(1, own)
-        return logs, probabilities.scatter_(1, own, logs.expm1())
-    joint = _joint(probabilities, noise, labels)
-    likelihood = joint.sum(1, keepdim=True)
-    return likelihood.log(), probabilities.addcdiv_(joint, likelihood, value=-1)
+    return fit_linear(folds, loss, C=C, start=start, max_steps=max_steps)

@@ -11,6 +11,9 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import scatter_add
 from torchl01.noise.clipped_rows import ClippedRows
 
+_MAX_WEIGHT_RATIO = 4
+"""To the typical weight of a row's class."""
+
 
 @dataclass(kw_only=True)
 class Folds:
@@ -78,6 +81,15 @@ class WeightedRows:
         return Folds(
             clipped=self.clipped, labels=self.labels, classes=self.classes, weights=weights
         )
+
+
+def capped_weights(data: TrainingSet) -> Tensor:
+    """Return the rows' weights as evidence. A heavy row matters more, but is still one example."""
+    if data.weights is None:
+        return data.row_weights
+    sums = torch.stack([data.weights.log(), torch.ones_like(data.weights)], 1)
+    logs, sizes = data.sum_by_class(sums).T
+    return data.weights.minimum(_MAX_WEIGHT_RATIO * (logs / sizes).exp()[data.labels])
 
 
 def sample_rows(clipped: ClippedRows, data: TrainingSet, count: int) -> WeightedRows:

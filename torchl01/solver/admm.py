@@ -7,7 +7,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchl01.solver import conversion
-from torchl01.solver.phases import start
+from torchl01.solver.phases import soft, start
 from torchl01.solver.phases.base import Done, Phase
 from torchl01.solver.phases.finish import Finish
 from torchl01.solver.phases.path import return_to_best
@@ -31,11 +31,11 @@ class AdmmRun:
 
     @classmethod
     def begin(
-        cls, problem: Problem, max_iter: int | None, warm: tuple[Tensor, Tensor] | None = None
+        cls, problem: Problem, max_iter: int | None, model: Tensor | None = None
     ) -> "AdmmRun":
-        """Begin to minimise the objective. `warm` is a weight and bias shaped as a `Result`'s."""
-        model = None if warm is None else conversion.to_model(problem, *warm)
-        state, phase = start.begin(problem, model)
+        """Begin to minimise the objective, cold or from a model."""
+        begin = start.begin if problem.input_costs is None else soft.begin
+        state, phase = begin(problem, model)
         return cls(problem=problem, state=state, phase=phase, max_iter=max_iter)
 
     @property
@@ -103,7 +103,7 @@ class AdmmRun:
             if self.done and state.best is not None:
                 return_to_best(problem, state)
             status = Status.MAX_ITER if self.done else Status.EARLY_STOPPED
-            result = conversion.make_result(
+            return conversion.make_result(
                 problem,
                 model=state.model,
                 keys=keys,
@@ -111,24 +111,14 @@ class AdmmRun:
                 history=state.history,
                 uncertified_status=status,
             )
-            if result.status == Status.CERTIFIED and self._gives_up_fixed_rows(result):
-                return replace(result, status=status)
-            return result
         result = self._result_on_the_margin(state, self.phase)
         if result.status == Status.MAX_ITER:  # The loop converged, but the certificate failed.
             result = self._polished() or result
-        if not state.rows_fixed:
+        if problem.input_costs is None:
             _, constant_objective = problem.constant_model()
             if constant_objective <= result.objective * (1 + 1e-9):
                 return conversion.constant_result(problem, state.history)
         return result
-
-    def _gives_up_fixed_rows(self, result: Result) -> bool:
-        """Whether an unfinished point is the optimum only of fewer rows than were asked for."""
-        if not self.state.rows_fixed or self.state.kept is None:
-            return False
-        missed = self.state.kept & ~conversion.kept_rows_of(result, self.problem.data)
-        return bool(self.problem.ranks.sum(missed.sum()))
 
     def _scan(self) -> Scan:
         problem, state = self.problem, self.state
@@ -143,7 +133,8 @@ class AdmmRun:
         state = self.state
         lowest = math.inf if state.best is None else state.best.objective
         is_zero_start = not state.history and not scanned.squared_norm
-        if scanned.objective < lowest and not state.rows_fixed and not is_zero_start:
+        only_falls = self.problem.input_costs is not None  # Then the last point is the best.
+        if scanned.objective < lowest and not only_falls and not is_zero_start:
             state.best = BestPoint(
                 model=state.model / scanned.best_scale,
                 kept=scanned.worst_shortfalls <= 1 - scanned.best_scale,
@@ -152,9 +143,10 @@ class AdmmRun:
             )
 
     def _result_on_the_margin(self, state: State, end: Done) -> Result:
-        """Scale the solution up by the little that brings every kept row to the margin."""
+        """Scale the solution up by the little that brings every kept row to a hard margin."""
         problem = self.problem
         factor = (1 + problem.settings.spare_margin * problem.tol) / (1 - end.violation)
+        factor = 1.0 if problem.ridge else factor
         return conversion.make_result(
             problem,
             model=state.model * factor,

@@ -135,7 +135,10 @@ def solve(
         )
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
-        start = None if warm_start is None else _point(data, kernel, *warm_start)
+        start = None
+        if warm_start is not None:
+            point = _point(data, kernel, *warm_start)
+            start = conversion.to_model(data, problem.feature_map, *point)
         if sigma is None:
             with data.ranks.releasing_peers_on_error():
                 result = AdmmRun.begin(problem, max_iter, start).run(progress)
@@ -156,6 +159,7 @@ def certify(
     C: float | None = None,
     *,
     ridge: Any = None,
+    costs: Any = None,
     sample_weight: Any = None,
     class_weight: ClassWeight = None,
     ignore_index: int = -100,
@@ -165,19 +169,22 @@ def certify(
 ) -> Certificate:
     """Check whether a point is a local minimiser of `solve`'s objective, to within `tol`.
 
-    `certify(x, y, result)` takes the point from a `Result`, along with its C, ridge, kernel and row
-    weights, unless others are given here. Any other point is given as `weight`, `bias`,
+    `certify(x, y, result)` takes the point from a `Result`, along with its costs, ridge, kernel and
+    row weights, unless others are given here. Any other point is given as `weight`, `bias`,
     `multipliers` (all ≥ 0) and `kernel_weights`, shaped as a `Result`'s; C is then 1 by default.
 
-    The other arguments are `solve`'s. C enters the objective, but not the verdict. A `ridge` that
-    is a number is divided by each row's weight. One of shape (m,) gives each row's own, as
-    `Result.ridge` does.
+    The other arguments are `solve`'s. A `ridge` that is a number is divided by each row's weight.
+    One of shape (m,) gives each row's own, as `Result.ridge` does. C enters the objective, but not
+    the verdict. `costs`, of shape (m,), take its place, and under a ridge they do enter the
+    verdict: every row must then be kept or given up as its cost asks.
     """
     column_scale = None
     if isinstance(result := weight, Result):
         if bias is not None or multipliers is not None:
             raise TypeError("a Result has its own bias and multipliers: name the other arguments")
         weight, bias, multipliers = result.weight, result.bias, result.multipliers
+        if costs is None and C is None and sample_weight is None and class_weight is None:
+            costs = result.costs
         C = result.C if C is None else C
         ridge = result.ridge if ridge is None else ridge
         kernel = result.kernel if kernel is None else kernel
@@ -219,7 +226,12 @@ def certify(
             ridge = data.select(ridges)
         elif (ridge := check_ridge(ridge)) and data.weights is not None:
             ridge = ridge / data.weights
-        problem = Problem(data=data, feature_map=feature_map, input_C=C, tol=tol)
+        if costs is not None:
+            costs = as_tensor(costs, "costs").detach().to(data.x.device).double()
+            if costs.shape != (data.input_rows,) or not (costs >= 0).all():
+                raise ValueError(f"costs must be {data.input_rows} numbers >= 0, one for each row")
+            costs = data.select(costs)
+        problem = Problem(data=data, feature_map=feature_map, input_C=C, input_costs=costs, tol=tol)
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.input_rows, *classes)
         keys, values = conversion.keyed_multipliers(problem, values)
@@ -231,4 +243,5 @@ def certify(
             keys=keys,
             multipliers=values,
             ridge=ridge / problem.units,
+            checks_costs=costs is not None,
         )

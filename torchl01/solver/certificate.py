@@ -5,7 +5,8 @@ condition then holds for every large enough σ exactly when no multiplier is neg
 a dropped row, so no σ needs to be given. Each residual is free of the units of x and does not
 shrink as rows are added.
 
-With a ridge λ the conditions are the same, with u - λa in the place of u.
+With a ridge λ the conditions are the same, with u - λa in the place of u. σ is then 1/λ, so the
+prox has a say: no kept row's loss may be more than its cost, and no dropped row's less.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.solver.equations import excess_over_band
 from torchl01.solver.margins import split_by_part
 from torchl01.solver.problem import Problem
 
@@ -32,7 +34,8 @@ class Residuals(NamedTuple):
     feasibility: float
     """The largest |u_i| on T, or u_i on any kept row."""
     complementarity: float
-    """The share of ‖a‖ that the prox rules out: negative, or on a dropped row."""
+    """The share of ‖a‖ that the prox rules out: negative, or on a dropped row. Under a ridge,
+    also how far a row lies on the wrong side of its band, if that is more."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Certificate:
     support: Tensor
     """The rows that have a multiplier."""
     dropped: Tensor
-    """The rows that fall short of the margin by more than `tol`, each costing C."""
+    """The rows that fall short of the margin by more than `tol`, each at its cost."""
 
     def __bool__(self) -> bool:
         return self.certified
@@ -85,11 +88,14 @@ def check(
     keys: Tensor,
     multipliers: Tensor,
     ridge: float | Tensor,
+    *,
+    checks_costs: bool = True,
     free_intercept: bool = True,
 ) -> Certificate:
     """Certify a model, given the multipliers of the constraints with ascending `keys`.
 
-    `ridge` is one number for all rows, or one for each.
+    `ridge` is one number for all rows, or one for each. Unless it `checks_costs`, any choice of
+    rows will do.
     """
     ranks, width = problem.ranks, problem.margin.width
     # Multipliers ten orders below the largest are rounding.
@@ -108,30 +114,32 @@ def check(
         worst, gaps = _shortfalls(problem, model, active, ridge_offsets, True)
     dropped = worst > problem.tol
     ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
-    lost = (
-        dropped.count_nonzero().double()
-        if problem.weights is None
-        else problem.weights[dropped].sum()
-    )
+    lost = problem.cost_of(dropped)
     sums = torch.stack([values.sum(), ruled_out.square().sum(), multipliers.square().sum(), lost])
     total, wrong, squares, cost = ranks.sum(sums).tolist()
     terms = (values[:, None] * working.signs).flatten()
     imbalance = ranks.sum(scatter_sum(working.columns.flatten(), terms, width))
+    misplaced, loss = 0.0, cost
+    if ridge_offsets is not None:
+        loss += float(ranks.sum(ridge_offsets @ values)) / 2
+    if checks_costs and ridge_offsets is not None:
+        norms = problem.shortfall_norms(model)
+        excess = excess_over_band(norms, ridge, problem.costs)
+        misplaced = ranks.largest(torch.where(dropped, -excess, excess))
+        if misplaced > problem.tol:  # Then the multipliers do not yet give the rows' losses.
+            loss = float(ranks.sum(problem.costs.minimum(norms.square() / (2 * ridge)).sum()))
     residuals = Residuals(
         stationarity=problem.feature_map.stationarity(model, working, values),
         balance=float(imbalance.norm()) / (total or 1.0) if free_intercept else 0.0,
         feasibility=ranks.largest(torch.cat([gaps.abs(), worst.masked_fill_(dropped, 0)])),
-        complementarity=(wrong / (squares or 1.0)) ** 0.5,
+        complementarity=max((wrong / (squares or 1.0)) ** 0.5, misplaced),
     )
     squared_norm = problem.squared_norm(model)
     certified = squared_norm > 0 and all(value <= problem.tol for value in residuals)
-    objective = squared_norm / 2 + problem.unclamped_C * cost
-    if ridge_offsets is not None:
-        objective += float(ranks.sum(ridge_offsets @ values)) / 2
     return Certificate(
         certified=certified,
         residuals=residuals,
-        objective=objective,
+        objective=squared_norm / 2 + loss,
         support=working.rows,
         dropped=dropped.nonzero()[:, 0],
     )

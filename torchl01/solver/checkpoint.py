@@ -14,9 +14,9 @@ from torchl01.solver.admm import AdmmRun
 from torchl01.solver.batch.run import Progress
 from torchl01.solver.phases.base import Done, Phase
 from torchl01.solver.phases.finish import Finish
-from torchl01.solver.phases.fixed_rows import FixedRowsPath, ScreenedFinish
 from torchl01.solver.phases.path import Path
 from torchl01.solver.phases.restarts import Restarts
+from torchl01.solver.phases.soft import RoughSteps, SoftFinish
 from torchl01.solver.phases.start import Start
 from torchl01.solver.problem import Problem
 from torchl01.solver.state import BestPoint, State
@@ -29,9 +29,7 @@ _POINT = {
     "keys": "keys",
     "shifts": "scaled_duals",
     "kept": "kept",
-    "guided": "rows_fixed",
     "quota": "sample_per_class",
-    "screen": "screened_rows",
     "history": "history",
 }
 """From each saved name to the field of `State` that it holds."""
@@ -39,9 +37,9 @@ _PHASES: dict[str, type[Phase]] = {
     "restarts": Restarts,
     "start": Start,
     "path": Path,
-    "guided path": FixedRowsPath,
     "finish": Finish,
-    "screened finish": ScreenedFinish,
+    "rough steps": RoughSteps,
+    "soft finish": SoftFinish,
     "done": Done,
 }
 

@@ -12,16 +12,15 @@ from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.stored import dense
 from torchl01.solver import certificate
 from torchl01.solver.certificate import Certificate
-from torchl01.solver.problem import Problem
+from torchl01.solver.problem import FeatureMap, Problem
 from torchl01.solver.result import Result, Status
 
 History = list[dict[str, Any]]
 
 
-def to_model(problem: Problem, weight: Tensor, bias: Tensor) -> Tensor:
+def to_model(data: TrainingSet, feature_map: FeatureMap, weight: Tensor, bias: Tensor) -> Tensor:
     """Return the solver's model for a weight and a bias that are shaped as a `Result`'s."""
-    data, feature_map = problem.data, problem.feature_map
-    weight, bias = weight.to(problem.device), bias.to(problem.device)
+    weight, bias = weight.to(data.labels.device), bias.to(data.labels.device)
     if feature_map.kernel is not None and data.index is not None:
         weight = weight[..., data.index]
     if data.num_classes == 2:
@@ -61,14 +60,6 @@ def nonzero_multipliers(result: Result, data: TrainingSet) -> tuple[Tensor, Tens
         rows = torch.searchsorted(data.index, rows)
     rivals = 1 - data.labels[rows] if binary else places % data.num_classes
     return rows, rivals, values.double()
-
-
-def multipliers_of(problem: Problem, result: Result) -> tuple[Tensor, Tensor]:
-    """Return the solver's keys and multipliers for a result on these same labels."""
-    rows, rivals, values = nonzero_multipliers(result, problem.data)
-    width = problem.margin.width
-    keys = rows if width == 1 else rows * width + torch.searchsorted(problem.data.present, rivals)
-    return keys, values * problem.units
 
 
 def keyed_multipliers(problem: Problem, multipliers: Tensor) -> tuple[Tensor, Tensor]:
@@ -146,6 +137,8 @@ def make_result(
         if several_kernels
         else None,
         ridge=_ridge_by_row(problem),
+        costs=_costs_by_row(problem),
+        labels=data.spread(data.present[data.labels], -1).to(data.device),
         _row_weights=_weights_by_row(data),
         _kernel_rows=_kernel_rows(problem, weight),
         _signed=data.signed,
@@ -172,11 +165,17 @@ def _sparse_multipliers(
 
 def _weights_by_row(data: TrainingSet) -> Tensor | None:
     """Return each given row's weight, with 0 for one that was left out; None if all are 1."""
-    weights = data.weights
-    if data.index is not None:
-        counted = torch.ones_like(data.index).double() if weights is None else weights
-        weights = counted.new_zeros(data.input_rows).index_copy_(0, data.index, counted)
-    return None if weights is None else _to_input_device(weights, data)
+    if data.weights is None and data.index is None:
+        return None
+    return _to_input_device(data.spread(data.row_weights, 0), data)
+
+
+def _costs_by_row(problem: Problem) -> Tensor:
+    """Return each given row's cost, with 0 for one that was left out."""
+    data = problem.data
+    if problem.input_costs is None and data.weights is None and data.index is None:
+        return _to_input_device(problem.costs[:1] / problem.units, data).expand(data.input_rows)
+    return _to_input_device(data.spread(problem.costs / problem.units, 0), data)
 
 
 def _kernel_rows(problem: Problem, weight: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -193,10 +192,7 @@ def _ridge_by_row(problem: Problem) -> float | Tensor:
     data = problem.data
     if not problem.input_ridge or data.weights is None:
         return problem.input_ridge
-    weights = data.weights
-    if data.index is not None:
-        weights = weights.new_ones(data.input_rows).index_copy_(0, data.index, weights)
-    return _to_input_device(problem.input_ridge / weights, data)
+    return _to_input_device(problem.input_ridge / data.spread(data.weights, 1), data)
 
 
 def check(
@@ -207,11 +203,21 @@ def check(
     keys: Tensor,
     multipliers: Tensor,
     ridge: float | Tensor,
+    checks_costs: bool = True,
     free_intercept: bool = True,
 ) -> Certificate:
     """Certify the user's weight and bias, given multipliers and ridges in the solver's units."""
-    model, data = to_model(problem, weight, bias), problem.data
-    checked = certificate.check(problem, model, keys, multipliers, ridge, free_intercept)
+    data = problem.data
+    model = to_model(data, problem.feature_map, weight, bias)
+    checked = certificate.check(
+        problem,
+        model,
+        keys,
+        multipliers,
+        ridge,
+        checks_costs=checks_costs,
+        free_intercept=free_intercept,
+    )
     return replace(
         checked,
         objective=checked.objective / problem.units,

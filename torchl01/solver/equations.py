@@ -4,6 +4,9 @@ z = u - λa + a/σ                      `ridge_share` gives λa
 a row is kept if ‖z₊‖ ≤ √(2C/σ)       `in_band`, `band_at`
 (w, b) ← argmin ½‖w‖² + σ/2·Σ (z₊)²   over the kept rows, by `methods/` or `batch/systems.py`
 a ← σ·z₊                              `next_scaled_duals`
+
+Under a ridge σ ends at 1/λ. There z is u, and a row's band is √(2λC) for its own λ and C:
+`excess_over_band`.
 """
 
 import math
@@ -36,6 +39,14 @@ def in_band(z: Tensor, band: float | Tensor) -> Tensor:
     if z.shape[1] == 1:
         return z[:, 0] <= band
     return z.clamp_min(0).square().sum(1) <= band**2
+
+
+def excess_over_band(shortfall_norms: Tensor, ridge: float | Tensor, costs: Tensor) -> Tensor:
+    """Return how far each row's ‖u₊‖ is beyond its band √(2λC), as a share of 1 + band.
+
+    Where that is positive, the row's loss ‖u₊‖²/2λ is more than the cost of giving it up.
+    """
+    return (1 + shortfall_norms) / (1 + (2 * ridge * costs).sqrt()) - 1
 
 
 def prox(z: Tensor, band: float | Tensor) -> Tensor:

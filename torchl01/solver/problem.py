@@ -5,6 +5,7 @@ the feature map gives the others their meaning.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -61,7 +62,8 @@ class Problem:
 
     With a ridge λ, each constraint also has a private feature of squared length λ/weights_i. Its
     weight is never stored: at a multiplier a, it adds a·λ/weights_i to that one margin, and
-    a²·λ/weights_i to ‖w‖².
+    a²·λ/weights_i to ‖w‖². So row i costs min(weights_i·‖u₊‖²/2λ, C_i), where C_i is C·weights_i
+    unless `input_costs` gives each row its own.
     """
 
     data: TrainingSet
@@ -71,6 +73,8 @@ class Problem:
     tol: float
     input_ridge: float = 0.0
     """In the same units, and for the same row."""
+    input_costs: Tensor | None = None
+    """(rows,) float64, in the same units. Without a ridge, the weights serve for this."""
     settings: SolverSettings = SolverSettings()
 
     def __post_init__(self) -> None:
@@ -94,6 +98,20 @@ class Problem:
     def row_ridges(self) -> float | Tensor:
         """Each row's ridge, or one number if they are all the same."""
         return self.ridge / self.weights if self.ridge and self.weights is not None else self.ridge
+
+    @cached_property
+    def costs(self) -> Tensor:
+        """(rows,): what giving up each row costs, at unit scale."""
+        if self.input_costs is not None:
+            return self.input_costs * self.units
+        if self.weights is not None:
+            return self.unclamped_C * self.weights
+        one = torch.full((1,), self.unclamped_C, dtype=torch.float64, device=self.device)
+        return one.expand(len(self.labels))
+
+    def cost_of(self, given_up: Tensor) -> Tensor:
+        """Return the total cost of this rank's rows in a mask."""
+        return self.costs.where(given_up, 0).sum()
 
     def ridge_weights(self, keys: Tensor) -> Tensor | float:
         """What each constraint's ridge is divided by: its row's weight, if there is a ridge."""
@@ -125,10 +143,17 @@ class Problem:
 
     def shortfalls(self, model: Tensor) -> Tensor:
         """Each row's largest shortfall u."""
+        return self._by_row(model, lambda shortfalls: shortfalls.amax(1))
+
+    def shortfall_norms(self, model: Tensor) -> Tensor:
+        """Each row's ‖u₊‖, over its rivals."""
+        return self._by_row(model, lambda u: torch.linalg.vector_norm(u.clamp_min_(0), dim=1))
+
+    def _by_row(self, model: Tensor, summarise: Callable[[Tensor], Tensor]) -> Tensor:
         found = model.new_empty(len(self.labels))
         for part in chunks(len(found), self.margin.width, 1 << 19):
             scores = self.feature_map.scores(model, part)
-            found[part] = self.margin.shortfall(scores, self.labels[part]).amax(1)
+            found[part] = summarise(self.margin.shortfall(scores, self.labels[part]))
         return found
 
     def zero_model(self) -> Tensor:

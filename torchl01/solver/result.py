@@ -48,11 +48,11 @@ class Result:
     residuals: Residuals
     n_iter: int
     C: float
-    """The cost of a dropped row of weight 1 in `objective`."""
+    """The cost of a dropped row of weight 1, unless a head gave each row its own: see `costs`."""
     support: Tensor = field(repr=False)
     """The rows that hold the margin in place."""
     dropped: Tensor = field(repr=False)
-    """The rows inside the margin or beyond it, each costing C."""
+    """The rows inside the margin or beyond it, each at its cost."""
     history: list[dict[str, Any]] = field(repr=False)
     """One record for each iteration."""
     _multipliers: tuple[Tensor, Tensor, tuple[int, ...]] = field(repr=False)
@@ -61,8 +61,13 @@ class Result:
     kernel_weights: Tensor | None = field(default=None, repr=False)
     ridge: float | Tensor = field(default=0.0, repr=False)
     """The λ on the kernel's diagonal: a number, or (m,) for rows that have weights."""
+    costs: Tensor | None = field(default=None, repr=False)
+    """(m,): what giving up each row costs, in the objective's units; 0 for a row that was left out.
+    It and `labels` are None only in a result that an earlier release saved."""
+    labels: Tensor | None = field(default=None, repr=False)
+    """(m,): the class indices that were fitted; -1 for a row that was left out."""
     column_scale: Tensor | None = field(default=None, repr=False)
-    """(n,), if a tuned head evened out columns in very different units. The objective and the
+    """(n,), if a head evened out columns in very different units. The objective and the
     certificate are then those of `weight / column_scale` on `x * column_scale`."""
     _row_weights: Tensor | None = field(default=None, repr=False)
     """(m,): what multiplies each row's cost in `objective`, unless that is 1 for all."""

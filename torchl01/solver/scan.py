@@ -58,11 +58,15 @@ def scan(problem: Problem, state: State, rules: StepRules) -> Scan:
         expected_active |= scaled_duals > 0
 
     squared_norm = problem.feature_map.inner(state.model, state.model).clamp_min(0)
-    if problem.ridge:
+    if problem.ridge and problem.input_costs is None:
         ridge_term = (state.scaled_duals.square() * problem.ridge_weights(state.keys)).sum()
         squared_norm += problem.ranks.sum(ridge_term) * (problem.ridge * state.sigma**2)
     maxima = [(z.clamp_min(0) - scaled_duals).abs_(), squared_norm]
-    if rows is None:
+    if problem.input_costs is not None:
+        assert state.kept is not None
+        loss = stiffness @ z.clamp_min(0).square() / 2 + problem.cost_of(~state.kept)
+        maxima += [torch.ones_like(loss), squared_norm / 2 + problem.ranks.sum(loss)]
+    elif rows is None:
         maxima += _best_scale(problem, squared_norm, worst_shortfalls)
     counts = torch.stack([torch.ones_like(expected_active), z > 0, expected_active]).sum(1)
     totals, largest = problem.ranks.reduce(counts, maxima)
@@ -103,9 +107,7 @@ def _rows_in_view(problem: Problem, state: State) -> tuple[Tensor | None, Tensor
     """Return the rows to scan, or None for all; and their weights, or None for ones."""
     if state.sample_per_class is not None:
         return sample(problem, state.sample_per_class)
-    if state.screened_rows is not None and problem.weights is not None:
-        return state.screened_rows, problem.weights[state.screened_rows]
-    return state.screened_rows, problem.weights
+    return None, problem.weights
 
 
 def _watched_constraints(

@@ -176,48 +176,6 @@ class SamplingSettings:
 
 
 @dataclass(frozen=True)
-class FixedRowsSettings:
-    """The path of a fit whose kept rows are fixed."""
-
-    growth: float = 2.3
-    """The problem is convex, so σ need only wait for rough steps to catch up."""
-    solved_growth: float = 4.0
-    """After a step that converged there is nothing to wait for."""
-    max_rivals: int = 100
-    """This path is too short to meet the rivals a dozen at a time."""
-    rough_steps: int = 6
-    """Of an iteration towards a point that needs no certificate."""
-    many_class_steps: int = 8
-    """For the same reason, many classes take more gradient steps on each working set."""
-    slack: float = 0.2
-    """The start is near the solution, so margins move less than on the usual path."""
-    near_gap: float = 0.1
-    """The finish flies off if it begins farther from complementarity."""
-    min_relative_sigma: float = 40
-    """Or at a smaller σ than so many typical multipliers."""
-    overdue_steps: int = 10
-    """After so many steps, a σ as large as the finish's ends the path in any case."""
-    steady_share: float = 0.7
-    """The finish waits until a step keeps this share of the active constraints."""
-    few_constraints: int = 50
-    """A difference of so many constraints says nothing of steadiness or crowding."""
-    crowded_share: float = 0.72
-    """With active constraints for this share of the weights, Newton stalls on a leap in σ."""
-    crowded_relative_sigma: float = 50
-    """So a crowded finish begins at this relative σ."""
-    stalled_residual: float = 3.0
-    """Past this residual, rough steps leave useless multipliers, and full solves take over."""
-    stalled_max_weights: int = 4000
-    """More weights could not afford full solves."""
-    stalled_slack: float = 0.5
-    """A full solve moves margins further."""
-    warm_relative_sigma: float = 20
-    """A refit joins the path late, with room for the active set to change."""
-    screening_ratio: float = 10
-    """With so many working sets' worth of rows, a scan of them all costs more than a step."""
-
-
-@dataclass(frozen=True)
 class FinishSettings:
     """The exact solve for the kept rows. A relative σ is in units of a typical multiplier."""
 
@@ -241,6 +199,10 @@ class FinishSettings:
     """Under a ridge, gradient steps give way to exact ones after so many iterations."""
     first_rivals: int = 64
     """Under a ridge a row brings so many constraints at first, and twice as many each time."""
+    rough_iterations: int = 2
+    """Under a ridge, before the first proximal step."""
+    rough_steps: int = 6
+    """Of the gradient method, in each of those."""
     stationarity_share: float = 0.5
     """The share of the tolerance that the stationarity residual may use."""
     float32_error: float = 5e-7
@@ -460,7 +422,6 @@ class SolverSettings:
     single-problem loop takes over before the band is narrow."""
     restarts: RestartSettings = RestartSettings()
     sampling: SamplingSettings = SamplingSettings()
-    fixed_rows: FixedRowsSettings = FixedRowsSettings()
     finish: FinishSettings = FinishSettings()
     scan: ScanSettings = ScanSettings()
     descent: DescentSettings = DescentSettings()

@@ -8,10 +8,7 @@ from torch import Tensor
 
 
 class BestPoint(NamedTuple):
-    """The point of lowest objective so far, scaled so that its kept rows reach the margin.
-
-    In a fit whose rows are fixed, it is the model that the fit began with.
-    """
+    """The point of lowest objective so far, scaled so that its kept rows reach the margin."""
 
     model: Tensor
     kept: Tensor
@@ -30,13 +27,9 @@ class State:
     scaled_duals: Tensor
     """Their multipliers a, each divided by its constraint's penalty."""
     kept: Tensor | None = None
-    """A mask of the rows that must reach the margin; None while the prox decides."""
-    rows_fixed: bool = False
-    """Whether those were chosen beforehand, so that the objective does not matter."""
+    """A mask of the rows that are not given up; None while each scan decides that anew."""
     sample_per_class: int | None = None
     """While the path runs on a sample, how many rows each class puts in it."""
-    screened_rows: Tensor | None = None
-    """If the rows are fixed and very many, the only ones to scan between two scans of them all."""
     best: BestPoint | None = None
     cache: dict[str, Any] = field(default_factory=dict)
     """The last factorisation or preconditioner. Without it the next iteration is only slower."""

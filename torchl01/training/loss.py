@@ -16,7 +16,7 @@ from torchl01.heads.linear import L01SVMHead
 from torchl01.heads.state_format import drop_if_partial
 from torchl01.heads.training_run import TrainingRun
 from torchl01.linalg.precision import no_autocast
-from torchl01.noise.quality import LabelQuality
+from torchl01.noise.judgement import Judgement
 from torchl01.training.layer import Layer, finite_sum
 from torchl01.training.settings import LossSettings
 
@@ -89,13 +89,13 @@ class L01Loss(nn.Module):
         skill = (hits.sum() - labels.max()) / (1 - labels.max()).clamp_min(1e-6)
         return skill.clamp(0, 1) * (labels * (1 - self.noise.diagonal())).sum()
 
-    def _initial_hardening_rate(self, quality: LabelQuality) -> Tensor:
+    def _initial_hardening_rate(self, judgement: Judgement) -> Tensor:
         """Estimate that rate from the head's first fit alone.
 
         Skill counts twice, because a weak fit takes its own errors for noise.
         """
-        wrong, chance = -quality.log_prob_correct.expm1(), 1 / self.head.num_classes
-        sums = [wrong.isfinite().sum(), wrong.nansum(), wrong.new_tensor(len(quality.suspects))]
+        wrong, chance = -judgement.log_prob_correct.expm1(), 1 / self.head.num_classes
+        sums = [wrong.isfinite().sum(), wrong.nansum(), wrong.new_tensor(len(judgement.suspects))]
         # As plain numbers, since the fit may have been on a device that the group cannot carry.
         peers = Ranks(self.process_group).all_gather(torch.stack(sums).tolist())
         rows, errors, given_up = torch.tensor(peers, dtype=torch.float32, device="cpu").sum(0)
@@ -104,16 +104,16 @@ class L01Loss(nn.Module):
     @torch.no_grad()
     def set_epoch(self, epoch: int) -> None:
         """Call before each epoch, after any refit. A second call for an epoch adds no hardness."""
-        if (fit := self.head.last_fit) is not None and (quality := fit.label_quality) is not None:
+        if (fit := self.head.last_fit) is not None and (judgement := fit.judgement) is not None:
             rate = self._hardening_rate()
-            self.noise.copy_(quality.noise if fit.layer_noise is None else fit.layer_noise)
+            self.noise.copy_(judgement.noise if fit.layer_noise is None else fit.layer_noise)
             # Wrong labels that have been learnt hide from a refit, so none may soften the loss.
             self.hardened += self.settings.look_ahead_epochs * (
                 rate - self._hardening_rate()
             ).clamp_min(0)
             if not self.layer.steps:
                 self.hardened.copy_(
-                    self.settings.head_start_epochs * self._initial_hardening_rate(quality)
+                    self.settings.head_start_epochs * self._initial_hardening_rate(judgement)
                 )
         self.hardened += max(epoch - self._epoch, 0) * self._hardening_rate()
         self._epoch = epoch

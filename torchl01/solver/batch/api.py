@@ -101,6 +101,7 @@ def solve_batch(
         ridge=to_user(inputs.ridge.clone()),
         kernel=kernel,
         _row_weights=to_user(inputs.weights),
+        _labels=to_user(inputs.labels),
         _signed=inputs.signed,
         _label_dtype=inputs.label_dtype,
     )

@@ -154,7 +154,7 @@ def _resumed(problem: Problem, end: _PathEnd) -> AdmmRun:
         sigma if problem.weights is None else sigma * problem.weights[keys // problem.margin.width]
     )
     state = State(
-        model=conversion.to_model(problem, end.weight, end.bias),
+        model=conversion.to_model(problem.data, problem.feature_map, end.weight, end.bias),
         sigma=sigma,
         keys=keys,
         scaled_duals=multipliers / stiffness,

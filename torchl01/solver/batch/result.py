@@ -59,6 +59,7 @@ class BatchResult:
     _row_weights: Tensor = field(repr=False)
     _signed: bool = field(repr=False)
     _label_dtype: torch.dtype = field(repr=False)
+    _labels: Tensor | None = field(default=None, repr=False)
 
     @property
     def status(self) -> list[Status]:
@@ -94,6 +95,8 @@ class BatchResult:
             _multipliers=(places, multipliers.flatten()[places], tuple(multipliers.shape)),
             kernel=self.kernel,
             ridge=ridge,
+            costs=self.C[problem] * weights,
+            labels=None if self._labels is None else self._labels[problem].where(weights > 0, -1),
             _row_weights=weights if weighted else None,
             _signed=self._signed,
             _label_dtype=self._label_dtype,

@@ -80,5 +80,7 @@ def divide_by_blocks(blocks: Blocks, gradient: Tensor) -> Tensor:
     weight = weight.baddbmm(weight @ factors.mT, factors, alpha=-1)[:, 0] / blocks["tail"][:, None]
     bias = bias / blocks["loads"][:, None] - (weight * means).sum(1, keepdim=True)
     change = torch.cat([weight, bias], 1).double()
-    # What all classes share changes no margin.
-    return change.sub_(change.mean(0)) if len(change) > 1 else change
+    if len(change) == 1:
+        return change
+    # What all classes share changes no margin, so there the Hessian is that of ‖w‖² alone.
+    return change.sub_(change.mean(0) - gradient.mean(0))

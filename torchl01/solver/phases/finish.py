@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks
-from torchl01.solver.equations import band_at, next_scaled_duals
+from torchl01.solver.equations import band_at, excess_over_band, next_scaled_duals
 from torchl01.solver.methods.base import StepRules
 from torchl01.solver.methods.descent import Descent
 from torchl01.solver.phases.base import Done, Phase, at_ridge_limit
@@ -73,8 +72,8 @@ class Finish(Phase):
     def _after_solving(self, problem: Problem, state: State, scanned: Scan) -> Phase:
         """End, unless under a ridge some row is now better kept or given up."""
         assert state.kept is not None
-        if problem.ridge and not state.rows_fixed:
-            kept = _worth_keeping(problem, state.model, state.kept)
+        if problem.ridge:
+            kept = kept_by_prox(problem, state)
             if problem.ranks.sum((kept != state.kept).sum()):
                 state.kept = kept
                 return Finish()
@@ -110,18 +109,15 @@ def violation_of(problem: Problem, state: State, shortfalls: Tensor) -> float:
     return problem.ranks.largest(shortfalls.where(state.kept, 0))
 
 
-def _worth_keeping(problem: Problem, model: Tensor, kept: Tensor) -> Tensor:
-    """Mark the rows whose shortfall costs less than C under the ridge: ‖u₊‖²/2λ < C.
+def kept_by_prox(problem: Problem, state: State) -> Tensor:
+    """The proximal step under a ridge: mark the rows whose loss is less than their cost.
 
-    A row within the tolerance of that edge stays as it is in `kept`.
+    A row within the tolerance of that edge stays as it is, so that rounding cannot make a cycle.
     """
-    sizes = model.new_empty(len(kept))
-    for part in chunks(len(kept), problem.margin.width, 1 << 19):
-        scores = problem.feature_map.scores(model, part)
-        shortfalls = problem.margin.shortfall(scores, problem.labels[part])
-        sizes[part] = torch.linalg.vector_norm(shortfalls.clamp_min_(0), dim=1)
-    band = band_at(problem.largest_sigma, problem.C)
-    return torch.where(kept, sizes <= band + problem.tol, sizes < band - problem.tol)
+    assert state.kept is not None
+    norms, edge = problem.shortfall_norms(state.model), problem.settings.solved_share * problem.tol
+    excess = excess_over_band(norms, problem.row_ridges, problem.costs)
+    return torch.where(state.kept, excess <= edge, excess < -edge)
 
 
 def _rounding_shows(problem: Problem, state: State) -> bool:
