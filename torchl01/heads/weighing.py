@@ -28,13 +28,15 @@ _BAND_PER_LOG_ODDS = 8.0
 """Of the squared band, with two classes. Accuracy is flat from here up, and on people's labels a
 tenth of a point lower at 4."""
 _MIN_MEAN_SHORTFALL = 0.03
-"""Classes that lie far apart do as well at any C. The ridge is then large enough to leave the mean
-row about so far inside the margin, since a harder margin would only be slower to solve."""
+"""Very many rows, or classes far apart, do as well at any C. The ridge is then large enough to
+leave the mean row about so far inside the margin, since a harder one would only be slower."""
 _RARITY_EXPONENT = 0.75
 """Training sets a rare class's own rows furthest apart from its new ones. So on trained features a
 class's weight falls with this power of its size."""
 _PLAIN_RIDGE = 0.1
 """At unit scale, with all rows kept. Equal costs get three times this."""
+_HARD_MARGIN_COST = 20.0
+"""Of the mean row, at unit scale. Accuracy is flat from 10 to 30, and more is far slower."""
 MIN_COST_SHARE = 1e-3
 """The least share of the usual cost under a hard margin. With 0, a row would be left out unseen."""
 
@@ -68,16 +70,17 @@ class Weighing(NamedTuple):
     ) -> Problem:
         """Return the problem under a hard margin, whose costs are in the same proportions.
 
-        They are lower, since every row that misses its margin is given up, and none is infinite.
-        But under a large ridge they would be so low that a constant would win.
+        None is infinite, since a hard margin may be unable to keep such a row.
         """
-        unit = ridge_unit(data, feature_map.scale)
         widest = _squared_band_per_log_odds(data) * MAX_LOGITS
-        shares = self.trust * self.squared_bands.clamp_max(widest) / _BAND_PER_LOG_ODDS
-        shares = shares.clamp_min(MIN_COST_SHARE)
-        data = replace(data, weights=data.row_weights * shares)
-        ridge = min(self.ridge, 3 * _PLAIN_RIDGE * unit)
-        return options.problem(data, feature_map, C=1 / (2 * ridge), ridge=0.0)
+        shares = (self.trust * self.squared_bands.clamp_max(widest) / widest).clamp_min(
+            MIN_COST_SHARE
+        )
+        weighted = replace(data, weights=data.row_weights * shares)
+        # Classes that ask for a very small ridge, as ordered ones do, need a higher cost too.
+        cost = max(_HARD_MARGIN_COST, ridge_unit(data, feature_map.scale) / self.ridge)
+        C = cost / (weighted.mean_weight * feature_map.scale**2)
+        return options.problem(weighted, feature_map, C=C, ridge=0.0)
 
 
 def counted_once(data: TrainingSet, judgement: Judgement) -> TrainingSet:
@@ -164,12 +167,15 @@ def judged_weighing(
     # A softmax can be stretched after its fit. An SVM's scores must reach the margin by themselves,
     # or its intercepts favour the largest class.
     ridge = MARGIN_LOGITS / (model.stretched_C * correction.cost_factor)
-    if model.margin > MARGIN_LOGITS:
-        # At the optimum ‖w‖² is about Σ shortfall / λ, and the smallest class bears its part.
-        norm = max(float(model.coefficients[:, :-1].norm()), 1.0) / model.margin
-        rows = data.ranks.count(len(judge.distinct.data.labels), data.labels.device)
-        even_rows = len(data.present) * max(rows * float(judgement.class_shares.min()), 1)
-        ridge = max(ridge, _MIN_MEAN_SHORTFALL * even_rows / norm**2)
+    # At the optimum ‖w‖² is about Σ shortfall / λ, and the smallest class bears its part of that.
+    norm = max(float(model.coefficients[:, :-1].norm()), 1.0) / model.margin
+    rows = data.ranks.count(len(judge.distinct.data.labels), data.labels.device)
+    even_rows = len(data.present) * max(rows * float(judgement.class_shares.min()), 1)
+    floor = _MIN_MEAN_SHORTFALL * even_rows / norm**2
+    if model.margin == MARGIN_LOGITS:
+        # Where classes overlap, no row is regularised more than in the search's sample.
+        floor = min(floor, ridge * rows / model.holdout.size)
+    ridge = max(ridge, floor)
     weighing = weigh_rows(judgement, data, ridge=ridge * unit, trained=judge.evidence is not None)
     return weighing.without(judge.outliers())
 
