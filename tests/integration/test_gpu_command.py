@@ -30,5 +30,7 @@ def test_it_ends_at_its_time_limit_and_names_what_it_left():
 
 def test_it_needs_none_of_the_command_lines_packages():
     absent = ["jsonargparse", "openpyxl", "torchvision", "matplotlib", "pyarrow", "cleanlab"]
-    code = f"import sys; sys.modules.update(dict.fromkeys({absent})); import benchmarks.gpu"
+    # Lightning's own imports go by what is installed, so they come first.
+    code = f"import sys, pytorch_lightning; sys.modules.update(dict.fromkeys({absent}))"
+    code += "; import benchmarks.gpu"
     subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], check=True)

@@ -109,13 +109,13 @@ class _Search:
         """Whether the walk goes on: up if the gain exceeds its standard error, down if it matters.
 
         On few rows the first test often fails by chance. Scores that need stretching are a steadier
-        sign that C is too low, so with it any gain will do.
+        sign that C is too low, so with it a gain need only matter.
         """
         if new.C < old.C:
             return new.score > old.score + _MIN_GAIN
         # If a step leaves nearly all of the stretch, the rows are memorised already.
         sharpens = new.stretch < 0.9 * old.stretch
-        too_low = old.stretch > USUAL_STRETCH and sharpens and new.score > old.score
+        too_low = old.stretch > USUAL_STRETCH and sharpens and new.score > old.score + _MIN_GAIN
         gains = new.calibration.log_likelihoods - old.calibration.log_likelihoods
         return too_low or self.holdout.sure_gain(gains, errors=1) > _MIN_GAIN
 
