@@ -140,7 +140,6 @@ def warm(features: Path, seeds: int) -> None:
 
     heads = {
         "L01SVMHead": L01SVMHead,
-        "L01SVMHead, ridge=0": partial(L01SVMHead, ridge=0),
         "L01SVMHead, C = 4": partial(L01SVMHead, C=4.0),
     }
     table("Fashion, 10,000 x 1280", ("head", "warm, s", "cold, s"), map(row, heads, heads.values()))

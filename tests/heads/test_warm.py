@@ -16,10 +16,9 @@ def fitted(classes=3, kind=L01SVMHead):
     return kind(20, classes + (classes > 2)).fit(x, y), x, y, drift
 
 
-@pytest.mark.parametrize("kind", [L01SVMHead, HardMarginHead])
 @pytest.mark.parametrize("classes", [2, 3])
-def test_after_a_small_drift_it_solves_for_the_same_costs(classes, kind):
-    head, x, y, drift = fitted(classes, kind)
+def test_after_a_small_drift_it_solves_for_the_same_costs(classes):
+    head, x, y, drift = fitted(classes)
     cold, noise, moved = head.result, head.noise_matrix, x + 0.02 * drift
     warm = head.fit(moved, y, warm_start=True).result
     assert warm.status == "certified" and certify(moved, y, warm)

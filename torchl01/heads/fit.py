@@ -155,7 +155,8 @@ def begin_fit(
     elif evidence is not None:
         weighing, model = with_wide_margin(options, data, feature_map, weighing, model)
     if options.ridge == 0 and not options.interim:
-        problem = weighing.hard_problem(options, data, feature_map)
+        # From a start, the path's band would be narrow at once, and rare classes would fall out.
+        problem, model = weighing.hard_problem(options, data, feature_map), None
     else:
         problem = weighing.problem(options, data, feature_map)
     selection = replace(selection, ridge=problem.input_ridge / units, fit=weighing.name)
@@ -219,20 +220,15 @@ def _refit_last_problem(
     """
     last, fingerprint = previous.result, previous.labels_fingerprint
     same = fingerprint is not None and fingerprint.matches(fingerprint_labels(data))
-    usable = (
-        last.status == Status.CERTIFIED and last.column_scale is None and last.costs is not None
-    )
+    certified = last.status == Status.CERTIFIED and last.column_scale is None
+    # A hard margin rests on so few rows that any change moves w too far.
+    usable = certified and last.costs is not None and isinstance(last.ridge, Tensor)
     if options.evidence is not None or not all(data.ranks.all_gather(same and usable)):
         return None
-    assert last.costs is not None
-    costs = data.select(last.costs.to(data.x.device)).double()
-    if isinstance(last.ridge, Tensor):
-        ridge = 1 / (2 * last.C)
-        data = replace(data, weights=ridge / data.select(last.ridge.to(costs)))
-        problem = options.problem(data, feature_map, C=last.C, ridge=ridge, costs=costs)
-    else:
-        data = replace(data, weights=costs / last.C)
-        problem = options.problem(data, feature_map, C=last.C, ridge=0.0)
+    assert last.costs is not None and isinstance(last.ridge, Tensor)
+    costs, ridge = data.select(last.costs.to(data.x.device)).double(), 1 / (2 * last.C)
+    data = replace(data, weights=ridge / data.select(last.ridge.to(costs)))
+    problem = options.problem(data, feature_map, C=last.C, ridge=ridge, costs=costs)
     run = AdmmRun.begin(problem, options.max_iter, warm)
     result = run.run()
     drift = problem.squared_norm(run.state.model - warm) / max(problem.squared_norm(warm), 1e-300)

@@ -73,9 +73,8 @@ class Weighing(NamedTuple):
         None is infinite, since a hard margin may be unable to keep such a row.
         """
         widest = _squared_band_per_log_odds(data) * MAX_LOGITS
-        shares = (self.trust * self.squared_bands.clamp_max(widest) / widest).clamp_min(
-            MIN_COST_SHARE
-        )
+        shares = self.trust * self.squared_bands.clamp_max(widest) / widest
+        shares = shares.clamp_min(MIN_COST_SHARE)
         weighted = replace(data, weights=data.row_weights * shares)
         # Classes that ask for a very small ridge, as ordered ones do, need a higher cost too.
         cost = max(_HARD_MARGIN_COST, ridge_unit(data, feature_map.scale) / self.ridge)
