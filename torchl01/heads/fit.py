@@ -130,7 +130,7 @@ def begin_fit(
     """State the problem that the options ask for, and begin to solve it, perhaps from `warm`."""
     if options.C is not None:
         return _begin_with_equal_costs(options, data, feature_map, warm)
-    evidence, model = options.evidence, warm
+    evidence, model, outliers = options.evidence, warm, None
     if evidence is not None and warm is not None:
         # The run's evidence needs no label model. It counts copies as the loss does: one by one.
         judgement = evidence.judgement(data)
@@ -139,7 +139,7 @@ def begin_fit(
     else:
         judge = Judge(feature_map, data, evidence=evidence, Cs=options.Cs, folds=options.folds)
         judgement, weighing = _choose_weighing(options, judge, feature_map, trusted)
-        model = start_from_label_model(judge, feature_map)
+        model, outliers = start_from_label_model(judge, feature_map), judge.outliers()
         selection = Selection(
             C=judge.model.C,
             steps=None,
@@ -155,8 +155,10 @@ def begin_fit(
     elif evidence is not None:
         weighing, model = with_wide_margin(options, data, feature_map, weighing, model)
     if options.ridge == 0 and not options.interim:
-        # From a start, the path's band would be narrow at once, and rare classes would fall out.
-        problem, model = weighing.hard_problem(options, data, feature_map), None
+        problem = weighing.hard_problem(options, data, feature_map)
+        # From a start the path's band is narrow at once, and rare classes can fall out of it. But
+        # without one, the first steps would bend to any outlier.
+        model = model if outliers is not None and data.ranks.sum(outliers.sum()) else None
     else:
         problem = weighing.problem(options, data, feature_map)
     selection = replace(selection, ridge=problem.input_ridge / units, fit=weighing.name)
