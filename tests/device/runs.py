@@ -49,7 +49,7 @@ def small_runs(device):
 
 def deflated(device):
     x, y = noisy(device, 150, 200, 3, 0.3)
-    changes = {"gram.deflate_above": 0, "gram.deflated_unknowns": 30}
+    changes = {"gram.deflate_above": 0, "gram.deflated_unknowns": 30, "batch.max_cost": 0}
     with spying_on(preconditioners.GramMatrix, "_deflated") as spy:
         head = with_settings(L01SVMHead(200, 3, ridge=0), changes).to(device).fit(x, y)
     assert spy.called
