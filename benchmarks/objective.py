@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.exact import global_optimum
 from benchmarks.measure import table
-from benchmarks.settings import solve_with
+from benchmarks.settings import changed
 from benchmarks.sources import two_class_sets
 from torchl01 import FitWarning, L01SVMHead, solve
 
@@ -38,9 +38,8 @@ def small(changes: Mapping[str, object]) -> Iterator[list[object]]:
                 + (2 * y[:, None] - 1) / columns**0.5
             )
             y = y ^ (torch.rand(rows, generator=generator) < 0.1)
-            gaps.append(
-                100 * (solve_with(changes, x, y, C).objective / global_optimum(x, y, C) - 1)
-            )
+            with changed(changes):
+                gaps.append(100 * (solve(x, y, C).objective / global_optimum(x, y, C) - 1))
         reached = f"{sum(gap < 0.2 for gap in gaps)} of {len(gaps)}"
         yield [f"{rows} x {columns}", reached, f"{np.mean(gaps):.1f}", f"{max(gaps):.1f}"]
 
@@ -53,7 +52,7 @@ def main() -> None:
     table("C = 1, columns scaled to [-1, 1]", columns, tabular(args.data))
     warnings.simplefilter("ignore", FitWarning)
     columns = ("shape", "optimum reached", "mean gap, %", "worst gap, %")
-    both = zip(small({}), small({"batch.max_cost": 0}), strict=True)
+    both = zip(small({}), small({"schedule.MAX_RESTARTS": 1}), strict=True)
     rows = ([*row, single_start[2]] for row, single_start in both)
     table("Small problems", (*columns, "mean gap without restarts, %"), rows)
 

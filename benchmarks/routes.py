@@ -1,7 +1,6 @@
-"""What each special route of the solver gains: hard-margin fits with it and without."""
+"""What each special route of the solver gains: fits with it and without."""
 
 import argparse
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,60 +10,64 @@ from unittest import mock
 from benchmarks import data
 from benchmarks.data import Split
 from benchmarks.measure import table, timed
-from benchmarks.settings import with_settings
+from benchmarks.settings import changed
 from torchl01 import L01SVMHead
 
 OFF = {
-    "restarts": {"batch.max_cost": 0},
-    "sampling": {"sampling.max_share": 0},
-    "bordering": {"gram.refactor_below": math.inf},
-    "deflation": {"gram.max_deflated_classes": 0},
-    "sampled operator": {"linear.classes_per_sampled_score": -1e-9},
+    "restarts": {"schedule.MAX_RESTARTS": 1},
+    "sampling": {"iteration._FIRST_ROWS_PER_CLASS": math.inf},
+    "feature side": {"methods.feature_side.MAX_FACTOR": 0},
+    "Gram side": {"methods.gram_side.MAX_FACTOR": -1},
+    "class blocks": {"methods.gradient._MAX_RANK": 1},
+    "sampled scores": {"linear.feature_map._CLASSES_PER_SAMPLED_SCORE": -1e-9},
+    "copied rows": {"linear.feature_map._MIN_COPY_BYTES": 0},
     "oneDNN": {},
 }
-Task = tuple[Callable[[], Split], float | None, tuple[str, ...]]
+Task = tuple[Callable[[], Split], dict[str, float], tuple[str, ...]]
 
 
 def tasks(features: Path) -> dict[str, Task]:
-    """Each with its C, and the routes that it takes."""
-    fashion, tall = partial(data.fashion, features, 0), partial(data.tall, 0, 1_000_000)
+    """Each with the head's arguments, and the routes that it takes."""
+    tall, gaussians = partial(data.tall, 0), partial(data.gaussians, 0)
     return {
-        "300 x 28, C = 100": (partial(data.tall, 0, 300), 100.0, ("restarts",)),
-        "1000 x 28, C = 1000": (partial(data.tall, 0, 1000), 1000.0, ("restarts",)),
-        "1,000,000 x 28, C = 4": (tall, 4.0, ("sampling",)),
-        "5000 x 256": (partial(data.gaussians, 0, 5000, 256, 10), None, ("bordering",)),
-        "Fashion": (fashion, None, ("sampling", "deflation", "sampled operator", "oneDNN")),
+        "300 x 28, C = 100": (partial(tall, 300), {"C": 100.0}, ("restarts",)),
+        "1,000,000 x 28, C = 4": (partial(tall, 10**6), {"C": 4.0}, ("sampling", "feature side")),
+        "10,000 x 128, C = 4": (
+            partial(gaussians, 10_000, 128, 10),
+            {"C": 4.0},
+            ("Gram side", "copied rows"),
+        ),
         "Banking77": (
             lambda: data.draw(features, "banking", "clean", 0)[0],
-            None,
-            ("deflation", "sampled operator", "oneDNN"),
+            {},
+            ("class blocks", "sampled scores", "oneDNN"),
         ),
         "100 classes": (
             partial(data.composed, features, 0, 20_000, 2),
-            None,
-            ("deflation", "sampled operator"),
+            {},
+            ("class blocks", "sampled scores"),
         ),
     }
 
 
-def _fit(split: Split, C: float | None, without: str | None = None) -> str:
-    head = with_settings(
-        L01SVMHead(split.x.shape[1], split.classes, C, ridge=0), OFF[without] if without else {}
-    )
+def _fit(split: Split, options: dict[str, float], without: str | None = None) -> str:
+    head = L01SVMHead(split.x.shape[1], split.classes, **options)
     # The processor decides on oneDNN, so switching it off means pretending to be another.
     other_processor = mock.patch("torchl01.linalg.products._blas_is_slow", return_value=False)
-    with other_processor if without == "oneDNN" else contextlib.nullcontext():
+    with other_processor if without == "oneDNN" else changed(OFF.get(without, {})):
         seconds = timed(partial(head.fit, split.x, split.y, progress=False))[1]
     return f"{seconds:.2f} s, objective {head.result.objective:.5g}, {head.result.status}"
 
 
 def _rows(features: Path, only: str) -> Iterator[list[str]]:
-    for name, (draw, C, routes) in tasks(features).items():
+    for name, (draw, options, routes) in tasks(features).items():
         if only in name:
             split = draw()
-            _fit(split, C)  # The first fit of a shape compiles its products.
-            usual = _fit(split, C)
-            yield from ([route, name, usual, _fit(split, C, without=route)] for route in routes)
+            _fit(split, options)  # The first fit of a shape compiles its products.
+            usual = _fit(split, options)
+            yield from (
+                [route, name, usual, _fit(split, options, without=route)] for route in routes
+            )
 
 
 def main() -> None:

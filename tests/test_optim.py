@@ -3,7 +3,6 @@ import io
 import pytest
 import torch
 
-from benchmarks.settings import with_settings
 from tests.helpers import DEVICES, blobs
 from torchl01 import L01KernelHead, L01SVMHead
 from torchl01.optim import L01ADMM
@@ -35,7 +34,7 @@ def test_run_to_the_end_it_equals_fit(classes, device):
 @pytest.mark.parametrize("C", [None, 4.0])
 def test_it_resumes_exactly_from_every_step(C):
     def new_head():
-        return with_settings(L01SVMHead(300, 3, C), {"gram.refactor_below": 0})
+        return L01SVMHead(300, 3, C)
 
     x, y = blobs(300, 300, 3, spread=0.1)
     state = L01ADMM(new_head()).state_dict()

@@ -157,56 +157,35 @@ def upgrade_classifier(state: State) -> State:
 
 
 def upgrade_optimizer(old: State) -> State:
-    """Convert the solver's part of an `L01ADMM` state from formats 1 to 5."""
+    """Convert the solver's part of an `L01ADMM` state from formats 1 to 6.
+
+    The problem is kept whole. Of the fit only the model and the history are, and it goes on from there.
+    """
     if old["format"] <= 2:
-        fitting = old["fitting"]
-        scale = old["data"][2]
+        fitting, scale = old["fitting"], old["data"][2]
+        point = fitting["state"]
         progress = {
             "rows": old["data"],
             # Format 1 raised the costs of small classes, and saved them as row weights.
             "weights": fitting.get("weights"),
             "C": fitting["C"] / scale**2,
-            "fit": None if old["done"] else _run_from_flat(fitting["state"]),
+            "fit": None if old["done"] else {"point": point | {"guided": point.get("rows_given")}},
         }
     else:
-        progress = dict(old["progress" if old["format"] == 5 else "bookmark"])
-    verdict = progress.pop("verdict", None) or progress.pop("label_quality", None)
-    progress |= {"columns_as_given": True, "ridge": None, "costs": None, "selection": None}
-    progress["judgement"] = verdict and _judgement_fields(verdict)
-    if (run := progress["fit"]) is not None and run["point"]["guided"]:
-        # The label model had fixed the rows: a kept one is beyond price, and the others are free.
-        kept = run["point"]["kept"]
-        progress["costs"] = torch.zeros_like(kept, dtype=torch.float64).masked_fill(kept, torch.inf)
-        point = run["point"] | {"quota": None}
-        progress["fit"] = run | {"point": point, "phase": {"kind": "finish"}, "cache": {}}
-    elif run is not None and run["phase"]["kind"] == "screened finish":
-        progress["fit"] = run | {"phase": run["phase"] | {"kind": "finish"}}
+        progress = dict(old["progress" if old["format"] >= 5 else "bookmark"])
+    if old["format"] <= 5:
+        verdict = progress.pop("verdict", None) or progress.pop("label_quality", None)
+        progress |= {"columns_as_given": True, "ridge": None, "costs": None, "selection": None}
+        progress["judgement"] = verdict and _judgement_fields(verdict)
+    if progress["fit"] is not None:
+        point = progress["fit"]["point"]
+        if point.get("guided"):
+            # The label model had fixed the rows: a kept one is beyond price, and the others are free.
+            free = torch.zeros_like(point["kept"], dtype=torch.float64)
+            progress["costs"] = free.masked_fill(point["kept"], torch.inf)
+        progress["fit"] = {"model": point["model"], "history": point["history"], "loop": None}
     summary = {name: old[name] for name in ("done", "status", "residuals", "objective")}
-    return {"format": 6, "progress": progress, **summary}
-
-
-def _run_from_flat(old: State) -> State:
-    """Convert the single record of formats 1 and 2 to what `solver.checkpoint.restore` reads."""
-    guided, steps = old.get("rows_given", False), old["phase_steps"]
-    path = {name: old[name] for name in ("growth", "rounds", "discount", "norm")}
-    path["kind"] = "path"
-    phases = {
-        "start": {"kind": "start", "then": path, "steps_left": 3 - steps},
-        "path": path | {"steps": steps},
-        "finish": {"kind": "finish", "steps": steps, "moved": old["violation"]},
-        "done": {"kind": "done", "violation": old["violation"]},
-    }
-    best = None
-    if not guided and old["best"] is not None:
-        best = {name: old[f"best_{name}"] for name in ("kept", "mixture", "objective")}
-        best["model"] = old["best"]
-    point = ("model", "sigma", "keys", "shifts", "kept", "quota", "history")
-    return {
-        "point": {name: old.get(name) for name in point} | {"guided": guided},
-        "best": best,
-        "phase": phases[old["phase"]] | {"residual": old["residual"]},
-        "cache": {},
-    }
+    return {"format": 7, "progress": progress, **summary}
 
 
 def matches_old_row_summary(summary: list[float], data: Any, scale: float) -> bool:

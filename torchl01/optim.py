@@ -13,7 +13,7 @@ from torchl01.solver.result import Status, warn_if_unusable
 
 __all__ = ["L01ADMM"]
 
-_FORMAT = 6
+_FORMAT = 7
 
 
 class L01ADMM(torch.optim.Optimizer):

@@ -11,7 +11,9 @@ from torchl01 import L01SVMHead
 from torchl01.optim import L01ADMM
 
 
-@pytest.mark.parametrize(("version", "steps"), [(1, 8), (2, 3), (3, 3), (4, 3), (5, 3), (6, 2)])
+@pytest.mark.parametrize(
+    ("version", "steps"), [(1, 8), (2, 3), (3, 3), (4, 3), (5, 3), (6, 2), (7, 2)]
+)
 def test_every_format_still_resumes(version, steps):
     sample = torch.load(Path(__file__).parent / f"optimizer_format_{version}.pt", weights_only=True)
     optimizer = L01ADMM(L01SVMHead(6, 3))

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import sparse
 
-from benchmarks.settings import solve_with
+from benchmarks.settings import always_by, changed
 from tests.helpers import accuracy, blobs, flipped
 from torchl01 import (
     L01KernelHead,
@@ -25,6 +25,9 @@ from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import SelectedRows
 from torchl01.optim import L01ADMM
 from torchl01.sklearn import L01SVC
+from torchl01.solver.methods.feature_side import FeatureSide
+from torchl01.solver.methods.gradient import Gradient
+from torchl01.solver.methods.gram_side import GramSide
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS. tensor support is in beta")
 
@@ -96,18 +99,11 @@ def test_every_form_is_fitted_certified_and_scored(form):
     assert batch.certified.all() and torch.equal(batch.predict(rows), batch.predict(x))
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {},
-        {"linear.max_hessian": 0},
-        {"linear.max_hessian": 0, "linear.gram_call_cost": 1e9, "gram.deflate_above": 0},
-    ],
-    ids=["Newton", "Gram", "gradient and deflation"],
-)
-def test_every_method_takes_them(changes):
+@pytest.mark.parametrize("method", [FeatureSide, GramSide, Gradient])
+def test_every_method_takes_them(method):
     x, y = thin()
-    result = solve_with({"batch.max_cost": 0, **changes}, csr(x), flipped(y, 0.1)[0])
+    with changed(always_by(method)):
+        result = solve(csr(x), flipped(y, 0.1)[0])
     assert certify(x, flipped(y, 0.1)[0], result)
 
 

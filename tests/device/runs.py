@@ -2,18 +2,23 @@
 
 import sys
 import traceback
+import warnings
 
 import torch
 
-from benchmarks.settings import with_settings
+from benchmarks.settings import always_by, changed
 from tests.device import simulated
-from tests.helpers import HEADS, blobs, flipped, spying_on
+from tests.helpers import HEADS, blobs, flipped
 from tests.lightning import toys
 from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels, solve, solve_batch
 from torchl01.data.arrays import as_matrix
+from torchl01.data.fingerprint import row_hashes
 from torchl01.lightning import L01RefitCallback
+from torchl01.linalg.factor import IndefiniteError, cholesky
 from torchl01.optim import L01ADMM
-from torchl01.solver.methods import preconditioners
+from torchl01.solver.methods.feature_side import FeatureSide
+from torchl01.solver.methods.gradient import Gradient
+from torchl01.solver.methods.gram_side import GramSide
 
 BUDGETED = {"300 x 10": (300, 10, 2, 0.5), "overlapping": (5000, 256, 10, 0.2)}
 BUDGETED |= {"apart": (5000, 256, 10, 1.0), "far apart": (5000, 256, 10, 2.0)}
@@ -40,19 +45,18 @@ def small_runs(device):
     for kind in HEADS:
         yield kind.__name__, lambda kind=kind: head_on(device, kind, 3)
     yield "given C", lambda: head_on(device, L01SVMHead, 2, C=1.0)
-    yield "deflated", lambda: deflated(device)
+    for method in FeatureSide, GramSide, Gradient:
+        yield method.__name__, lambda method=method: by_method(device, method)
     yield "optimizer", lambda: stepped(device)
     yield "batch", lambda: batched(device)
     yield "sparse", lambda: on_sparse_rows(device)
     yield "audit", lambda: audited(device)
 
 
-def deflated(device):
-    x, y = noisy(device, 150, 200, 3, 0.3)
-    changes = {"gram.deflate_above": 0, "gram.deflated_unknowns": 30, "batch.max_cost": 0}
-    with spying_on(preconditioners.GramMatrix, "_deflated") as spy:
-        head = with_settings(L01SVMHead(200, 3, ridge=0), changes).to(device).fit(x, y)
-    assert spy.called
+def by_method(device, method):
+    x, y = noisy(device, 150, 40, 3, 0.6)
+    with changed(always_by(method)):
+        head = L01SVMHead(40, 3, ridge=0).to(device).fit(x, y)
     return {"status": head.result.status.value, "labels": head.predict(x).cpu()}
 
 
@@ -147,6 +151,30 @@ def counted(device, shape):
         "waits": counts.syncs.total(),
         "float64": counts.float64_share,
         "flops": counts.flops.total(),
+        "unrepeatable": list(counts.unrepeatable),
+        "serial": counts.longest_serial_sum,
+    }
+
+
+def under_cudas_habits(device):
+    x, y = noisy(device, 90, 129, 3, 0.3)
+    hashes = row_hashes(x.repeat_interleave(2, 0)).view(-1, 2)
+    try:
+        cholesky(torch.full((3, 3), torch.nan, device=device))
+        refused = False
+    except IndefiniteError:
+        refused = True
+    kernels = (x @ x.T).repeat(2, 1, 1) * torch.tensor([1, -1], device=device)[:, None, None]
+    with warnings.catch_warnings(), simulated.counting() as counts:
+        warnings.simplefilter("ignore")
+        batch = solve_batch(kernels, y == 0, kernel="precomputed", max_iter=20)
+        audit_labels(x, y)
+    return {
+        "distinct hashes": len(hashes.unique()),
+        "NaN is refused": refused,
+        "certified": batch.certified.tolist(),
+        "finite": bool(batch.weight.isfinite().all()),
+        "unrepeatable": list(counts.unrepeatable),
     }
 
 
@@ -161,6 +189,7 @@ def main(name, file):
         device, options, runs = torch.device(name), {"accelerator": name, "devices": 1}, {}
     runs |= dict(small_runs(device)) | {"trained": lambda: trained(options)}
     runs |= {"stored": lambda: stored_on_the_cpu(options), "tf32": lambda: changed_by_tf32(device)}
+    runs |= {"habits": lambda: under_cudas_habits(device)}
     outcomes = {}
     for key, run in runs.items():
         try:

@@ -8,7 +8,8 @@
 It refuses what CUDA refuses: mixed devices, `.numpy()`, operators without a CUDA kernel, and dtypes
 that cuBLAS and cuSOLVER lack. Float32 products are rounded to TF32 when torch's flags ask for that.
 `following("mps")` and `following("deterministic")` add those rules, and `carrying_like_nccl` a
-group's. It has no streams, autocast or memory limit, and otherwise rounds as the CPU does.
+group's. A failed Cholesky factor is NaN, and a long row's sum depends on its alignment. It has no
+streams, autocast or memory limit, and otherwise rounds as the CPU does.
 
 `install` takes torch's one spare backend for the life of the process, through experimental
 interfaces, and must come before the process's first backward pass. Give it a process of its own.
@@ -128,6 +129,10 @@ class Counts:
     """Waits for the device, by the innermost source line outside torch."""
     flops: Counter[torch.dtype] = field(default_factory=Counter)
     """Of matrix products and factorisations, by dtype."""
+    unrepeatable: Counter[str] = field(default_factory=Counter)
+    """Atomic sums of floats, whose order differs from run to run, by source line."""
+    longest_serial_sum: int = 0
+    """The most values that `index_put_` added to one place, which CUDA does one by one."""
 
     @property
     def float64_share(self) -> float:
@@ -236,7 +241,23 @@ def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
             tensor.data = DeviceTensor(result)
         return tensor
 
-    return _map(wrap, op(*args, **kwargs))
+    return _map(wrap, _as_cuda_computes(op, name, args, kwargs))
+
+
+def _as_cuda_computes(op: OpOverload, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Compute an operator on the CPU, with the habits of CUDA's kernel that a caller could see."""
+    if name == "sum" and len(args) > 1 and args[0].ndim == 2 and args[1] in ([1], [-1]):
+        rows = args[0]
+        if rows.is_floating_point() and rows.shape[1] >= 128 and rows.shape[1] % 2:
+            # The order of a long sum depends on the row's alignment.
+            odd = torch.arange(len(rows), device="cpu")[:, None] % 2 == 1
+            args = (torch.where(odd, rows.flip(1), rows), *args[1:])
+    result = op(*args, **kwargs)
+    if name == "linalg_cholesky_ex":  # A failure gives NaN, and NaN is no failure.
+        factor, info = result
+        factor.masked_fill_((info != 0)[..., None, None], torch.nan)
+        info.masked_fill_(args[0].isnan().any((-2, -1)), 0)
+    return result
 
 
 def _map(function: Callable[[Tensor], Any], value: Any) -> Any:
@@ -330,18 +351,32 @@ def _flops(name: str, args: Any) -> float:
     return _FACTORISATIONS[name](*args) if name in _FACTORISATIONS else 0
 
 
+def _serial_sum(name: str, args: Any) -> int:
+    accumulates = name in ("index_put", "_index_put_impl") and len(args) > 3 and args[3]
+    if not accumulates or not args[2].numel():
+        return 0
+    places = torch.zeros((), dtype=torch.long, device="cpu")
+    for size, index in zip(args[0].shape, args[1], strict=False):
+        places = places if index is None else places * size + _host(index)
+    return int(places.unique(return_counts=True)[1].max())
+
+
 def _count(
     op: OpOverload, name: str, args: Any, kwargs: dict[str, Any], tensors: list[Tensor], stays: bool
 ) -> None:
     if not _counters:
         return
     waits, flops = _waits(name, args, kwargs, tensors, stays), _flops(name, args)
+    serial = _serial_sum(name, args)
     idle = op.is_view or torch.Tag.inplace_view in op.tags or name in _NO_KERNEL
     for counts in _counters:
         if not idle:
             counts.launches[name] += 1
         if waits:
             counts.syncs[_caller()] += waits
+        if name in ("scatter_add", "index_add") and tensors[0].is_floating_point():
+            counts.unrepeatable[_caller()] += 1
+        counts.longest_serial_sum = max(counts.longest_serial_sum, serial)
         if flops:
             counts.flops[tensors[0].dtype] += math.ceil(flops)
 

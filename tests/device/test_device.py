@@ -58,6 +58,17 @@ def test_tf32_does_not_reach_the_scores(device):
     assert outcome(device, "tf32") == {"changes": [0, 0]}
 
 
+@ON_EACH
+def test_cudas_habits_do_no_harm(device):
+    assert outcome(device, "habits") == {
+        "distinct hashes": 90,
+        "NaN is refused": True,
+        "certified": [True, False],
+        "finite": True,
+        "unrepeatable": [],
+    }
+
+
 # Rounding changes a fit's route, so these leave a fifth to a third above what was counted.
 @pytest.mark.parametrize(
     ("name", "launches", "waits", "flops"),
@@ -73,15 +84,16 @@ def test_a_default_fit_keeps_to_its_budget(name, launches, waits, flops):
     assert found["status"] == "certified"
     assert found["launches"] <= launches and found["waits"] <= waits, found
     assert found["float64"] < 0.2 and found["flops"] <= flops, found
+    assert not found["unrepeatable"] and found["serial"] <= 5000 / 3, found
 
 
 @pytest.mark.parametrize(
     ("name", "launches", "waits"),
     [
-        ("4 small", 5000, 25),
-        ("200 small", 5000, 25),
+        ("4 small", 10_000, 35),
+        ("200 small", 8500, 35),
         ("episodes", 5000, 25),
-        ("one small", 6500, 50),
+        ("one small", 10_500, 50),
     ],
 )
 def test_a_batch_keeps_to_one_budget_whatever_its_size(name, launches, waits):

@@ -7,14 +7,14 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
 
-from benchmarks.settings import solve_with
+from benchmarks.settings import always_by, changed
 from tests.helpers import HardMarginHead, accuracy, blobs, flipped, spying_on
 from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, certify, solve
 from torchl01.data.ranks import Ranks
-from torchl01.solver.methods import preconditioners
+from torchl01.solver.methods.gradient import Gradient
 
 SHAPES = {"binary": (3000, 8, 2, 0.6), "wide": (900, 300, 4, 0.2), "many": (900, 20, 15, 1.0)}
-SHAPES["deflated"] = (400, 300, 4, 0.2)
+SHAPES["gradient"] = (400, 300, 4, 0.2)
 
 
 def noisy(name):
@@ -68,16 +68,10 @@ def work(rank, size, folder):
         rows, C = shard(y, rank, size), 0.05 if x.shape[1] > 99 else 1.0
         with (
             spying_on(Ranks, "concatenate") as gathered,
-            spying_on(preconditioners.GramMatrix, "_deflated") as deflated,
+            changed(always_by(Gradient) if name == "gradient" else {}),
         ):
-            if name == "deflated":
-                result = solve_with(
-                    {"gram.deflate_above": 0}, x[rows], y[rows], C, process_group=group
-                )
-            else:
-                result = solve(x[rows], y[rows], C, process_group=group)
+            result = solve(x[rows], y[rows], C, process_group=group)
         assert not gathered.called
-        assert deflated.called == (name == "deflated")
         out[name] = (result.status.value, result.weight, result.bias, result.multipliers)
     x, y = noisy("binary")
     rows = shard(y, rank, size)

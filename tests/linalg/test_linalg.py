@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from torchl01.linalg import bordered, products
+from torchl01.linalg import products
 from torchl01.linalg.conjugate_gradient import conjugate_gradient
 from torchl01.linalg.factor import IndefiniteError, cholesky, leading_eigenpairs
 from torchl01.linalg.moments import moments
@@ -39,20 +39,6 @@ def test_sampled_products_equal_the_masked_dense_ones():
     product = SampledProduct(tall, rows, columns, 4)
     torch.testing.assert_close(product.project(vectors), (tall @ vectors.T)[rows, columns])
     torch.testing.assert_close(product.combine(mix[rows, columns]), (mix * (mix > 0.5)).T @ tall)
-
-
-def test_a_bordered_factor_solves_each_nearby_submatrix():
-    matrix = definite(800)
-
-    def entries(left, right):
-        return matrix[left][:, right]
-
-    factor = bordered.factorise(entries, torch.arange(100, 750))
-    for seed in range(3):
-        keys = (randn(800, seed=seed) > -1.2).nonzero()[:, 0]
-        right = randn(len(keys))
-        expected = torch.linalg.solve(entries(keys, keys), right)
-        torch.testing.assert_close(bordered.solver(factor, entries, keys)(right), expected)
 
 
 def test_conjugate_gradient_reaches_its_tolerance():

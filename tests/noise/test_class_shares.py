@@ -6,11 +6,10 @@ import pytest
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from tests.helpers import accuracy, blobs, certificate_of, flipped, spying_on
+from tests.helpers import accuracy, blobs, certificate_of, flipped
 from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels
 from torchl01.heads import trusted
 from torchl01.noise.skew import skew_correction
-from torchl01.solver.methods.newton import Newton
 
 
 def with_a_fallback_label(classes):
@@ -97,10 +96,11 @@ def test_errors_that_outnumber_a_rare_class_are_found():
 
 
 @pytest.mark.parametrize("size", [1e3, 1e6])
-def test_a_few_massive_columns_need_no_newton_steps(size):
+def test_a_few_massive_columns_are_evened_out(size):
     x, y = blobs(400, 110, 10, spread=0.5)
     sizes = torch.ones(110).index_fill(0, torch.arange(3), size)
-    with warnings.catch_warnings(), spying_on(Newton, "direction") as spy:
+    with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert L01SVMHead(110, 10).fit(x * sizes, y).result.status == "certified"
-    assert not spy.called
+        result = L01SVMHead(110, 10).fit(x * sizes, y).result
+    assert result.status == "certified"
+    assert (sizes * result.column_scale).max() < 20

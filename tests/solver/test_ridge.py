@@ -5,12 +5,12 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from benchmarks.settings import solve_with
-from tests.helpers import blobs, certificate_of, flipped, spying_on
+from benchmarks.settings import always_by, changed
+from tests.helpers import blobs, certificate_of, flipped
 from tests.reference import constraints, kkt_error
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHead, certify, solve
 from torchl01.sklearn import L01SVC
-from torchl01.solver.linear import feature_map
+from torchl01.solver.methods.gradient import Gradient
 
 
 def noisy(*shape):
@@ -63,13 +63,10 @@ def test_a_kernel_fit_meets_the_conditions_with_the_ridge_on_the_diagonal(kernel
 
 @pytest.mark.parametrize("by_gradient", [False, True])
 def test_many_classes_minimise_the_squared_shortfalls_of_the_kept_rows(by_gradient):
-    changes = {"linear.max_hessian": 0, "linear.gram_call_cost": np.inf} if by_gradient else {}
-    changes |= {"batch.max_cost": 0} if by_gradient else {}
     x, y = noisy(120, 5, 4, 1.0)
     weights, ridge, C = torch.linspace(0.5, 3, 120).double(), 0.8, 1.5
-    with spying_on(feature_map, "class_blocks") as spy:
-        result = solve_with(changes, x, y, C, ridge=ridge, sample_weight=weights, tol=1e-5)
-    assert spy.called == by_gradient
+    with changed(always_by(Gradient) if by_gradient else {}):
+        result = solve(x, y, C, ridge=ridge, sample_weight=weights, tol=1e-5)
     owners, gradients, shortfalls = constraints(x, y, result.weight, result.bias)
     kept = kept_rows(result, 120)
     stiffness = (weights * kept).numpy()[owners] / ridge

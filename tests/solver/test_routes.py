@@ -1,126 +1,113 @@
 """The routes that large problems take, forced on small ones and checked independently."""
 
-import math
-
 import pytest
 import torch
 
-from benchmarks.settings import solve_with
+from benchmarks.settings import NOT_SMALL, always_by, changed
 from tests.helpers import DEVICES, blobs, flipped, spying_on
 from tests.reference import kkt_error
 from torchl01 import solve
-from torchl01.linalg import bordered
-from torchl01.solver.kernel.feature_map import KernelMap
-from torchl01.solver.linear.operator import DenseOperator, SampledOperator
-from torchl01.solver.methods.kernel_gradient import KernelGradient
-from torchl01.solver.methods.preconditioners import GramMatrix
+from torchl01.solver import working_set
+from torchl01.solver.linear.operator import CopiedRows, SampledScores, SharedRows
+from torchl01.solver.methods.base import INTERCEPT_DAMPING, Method
+from torchl01.solver.methods.feature_side import FeatureSide
+from torchl01.solver.methods.gradient import Gradient
+from torchl01.solver.methods.gram_side import GramSide
 
-# Each route's settings, and a function that only it calls.
-ROUTES = {
-    "bordered": ({"gram.refactor_below": 0}, bordered, "_extend"),
-    "deflated": ({"gram.deflate_above": 0, "gram.deflated_unknowns": 60}, GramMatrix, "_deflated"),
-    "intercepts deflated": (
-        {"gram.deflate_above": 0, "gram.deflated_unknowns": 0},
-        GramMatrix,
-        "_deflated",
-    ),
-    "sampled operator": ({"linear.classes_per_sampled_score": 0.1}, SampledOperator, "margins"),
+NO_SAMPLED_SCORES = {"linear.feature_map._SCORES_PER_READ": 0}
+OPERATORS = {
+    CopiedRows: {},
+    SharedRows: NO_SAMPLED_SCORES | {"linear.feature_map._MIN_COPY_BYTES": 0},
+    SampledScores: {"linear.feature_map._CLASSES_PER_SAMPLED_SCORE": 0.1},
 }
-NO_BATCH = {"batch.max_cost": 0}
 
 
-def solve_and_check(changes, device, dtype=torch.float32):
-    x, y = blobs(400, 300, 4, spread=0.12)
+def solve_and_check(changes, device, *, classes=4, dtype=torch.float32):
+    x, y = blobs(300, 100, classes, spread=0.2)
     features, labels = x.to(device, dtype), y.to(device)
-    with torch.device("meta"):
-        result = solve_with(
-            {"linear.always_float64": 0, **NO_BATCH, **changes}, features, labels, C=0.01
-        )
+    with changed(changes), torch.device("meta"):
+        result = solve(features, labels, C=0.03)
     assert result.status == "certified"
     assert kkt_error(features.cpu(), y, result.weight.cpu(), result.bias.cpu()) < 2e-3
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("route", ROUTES)
-def test_every_route_reaches_a_true_optimum_on_the_inputs_device(route, device):
-    changes, owner, name = ROUTES[route]
-    with spying_on(owner, name) as spy:
-        solve_and_check(changes, device)
-    assert spy.called or (owner is SampledOperator and device != "cpu")
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("method", [FeatureSide, GramSide, Gradient])
+def test_every_method_reaches_a_true_optimum_on_the_inputs_device(method, classes, device):
+    solve_and_check(always_by(method), device, classes=classes)
 
 
 @pytest.mark.parametrize("device", DEVICES)
-def test_the_gram_side_converges_without_a_preconditioner(device):
-    with (
-        spying_on(GramMatrix, "preconditioner") as asked,
-        spying_on(GramMatrix, "_entries") as built,
-    ):
-        solve_and_check({"gram.max_factor": 0, "gram.max_deflated_classes": 0}, device)
-    assert asked.called and not built.called
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_every_operator_does_so(operator, dtype, device):
+    with spying_on(operator, "margins") as spy:
+        solve_and_check(always_by(Gradient) | OPERATORS[operator], device, dtype=dtype)
+    assert spy.called or (operator is SampledScores and device != "cpu")
 
 
-@pytest.mark.parametrize("device", DEVICES)
-def test_rows_beyond_the_cache_are_copied_for_each_product(device):
-    with spying_on(DenseOperator, "margins") as spy:
-        solve_and_check({"linear.min_cache_bytes": 0}, device, torch.float16)
-    assert any(block is None for call in spy.call_args_list for block in call.args[0].cache)
+class ByHessianProducts(Method):
+    """A further way to solve a working set, as ARCHITECTURE.md says to write one."""
+
+    def factorise(self, curvature, sigma):
+        operator, shape = self.operator, self.operator.adjoint(curvature).shape
+        units = torch.eye(shape.numel(), dtype=operator.dtype).view(-1, *shape)
+        columns = [-operator.descent(each, -curvature * operator.margins(each)) for each in units]
+        self.hessian = torch.cat(columns).flatten(1)
+        self.hessian.diagonal().view(shape)[..., -1] += INTERCEPT_DAMPING * sigma
+
+    def divide(self, descent):
+        return torch.linalg.solve(self.hessian, descent.flatten()).view_as(descent)
+
+
+def test_a_method_needs_only_to_factorise_and_divide():
+    x, y = blobs(90, 3, 3, spread=1.0)
+    with changed(always_by(ByHessianProducts)):
+        result = solve(x, y)
+    assert result.status == "certified"
+    assert kkt_error(x, y, result.weight, result.bias) < 2e-3
 
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_many_rows_are_sampled_at_first_and_all_certified(device):
     x, y = blobs(30_000, 20, 2, spread=0.25)
     features, labels = x.to(device), y.to(device)
-    with torch.device("meta"):
-        result = solve_with({"linear.min_capacity": 2000, **NO_BATCH}, features, labels)
-    # An iteration on a sample has no objective.
-    assert math.isnan(result.history[0]["objective"])
-    assert math.isfinite(result.history[-1]["objective"])
+    with changed(NOT_SMALL), spying_on(working_set, "_thinning") as spy, torch.device("meta"):
+        result = solve(features, labels)
+    assert spy.called and result.history[0]["working_set"] < 6000
     assert result.status == "certified"
     assert kkt_error(x, y, result.weight.cpu(), result.bias.cpu()) < 2e-3
 
 
-@pytest.mark.parametrize("changes", [{}, NO_BATCH], ids=["restarts", "sampled"])
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_a_scan_in_parts_gives_the_fit_of_a_whole_one(ridge):
+    x, y = blobs(600, 8, 4, spread=0.8)
+    with changed(NOT_SMALL):
+        whole = solve(x.double(), y, ridge=ridge)
+        with changed({"scan._MAX_KEPT_SCORES": 0, "scan._SCORES_PER_PART": 500}):
+            in_parts = solve(x.double(), y, ridge=ridge)
+    assert in_parts.status == "certified"
+    torch.testing.assert_close(in_parts.weight, whole.weight)
+
+
+@pytest.mark.parametrize("changes", [{}, NOT_SMALL], ids=["restarts", "sampled"])
 def test_a_rare_class_is_kept(changes):
     x, y = blobs(60_000, 4, 2, spread=4.0)
     used = (y == 0) | (torch.arange(60_000) < 10)
-    result = solve_with(changes, x[used], y[used], C=10.0)
+    with changed(changes):
+        result = solve(x[used], y[used], C=10.0)
     assert (result.status, len(result.dropped)) == ("certified", 0)
 
 
 @pytest.mark.parametrize("device", DEVICES)
-def test_gradient_steps_with_a_kernel_end_near_the_direct_ones(device):
-    x, y = (tensor.to(device) for tensor in blobs(800, 10, 3, spread=0.6))
+def test_gradient_steps_with_a_kernel_end_near_the_direct_ones_and_as_sparse(device):
+    x, y = (tensor.to(device) for tensor in blobs(500, 30, 3, spread=0.3))
     y = flipped(y.cpu(), 0.1)[0].to(device)
-    with spying_on(KernelGradient, "direction") as spy:
-        direct = solve_with({"kernel.max_direct": 10**6}, x, y, 4.0, kernel="rbf")
-        assert not spy.called
-        with torch.device("meta"):
-            gradient = solve_with({"kernel.max_direct": 0}, x, y, 4.0, kernel="rbf")
-    assert spy.called
+    with changed(always_by(GramSide)):
+        direct = solve(x, y, 4.0, kernel="rbf")
+    with changed(always_by(Gradient)), torch.device("meta"):
+        gradient = solve(x, y, 4.0, kernel="rbf")
     assert direct.status == gradient.status == "certified"
     assert gradient.objective == pytest.approx(direct.objective, rel=0.05)
-
-
-def test_a_remembered_factor_may_hold_rows_that_have_left_the_block(monkeypatch):
-    x, y = blobs(300, 6, 2, spread=0.6, seed=2)
-    expected = solve(x.double(), y, 8.0, kernel="rbf")
-    changes = {"kernel.float64_rows": 0, "gram.refactor_below": 0, "gram.max_border_share": 0.5}
-    operator_of, gram, outside = KernelMap.operator, KernelMap.gram, []
-
-    def on_a_fresh_block(features, working):
-        features.block = None
-        return operator_of(features, working)
-
-    def checked(features, left, right, dtype):
-        outside.append(not features.block.covers(torch.cat([left, right])))
-        found = gram(features, left, right, dtype)
-        truth = features.kernel(x[left].double(), x[right].double()) / features.scale**2
-        torch.testing.assert_close(found, truth)
-        return found
-
-    monkeypatch.setattr(KernelMap, "operator", on_a_fresh_block)
-    monkeypatch.setattr(KernelMap, "gram", checked)
-    result = solve_with(changes | NO_BATCH, x.double(), y, 8.0, kernel="rbf")
-    assert any(outside)
-    assert result.status == "certified"
-    assert result.objective == pytest.approx(expected.objective, rel=0.05)
+    assert gradient.weight.any(0).nonzero()[:, 0].tolist() == gradient.support.tolist()

@@ -15,7 +15,7 @@ from torchl01.data.training_set import TrainingSet, make_training_set
 from torchl01.linalg import precision
 from torchl01.linalg.precision import full_precision
 from torchl01.noise.judge import Judge
-from torchl01.solver.linear.feature_map import LinearMap
+from torchl01.solver.columns import linear_columns
 
 
 def audit_labels(
@@ -67,7 +67,8 @@ def audit_labels(
         if earlier_labels is not None:
             data = _with_earlier_labels(data, as_list(earlier_labels, "earlier_labels"), names)
         with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
-            judge = Judge(LinearMap(data.x, data.ranks), data, thorough=True)
+            _, in_use, feature_map = linear_columns(data, evens=False)
+            judge = Judge(feature_map, in_use, thorough=True)
             judgement = judge.judgement().for_given_rows(data)
         audit = audit_of(judgement, classes)
 

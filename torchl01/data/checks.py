@@ -54,7 +54,7 @@ def check_finite(x: Matrix, name: str) -> None:
             row = int(x.entry_rows()[first_true(bad)])
             raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
         return
-    for part in chunks(len(x), x.shape[1]):
+    for part in chunks(x, x.shape[1]):
         block = dense(x[part])
         if not torch.stack(torch.aminmax(block)).isfinite().all():
             row = part.start + first_true(~block.isfinite().all(1))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.precision import full_precision
-from torchl01.linalg.products import chunks, chunks_or_empty
+from torchl01.linalg.products import chunks, chunks_or_empty, scatter_sum
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 
@@ -81,7 +81,7 @@ def _measure(tensor: Tensor) -> tuple[Tensor, Tensor]:
     column_weights = torch.arange(matrix.shape[1], device=tensor.device).float().cos()
     checksum = column_weights.new_zeros((), dtype=torch.int64)
     squares, sums = column_weights.new_zeros(1), column_weights.new_zeros(2)
-    for part in chunks(len(matrix), matrix.shape[1], 1 << 18):
+    for part in chunks(matrix, matrix.shape[1], 1 << 18):
         checksum += matrix[part].view(_INTEGERS[matrix.itemsize]).sum()
         block = matrix[part].float()
         squares += block.square().sum()
@@ -95,12 +95,23 @@ def _to_list(tensors: list[Tensor]) -> list:
 
 
 def row_hashes(x: Matrix) -> Tensor:
-    """Return a float64 number for each row of a matrix, which only equal rows share."""
-    weights = torch.arange(1, x.shape[1] + 1, dtype=torch.float64, device=x.device).sin()
+    """Return an integer for each row of a matrix, which only equal rows share.
+
+    It is a sum of integers, since the order of a sum of floats may differ from row to row.
+    """
+    generator = torch.Generator().manual_seed(0)
+    factors = torch.randint(2**62, (x.shape[1],), generator=generator, device="cpu")
+    factors = (2 * factors + 1).to(x.device)
+
+    def scrambled(values: Tensor, factors: Tensor) -> Tensor:
+        bits = (values.double() + 0.0).view(torch.int64)  # Adding 0 turns -0 into it.
+        mixed = (bits ^ (bits >> 32)).mul_(factors)
+        return mixed.bitwise_xor_(mixed >> 29)
+
     if isinstance(x, SparseRows):
-        return x @ weights
-    parts = chunks_or_empty(len(x), len(weights), 1 << 18)
-    return torch.cat([(dense(x[part]).double() * weights).sum(1) for part in parts])
+        return scatter_sum(x.entry_rows(), scrambled(x.values, factors[x.columns]), len(x))
+    parts = chunks_or_empty(x, len(factors), 1 << 16)
+    return torch.cat([scrambled(dense(x[part]), factors).sum(1) for part in parts])
 
 
 def first_of_equals(keys: Tensor) -> Tensor:

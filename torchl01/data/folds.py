@@ -65,7 +65,7 @@ def stratified_sample(labels: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     the golden ratio spread them evenly, and a larger share includes a smaller one's rows.
     """
     chosen = [labels.new_zeros(0)]
-    for part in chunks(len(labels), 1, 1 << 18):
+    for part in chunks(labels, 1, 1 << 18):
         draws = torch.arange(part.start, part.stop, dtype=torch.float64, device=labels.device)
         draws.mul_(_GOLDEN_RATIO).frac_()
         chosen.append((draws < shares.index_select(0, labels[part])).nonzero()[:, 0] + part.start)

@@ -42,7 +42,8 @@ def check_not_regression(name: str, rows: int, columns: int, distinct: int, span
 def _memory_of(device: torch.device) -> float:
     """Return the bytes that the process may use on a device, or inf if that is unknown."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     if device.type != "cpu" or sys.platform == "win32":
         return float("inf")
     import resource

@@ -90,17 +90,11 @@ class Ranks:
         local = values.max().clamp_min(0) if values.numel() else values.new_zeros(())
         return float(local if self.size == 1 else self._reduce(local, dist.ReduceOp.MAX))
 
-    def reduce(self, sums: Tensor, maxima: list[Tensor]) -> tuple[list[float], list[float]]:
-        """`sum` of one vector and `largest` of several tensors, by one collective and one wait."""
-        tops = [each.max() if each.numel() else each.new_zeros(()) for each in maxima]
-        mine = torch.cat([sums.double(), torch.stack(tops).double().clamp_min_(0)])
-        if self.size > 1:
-            table = mine.new_zeros(self.size, len(mine))
-            table[self.rank] = mine
-            table = self.sum(table)
-            mine = torch.cat([table[:, : len(sums)].sum(0), table[:, len(sums) :].amax(0)])
-        values = mine.tolist()
-        return values[: len(sums)], values[len(sums) :]
+    def row_maxima(self, values: Tensor) -> Tensor:
+        """The largest entry of each row on any rank, or 0 if that is more, as (rows, 1)."""
+        if not values.shape[1]:
+            values = values.new_zeros(len(values), 1)
+        return self._reduce(values.amax(1, keepdim=True).clamp_min_(0), dist.ReduceOp.MAX)
 
     def count(self, number: int, device: torch.device) -> int:
         """Add up an integer over the ranks."""

@@ -53,22 +53,22 @@ class ScaledRows:
 
     def block(self, rows: Tensor | slice, dtype: torch.dtype | None = None) -> Tensor:
         """A centred and scaled copy of some rows."""
-        dtype = dtype or self.dtype
+        wide = torch.promote_types(dtype or self.dtype, self.dtype)  # For an offset to cancel.
         if isinstance(rows, slice):
-            block = dense(self.x[rows]).to(dtype, copy=True, memory_format=torch.contiguous_format)
+            block = dense(self.x[rows]).to(wide, copy=True, memory_format=torch.contiguous_format)
         else:
-            block = dense(self.x.index_select(0, rows)).to(dtype)
-        return block.sub_(self.mean.to(dtype)).div_(self.scale)
+            block = dense(self.x.index_select(0, rows)).to(wide)
+        return block.sub_(self.mean.to(wide)).div_(self.scale).to(dtype or self.dtype)
 
     def to_input_units(self, model: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and bias that give the model's scores on x itself."""
-        weight = model[:, :-1] / self.scale
-        return weight, model[:, -1] - weight @ self.mean
+        weight = model[..., :-1] / self.scale
+        return weight, model[..., -1] - weight @ self.mean.to(weight.dtype)
 
     def from_input_units(self, weight: Tensor, bias: Tensor) -> Tensor:
         """The model whose scores on these rows are those of `weight` and `bias` on x."""
         weight, bias = weight.to(self.mean), bias.to(self.mean)
-        return torch.cat([weight * self.scale, (bias + weight @ self.mean)[:, None]], 1)
+        return torch.cat([weight * self.scale, (bias + weight @ self.mean)[..., None]], -1)
 
     def scores(self, model: Tensor, rows: Tensor | slice, exact: bool) -> Tensor:
         """Return the (rows, scores) outputs of a model, computed in float64 if `exact`."""
@@ -81,7 +81,7 @@ class ScaledRows:
                 return project(self.x[rows], weight).add_(bias)
             rows = torch.arange(*rows.indices(len(self.x)), device=self.x.device)
         scores = weight.new_empty(len(rows), len(weight))
-        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
+        for part in chunks(rows, self.x.shape[1], 1 << 20):
             some = rows[part]
             block = self.x.index_select(0, some).to(dtype) if direct else self.block(some, dtype)
             torch.add(project(block, weight), bias, out=scores[part])
@@ -98,14 +98,14 @@ class ScaledRows:
         if isinstance(rows, slice):
             rows = torch.arange(*rows.indices(len(self.x)), device=self.x.device)
         weight = bias.new_zeros(len(bias), self.x.shape[1])
-        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
+        for part in chunks(rows, self.x.shape[1], 1 << 20):
             weight += combine(self.block(rows[part], dtype), coefficients[part])
         return torch.cat([weight, bias], 1)
 
     def class_sums(self, labels: Tensor, classes: int) -> Tensor:
         """Return the float64 (classes, columns) sum of each class's rows, on this rank."""
         sums = self.mean.new_zeros(classes, self.x.shape[1])
-        for part in chunks(len(labels), self.x.shape[1], 1 << 20):
+        for part in chunks(labels, self.x.shape[1], 1 << 20):
             scatter_add(sums, labels[part], self.block(part, torch.float64))
         return sums
 
@@ -113,20 +113,9 @@ class ScaledRows:
         """Return the inner products between two lists of rows."""
         block = self.block(left, dtype)
         gram = block.new_empty(len(left), len(right))
-        for part in chunks(len(right), self.x.shape[1], 1 << 20):
+        for part in chunks(right, self.x.shape[1], 1 << 20):
             gram[:, part] = project(self.block(right[part], dtype), block).T
         return gram
-
-    def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-        """Some rows' first `rank` principal components, and the squared norm that those leave."""
-        vectors = self.spectrum.vectors.flip(0)[:rank]
-        leading = self.mean.new_empty(len(rows), len(vectors))
-        norms = self.mean.new_empty(len(rows))
-        for part in chunks(len(rows), self.x.shape[1], 1 << 20):
-            block = self.block(rows[part])
-            leading[part] = project(block, vectors)
-            norms[part] = torch.linalg.vector_norm(block, dim=1)
-        return leading, (norms.square() - leading.square().sum(1)).clamp_min(0)
 
     @cached_property
     def sampled(self) -> slice:
@@ -177,4 +166,4 @@ def covariance_spectrum(sample: Tensor, ranks: Ranks, settings: ScalingSettings)
     values, vectors = leading_eigenpairs(apply, size, rank, sample)
     trace = ranks.sum(torch.dot(sample.flatten(), sample.flatten())) / count
     tail = max(float(trace - values.sum()), 0.0) / max(size - rank, 1)
-    return Spectrum(values=values, vectors=vectors, duals=vectors, tail=tail)
+    return Spectrum(values=values, vectors=vectors, tail=tail)

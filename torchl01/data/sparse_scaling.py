@@ -67,12 +67,6 @@ class SparseScaledRows(ScaledRows):
         gram = first.inner_products(second).sub_((first @ mean)[:, None]).sub_(second @ mean)
         return gram.add_(mean @ mean).div_(self.scale**2).to(dtype)
 
-    def principal(self, rows: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-        vectors = self.spectrum.vectors.flip(0)[:rank].double()
-        leading = self.scores(torch.nn.functional.pad(vectors, (0, 1)), rows, exact=True)
-        norms = distances(self.x[rows], self.mean, self.scale)
-        return leading, (norms.square() - leading.square().sum(1)).clamp_min(0)
-
     def column_spreads(self) -> tuple[Tensor, Tensor]:
         """Return each column's standard deviation, and what that would be if it had no zeros.
 
@@ -124,4 +118,4 @@ class SparseScaledRows(ScaledRows):
         values, vectors = leading_eigenpairs(apply, size, rank, gain.new_empty(0, dtype=dtype))
         trace = ranks.sum(weights @ lengths.square())
         tail = max(float(trace - values.sum()), 0.0) / max(size - rank, 1)
-        return Spectrum(values=values, vectors=vectors, duals=vectors, tail=tail)
+        return Spectrum(values=values, vectors=vectors, tail=tail)

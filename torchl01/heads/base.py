@@ -14,7 +14,6 @@ from torchl01.data.checks import check_count, check_positive, check_ridge, class
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
 from torchl01.heads.averaging import follow_if_averaged
-from torchl01.heads.columns import Columns
 from torchl01.heads.diagnostics import warn_if_many_far, warn_if_memorised, warn_if_signal_hidden
 from torchl01.heads.fit import run_fit
 from torchl01.heads.probabilities import match_temperature
@@ -30,10 +29,10 @@ from torchl01.noise.holdout import HELD_OUT_ROWS
 from torchl01.noise.judge import FOLDS, Judge
 from torchl01.noise.judgement import Judgement
 from torchl01.solver.api import MethodName, check_method
+from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import FitWarning, Result, warn_if_unusable
-from torchl01.solver.settings import SolverSettings
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
@@ -41,8 +40,6 @@ SomeHead = TypeVar("SomeHead", bound="Head")
 class Head(Scorer):
     """A classifier that fits itself, and can audit the labels that it is given."""
 
-    settings = SolverSettings()
-    """A test or a benchmark may give one head others."""
     _costs: tuple[float, ...] | None = None
     """The values of the label model's C to try; None leaves them to its search."""
     _folds = FOLDS
@@ -104,7 +101,6 @@ class Head(Scorer):
             sigma=self._sigma,
             tol=self.tol,
             max_iter=self.max_iter,
-            solver=self.settings,
         )
 
     def fit(

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet, fingerprint_labels
-from torchl01.heads.columns import Columns
 from torchl01.heads.held_out import best_on_held_out_rows
 from torchl01.heads.records import FitOptions, FitRecord, Selection
 from torchl01.heads.trained_features import trial_ridge, with_wide_margin
@@ -28,9 +28,10 @@ from torchl01.noise.evidence import opinion_of
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import Judgement
 from torchl01.solver import conversion, paper
-from torchl01.solver.admm import AdmmRun
+from torchl01.solver.columns import Columns
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result, Status
+from torchl01.solver.single import AdmmRun
 
 _ROUGH_TOL = 0.05
 """For an interim fit. A finer one would not show in accuracy."""
@@ -233,5 +234,5 @@ def _refit_last_problem(
     problem = options.problem(data, feature_map, C=last.C, ridge=ridge, costs=costs)
     run = AdmmRun.begin(problem, options.max_iter, warm)
     result = run.run()
-    drift = problem.squared_norm(run.state.model - warm) / max(problem.squared_norm(warm), 1e-300)
-    return replace(previous, result=result) if drift < _MAX_DRIFT**2 else None
+    drift, size = problem.batch.squared_norm(torch.cat([run.model - warm, warm]))
+    return replace(previous, result=result) if drift < _MAX_DRIFT**2 * size else None

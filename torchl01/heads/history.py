@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchl01.linalg.products import scatter_add
 from torchl01.noise.evidence import OPINION_SIZE
 
 _MAX_CHANGED_SHARE = 0.25
@@ -73,7 +74,7 @@ class History(NamedTuple):
         before[old_places], during[old_places] = old.before * unchanged, old.during * unchanged
         counted = nn.functional.pad(opinion, (0, 1), value=1.0)
         if trained:
-            during.index_add_(0, new_places, counted)
+            scatter_add(during, new_places, counted)
         else:
             before[new_places] = counted
         return History(joined, all_labels, before, during)

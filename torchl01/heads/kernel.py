@@ -10,7 +10,6 @@ from torchl01.data.checks import check_costs, check_positive
 from torchl01.data.columns import ColumnStatistics
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
-from torchl01.heads.columns import Columns
 from torchl01.heads.relevance import spreads_by_relevance
 from torchl01.kernels import (
     Gaussian,
@@ -26,6 +25,7 @@ from torchl01.kernels import (
 from torchl01.linalg.products import chunks
 from torchl01.linalg.stored import Matrix, dense
 from torchl01.solver.api import MethodName
+from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import MEMORY_MB, SPARSE_REFUSAL, gather_rows, kernel_map
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torchl01.data.checks import check_costs, check_count
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
-from torchl01.heads.columns import Columns, linear_columns
 from torchl01.heads.records import FitRecord
 from torchl01.linalg.products import project
 from torchl01.linalg.stored import Matrix
 from torchl01.noise.judge import FOLDS
 from torchl01.solver.api import MethodName
+from torchl01.solver.columns import Columns, linear_columns
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result

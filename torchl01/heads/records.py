@@ -10,9 +10,9 @@ from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.training_set import TrainingSet
 from torchl01.noise.evidence import RunEvidence
 from torchl01.noise.judgement import Judgement
-from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.conversion import Problem
+from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
-from torchl01.solver.settings import SolverSettings
 
 Steps = tuple[int, int] | None
 
@@ -31,7 +31,6 @@ class FitOptions:
     """A number asks for a paper's algorithm as printed."""
     tol: float
     max_iter: int | None
-    solver: SolverSettings
     evidence: RunEvidence | None = None
     """What the training run knows of the rows, once there has been training."""
     before_training: bool = False
@@ -56,7 +55,6 @@ class FitOptions:
             tol=self.tol,
             input_ridge=ridge,
             input_costs=costs,
-            settings=self.solver,
         )
 
 

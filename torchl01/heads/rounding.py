@@ -38,7 +38,7 @@ def recheck_after_rounding(
     ridge_offsets = multipliers * ridge  # What the ridge adds to each support vector's margin.
     errors = []
     copied = 0 if isinstance(data.x, SparseRows) else data.x.shape[1]
-    for part in chunks_or_empty(len(data.x), max(copied, classes), 1 << 20):
+    for part in chunks_or_empty(data.x, max(copied, classes), 1 << 20):
         found, own = scores(data.x[part].to(torch.float64)), data.present[data.labels[part], None]
         shortfalls = (found + 1 - found.gather(1, own)).scatter_(1, own, -math.inf).double()
         here = (rows >= part.start) & (rows < part.stop)

@@ -9,18 +9,18 @@ from torchl01 import compat
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.moving import moved_to
 from torchl01.data.training_set import TrainingSet, fingerprint_labels
-from torchl01.heads.columns import Columns
 from torchl01.heads.fit import begin_fit
 from torchl01.heads.linear import L01SVMHead
 from torchl01.heads.records import FitOptions, FitRecord, Selection
 from torchl01.linalg.precision import full_precision
 from torchl01.noise.judgement import Judgement
 from torchl01.solver import checkpoint
-from torchl01.solver.admm import AdmmRun
 from torchl01.solver.checkpoint import Saved
+from torchl01.solver.columns import Columns
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problem import FeatureMap
 from torchl01.solver.result import Result
+from torchl01.solver.single import AdmmRun
 
 
 class Step(NamedTuple):
@@ -123,7 +123,9 @@ def _fingerprint(data: TrainingSet, feature_map: FeatureMap) -> Fingerprint:
     direction = torch.arange(
         1, data.x.shape[1] + 2, dtype=torch.float64, device=data.x.device
     ).sin()
-    along = feature_map.scores(direction[None], slice(None), exact=True)[:, 0] - direction[-1]
+    along = (
+        feature_map.scores(direction[None, None], slice(None), exact=True)[0, :, 0] - direction[-1]
+    )
     weights = torch.ones_like(along) if data.weights is None else data.weights
     return Fingerprint.of([along, data.labels, weights, along.new_full((1,), feature_map.scale)])
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.records import FitOptions
 from torchl01.heads.weighing import Weighing, ridge_unit
-from torchl01.solver.admm import AdmmRun
 from torchl01.solver.problem import FeatureMap
+from torchl01.solver.single import AdmmRun
 
 _MEAN_SHORTFALL = 0.24
 """The ridge leaves the kept rows so far inside the margin, as a fit does by itself on features that
@@ -43,9 +43,9 @@ def with_wide_margin(
     trial.step()
     trial.step()
     kept = (weighing.squared_bands > 0).double()
-    shortfalls = trial.problem.shortfalls(trial.state.model).clamp_min(0)
+    shortfalls = trial.shortfalls().clamp_min(0)
     totals, counts = data.sum_by_class(torch.stack([shortfalls * kept, kept], 1)).T
     shortfall = max(float(data.ranks.from_first((totals / counts).nanmean())), 1e-6)
     # The shortfall grows about as the cube root of the ridge, which holds within a factor of e.
     change = min(max(_MEAN_SHORTFALL / shortfall, 1 / torch.e), torch.e) ** 3
-    return weighing._replace(ridge=max(change * tried.ridge, weighing.ridge)), trial.state.model
+    return weighing._replace(ridge=max(change * tried.ridge, weighing.ridge)), trial.model

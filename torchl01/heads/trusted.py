@@ -18,9 +18,10 @@ from torchl01.linalg.products import project
 from torchl01.linalg.stored import Matrix, dense
 from torchl01.noise.judge import Judge
 from torchl01.noise.skew import SkewCorrection
-from torchl01.solver.admm import AdmmRun
+from torchl01.solver.conversion import Problem
 from torchl01.solver.prediction import kernel_scores
-from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.problem import FeatureMap
+from torchl01.solver.single import AdmmRun
 
 _COST_FACTORS = (1.0, 1 / 4, 1 / 16)
 """The factors on C to try. Held-out labels with a pattern of errors only ever ask too much."""
@@ -66,7 +67,7 @@ def check_trusted_rows(
 def _score_other_rows(problem: Problem, model: Tensor, x: Matrix) -> Tensor:
     """A model's float64 (rows, width) scores on rows that are not the problem's own."""
     feature_map, dtype = problem.feature_map, working_dtype(problem.data.x)
-    weight, bias = feature_map.export(model)
+    weight, bias = feature_map.export(model[0])
     if feature_map.kernel is None:
         return project(x.to(torch.float64), weight) + bias
     basis = weight.any(0).nonzero()[:, 0]
@@ -130,8 +131,8 @@ def correction_by_trusted_rows(
             run = AdmmRun.begin(problem, _TRIAL_ITERATIONS, starts[factor])
             while not run.done:
                 run.step()
-            starts[factor] = run.state.model
-            scores = _score_other_rows(problem, run.state.model, trusted.x)
+            starts[factor] = run.model
+            scores = _score_other_rows(problem, run.model, trusted.x)
             # The prior odds of the judge's own choice are e to 1.
             evidence.append(_log_likelihood(scores, trusted.labels) + (offsets is all_offsets[0]))
             candidates.append(candidate)

@@ -20,7 +20,8 @@ from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import MARGIN_LOGITS, MAX_LOGITS, Judgement
 from torchl01.noise.skew import SkewCorrection
 from torchl01.noise.weighted_rows import capped_weights
-from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.conversion import Problem
+from torchl01.solver.problem import FeatureMap
 
 _EASY_HINGE = 0.5
 """Added to each row's hinge, so that an easy row's weight stays finite."""
@@ -185,7 +186,7 @@ def start_from_label_model(judge: Judge, feature_map: FeatureMap) -> Tensor | No
     if not judge.linear or judge.clipped.folding is not None:
         return None
     start = judge.model.coefficients / judge.model.margin
-    return feature_map.load(*judge.clipped.to_input_units(start, judge.data.num_classes))
+    return feature_map.load(*judge.clipped.to_input_units(start, judge.data.num_classes))[None]
 
 
 def ridge_unit(data: TrainingSet, length: float) -> float:

@@ -40,7 +40,7 @@ class RefitAudit:
     def __init__(self, head: Head, rows: CollectedFeatures, ranks: Ranks) -> None:
         self.caveat = rows.caveat
         """Why the indices may not be the data set's."""
-        self._audit: Audit | MemoryError | None = None
+        self._audit: Audit | Exception | None = None
         self._head, self._device = head, rows.features.device
         self._waiting: CollectedFeatures | None = None
         if head.judgement is None and ranks.size == 1:
@@ -48,7 +48,8 @@ class RefitAudit:
             return
         try:
             judgement = head.ensure_judgement(rows.features, rows.labels, process_group=ranks.group)
-        except MemoryError as error:  # Too many classes for an audit need not stop the training.
+        except (MemoryError, torch.OutOfMemoryError) as error:
+            # Too many classes for an audit need not stop the training.
             self._audit = error.with_traceback(None)
         else:
             self._audit = _by_data_set_index(head.audit_by(judgement, rows.labels), rows, ranks)
@@ -61,7 +62,7 @@ class RefitAudit:
             )
             audit = self._head.audit_by(judgement, rows.labels)
             self._audit, self._waiting = _by_data_set_index(audit, rows, Ranks()), None
-        if isinstance(self._audit, MemoryError):
+        if isinstance(self._audit, Exception):
             raise self._audit
         assert self._audit is not None
         return self._audit

@@ -44,25 +44,3 @@ def conjugate_gradient(
         image.addcmul_(length, direction_image)
         last_energy = energy.abs().clamp_min(torch.finfo(right.dtype).tiny ** 0.5)
     return solution, image
-
-
-class PolakRibiere:
-    """Turns a function's successive gradients into conjugate descent directions."""
-
-    def __init__(self, precondition: Map) -> None:
-        self.precondition = precondition
-        self.last: tuple[Tensor, Tensor, Tensor] | None = None
-
-    def direction(self, gradient: Tensor, dual: Tensor) -> Tensor:
-        """Return the next direction.
-
-        A plain dot product with `dual` is the space's inner product with `gradient`.
-        """
-        direction = self.precondition(gradient).neg_()
-        energy = direction.flatten() @ dual.flatten()
-        if self.last is not None:
-            last_dual, last_energy, last_direction = self.last
-            beta = (energy - direction.flatten() @ last_dual.flatten()) / last_energy
-            direction.addcmul_(beta.clamp_(0, 1e6).nan_to_num_(), last_direction)
-        self.last = (dual, energy, direction)
-        return direction

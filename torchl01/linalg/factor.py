@@ -24,9 +24,18 @@ def cholesky(matrix: Tensor, sizes: Tensor | None = None) -> Tensor:
     for jitter in _JITTERS:
         diagonal.copy_(original + jitter * rounding)
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        if not failed.any():
+        if not failed.any() | factor.isnan().any():  # On CUDA, NaN need not count as failure.
             return factor
     raise IndefiniteError("a Gram matrix of the working set is not positive definite")
+
+
+def batched_cholesky(matrices: Tensor) -> Tensor:
+    """Return the lower factors, without a wait. One that fails is garbage or NaN, and spoils no other.
+
+    The diagonals are raised in place past their rounding, so that equal columns do not fail.
+    """
+    matrices.diagonal(dim1=1, dim2=2).mul_(1 + 100 * torch.finfo(matrices.dtype).eps)
+    return torch.linalg.cholesky_ex(matrices.mT, upper=True).L.mT
 
 
 def solve_factored(factor: Tensor, right: Tensor) -> Tensor:

@@ -34,7 +34,9 @@ def far_distance(distances: Tensor, sum_over_ranks: RankSum = torch.clone) -> fl
     places = (
         (distances.log2() * _BINS_PER_OCTAVE).ceil_().clamp_(-middle, middle).int().add_(middle)
     )
-    below = sum_over_ranks(torch.bincount(places, minlength=2 * middle + 1)).cumsum(0)
+    below = sum_over_ranks(
+        scatter_sum(places.long(), torch.ones_like(places).long(), 2 * middle + 1)
+    ).cumsum(0)
     quartile = int((4 * below < 3 * below[-1]).sum())
     return FAR * 2 ** ((quartile - middle) / _BINS_PER_OCTAVE) if quartile else math.inf
 
@@ -46,7 +48,7 @@ def distances(x: Matrix, mean: Tensor, scale: Tensor | float) -> Tensor:
     largest_scale = float(scale.max()) if isinstance(scale, Tensor) else scale
     dtype = working_dtype(x) if 1e-30 < largest_scale < 1e30 else mean.dtype
     found = x.new_empty(len(x), dtype=dtype)
-    for part in chunks(len(x), x.shape[1], 1 << 19):
+    for part in chunks(x, x.shape[1], 1 << 19):
         block = (dense(x[part]).to(dtype) - mean.to(dtype)).div_(scale)
         torch.linalg.vector_norm(block, dim=1, out=found[part])
     return found
@@ -135,19 +137,18 @@ def column_moments(x: SparseRows, mean: Tensor | None = None) -> tuple[Tensor, T
 
 def _dense_moments(x: Matrix, used: Tensor | None, count: int) -> tuple[Tensor, Tensor]:
     """Return the mean of this rank's `count` used rows, and their sum of squares about it."""
-    squares = x.new_zeros((), dtype=torch.float64)
-    total = x.new_zeros(x.shape[1], dtype=torch.float64)
     # Any point among the rows, taken out first, keeps an offset from swamping the spread.
     first = dense(x[:1] if used is None else x[used.nonzero()[:1, 0]])
-    origin = first.to(working_dtype(x)).sum(0)
-    for part in chunks(len(x), x.shape[1], 1 << 19):
-        rows = dense(x[part]) if used is None else dense(x[part])[used[part]]
-        block = rows.to(origin.dtype) - origin
-        square = torch.dot(block.flatten(), block.flatten())
-        if not 1e-25 < square < 1e35:
-            block = rows.double() - origin
-            square = block.square().sum()
-        total += block.new_ones(len(block)) @ block
-        squares += square
+    for dtype in working_dtype(x), torch.float64:
+        origin, squares = first.to(dtype).sum(0), x.new_zeros((), dtype=torch.float64)
+        total = x.new_zeros(x.shape[1], dtype=torch.float64)
+        for part in chunks(x, x.shape[1], 1 << 19):
+            block = dense(x[part]).to(dtype) - origin
+            if used is not None:
+                block.masked_fill_(~used[part, None], 0)
+            total += block.new_ones(len(block)) @ block
+            squares += torch.dot(block.flatten(), block.flatten())
+        if 1e-25 * count < float(squares) < 1e35:  # Else float32 has left its range.
+            break
     local = total / max(count, 1)
     return local + origin, squares - count * local.square().sum()

@@ -16,6 +16,10 @@ from torchl01.linalg.stored import Matrix, dense
 class ProductSettings:
     chunk_elements: int = 1 << 21
     """Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
+    accelerator_elements: int = 1 << 25
+    """The same off the CPU."""
+    min_values_per_lane: int = 128
+    """Off the CPU, values that go to few bins are first added up in lanes of at least so many."""
     tile_rows: int = 512
     """Chunks are multiples of so many rows, so that products repeat the same shapes."""
     min_onednn_work: int = 1 << 22
@@ -25,8 +29,14 @@ class ProductSettings:
 _SETTINGS = ProductSettings()
 
 
-def chunks(count: int, width: int, elements: int = _SETTINGS.chunk_elements) -> list[slice]:
-    """Cut `count` rows of `width` entries into slices of about `elements` entries."""
+def chunks(rows: int | Matrix, width: int, elements: int = _SETTINGS.chunk_elements) -> list[slice]:
+    """Cut some rows, or a count of them, into slices of about `elements` entries at this width.
+
+    Rows on an accelerator get far larger ones, since there the calls cost more than the cache saves.
+    """
+    count = rows if isinstance(rows, int) else len(rows)
+    if not isinstance(rows, int) and rows.device.type != "cpu":
+        elements = max(elements, _SETTINGS.accelerator_elements)
     size = max(1, elements // max(width, 1))
     if size > _SETTINGS.tile_rows:
         size -= size % _SETTINGS.tile_rows
@@ -34,22 +44,40 @@ def chunks(count: int, width: int, elements: int = _SETTINGS.chunk_elements) -> 
 
 
 def chunks_or_empty(
-    count: int, width: int, elements: int = _SETTINGS.chunk_elements
+    rows: int | Matrix, width: int, elements: int = _SETTINGS.chunk_elements
 ) -> list[slice]:
     """Like `chunks`, but give one empty slice for no rows, so that a loop still makes its sums."""
-    return chunks(count, width, elements) or [slice(0, 0)]
+    return chunks(rows, width, elements) or [slice(0, 0)]
 
 
 def scatter_add(bins: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    """Add `values` to `bins[index]` in place, by the operation that is deterministic there."""
-    if values.device.type == "cpu":
+    """Add `values` to `bins[index]` in place, by the operation that is deterministic there.
+
+    CUDA adds the values of one bin one after another. So few bins are first split into many.
+    """
+    if values.device.type == "cpu" or not values.is_floating_point():
         return bins.index_add_(0, index, values)
-    return bins.index_put_((index,), values, accumulate=True)
+    lanes = len(index) // max(len(bins), _SETTINGS.min_values_per_lane)
+    if lanes < 16:
+        return bins.index_put_((index,), values, accumulate=True)
+    lane = torch.arange(len(index), device=index.device) % lanes
+    split = bins.new_zeros(lanes, *bins.shape).index_put_((lane, index), values, accumulate=True)
+    return bins.add_(split.sum(0))
 
 
 def scatter_sum(index: Tensor, values: Tensor, size: int) -> Tensor:
     """Sum `values` into `size` bins."""
     return scatter_add(values.new_zeros(size, *values.shape[1:]), index, values)
+
+
+def add_along(bins: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """Do as `scatter_add` does within each row of three matrices. `bins` must be contiguous."""
+    if values.device.type == "cpu":
+        return bins.scatter_add_(1, index, values)
+    if len(bins) > 1:
+        index = index + torch.arange(len(bins), device=index.device)[:, None] * bins.shape[1]
+    scatter_add(bins.view(-1), index.flatten(), values.flatten())
+    return bins
 
 
 @functools.cache

@@ -12,7 +12,5 @@ class Spectrum(NamedTuple):
     """(rank,), ascending."""
     vectors: Tensor
     """(rank, columns)"""
-    duals: Tensor
-    """Rows whose dot product with a weight is its inner product with each eigenvector."""
     tail: float
     """The value that stands for all the other eigenvalues."""

@@ -111,7 +111,7 @@ def _count_noise(
     """
     classes = len(posterior)
     counts = posterior.new_zeros(classes, classes)
-    for part in chunks(len(rows.labels), classes, 1 << 20):
+    for part in chunks(rows.labels, classes, 1 << 20):
         scatter_add(counts, rows.labels[part], (posterior[:, part] * rows.weights[part]).T)
     counts = rows.ranks.sum(counts).T
     wrong = counts.square().fill_diagonal_(0).sum(1)
@@ -139,7 +139,7 @@ def calibrate(
     labels are taken to be clean.
     """
     models, classes, count = rows.scores.shape
-    scales, parts = np.array(start), chunks_or_empty(count, models * classes, 1 << 20)
+    scales, parts = np.array(start), chunks_or_empty(rows.labels, models * classes, 1 << 20)
     posterior, logs = rows.scores.new_zeros(classes, count), rows.scores.new_empty(count)
     for part in parts:
         best = rows.logits(scales, part).max(0).indices if noisy else rows.labels[part]

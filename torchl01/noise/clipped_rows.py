@@ -93,7 +93,7 @@ class ClippedRows:
 
         `loads` is (..., classes, 1).
         """
-        values, vectors, _, rest = self.spectrum
+        values, vectors, rest = self.spectrum
         # Eigenvalues below rounding are noise, and dividing by them would magnify it.
         ridges = (loads * (values[-1] * torch.finfo(self.dtype).eps)).add_(ridge)
         leading = ridges.addcmul(loads, values).reciprocal_()
@@ -121,7 +121,7 @@ class Sweep:
         clipped = self.clipped
         copied = 0 if clipped.in_place else clipped.size // 8
         # So few scores stay in cache through a softmax.
-        parts = chunks_or_empty(len(clipped.x), max(copied, len(self.weight)), 1 << 18)
+        parts = chunks_or_empty(clipped.x, max(copied, len(self.weight)), 1 << 18)
         if clipped.in_place and isinstance(clipped.x, SparseRows):
             parts = [slice(0, len(clipped.x))]  # Each part would cost a pass over all the columns.
         for part in parts:

@@ -89,7 +89,7 @@ def _too_coarse(x: Matrix, ranks: Ranks) -> bool:
     pairs = torch.randint(max(len(x), 1), (2, count), generator=generator, device="cpu")
     left, right = pairs[:, pairs[0] != pairs[1]].to(x.device)
     matches = x.new_zeros(x.shape[1], dtype=torch.long)
-    for part in chunks(len(left), x.shape[1]):
+    for part in chunks(left, x.shape[1]):
         matches += (dense(x[left[part]]) == dense(x[right[part]])).sum(0)
     shares = ranks.sum(matches).double() / max(ranks.count(len(left), x.device), 1)
     return float(shares.prod()) * ranks.count(len(x), x.device) > _SMALL_SHARE

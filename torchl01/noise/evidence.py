@@ -101,7 +101,7 @@ def judge_by_layer(layer: Tensor, data: TrainingSet) -> Judgement:
     log_prob_correct, lead, hinge, doubt = layer.new_empty(4, len(labels))
     alternative = torch.empty_like(labels, dtype=torch.int32)
     counts = torch.zeros_like(noise)
-    for part in chunks(len(labels), max(classes, data.x.shape[1]), 1 << 21):
+    for part in chunks(labels, max(classes, data.x.shape[1]), 1 << 21):
         logits = fitted.scales.item() * logits_of(part)
         probabilities = softmax(logits)
         doubt[part] = 1 - probabilities.amax(0)

@@ -67,13 +67,13 @@ def _nystrom(feature_map: KernelMap, data: TrainingSet) -> Tensor:
     landmarks = stratified_sample(data.labels, shares)[0]
     everyone = torch.arange(size, device=landmarks.device)
     projected = data.x.new_empty(size, len(landmarks), dtype=dtype)
-    for part in chunks(size, len(landmarks), 1 << 22):
+    for part in chunks(everyone, len(landmarks), 1 << 22):
         projected[part] = feature_map.gram(everyone[part], landmarks, feature_map.dtype)
     among = projected[landmarks]
     # A jitter keeps the landmarks' float32 kernel matrix positive definite.
     among.diagonal().add_(1e-5 * (among.diagonal() + among.diagonal().median()) + 1e-30)
     factor = cholesky(among).mT
-    for part in chunks(size, len(landmarks), 1 << 22):
+    for part in chunks(everyone, len(landmarks), 1 << 22):
         projected[part] = torch.linalg.solve_triangular(
             factor, projected[part], upper=True, left=False
         )

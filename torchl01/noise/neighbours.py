@@ -59,7 +59,7 @@ def sketch(clipped: ClippedRows, *, whiten: bool) -> Tensor:
 
 def nearest_among(queries: Tensor, points: Tensor, count: int) -> Neighbours:
     """The `count` nearest of all `points` to each query, by comparing every pair."""
-    parts = chunks_or_empty(len(queries), len(points), 1 << 22)
+    parts = chunks_or_empty(queries, len(points), 1 << 22)
     found = [project(queries[part], points).topk(count) for part in parts]
     cosines, index = (torch.cat(column) for column in zip(*found, strict=True))
     # Between unit vectors in float32, a smaller distance is rounding.

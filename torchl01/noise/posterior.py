@@ -42,7 +42,7 @@ class OutOfSampleLogits:
 
         # Each class's total probability; then that of each row's best, with and without its label.
         sums, prior = logits.new_zeros(len(logits) + 2), label_model.log_prior[:, None]
-        for part in chunks(len(sample.labels), len(logits), 1 << 19):
+        for part in chunks(sample.labels, len(logits), 1 << 19):
             probabilities = softmax(logits[:, part] + prior)
             self._subtract_own_effect(logits[:, part], sample.labels[part])  # In `self.logits`.
             best = torch.stack([probabilities.amax(0), softmax(logits[:, part] + prior).amax(0)])
@@ -123,7 +123,7 @@ class OutOfSampleLogits:
                 scores = with_votes(self._subtract_own_effect(scores, labels), part)
                 scores = scores.mul_(fitted.scales.item()).add_(log_prior[:, None])
                 record(part, scores, softmax(scores).mul_(noise[:, labels]), count=True)
-        for part in chunks(len(sample.labels), classes, 1 << 19):
+        for part in chunks(sample.labels, classes, 1 << 19):
             rows = part if sample.rows is None else sample.rows[part]
             scores = scored.logits(fitted.scales, part)
             record(rows, scores, fitted.posterior[:, part], count=sample.rows is None)
@@ -170,7 +170,7 @@ def _own_effect(label_model: LabelModel, seen: Tensor, unseen: Tensor, labels: T
     on more rows.
     """
     gram = seen.new_zeros(4, 4, dtype=torch.float64)
-    for part in chunks(len(labels), len(seen), 1 << 18):
+    for part in chunks(labels, len(seen), 1 << 18):
         others = torch.stack([seen[:, part], seen[:, part] - unseen[:, part]])
         terms = (
             torch.cat([_pulls(label_model, seen[:, part], labels[part]), others])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
+from torchl01.linalg.products import add_along
 from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.holdout import Holdout
 from torchl01.noise.judgement import Judgement
@@ -27,12 +28,12 @@ class NeighbourVotes:
 
     def logits(self, rows: Tensor | slice, log_prior: Tensor) -> Tensor:
         """(classes, rows): the log of how much commoner each class is near a row than elsewhere."""
-        voters = self.neighbours[rows].T
+        voters = self.neighbours[rows]
         correct, voting = self.prob_correct[voters].to(log_prior), voters >= 0
-        tally = log_prior.exp()[:, None].repeat(1, voters.shape[1])
-        tally.scatter_add_(0, self.labels[voters], correct * voting)
-        tally.scatter_add_(0, self.alternative[voters], (1 - correct) * voting)
-        return tally.log_().sub_(log_prior[:, None])
+        tally = log_prior.exp().repeat(len(voters), 1)
+        add_along(tally, self.labels[voters], correct * voting)
+        add_along(tally, self.alternative[voters], (1 - correct) * voting)
+        return tally.log_().T.contiguous().sub_(log_prior[:, None])
 
 
 def _voters(rows: int, classes: int) -> int:

@@ -1,173 +1,134 @@
-"""The ADMM loop. Every head, the optimizer and the distributed fit run this one."""
+"""The ADMM loop. Every fit runs this one: a single problem is a batch of one, or of its restarts.
 
-import math
-from dataclasses import dataclass, replace
+An iteration chooses a working set, takes some steps on it, and scans all rows. The first iterations
+walk the path, in `path.py`, and the others are those of `finish.py`. Rows that have their own costs
+need no path. A problem that is solved leaves the batch.
+"""
 
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torchl01.solver import conversion
-from torchl01.solver.phases import soft, start
-from torchl01.solver.phases.base import Done, Phase
-from torchl01.solver.phases.finish import Finish
-from torchl01.solver.phases.path import return_to_best
-from torchl01.solver.phases.restarts import Restarts
-from torchl01.solver.problem import Problem
-from torchl01.solver.result import Result, Status
-from torchl01.solver.scan import Scan, scan
-from torchl01.solver.state import BestPoint, State
+from torchl01.solver import finish, path, schedule, start
+from torchl01.solver.iteration import Progress, scanned, with_best
+from torchl01.solver.methods.choice import is_small, whole_factor_cost
+from torchl01.solver.problem import Problems
+from torchl01.solver.scan import Scan
+from torchl01.solver.state import State
 
-_PROGRESS_DELAY_SECONDS = 3.0
+MAX_ITER = 500
+"""Unless the user gives one. A usual fit takes under twenty."""
+_MAX_FIRST_SIGMA = 1000.0
+"""For rows with their own costs. A usual ridge holds σ far below it."""
+_RESTART_PATIENCE = 8
+"""Iterations of the finish. Nearly all restarts are solved by then."""
+_FLOAT32_TOL = 1e-5
+"""A finer tolerance needs float64 throughout."""
 
 
 @dataclass(kw_only=True)
-class AdmmRun:
-    """A run of the loop on one problem, whole or an iteration at a time."""
+class Admm:
+    """A run of the loop, an iteration at a time."""
 
-    problem: Problem
+    problems: Problems
     state: State
-    phase: Phase
-    max_iter: int | None
+    progress: Progress
+    live: Tensor
+    """The places of the problems that are still on the path, or in the finish still unsolved."""
+
+    def __post_init__(self) -> None:
+        self._at: tuple[Scan, State] | None = None
+        """The live problems' scan and state, unless they are yet to be taken."""
 
     @classmethod
-    def begin(
-        cls, problem: Problem, max_iter: int | None, model: Tensor | None = None
-    ) -> "AdmmRun":
-        """Begin to minimise the objective, cold or from a model."""
-        begin = start.begin if problem.input_costs is None else soft.begin
-        state, phase = begin(problem, model)
-        return cls(problem=problem, state=state, phase=phase, max_iter=max_iter)
+    def begin(cls, problems: Problems, model: Tensor | None = None, *, among: int = 1) -> "Admm":
+        """Begin cold, or one problem from a model. `among` counts the problems of the whole call."""
+        if model is not None and problems.width > 1:
+            model = model - model.mean(1, keepdim=True)
+        sigma = problems.capped(torch.full_like(problems.C, _MAX_FIRST_SIGMA))
+        if problems.has_own_costs:
+            progress = Progress(pace=None, samples=model is None and not is_small(problems))
+            model = None if model is None else start.at_its_best_scale(problems, model, sigma)
+        elif model is not None and (model := start.warm_model(problems, model)) is not None:
+            progress = Progress(pace="warm", samples=True)
+        elif is_small(problems):
+            pace, restarts = schedule.effort_for(whole_factor_cost(problems), among)
+            progress = Progress(pace=pace, restarts=restarts)
+        else:
+            progress = Progress(pace="large", samples=True)
+        progress.exact = problems.solved_tol < _FLOAT32_TOL or problems.feature_map.lopsided
+
+        state = State.at(
+            start.cold_model(problems) if model is None else model,
+            sigma=sigma,
+            kept=problems.costs > 0,
+        )
+        if progress.pace == "warm":
+            state, kept = with_best(scanned(problems, state, exact=progress.exact), state, progress)
+            state = state._replace(kept=kept)
+        live = torch.arange(len(problems) * progress.restarts, device=problems.C.device)
+        if progress.restarts > 1:
+            originals = live // progress.restarts
+            problems, state = problems.take(originals), state.take(originals)
+        return cls(problems=problems, state=state, progress=progress, live=live)
+
+    @property
+    def on_path(self) -> bool:
+        return self.progress.stage < len(schedule.stages_of(self.progress.pace))
 
     @property
     def done(self) -> bool:
-        limit = self.max_iter or self.problem.settings.max_iter
-        return isinstance(self.phase, Done) or len(self.state.history) >= limit
+        return not len(self.live)
 
-    def run(self, progress: bool | None = False) -> Result:
-        """Iterate to the end. With `progress=None`, a slow fit shows a bar on a terminal."""
-        hidden = None if progress is None else not progress
-        with tqdm(
-            desc="0/1 SVM",
-            disable=True if self.problem.ranks.rank else hidden,
-            delay=_PROGRESS_DELAY_SECONDS if progress is None else 0,
-            leave=False,
-        ) as bar:
-            while not self.done:
-                self.step()
-                last = self.state.history[-1]
-                shown = {name: last[name] for name in ("phase", "working_set") if name in last}
-                bar.set_postfix(shown, refresh=False)
-                bar.update()
-        return self.result()
+    @torch.inference_mode()  # Each operation then costs less, and a step is mostly their overhead.
+    def iterate(self) -> str:
+        """Take one iteration on the live problems, and return the name of its phase."""
+        progress, all_live = self.progress, len(self.live) == len(self.problems)
+        scan, state = self._at or self._scan_live_problems(all_live)
+        self._at = None
+        if self.on_path:
+            phase = "path" if progress.stage else "start"
+            scan, state = path.walk(scan, state, progress, self.live[:, None] % progress.restarts)
+            progress.stage += 1
+        else:
+            phase = "finish"
+            scan, state = finish.iterate(scan, state, progress)
+        progress.iterations += 1
+        state = state._replace(iterations=state.iterations + 1)
+        self.state = state if all_live else self.state.put(self.live, state)
 
-    def step(self) -> None:
-        """One iteration of Wang et al.: working set (23), w and b (26, 31), multipliers (32)."""
-        problem, state = self.problem, self.state
-        if isinstance(self.phase, Restarts):
-            self.phase = self.phase.step(problem, state)
-            return
-        scanned = self._scan()
-        objective = scanned.objective
-        self._remember_if_best(scanned)
-        if next_phase := self.phase.review(problem, state, scanned):
-            self.phase = next_phase
-            if isinstance(next_phase, Done):
-                state.cache.clear()
-                return
-            scanned = self._scan()
-        descent = problem.feature_map.minimise(scanned.working)
-        state.model = descent.model
-        state.history.append(
-            {
-                "iteration": len(state.history) + 1,
-                "phase": self.phase.name,
-                "sigma": state.sigma,
-                "objective": objective,
-                "working_set": problem.ranks.count(len(descent.active), problem.device),
-                "steps": descent.steps,
-                "stationarity": descent.residual,
-                "feasibility": scanned.working.gap,
-            }
-        )
-        self.phase = self.phase.advance(problem, state, scanned, descent)
+        if phase != "path":
+            self.live = self.live[~self._may_leave()[self.live]]
+        if phase != "finish" and (self.done or not self.on_path):
+            progress.stage = len(schedule.stages_of(progress.pace))
+            self.state = finish.begin(self.problems, self.state, progress)
+            self.live = torch.arange(len(self.problems), device=self.live.device)
+        elif len(self.live) == len(state.solved):
+            self._at = scan, state
+        return phase
 
-    def result(self) -> Result:
-        """Return the current point if the fit goes on, or else the best that it has found."""
-        problem, state = self.problem, self.state
-        if isinstance(self.phase, Restarts):
-            solved, gap = self.phase.write_point(problem, state)
-            if solved and self.done:  # The limit came while only worse restarts were unsolved.
-                self.phase = Done(violation=gap)
-        if not isinstance(self.phase, Done):
-            keys, multipliers = state.keys, self._multipliers(state)
-            if self.done and state.best is not None:
-                return_to_best(problem, state)
-            status = Status.MAX_ITER if self.done else Status.EARLY_STOPPED
-            return conversion.make_result(
-                problem,
-                model=state.model,
-                keys=keys,
-                multipliers=multipliers,
-                history=state.history,
-                uncertified_status=status,
-            )
-        result = self._result_on_the_margin(state, self.phase)
-        if result.status == Status.MAX_ITER:  # The loop converged, but the certificate failed.
-            result = self._polished() or result
-        if problem.input_costs is None:
-            _, constant_objective = problem.constant_model()
-            if constant_objective <= result.objective * (1 + 1e-9):
-                return conversion.constant_result(problem, state.history)
-        return result
+    def _may_leave(self) -> Tensor:
+        """Mark the solved problems, and the slow restarts of one that another has solved."""
+        solved = self.state.solved.view(-1, self.progress.restarts)
+        if self.progress.finish_iterations >= _RESTART_PATIENCE:
+            solved = solved.any(1, keepdim=True).expand_as(solved)
+        return solved.flatten()
 
-    def _scan(self) -> Scan:
-        problem, state = self.problem, self.state
-        if state.sigma > problem.largest_sigma:
-            state.set_sigma(problem.largest_sigma)
-        return scan(problem, state, self.phase.rules(problem, state))
+    def _scan_live_problems(self, all_live: bool) -> tuple[Scan, State]:
+        problems, state = self.problems, self.state
+        if not all_live:
+            problems, state = problems.take(self.live), state.take(self.live)
+        exact = self.progress.exact or (is_small(problems) and not self.on_path)
+        return scanned(problems, state, exact=exact), state
 
-    def _multipliers(self, state: State) -> Tensor:
-        return state.scaled_duals * (state.sigma * self.problem.ridge_weights(state.keys))
-
-    def _remember_if_best(self, scanned: Scan) -> None:
-        state = self.state
-        lowest = math.inf if state.best is None else state.best.objective
-        is_zero_start = not state.history and not scanned.squared_norm
-        only_falls = self.problem.input_costs is not None  # Then the last point is the best.
-        if scanned.objective < lowest and not only_falls and not is_zero_start:
-            state.best = BestPoint(
-                model=state.model / scanned.best_scale,
-                kept=scanned.worst_shortfalls <= 1 - scanned.best_scale,
-                mixture=self.problem.feature_map.mixture,
-                objective=scanned.objective,
-            )
-
-    def _result_on_the_margin(self, state: State, end: Done) -> Result:
-        """Scale the solution up by the little that brings every kept row to a hard margin."""
-        problem = self.problem
-        factor = (1 + problem.settings.spare_margin * problem.tol) / (1 - end.violation)
-        factor = 1.0 if problem.ridge else factor
-        return conversion.make_result(
-            problem,
-            model=state.model * factor,
-            keys=state.keys,
-            multipliers=self._multipliers(state) * factor,
-            history=state.history,
-            uncertified_status=Status.MAX_ITER,
-        )
-
-    def _polished(self) -> Result | None:
-        """Solve to a tighter tolerance, for when rounding has cost the certificate."""
-        settings = self.problem.settings
-        state = replace(self.state, history=list(self.state.history))
-        polish = AdmmRun(
-            problem=replace(self.problem, tol=min(self.problem.tol / 10, settings.polish_tol)),
-            state=state,
-            phase=Finish(),
-            max_iter=len(state.history) + settings.polish_iterations,
-        )
-        while not polish.done:
-            polish.step()
-        if not isinstance(polish.phase, Done):
-            return None
-        return self._result_on_the_margin(state, polish.phase)
+    def leaders(self) -> Tensor:
+        """Return the place of each problem's best restart: a solved one, if there is any."""
+        state, restarts = self.state, self.progress.restarts
+        objectives = state.best_objective.view(-1, restarts)
+        if not self.on_path:
+            solved = state.solved.view(-1, restarts)
+            of_solved = state.objective.view(-1, restarts).where(solved, torch.inf)
+            objectives = of_solved.where(solved.any(1, keepdim=True), objectives)
+        places = objectives.argmin(1)
+        return places + torch.arange(len(places), device=places.device) * restarts

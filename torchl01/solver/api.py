@@ -12,9 +12,10 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
 from torchl01.linalg.precision import full_precision
 from torchl01.solver import conversion, paper
-from torchl01.solver.admm import AdmmRun
-from torchl01.solver.autograd import result_with_gradient, settings_for, wants_gradient
-from torchl01.solver.certificate import Certificate
+from torchl01.solver.autograd import result_with_gradient, solved_share_for, wants_gradient
+from torchl01.solver.certificate import Certificate, check
+from torchl01.solver.columns import Columns
+from torchl01.solver.conversion import Problem
 from torchl01.solver.kernel.assembly import (
     MEMORY_MB,
     PRECOMPUTED,
@@ -23,9 +24,9 @@ from torchl01.solver.kernel.assembly import (
     kernel_map,
 )
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.problem import SOLVED_SHARE, FeatureMap
 from torchl01.solver.result import Result, warn_if_unusable
-from torchl01.solver.settings import SolverSettings
+from torchl01.solver.single import AdmmRun
 
 MethodName = Literal["path", "paper"]
 
@@ -124,24 +125,26 @@ def solve(
         data = make_training_set(
             x, y, sample_weight, class_weight, ranks=ranks, ignore_index=ignore_index
         )
-        data = data if kernel is None else gather_rows(data)
+        data = given = data if kernel is None else gather_rows(data)
+        columns = Columns.in_use(data.x, ranks) if sigma is None else Columns()
+        data = replace(data, x=columns.of_rows(data.x))
         problem = Problem(
             data=data,
             feature_map=_feature_map(data, kernel, memory_mb),
             input_C=C,
             tol=tol,
             input_ridge=ridge,
-            settings=settings_for(x) if differentiable else SolverSettings(),
+            solved_share=solved_share_for(x) if differentiable else SOLVED_SHARE,
         )
         if isinstance(warm_start, Result):
             warm_start = (warm_start.weight, warm_start.bias)
         start = None
         if warm_start is not None:
-            point = _point(data, kernel, *warm_start)
-            start = conversion.to_model(data, problem.feature_map, *point)
+            weight, bias = _point(given, kernel, *warm_start)
+            start = conversion.to_model(data, problem.feature_map, columns.of_weight(weight), bias)
         if sigma is None:
             with data.ranks.releasing_peers_on_error():
-                result = AdmmRun.begin(problem, max_iter, start).run(progress)
+                result = columns.restore(AdmmRun.begin(problem, max_iter, start).run(progress))
         else:
             result = paper.solve(problem, sigma, max_iter)
     warn_if_unusable(result, paper=sigma is not None)
@@ -223,25 +226,29 @@ def certify(
             ridges = _shaped(ridge, "ridge", data, data.input_rows)
             if (ridges < 0).any():
                 raise ValueError("ridge must be at least 0 for every row")
-            ridge = data.select(ridges)
-        elif (ridge := check_ridge(ridge)) and data.weights is not None:
-            ridge = ridge / data.weights
+            ridges = data.select(ridges)
+        else:
+            ridges = check_ridge(ridge) / data.row_weights
         if costs is not None:
             costs = as_tensor(costs, "costs").detach().to(data.x.device).double()
             if costs.shape != (data.input_rows,) or not (costs >= 0).all():
                 raise ValueError(f"costs must be {data.input_rows} numbers >= 0, one for each row")
             costs = data.select(costs)
-        problem = Problem(data=data, feature_map=feature_map, input_C=C, input_costs=costs, tol=tol)
+        problem = Problem(
+            data=data,
+            feature_map=feature_map,
+            input_C=C,
+            input_ridge=float(ridges.max()),
+            input_costs=costs,
+            tol=tol,
+        )
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.input_rows, *classes)
-        keys, values = conversion.keyed_multipliers(problem, values)
-        weight, bias = _point(data, kernel, weight, bias)
-        return conversion.check(
-            problem,
-            weight=weight,
-            bias=bias,
-            keys=keys,
-            multipliers=values,
-            ridge=ridge / problem.units,
+        verdicts = check(
+            problem.batch,
+            conversion.to_model(data, feature_map, *_point(data, kernel, weight, bias)),
+            *conversion.keyed_multipliers(problem, values),
+            ridges=ridges[None] / feature_map.scale**2,
             checks_costs=costs is not None,
         )
+        return conversion.certificate_of(verdicts, data)

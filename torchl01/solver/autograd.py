@@ -18,8 +18,8 @@ from torch import Tensor
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.products import scatter_sum
+from torchl01.solver.problem import SOLVED_SHARE
 from torchl01.solver.result import Result, Status
-from torchl01.solver.settings import SolverSettings
 
 _LEAST_RIDGE = 1e-10
 """Of a support vector's mean squared norm. It picks the solution of least norm."""
@@ -45,11 +45,9 @@ def wants_gradient(x: Any) -> bool:
     return dense and x.requires_grad and torch.is_grad_enabled()
 
 
-def settings_for(x: Tensor) -> SolverSettings:
-    """Return the settings of a fit that is to be differentiated."""
-    if x.dtype != torch.float64:
-        return SolverSettings()
-    return SolverSettings(solved_share=_FLOAT64_SHARE, spare_margin=_FLOAT64_SHARE)
+def solved_share_for(x: Tensor) -> float:
+    """Return the share of the tolerance to which a fit is solved, if it is to be differentiated."""
+    return _FLOAT64_SHARE if x.dtype == torch.float64 else SOLVED_SHARE
 
 
 def with_gradient(

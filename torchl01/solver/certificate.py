@@ -15,10 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import chunks, scatter_sum
+from torchl01.linalg.products import add_along
 from torchl01.solver.equations import excess_over_band
-from torchl01.solver.margins import split_by_part
-from torchl01.solver.problem import Problem
+from torchl01.solver.kernel.mixture import imbalance
+from torchl01.solver.problem import Problems
+from torchl01.solver.scan import Scan
+
+_FLOAT32_ERROR = 1e-6
+"""Of ‖w‖: a bound on the rounding of a score at unit scale."""
 
 
 class Residuals(NamedTuple):
@@ -55,91 +59,84 @@ class Certificate:
         return self.certified
 
 
-def _shortfalls(
-    problem: Problem, model: Tensor, keys: Tensor, ridge_offsets: Tensor | None, exact: bool
-) -> tuple[Tensor, Tensor]:
-    """Each row's largest shortfall, and that of each constraint in `keys`.
+class Verdicts(NamedTuple):
+    """The certificates of a batch."""
 
-    `ridge_offsets` is λa for those constraints, if there is a ridge.
-    If `exact`, rows whose verdict rounding could change are scored again in float64.
-    """
-    margin, feature_map, width = problem.margin, problem.feature_map, problem.margin.width
-    size, owners = float(model[:, :-1].norm()), keys // width
+    certified: Tensor
+    """(problems,)"""
+    residuals: Tensor
+    """(problems, 4), in the order of `Residuals`."""
+    objective: Tensor
+    """(problems,), in the units of the input."""
+    support: Tensor
+    """(problems, rows): a mask."""
+    dropped: Tensor
+    """The same."""
 
-    worst = problem.shortfalls(model)
-    # Float32 scores err by about 1e-5 of ‖w‖.
-    doubtful = (worst - problem.tol).abs_() < problem.tol + 1e-5 * size
-    doubtful[owners] = True
-    rows, gaps = doubtful.nonzero()[:, 0], model.new_empty(len(keys))
-    places, parts = torch.searchsorted(rows, owners), chunks(len(rows), width)
-    for part, own in zip(parts, split_by_part(places, parts), strict=True):
-        scores = feature_map.scores(model, rows[part], exact=exact)
-        shortfalls = margin.shortfall(scores, problem.labels[rows[part]]).double()
-        entries = places[own] - part.start, keys[own] % width
-        if ridge_offsets is not None:
-            shortfalls[entries] -= ridge_offsets[own]
-        worst[rows[part]], gaps[own] = shortfalls.amax(1), shortfalls[entries]
-    return worst, gaps
+
+def _needs_float64(problems: Problems, model: Tensor) -> bool:
+    """Whether float32 products could err by a twentieth of the tolerance."""
+    feature_map = problems.feature_map
+    if feature_map.dtype == torch.float64 or feature_map.lopsided or feature_map.has_far_rows:
+        return True
+    error = _FLOAT32_ERROR * torch.linalg.vector_norm(model[..., :-1], dim=2).max()
+    return bool(20 * error > problems.tol)
 
 
 def check(
-    problem: Problem,
+    problems: Problems,
     model: Tensor,
     keys: Tensor,
     multipliers: Tensor,
-    ridge: float | Tensor,
     *,
+    ridges: Tensor | None = None,
     checks_costs: bool = True,
     free_intercept: bool = True,
-) -> Certificate:
-    """Certify a model, given the multipliers of the constraints with ascending `keys`.
+) -> Verdicts:
+    """Certify models, given the multipliers of the constraints with ascending `keys`.
 
-    `ridge` is one number for all rows, or one for each. Unless it `checks_costs`, any choice of
-    rows will do.
+    `ridges` replace the rows' own. Unless it `checks_costs`, any choice of rows will do.
     """
-    ranks, width = problem.ranks, problem.margin.width
+    ranks, feature_map, tol = problems.ranks, problems.feature_map, problems.tol
+    ridges = problems.ridges if ridges is None else ridges
+
+    def total(values: Tensor) -> Tensor:
+        return ranks.sum(values.sum(1, keepdim=True))
+
+    def share(part: Tensor, whole: Tensor) -> Tensor:
+        return part / whole.where(whole > 0, 1)
+
     # Multipliers ten orders below the largest are rounding.
-    positive = multipliers > 1e-10 * ranks.largest(multipliers.abs())
-    active, values = keys[positive], multipliers[positive]
-    working = problem.margin.constraints(active, problem.labels)
-    ridge_offsets = None
-    if isinstance(ridge, Tensor):
-        ridge_offsets = values * ridge[active // width]
-    elif ridge:
-        ridge_offsets = values * ridge
-    # Kernel values in float64 are costly, and needed only where their rounding shows.
-    exact = problem.feature_map.kernel is None or 1e-6 * model.norm() > 0.2 * problem.tol
-    worst, gaps = _shortfalls(problem, model, active, ridge_offsets, bool(exact))
-    if not exact and ranks.largest(gaps.abs()) > problem.tol:
-        worst, gaps = _shortfalls(problem, model, active, ridge_offsets, True)
-    dropped = worst > problem.tol
-    ruled_out = multipliers[(multipliers < 0) | dropped[keys // width]]
-    lost = problem.cost_of(dropped)
-    sums = torch.stack([values.sum(), ruled_out.square().sum(), multipliers.square().sum(), lost])
-    total, wrong, squares, cost = ranks.sum(sums).tolist()
-    terms = (values[:, None] * working.signs).flatten()
-    imbalance = ranks.sum(scatter_sum(working.columns.flatten(), terms, width))
-    misplaced, loss = 0.0, cost
-    if ridge_offsets is not None:
-        loss += float(ranks.sum(ridge_offsets @ values)) / 2
-    if checks_costs and ridge_offsets is not None:
-        norms = problem.shortfall_norms(model)
-        excess = excess_over_band(norms, ridge, problem.costs)
-        misplaced = ranks.largest(torch.where(dropped, -excess, excess))
-        if misplaced > problem.tol:  # Then the multipliers do not yet give the rows' losses.
-            loss = float(ranks.sum(problem.costs.minimum(norms.square() / (2 * ridge)).sum()))
-    residuals = Residuals(
-        stationarity=problem.feature_map.stationarity(model, working, values),
-        balance=float(imbalance.norm()) / (total or 1.0) if free_intercept else 0.0,
-        feasibility=ranks.largest(torch.cat([gaps.abs(), worst.masked_fill_(dropped, 0)])),
-        complementarity=max((wrong / (squares or 1.0)) ** 0.5, misplaced),
-    )
-    squared_norm = problem.squared_norm(model)
-    certified = squared_norm > 0 and all(value <= problem.tol for value in residuals)
-    return Certificate(
-        certified=certified,
+    positive = multipliers.where(multipliers > 1e-10 * ranks.row_maxima(multipliers.abs()), 0)
+    exact = _needs_float64(problems, model)
+    scan = Scan(problems, model, keys, positive, exact=exact, ridges=ridges)
+    dropped = scan.worst > tol
+    objective = scan.objective(dropped)
+
+    constraints = problems.constraints(keys, distinct=False)
+    error = feature_map.combination(constraints, positive, exact=exact).sub_(model)
+    stationarity = share(problems.squared_norm(error), scan.squared_norm).sqrt()
+    stationarity = stationarity.maximum(imbalance(feature_map, model))
+    imbalances = (error[..., -1] + model[..., -1]) * free_intercept
+    balance = share(torch.linalg.vector_norm(imbalances, dim=1, keepdim=True), total(positive))
+
+    owners, squares = keys // problems.width, multipliers.square()
+    ruled_out = (multipliers < 0) | dropped.gather(1, owners)
+    complementarity = share(total(squares * ruled_out), total(squares)).sqrt()
+    if checks_costs and problems.has_ridge:
+        excess = excess_over_band(scan.norms, ridges, problems.costs)
+        misplaced = ranks.row_maxima(torch.where(dropped, -excess, excess).where(ridges > 0, 0))
+        complementarity = complementarity.maximum(misplaced)
+        # While rows are misplaced, the multipliers do not yet give their losses.
+        losses = problems.costs.minimum((scan.norms.square() / (2 * ridges)).nan_to_num_(0))
+        objective = objective.where(misplaced <= tol, scan.squared_norm / 2 + total(losses))
+
+    residuals = torch.cat([stationarity, balance, scan.gap(~dropped), complementarity], 1)
+    support = add_along(positive.new_zeros(dropped.shape), owners, positive) > 0
+    return Verdicts(
+        certified=(residuals <= tol).all(1) & (scan.squared_norm[:, 0] > 0),
         residuals=residuals,
-        objective=squared_norm / 2 + loss,
-        support=working.rows,
-        dropped=dropped.nonzero()[:, 0],
+        objective=(objective / feature_map.scale**2)[:, 0],
+        support=support,
+        dropped=dropped,
     )

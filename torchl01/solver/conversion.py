@@ -1,6 +1,7 @@
-"""Converting between the solver's rows, classes and units and those of the user's `Result`."""
+"""One problem in the user's rows, classes and units, and its way to the solver's and back."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -8,14 +9,47 @@ from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg import precision
-from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.stored import dense
-from torchl01.solver import certificate
-from torchl01.solver.certificate import Certificate
-from torchl01.solver.problem import FeatureMap, Problem
+from torchl01.solver.certificate import Certificate, Residuals, Verdicts
+from torchl01.solver.fits import Fits, with_absent_classes_last
+from torchl01.solver.problem import SOLVED_SHARE, FeatureMap, Problems
 from torchl01.solver.result import Result, Status
 
-History = list[dict[str, Any]]
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """One problem of `Problems`, in the units of the input."""
+
+    data: TrainingSet
+    feature_map: FeatureMap
+    input_C: float
+    """For a row whose given weight is 1."""
+    tol: float
+    input_ridge: float = 0.0
+    """For the same row."""
+    input_costs: Tensor | None = None
+    """(rows,) float64, in the place of C times the weights."""
+    solved_share: float = SOLVED_SHARE
+
+    @cached_property
+    def batch(self) -> Problems:
+        """The problem as a batch of one, at unit scale."""
+        data = self.data
+        one = data.labels.new_ones(1, 1, dtype=torch.float64)
+        return Problems.at_unit_scale(
+            self.feature_map,
+            ranks=data.ranks,
+            width=1 if data.num_classes == 2 else len(data.present),
+            labels=data.labels[None],
+            weights=None if data.weights is None else data.weights[None],
+            costs=None if self.input_costs is None else self.input_costs[None],
+            C=self.input_C * one,
+            ridge=self.input_ridge * one,
+            has_ridge=bool(self.input_ridge),
+            may_lack_classes=False,
+            tol=self.tol,
+            solved_tol=self.solved_share * self.tol,
+        )
 
 
 def to_model(data: TrainingSet, feature_map: FeatureMap, weight: Tensor, bias: Tensor) -> Tensor:
@@ -24,25 +58,24 @@ def to_model(data: TrainingSet, feature_map: FeatureMap, weight: Tensor, bias: T
     if feature_map.kernel is not None and data.index is not None:
         weight = weight[..., data.index]
     if data.num_classes == 2:
-        return feature_map.load(weight[None], bias[None])
-    return feature_map.load(weight[data.present], bias[data.present])
+        return feature_map.load(weight[None, None], bias[None, None])
+    return feature_map.load(weight[None, data.present], bias[None, data.present])
 
 
-def _from_model(problem: Problem, model: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of `to_model`. An absent class scores 1 below the mean, so it never wins."""
-    data, feature_map = problem.data, problem.feature_map
-    model = data.ranks.from_first(model)
-    weight, bias = feature_map.export(model)
-    weight = weight.to(working_dtype(data.x))
-    # Rounding the weight moves the scores of features with an offset; the bias takes that up.
-    bias = (bias + (model - feature_map.load(weight, bias))[:, -1]).to(weight.dtype)
-    if feature_map.kernel is not None and data.index is not None:
+def _for_given_classes(problem: Problem, weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+    """Shape one fit's weight and bias as a `Result`'s."""
+    data = problem.data
+    if problem.feature_map.kernel is not None and data.index is not None:
         weight = weight.new_zeros(len(weight), data.input_rows).index_copy_(1, data.index, weight)
     if data.num_classes == 2:
         return weight[0], bias[0]
-    weight = weight.mean(0).repeat(data.num_classes, 1).index_copy_(0, data.present, weight)
-    bias = (bias.mean() - 1).repeat(data.num_classes).index_copy_(0, data.present, bias)
-    return weight, bias
+    if len(data.present) == data.num_classes:
+        return weight, bias
+    weight, bias, present = (
+        each.new_zeros(data.num_classes, *each.shape[1:]).index_copy_(0, data.present, each)
+        for each in (weight, bias, data.present >= 0)
+    )
+    return with_absent_classes_last(weight, bias, present)
 
 
 def kept_rows_of(result: Result, data: TrainingSet) -> Tensor:
@@ -69,49 +102,32 @@ def keyed_multipliers(problem: Problem, multipliers: Tensor) -> tuple[Tensor, Te
     if values.ndim == 2:
         values = values[:, data.present].scatter(1, data.labels[:, None], 0.0).flatten()
     keys = values.nonzero()[:, 0]
-    return keys, values[keys] * problem.units
+    return keys[None], values[None, keys] * problem.feature_map.scale**2
 
 
-def constant_result(problem: Problem, history: History) -> Result:
-    """Return the result that gives every row the heaviest class."""
-    model, _ = problem.constant_model()
-    keys = problem.labels[:0]
-    return make_result(
-        problem,
-        model=model,
-        keys=keys,
-        multipliers=keys.double(),
-        history=history,
-        uncertified_status=Status.CONSTANT,
+def certificate_of(verdicts: Verdicts, data: TrainingSet) -> Certificate:
+    """Return the certificate of a batch of one."""
+    numbers = torch.cat([verdicts.certified, verdicts.objective, verdicts.residuals[0]]).tolist()
+    support, dropped = (
+        data.input_positions(mask[0].nonzero()[:, 0]).to(data.device)
+        for mask in (verdicts.support, verdicts.dropped)
+    )
+    return Certificate(
+        certified=bool(numbers[0]),
+        residuals=Residuals(*numbers[2:]),
+        objective=numbers[1],
+        support=support,
+        dropped=dropped,
     )
 
 
 def make_result(
-    problem: Problem,
-    *,
-    model: Tensor,
-    keys: Tensor,
-    multipliers: Tensor,
-    history: History,
-    uncertified_status: Status,
-    free_intercept: bool = True,
+    problem: Problem, fits: Fits, history: list[dict[str, Any]], uncertified_status: Status
 ) -> Result:
-    """Round a model to the input's precision, check its certificate, and return the result."""
+    """Return the result of a batch of one."""
     data, feature_map = problem.data, problem.feature_map
-    weight, bias = _from_model(problem, model)
-    if not weight.isfinite().all() & bias.isfinite().all():
-        raise ValueError(f"the weights overflow {weight.dtype}: rescale the features")
-    used = multipliers.nonzero()[:, 0]
-    keys, multipliers = keys[used], multipliers[used]
-    checked = check(
-        problem,
-        weight=weight,
-        bias=bias,
-        keys=keys,
-        multipliers=multipliers,
-        ridge=problem.row_ridges,
-        free_intercept=free_intercept,
-    )
+    weight, bias = _for_given_classes(problem, fits.weight[0], fits.bias[0])
+    checked = certificate_of(fits.verdicts, data)
     if checked.certified:
         status = Status.CERTIFIED
     else:
@@ -127,13 +143,10 @@ def make_result(
         C=problem.input_C,
         support=checked.support,
         dropped=checked.dropped,
-        history=[
-            line | {name: line[name] / problem.units for name in ("objective", "sigma")}
-            for line in history
-        ],
-        _multipliers=_sparse_multipliers(problem, keys, multipliers),
+        history=history,
+        _multipliers=_sparse_multipliers(data, fits),
         kernel=feature_map.kernel,
-        kernel_weights=feature_map.mixture.to(data.device, weight.dtype)
+        kernel_weights=feature_map.mixture.to(data.device, weight.dtype).clone()
         if several_kernels
         else None,
         ridge=_ridge_by_row(problem),
@@ -150,17 +163,16 @@ def _to_input_device(values: Tensor, data: TrainingSet) -> Tensor:
     return (values if precision.has_float64(data.device) else values.float()).to(data.device)
 
 
-def _sparse_multipliers(
-    problem: Problem, keys: Tensor, multipliers: Tensor
-) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+def _sparse_multipliers(data: TrainingSet, fits: Fits) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """Return the flat places, the values and the shape of `Result.multipliers`."""
-    data, width = problem.data, problem.margin.width
+    width, used = fits.weight.shape[1], fits.multipliers[0].nonzero()[:, 0]
+    keys = fits.keys[0, used]
     places = data.input_positions(keys // width)
     shape: tuple[int, ...] = (data.input_rows,)
     if width > 1:
         places = places * data.num_classes + data.present[keys % width]
         shape = (data.input_rows, data.num_classes)
-    return places.to(data.device), _to_input_device(multipliers / problem.units, data), shape
+    return places.to(data.device), _to_input_device(fits.multipliers[0, used], data), shape
 
 
 def _weights_by_row(data: TrainingSet) -> Tensor | None:
@@ -172,10 +184,14 @@ def _weights_by_row(data: TrainingSet) -> Tensor | None:
 
 def _costs_by_row(problem: Problem) -> Tensor:
     """Return each given row's cost, with 0 for one that was left out."""
-    data = problem.data
-    if problem.input_costs is None and data.weights is None and data.index is None:
-        return _to_input_device(problem.costs[:1] / problem.units, data).expand(data.input_rows)
-    return _to_input_device(data.spread(problem.costs / problem.units, 0), data)
+    data, costs = problem.data, problem.input_costs
+    if costs is None and data.weights is None and data.index is None:
+        one = _to_input_device(
+            data.labels.new_full((1,), problem.input_C, dtype=torch.float64), data
+        )
+        return one.expand(data.input_rows)
+    costs = problem.input_C * data.row_weights if costs is None else costs
+    return _to_input_device(data.spread(costs, 0), data)
 
 
 def _kernel_rows(problem: Problem, weight: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -193,34 +209,3 @@ def _ridge_by_row(problem: Problem) -> float | Tensor:
     if not problem.input_ridge or data.weights is None:
         return problem.input_ridge
     return _to_input_device(problem.input_ridge / data.spread(data.weights, 1), data)
-
-
-def check(
-    problem: Problem,
-    *,
-    weight: Tensor,
-    bias: Tensor,
-    keys: Tensor,
-    multipliers: Tensor,
-    ridge: float | Tensor,
-    checks_costs: bool = True,
-    free_intercept: bool = True,
-) -> Certificate:
-    """Certify the user's weight and bias, given multipliers and ridges in the solver's units."""
-    data = problem.data
-    model = to_model(data, problem.feature_map, weight, bias)
-    checked = certificate.check(
-        problem,
-        model,
-        keys,
-        multipliers,
-        ridge,
-        checks_costs=checks_costs,
-        free_intercept=free_intercept,
-    )
-    return replace(
-        checked,
-        objective=checked.objective / problem.units,
-        support=data.input_positions(checked.support).to(data.device),
-        dropped=data.input_positions(checked.dropped).to(data.device),
-    )

@@ -1,139 +1,124 @@
-"""What a margin is: y·f(x) for two classes, f_y(x) - f_c(x) for each rival c among many."""
+"""What a margin is: y·f(x) for two classes, f_y(x) - f_c(x) for each rival class c among many.
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol
+Scores are (problems, rows, width). Two classes have the one score column f, and more have one each.
+A row has a constraint for each rival, which is named by the key `row * width + rival`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from torchl01.linalg.products import scatter_sum
+from torchl01.linalg.products import add_along
 
 
-@dataclass(frozen=True)
+def shortfalls_of(scores: Tensor, labels: Tensor) -> Tensor:
+    """Return u = 1 - margin, shaped like `scores`, with -inf at a row's own class."""
+    own = labels[..., None]
+    if scores.shape[-1] == 1:
+        return (scores * (1 - 2 * own.to(scores.dtype))).add_(1)
+    return (scores + (1 - scores.gather(-1, own))).scatter_(-1, own, -torch.inf)
+
+
+def unit_scores(labels: Tensor, width: int) -> Tensor:
+    """Return float64 (..., width) scores that give each label a margin of exactly 1."""
+    if width == 1:
+        return 2 * labels[..., None].double() - 1
+    return (labels[..., None] == torch.arange(width, device=labels.device)).double()
+
+
+def all_keys(labels: Tensor, width: int) -> Tensor:
+    """Return the ascending keys of all constraints of (problems, rows) labels."""
+    firsts = torch.arange(labels.shape[1], device=labels.device) * width
+    if width == 1:
+        return firsts.expand_as(labels)
+    rivals = torch.arange(width - 1, device=labels.device)
+    return (firsts[:, None] + rivals + (rivals >= labels[..., None])).flatten(1)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """Margins, each a signed sum of one row's scores: Σ_t signs[j, t]·f[row, columns[j, t]]."""
+    """As many constraints of each problem. All tensors but `rows` are (problems, constraints)."""
 
     rows: Tensor
-    """The distinct rows, ascending."""
+    """The rows that they may name, ascending."""
     slots: Tensor
-    """For each constraint, the place of its row in `rows`."""
-    columns: Tensor
-    """(constraints, terms): the score columns. Many classes have two, the label and a rival."""
-    signs: Tensor
-    """(constraints, terms): +1 or -1."""
+    """The place of each one's row in `rows`."""
+    labels: Tensor
+    rivals: Tensor
+    """0 with two classes."""
     width: int
-    """The number of score columns."""
+    distinct: bool
+    """Whether no constraint is listed twice."""
 
-    def __len__(self) -> int:
-        return len(self.slots)
-
-    @cached_property
-    def entries(self) -> Tensor:
-        """Each term's position in the flattened (rows, width) scores."""
-        return self.slots[:, None] * self.width + self.columns
-
-    def subset(self, index: Tensor | slice) -> "Constraints":
-        rows, slots = torch.unique_consecutive(self.rows[self.slots[index]], return_inverse=True)
-        return replace(
-            self, rows=rows, slots=slots, columns=self.columns[index], signs=self.signs[index]
-        )
-
-    def margins(self, scores: Tensor) -> Tensor:
-        """The margins, given the (rows, width) scores."""
-        return (scores.take(self.entries) * self.signs).sum(1)
-
-    def spread(self, multipliers: Tensor) -> Tensor:
-        """The adjoint of `margins`: the (rows, width) coefficients of the rows."""
-        terms = (multipliers[:, None] * self.signs).flatten()
-        size = len(self.rows) * self.width
-        return scatter_sum(self.entries.flatten(), terms, size).view(-1, self.width)
-
-
-class Margin(Protocol):
-    """Defines the constraints. A rival of a row is any class other than its label.
-
-    A constraint is named by the key `row * width + rival`, where `width` is the number of score
-    columns.
-    """
-
-    width: int
-
-    def shortfall(self, scores: Tensor, labels: Tensor) -> Tensor:
-        """u = 1 - margin, shaped like `scores`; -inf where there is no constraint."""
-
-    def constraints(self, keys: Tensor, labels: Tensor) -> Constraints:
-        """The constraints with the given ascending keys."""
-
-    def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:
-        """<code_i, code_j> for two lists of keys; a code holds a constraint's signs by column."""
-
-    def indicator(self, labels: Tensor) -> Tensor:
-        """Float64 scores that give each label a margin of exactly 1."""
-
-
-class BinaryMargin:
-    """The papers' margin, with label 1 as y = +1 and label 0 as y = -1."""
-
-    width = 1
-
-    def shortfall(self, scores: Tensor, labels: Tensor) -> Tensor:
-        return (scores * labels.to(scores.dtype).mul_(-2).add_(1)[:, None]).add_(1)
-
-    def constraints(self, keys: Tensor, labels: Tensor) -> Constraints:
-        slots = torch.arange(len(keys), device=keys.device)
-        return Constraints(
-            rows=keys,
-            slots=slots,
-            columns=torch.zeros_like(keys)[:, None],
-            signs=self.indicator(labels[keys]),
-            width=1,
-        )
-
-    def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:
-        return torch.outer(labels[left].float() * 2 - 1, labels[right].float() * 2 - 1)
-
-    def indicator(self, labels: Tensor) -> Tensor:
-        return labels.double()[:, None] * 2 - 1
-
-
-class JointMargin:
-    """One margin for each rival class. A row costs C once, however many of them it misses."""
-
-    def __init__(self, classes: int) -> None:
-        self.width = classes
-
-    def shortfall(self, scores: Tensor, labels: Tensor) -> Tensor:
-        own = labels[:, None]
-        return (scores + (1 - scores.gather(1, own))).scatter_(1, own, -torch.inf)
-
-    def constraints(self, keys: Tensor, labels: Tensor) -> Constraints:
-        owners = keys // self.width
-        rows, slots = torch.unique_consecutive(owners, return_inverse=True)
-        columns = torch.stack([labels[owners], keys - owners * self.width], 1)
-        signs = torch.arange(1, -2, -2, dtype=torch.float64, device=keys.device)
-        return Constraints(
+    @classmethod
+    def of(cls, keys: Tensor, labels: Tensor, width: int, *, distinct: bool) -> "Constraints":
+        """Look up ascending keys. Several problems name all rows, since they share each product."""
+        owners = keys if width == 1 else keys // width
+        if len(keys) > 1:
+            rows, slots = torch.arange(labels.shape[1], device=keys.device), owners
+        else:
+            rows, slots = torch.unique_consecutive(owners, return_inverse=True)
+            slots = slots.view_as(owners)
+        own = labels.gather(1, owners)
+        return cls(
             rows=rows,
             slots=slots,
-            columns=columns,
-            signs=signs.expand(len(keys), 2),
-            width=self.width,
+            labels=own,
+            rivals=keys - owners * width,
+            width=width,
+            distinct=distinct,
         )
 
-    def overlap(self, left: Tensor, right: Tensor, labels: Tensor) -> Tensor:
-        codes = self.indicator(labels[right // self.width]) - self.indicator(right % self.width)
-        codes = codes.T.float().contiguous()
-        own = codes.index_select(0, labels[left // self.width])
-        return own.sub_(codes.index_select(0, left % self.width))
+    @property
+    def one_for_each_row(self) -> bool:
+        """Whether `slots` lists all of `rows` in order, so that nothing need be gathered."""
+        return self.distinct and self.width == 1 and self.slots.shape[1] == len(self.rows)
 
-    def indicator(self, labels: Tensor) -> Tensor:
-        scores = labels.new_zeros(len(labels), self.width, dtype=torch.float64)
-        return scores.scatter_(1, labels[:, None], 1.0)
+    @cached_property
+    def signs(self) -> Tensor:
+        """The papers' y, for two classes."""
+        return 2 * self.labels.float() - 1
 
+    @cached_property
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The places of the label's score and of the rival's, among a problem's flat scores."""
+        firsts = self.slots * self.width
+        return firsts + self.labels, firsts + self.rivals
 
-def split_by_part(places: Tensor, parts: list[slice]) -> list[slice]:
-    """For each of some consecutive `parts` of the rows, find the ascending `places` within it."""
-    if len(parts) <= 1:
-        return [slice(0, len(places))] * len(parts)
-    ends = torch.searchsorted(places, places.new_tensor([part.stop for part in parts])).tolist()
-    return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    def codes(self, places: Tensor) -> Tensor:
+        """Return the float64 codes of some: the signs with which each score enters the margin."""
+        codes = unit_scores(self.labels.gather(1, places), self.width)
+        if self.width == 1:
+            return codes
+        return codes - unit_scores(self.rivals.gather(1, places), self.width)
+
+    def margins(self, scores: Tensor) -> Tensor:
+        """Return the margins, given the scores of `rows`."""
+        flat = scores.flatten(1)
+        if self.width == 1:
+            return (flat if self.one_for_each_row else flat.gather(1, self.slots)) * self.signs
+        own, rival = self.entries
+        return flat.gather(1, own).sub_(flat.gather(1, rival))
+
+    def spread(self, multipliers: Tensor) -> Tensor:
+        """The adjoint of `margins`: each row's Σ a·code, shaped as its scores."""
+        if self.one_for_each_row:
+            return (multipliers * self.signs)[..., None]
+        shape = (len(multipliers), len(self.rows), self.width)
+        flat = multipliers.new_zeros(shape).flatten(1)
+        place = partial(Tensor.scatter_, flat, 1) if self.distinct else partial(add_along, flat)
+        if self.width == 1:
+            return place(self.slots, multipliers * self.signs).view(shape)
+        own, rival = self.entries
+        return add_along(place(rival, -multipliers), own, multipliers).view(shape)
+
+    def row_sums(self, values: Tensor) -> Tensor:
+        """Add up a value for each constraint by rows, as (problems, rows)."""
+        return add_along(values.new_zeros(len(values), len(self.rows)), self.slots, values)
+
+    def squared_row_norms(self, z: Tensor) -> Tensor:
+        """Return for each constraint the ‖z₊‖² of its row."""
+        squares = z.clamp_min(0).square_()
+        return squares if self.width == 1 else self.row_sums(squares).gather(1, self.slots)

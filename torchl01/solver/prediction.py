@@ -31,7 +31,7 @@ def kernel_scores(
     dtype = _common_dtype(x, weight)
     vectors, weight, parts = vectors.to(dtype), weight.to(dtype), []
     with no_autocast(), exact_products:
-        for part in chunks_or_empty(len(x), max(len(vectors), len(weight))):
+        for part in chunks_or_empty(x, max(len(vectors), len(weight))):
             rows = x[part].to(dtype)
             scores = rows.new_zeros(len(rows), len(weight))
             for kernel, share in zip(kernels, shares, strict=True):

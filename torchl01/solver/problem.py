@@ -1,171 +1,192 @@
-"""The objective at unit scale, and what the solver asks of a feature map.
+"""A batch of problems at unit scale, and what the solver asks of their rows.
 
-A model is a float64 tensor with one row for each score column. Its last entry is the intercept;
-the feature map gives the others their meaning.
+A model is a float64 (problems, width, size + 1) tensor, with a row for each score column. Its last
+entry is the intercept, and the feature map gives the others their meaning.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchl01.data.training_set import TrainingSet
-from torchl01.linalg.products import chunks, scatter_sum
-from torchl01.solver.margins import BinaryMargin, Constraints, JointMargin, Margin
-from torchl01.solver.methods.base import Geometry, WorkingSet
-from torchl01.solver.methods.descent import Descent
-from torchl01.solver.settings import SolverSettings
+from torchl01.data.ranks import Ranks
+from torchl01.linalg.products import add_along
+from torchl01.solver.margins import Constraints, unit_scores
+from torchl01.solver.methods.base import Operator
 
-LARGEST_COST = 1e12
+SOLVED_SHARE = 0.4
+"""Of the tolerance, for the loop. Rounding the weights and the last scaling need the rest."""
+_LARGEST_COST = 1e12
 """Beyond this or its inverse the answer no longer depends on C, and σ would outrun float64."""
 
 
-class FeatureMap(Geometry, Protocol):
-    """The map φ from rows to the space in which a model is linear."""
+class FeatureMap(Protocol):
+    """The rows, in the space in which a model is linear. They are shared, or each problem's own."""
 
-    scale: float
-    """A model's norm is `scale` times that of the weight that it exports."""
-    mixture: Any
-    """The kernels' shares; None for the linear map."""
+    size: int
+    """The entries in a model's row, the intercept not counted."""
+    scale: Any
+    """A model's norm is this times that of the weight that it exports: a float, or one for each."""
     kernel: Any
-    """The kernel or list of them; None for the linear map."""
+    """The kernel or list of them; None for linear models."""
+    mixture: Any
+    """The kernels' shares; None for linear models."""
+    dtype: torch.dtype
+    """That of its products, unless they must be `exact`."""
+    lopsided: bool
+    """Whether some column dwarfs the usual one, so that float32 shows little else."""
+    has_far_rows: bool
+    """Whether some row does."""
+    row_entries: int
+    """What a product with one row costs; 0 for a kernel, where that depends on the working set."""
+    first_rows: int
+    """How many rows the first working set may hold."""
+    max_rows: int
+    """How many any may hold."""
+
+    def take(self, problems: Tensor) -> "FeatureMap":
+        """Return the map of some of the problems."""
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
-        """The model as a weight and a bias in the units of the input."""
+        """Return the model as a weight and a bias in the units of the input."""
 
     def load(self, weight: Tensor, bias: Tensor) -> Tensor:
         """The inverse of `export`."""
 
-    def class_means(self, labels: Tensor, sizes: Tensor, settings: SolverSettings) -> Tensor:
-        """A model whose row c is the mean φ(x) of class c, without intercepts."""
-
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
-        """The (rows, width) scores; computed in float64 if `exact`."""
+        """Return the (problems, rows, width) scores; computed in float64 if `exact`."""
 
-    def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
-        """‖w - Σ_j a_j·code_j·φ(x_j)‖ / ‖w‖"""
+    def combination(self, constraints: Constraints, multipliers: Tensor, *, exact: bool) -> Tensor:
+        """Return the model Σ_j a_j·code_j·[φ(x_j) 1], over all ranks."""
 
-    def capacity(self, width: int, iteration: int, settings: SolverSettings) -> int:
-        """How many constraints a working set may hold before the path takes a sample."""
+    def squared_norms(self, model: Tensor) -> Tensor:
+        """Return each row's ‖w‖², as (problems, width)."""
 
-    def minimise(self, working: WorkingSet) -> Descent:
-        """Solve a working set by the cheapest method."""
+    def operator(self, constraints: Constraints, model: Tensor, dtype: torch.dtype) -> Operator:
+        """Return the matrix of a working set, for steps in `dtype` from this model."""
 
 
-@dataclass(kw_only=True)
-class Problem:
-    """min ½‖w‖² + C·Σ_i weights_i·[row i misses a margin]
+@dataclass(frozen=True, kw_only=True)
+class Problems:
+    """min ½‖w‖² + Σ_i costs_i·[row i misses a margin], for each of some problems.
 
-    With a ridge λ, each constraint also has a private feature of squared length λ/weights_i. Its
-    weight is never stored: at a multiplier a, it adds a·λ/weights_i to that one margin, and
-    a²·λ/weights_i to ‖w‖². So row i costs min(weights_i·‖u₊‖²/2λ, C_i), where C_i is C·weights_i
-    unless `input_costs` gives each row its own.
+    With a ridge λ, each constraint also has a private feature of squared length λ_i = λ/weights_i.
+    Its weight is never stored: at a multiplier a, it adds λ_i·a to that one margin, and λ_i·a² to
+    ‖w‖². So row i costs min(‖u₊‖²/2λ_i, costs_i).
     """
 
-    data: TrainingSet
     feature_map: FeatureMap
-    input_C: float
-    """For the features in their own units, and for a row whose given weight is 1."""
+    ranks: Ranks
+    width: int
+    labels: Tensor
+    """(problems, rows)"""
+    weights: Tensor
+    """(problems, rows) float64, of mean 1 among the rows that count. The others have 0."""
+    costs: Tensor
+    """(problems, rows) float64"""
+    C: Tensor
+    """(problems, 1): the cost of a row of weight 1, within the range in which the solver works."""
+    ridge: Tensor
+    """(problems, 1)"""
+    has_ridge: bool
+    """Whether any has one."""
+    has_own_costs: bool
+    """Whether the costs are other than C times the weights."""
+    may_lack_classes: bool
     tol: float
-    input_ridge: float = 0.0
-    """In the same units, and for the same row."""
-    input_costs: Tensor | None = None
-    """(rows,) float64, in the same units. Without a ridge, the weights serve for this."""
-    settings: SolverSettings = SolverSettings()
+    solved_tol: float
+    """The residual at which the loop stops."""
 
-    def __post_init__(self) -> None:
-        data, mean = self.data, self.data.mean_weight
-        self.labels, self.ranks, self.classes = data.labels, data.ranks, len(data.present)
-        self.device = self.labels.device
-        self.margin: Margin = BinaryMargin() if data.num_classes == 2 else JointMargin(self.classes)
-        self.weights = None if data.weights is None else data.weights / mean
-        self.units = self.feature_map.scale**2
-        """The factor from the user's objective or multiplier to that at unit scale."""
-        self.unclamped_C = self.input_C * self.units * mean
-        """C at unit scale, for a row of mean weight."""
-        self.C = min(max(self.unclamped_C, 1 / LARGEST_COST), LARGEST_COST)
-        """The same, within the range in which the solver can work."""
-        self.ridge = self.input_ridge / (self.units * mean)
-        self.largest_sigma = 1 / self.ridge if self.ridge else math.inf
-        """The upper limit of σ, 1/λ. There a step's penalty equals the ridge's loss, so the step
-        solves the kept rows' SVM exactly, whatever the multipliers were."""
+    @classmethod
+    def at_unit_scale(
+        cls,
+        feature_map: FeatureMap,
+        *,
+        weights: Tensor | None,
+        C: Tensor,
+        ridge: Tensor,
+        costs: Tensor | None = None,
+        **others: Any,
+    ) -> "Problems":
+        """Convert weights, a C, a ridge and any costs that are in the units of the input."""
+        units, shape = feature_map.scale**2, others["labels"].shape
+        if weights is None:
+            C, ridge = C * units, ridge / units
+            weights, usual_costs = torch.ones_like(C).expand(shape), C.expand(shape)
+        else:
+            sums = torch.stack([weights.sum(1, keepdim=True), (weights > 0).sum(1, keepdim=True)])
+            mean = torch.div(*others["ranks"].sum(sums)).nan_to_num(1)
+            C, ridge, weights = C * (units * mean), ridge / (units * mean), weights / mean
+            usual_costs = C * weights
+        return cls(
+            feature_map=feature_map,
+            weights=weights,
+            costs=usual_costs if costs is None else costs * units,
+            C=C.clamp(1 / _LARGEST_COST, _LARGEST_COST),
+            ridge=ridge,
+            has_own_costs=costs is not None,
+            **others,
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def take(self, problems: Tensor) -> "Problems":
+        """Return some of the problems, or copies of them."""
+        names = ("labels", "weights", "costs", "C", "ridge")
+        taken = {name: getattr(self, name).index_select(0, problems) for name in names}
+        return replace(self, feature_map=self.feature_map.take(problems), **taken)
 
     @property
-    def row_ridges(self) -> float | Tensor:
-        """Each row's ridge, or one number if they are all the same."""
-        return self.ridge / self.weights if self.ridge and self.weights is not None else self.ridge
+    def classes(self) -> int:
+        return max(self.width, 2)
 
-    @cached_property
-    def costs(self) -> Tensor:
-        """(rows,): what giving up each row costs, at unit scale."""
-        if self.input_costs is not None:
-            return self.input_costs * self.units
-        if self.weights is not None:
-            return self.unclamped_C * self.weights
-        one = torch.full((1,), self.unclamped_C, dtype=torch.float64, device=self.device)
-        return one.expand(len(self.labels))
-
-    def cost_of(self, given_up: Tensor) -> Tensor:
-        """Return the total cost of this rank's rows in a mask."""
-        return self.costs.where(given_up, 0).sum()
-
-    def ridge_weights(self, keys: Tensor) -> Tensor | float:
-        """What each constraint's ridge is divided by: its row's weight, if there is a ridge."""
-        if not self.ridge or self.weights is None:
-            return 1.0
-        return self.weights[keys // self.margin.width]
-
-    @cached_property
-    def class_sizes(self) -> Tensor:
-        """(classes,): the rows in each class, over all ranks."""
-        return self.ranks.sum(scatter_sum(self.labels, torch.ones_like(self.labels), self.classes))
+    @property
+    def unknowns(self) -> int:
+        """The free weights and intercepts of one problem."""
+        return (self.classes - 1) * (self.feature_map.size + 1)
 
     @cached_property
     def total_rows(self) -> int:
-        return self.ranks.count(len(self.labels), self.device)
+        """Of one problem, over all ranks."""
+        return self.ranks.count(self.labels.shape[1], self.labels.device)
 
-    @property
-    def work(self) -> int:
-        """The multiply-adds in one scan of all rows."""
-        return self.total_rows * self.feature_map.size * self.margin.width
+    @cached_property
+    def ridges(self) -> Tensor:
+        """(problems, rows): each row's λ_i."""
+        if not self.has_ridge:
+            return self.ridge.expand_as(self.weights)
+        return (self.ridge / self.weights).nan_to_num_(0, 0)
 
-    def capacity(self, iteration: int = 0) -> int:
-        """How many constraints a working set may hold before the path takes a sample."""
-        return self.feature_map.capacity(self.margin.width, iteration, self.settings)
+    def capped(self, sigma: Tensor) -> Tensor:
+        """Hold σ to 1/λ. There the step's penalty is the ridge's loss, whatever the multipliers."""
+        return sigma.minimum(1 / self.ridge) if self.has_ridge else sigma
 
-    def squared_norm(self, model: Tensor) -> float:
-        """Return ‖w‖²."""
-        return max(float(self.feature_map.inner(model, model)), 0.0)
+    def sum_by_class(self, values: Tensor) -> Tensor:
+        """Add up (problems, rows) values as (problems, classes), over all ranks."""
+        totals = values.new_zeros(len(self), self.classes)
+        return self.ranks.sum(add_along(totals, self.labels, values))
 
-    def shortfalls(self, model: Tensor) -> Tensor:
-        """Each row's largest shortfall u."""
-        return self._by_row(model, lambda shortfalls: shortfalls.amax(1))
+    @cached_property
+    def class_weights(self) -> Tensor:
+        """(problems, classes)"""
+        return self.sum_by_class(self.weights)
 
-    def shortfall_norms(self, model: Tensor) -> Tensor:
-        """Each row's ‖u₊‖, over its rivals."""
-        return self._by_row(model, lambda u: torch.linalg.vector_norm(u.clamp_min_(0), dim=1))
+    def constraints(self, keys: Tensor, *, distinct: bool = True) -> Constraints:
+        return Constraints.of(keys, self.labels, self.width, distinct=distinct)
 
-    def _by_row(self, model: Tensor, summarise: Callable[[Tensor], Tensor]) -> Tensor:
-        found = model.new_empty(len(self.labels))
-        for part in chunks(len(found), self.margin.width, 1 << 19):
-            scores = self.feature_map.scores(model, part)
-            found[part] = summarise(self.margin.shortfall(scores, self.labels[part]))
-        return found
+    def squared_norm(self, model: Tensor) -> Tensor:
+        """Return each ‖w‖², as (problems, 1)."""
+        return self.feature_map.squared_norms(model).sum(1, keepdim=True).abs_()
 
     def zero_model(self) -> Tensor:
         """Return the model with w = 0 and b = 0."""
-        shape = (self.margin.width, self.feature_map.size + 1)
-        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+        return self.C.new_zeros(len(self), self.width, self.feature_map.size + 1)
 
-    def constant_model(self) -> tuple[Tensor, float]:
-        """Return the model that always names the heaviest class, and its objective for the user."""
-        totals = self.class_sizes.double()
-        if self.weights is not None:
-            totals = self.ranks.sum(scatter_sum(self.labels, self.weights, self.classes))
-        model = self.zero_model()
-        model[:, -1] = self.margin.indicator(totals.argmax()[None])[0]
-        return model, self.unclamped_C * float(totals.sum() - totals.max()) / self.units
+    def constant_model(self, classes: Tensor) -> Tensor:
+        """Return the model that always names each problem's class in `classes`."""
+        return torch.nn.functional.pad(
+            unit_scores(classes, self.width)[..., None], (self.feature_map.size, 0)
+        )

@@ -1,50 +1,72 @@
-"""What passes from one iteration to the next, whatever the phase."""
+"""All that passes from one iteration to the next, for a batch of problems."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
-class BestPoint(NamedTuple):
-    """The point of lowest objective so far, scaled so that its kept rows reach the margin."""
+class State(NamedTuple):
+    """Each tensor has a leading axis of problems. A number for each is (problems, 1)."""
 
     model: Tensor
-    kept: Tensor
-    mixture: Tensor | None
-    objective: float
-
-
-@dataclass(kw_only=True)
-class State:
-    model: Tensor
-    """(width, size + 1) float64: w, with b in the last column."""
-    sigma: float
+    sigma: Tensor
     """The penalty σ."""
     keys: Tensor
-    """The constraints that have a multiplier, ascending. A key is `row * width + rival`."""
-    scaled_duals: Tensor
-    """Their multipliers a, each divided by its constraint's penalty."""
-    kept: Tensor | None = None
-    """A mask of the rows that are not given up; None while each scan decides that anew."""
-    sample_per_class: int | None = None
-    """While the path runs on a sample, how many rows each class puts in it."""
-    best: BestPoint | None = None
-    cache: dict[str, Any] = field(default_factory=dict)
-    """The last factorisation or preconditioner. Without it the next iteration is only slower."""
-    history: list[dict[str, Any]] = field(default_factory=list)
+    """The constraints of the last working set, ascending."""
+    multipliers: Tensor
+    """Theirs, in float64."""
+    kept: Tensor
+    """(problems, rows): a mask of the rows that are not given up. On the path, the best point's."""
+    stationarity: Tensor
+    """How far w is from the combination of rows that the multipliers give, over ‖w‖."""
+    gap: Tensor
+    """The farthest that a constraint is from complementarity: |u| if it has a multiplier, or u₊."""
+    objective: Tensor
+    """The model's, once it is scaled to its best."""
+    best_model: Tensor
+    """The point of lowest objective so far, scaled so that its kept rows reach the margin."""
+    best_objective: Tensor
+    solved: Tensor
+    iterations: Tensor
 
     @classmethod
-    def without_multipliers(cls, *, model: Tensor, sigma: float, **others: Any) -> "State":
-        """The state in which a fit begins."""
-        keys = model.new_zeros(0, dtype=torch.long)
-        return cls(model=model, sigma=sigma, keys=keys, scaled_duals=keys.double(), **others)
+    def at(cls, model: Tensor, *, sigma: Tensor, kept: Tensor) -> "State":
+        """Return the state in which a fit begins: without multipliers."""
+        unknown = torch.full_like(sigma, torch.inf)
+        keys = torch.zeros(len(model), 0, dtype=torch.long, device=model.device)
+        return cls(
+            model=model,
+            sigma=sigma,
+            keys=keys,
+            multipliers=keys.double(),
+            kept=kept,
+            stationarity=unknown,
+            gap=unknown,
+            objective=unknown,
+            best_model=model,
+            best_objective=unknown,
+            solved=torch.zeros_like(sigma, dtype=torch.bool),
+            iterations=torch.zeros_like(sigma, dtype=torch.long),
+        )
 
-    def forget_multipliers(self) -> None:
-        self.keys, self.scaled_duals = self.keys[:0], self.scaled_duals[:0]
+    def take(self, problems: Tensor) -> "State":
+        """Return the state of some of the problems."""
+        return State(*(each.index_select(0, problems) for each in self))
 
-    def set_sigma(self, sigma: float) -> None:
-        """Change σ, and keep the multipliers as they are."""
-        self.scaled_duals = self.scaled_duals * (self.sigma / sigma)
-        self.sigma = sigma
+    def put(self, problems: Tensor, part: "State") -> "State":
+        """The reverse of `take`."""
+        count = max(self.keys.shape[1], part.keys.shape[1])
+        pairs = zip(self._padded(count), part._padded(count), strict=True)
+        return State(*(whole.index_copy(0, problems, new) for whole, new in pairs))
+
+    def _padded(self, count: int) -> "State":
+        """Repeat the last key, without its multiplier, until there are so many."""
+        missing = count - self.keys.shape[1]
+        if not missing:
+            return self
+        last = self.keys[:, -1:] if missing < count else torch.zeros_like(self.iterations)
+        return self._replace(
+            keys=torch.cat([self.keys, last.expand(-1, missing)], 1),
+            multipliers=torch.nn.functional.pad(self.multipliers, (0, missing)),
+        )

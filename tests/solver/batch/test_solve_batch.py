@@ -8,8 +8,9 @@ from benchmarks.exact import global_optimum
 from tests.helpers import DEVICES, blobs, flipped, spying_on
 from tests.reference import dropped_rows, kkt_error
 from torchl01 import FitWarning, certify, solve, solve_batch
-from torchl01.solver.batch import api, large
-from torchl01.solver.batch.systems import FeatureSide, GramSide
+from torchl01.solver.batch import pieces as cutting
+from torchl01.solver.methods.feature_side import FeatureSide
+from torchl01.solver.methods.gram_side import GramSide
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* fits are constant")
 
@@ -35,16 +36,16 @@ def assert_certified(batch, x, y):
     ("shape", "side"),
     [
         ((120, 5, 2), FeatureSide),
-        ((20, 60, 2), GramSide),
+        ((20, 60, 2), FeatureSide),
         ((90, 4, 4), FeatureSide),
-        ((15, 40, 5), GramSide),
+        ((12, 40, 12), GramSide),
     ],
 )
 def test_each_fit_passes_an_independent_check(shape, side, device):
     x, y = problems(6, *shape, spread=1.2)
-    with spying_on(side, "factorise") as spy, spying_on(large.SingleFits, "_fit") as singly:
+    with spying_on(side, "factorise") as spy:
         batch = solve_batch(x.to(device), y.to(device), C=3.0)
-    assert spy.called and not singly.called
+    assert spy.called
     classes = () if shape[2] == 2 else (shape[2],)
     assert batch.weight.shape == (6, *classes, shape[1]) and batch.weight.device.type == device
     assert batch.multipliers.shape == (6, shape[0], *classes)
@@ -140,7 +141,7 @@ def test_a_kernel_that_is_not_definite_spoils_no_other():
 
 def test_pieces_give_the_same_fits():
     x, y = problems(7, 80, 4)
-    with spying_on(api, "solve_small") as spy:
+    with spying_on(cutting, "_result_fields") as spy:
         pieces = solve_batch(x, y, memory_mb=0.15)
     assert spy.call_count >= 3
     torch.testing.assert_close(pieces.weight, solve_batch(x, y).weight, atol=1e-3, rtol=0)
@@ -187,12 +188,12 @@ def test_the_iteration_limit_leaves_the_best_point_and_says_so():
 
 
 @pytest.mark.parametrize("classes", [2, 3])
-def test_large_shared_rows_share_their_path(classes):
+def test_large_shared_rows_are_solved_as_one_batch(classes):
     x, truth = blobs(1200, 500, 6, spread=0.1)
     y = torch.stack([truth % classes, truth // (6 // classes), truth * 0, truth % classes])
     weights = torch.ones(4, 1200)
     weights[3, ::3] = 0
-    with spying_on(large.SingleFits, "_shared_paths") as spy:
+    with spying_on(cutting, "_result_fields") as spy:
         batch = solve_batch(x, y, 0.05, sample_weight=weights)
     assert spy.call_count == 1
     assert batch.status == ["certified", "certified", "constant", "certified"]

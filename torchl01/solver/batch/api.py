@@ -1,28 +1,25 @@
 """Many problems at once."""
 
-import contextlib
-import math
 import warnings
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchl01.data.checks import check_count, check_positive
+from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight
 from torchl01.linalg import precision
 from torchl01.linalg.precision import full_precision
-from torchl01.linalg.sparse import SparseRows
-from torchl01.solver.autograd import Support, settings_for, wants_gradient, with_gradient
-from torchl01.solver.batch.inputs import BatchInputs, check_batch
-from torchl01.solver.batch.large import SingleFits
-from torchl01.solver.batch.result import BatchResult, Fits
-from torchl01.solver.batch.small import solve_small
-from torchl01.solver.batch.systems import step_costs
+from torchl01.solver.autograd import Support, solved_share_for, wants_gradient, with_gradient
+from torchl01.solver.batch.inputs import check_batch
+from torchl01.solver.batch.pieces import solve_in_pieces
+from torchl01.solver.batch.result import BatchResult
+from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import MEMORY_MB
+from torchl01.solver.problem import SOLVED_SHARE
 from torchl01.solver.result import FitWarning
-from torchl01.solver.settings import SolverSettings
 
 
 def solve_batch(
@@ -71,32 +68,35 @@ def solve_batch(
             ignore_index=ignore_index,
             kernel=kernel,
         )
-        fits = fit_batch(
-            inputs,
+        columns = Columns.in_use(inputs.x, Ranks())
+        fields = solve_in_pieces(
+            replace(inputs, x=columns.of_rows(inputs.x)),
             tol=tol,
+            solved_tol=tol * (solved_share_for(x) if differentiable else SOLVED_SHARE),
             max_iter=max_iter,
             budget=budget,
-            settings=settings_for(x) if differentiable else SolverSettings(),
         )
-        _warn_of_unusable_fits(fits)
+        fields["weight"] = columns.spread(fields["weight"], 0)
+        _warn_of_unusable_fits(fields["certified"], fields["constant"])
     if differentiable:
-        certified = fits.certified.view(-1, *[1] * (fits.multipliers.ndim - 1))
+        multipliers = fields["multipliers"]
         support = Support(
             labels=inputs.labels,
-            multipliers=fits.multipliers * certified,
+            multipliers=multipliers * fields["certified"].view(-1, *[1] * (multipliers.ndim - 1)),
             ridges=inputs.ridge[:, None] / inputs.weights.where(inputs.weights > 0, 1),
             precomputed=inputs.precomputed,
         )
         rows = x.expand(len(inputs), -1, -1) if x.ndim == 3 else x
-        weight, bias = with_gradient(rows, fits.weight, fits.bias, support)
-        fits = fits._replace(weight=weight, bias=bias)
+        fields["weight"], fields["bias"] = with_gradient(
+            rows, fields["weight"], fields["bias"], support
+        )
 
     def to_user(tensor: Tensor) -> Tensor:
         narrow = tensor.dtype == torch.float64 and not precision.has_float64(inputs.device)
         return (tensor.float() if narrow else tensor).to(inputs.device)
 
     return BatchResult(
-        **{name: to_user(tensor) for name, tensor in fits._asdict().items()},
+        **{name: to_user(tensor) for name, tensor in fields.items()},
         C=to_user(inputs.C.clone()),
         ridge=to_user(inputs.ridge.clone()),
         kernel=kernel,
@@ -107,70 +107,10 @@ def solve_batch(
     )
 
 
-def fit_batch(
-    inputs: BatchInputs,
-    *,
-    tol: float,
-    max_iter: int | None,
-    budget: float,
-    settings: SolverSettings,
-) -> Fits:
-    """Cut the batch into pieces that fit in `budget` bytes, and solve each."""
-    rows, columns = inputs.x.shape[-2:]
-    costs = step_costs(rows, None if inputs.precomputed else columns, inputs.classes)
-    singly = SingleFits(inputs=inputs, tol=tol, max_iter=max_iter, budget=budget, settings=settings)
-    too_wide = isinstance(inputs.x, SparseRows) and rows * columns > settings.path.small_work
-    if min(costs) > settings.batch.max_cost or too_wide:
-        return _joined(singly.of_all())
-
-    size = _piece_size(inputs, budget, on_gram_side=costs[1] < costs[0], settings=settings)
-    pieces = (inputs.piece(slice(start, start + size)) for start in range(0, len(inputs), size))
-    limit = max_iter or settings.max_iter
-    fits = _joined(
-        solve_small(piece, tol=tol, max_iter=limit, settings=settings) for piece in pieces
-    )
-
-    # The rare problem that the batch leaves unfinished gets the single loop's further means.
-    if max_iter is None:
-        for place in (~(fits.certified | fits.constant)).nonzero()[:, 0].tolist():
-            with contextlib.suppress(ValueError):  # Such as a kernel that is not definite.
-                for whole, single in zip(fits, singly.of_one(place), strict=True):
-                    whole[place] = single[0]
-    return fits
-
-
-def _joined(pieces: Iterable[Fits]) -> Fits:
-    return Fits(*map(torch.cat, zip(*pieces, strict=True)))
-
-
-def _piece_size(
-    inputs: BatchInputs, budget: float, *, on_gram_side: bool, settings: SolverSettings
-) -> int:
-    """Return how many small problems to solve at once: at least one."""
-    (rows, columns), width = inputs.x.shape[-2:], inputs.classes - 1
-    constraints = rows * width
-    matrix = constraints * (constraints if on_gram_side else width * (columns + 1))
-    # A step holds the matrix, the live problems' copy, and up to three temporaries of its size.
-    vectors = constraints * (30 + 3 * width) + 8 * settings.scan.scale_bins + 8 * width * columns
-    size = budget / (8 * (5 * matrix + rows * columns + vectors))
-    if inputs.x.device.type == "cpu":
-        size = min(size, settings.batch.max_cpu_bytes / (8 * max(matrix, rows * columns)))
-    pieces = math.ceil(len(inputs) / max(int(size), 1))
-    return math.ceil(len(inputs) / pieces)
-
-
-def _warn_of_unusable_fits(fits: Fits) -> None:
+def _warn_of_unusable_fits(certified: Tensor, is_constant: Tensor) -> None:
     """Warn once of the fits that have no certificate, and once of those that are constant."""
-    unfinished = ~(fits.certified | fits.constant)
-    count, constant, finite = torch.stack(
-        [
-            unfinished.sum(),
-            fits.constant.sum(),
-            fits.weight.isfinite().all() & fits.bias.isfinite().all(),
-        ]
-    ).tolist()
-    if not finite:
-        raise ValueError(f"the weights overflow {fits.weight.dtype}: rescale the features")
+    unfinished = ~(certified | is_constant)
+    count, constant = torch.stack([unfinished.sum(), is_constant.sum()]).tolist()
     if count:
         message = (
             f"{count} of {len(unfinished)} fits reached no certificate; each is the best point "

@@ -11,9 +11,9 @@ from torchl01.data.arrays import as_features, as_tensor, computable, is_sparse
 from torchl01.data.checks import check_finite, class_indices
 from torchl01.data.training_set import ClassWeight, class_weights
 from torchl01.linalg import precision
+from torchl01.linalg.products import add_along
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix
-from torchl01.solver.batch.codes import class_totals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class BatchInputs:
     def shared(self) -> bool:
         return self.x.ndim == 2
 
-    def piece(self, problems: slice) -> "BatchInputs":
+    def piece(self, problems: slice | Tensor) -> "BatchInputs":
         """Return some of the problems."""
         return replace(
             self,
@@ -134,7 +134,7 @@ def check_batch(
     limits.check_not_regression("y", rows, x.shape[-1], min(classes, rows), classes)
     limits.check_sizes(columns=x.shape[-1], classes=classes)
     if class_weight is not None:
-        totals = class_totals(labels, weights, classes)
+        totals = add_along(weights.new_zeros(count, classes), labels, weights)
         by_class = class_weights(class_weight, totals, bool(signed))
         weights = weights * by_class.expand_as(totals).gather(1, labels)
     return BatchInputs(

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,20 +13,6 @@ from torchl01.data.checks import check_finite
 from torchl01.solver.certificate import Residuals
 from torchl01.solver.prediction import in_label_format, linear_scores
 from torchl01.solver.result import Result, Status
-
-
-class Fits(NamedTuple):
-    """The fields of a `BatchResult` that each piece of a batch gives, shaped as they are there."""
-
-    weight: Tensor
-    bias: Tensor
-    multipliers: Tensor
-    objective: Tensor
-    certified: Tensor
-    constant: Tensor
-    residuals: Tensor
-    dropped: Tensor
-    n_iter: Tensor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -16,7 +16,6 @@ from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import dense
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.kernel.matrix import Evaluate, KernelMatrix
-from torchl01.solver.kernel.mixture import MixtureMap
 from torchl01.solver.result import Result
 
 MEMORY_MB = 2048
@@ -56,7 +55,17 @@ def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
         evaluators = [_of_features(each, x) for each in kernels]
         fitted, cache = kernels if several else kernels[0], budget // (2 * len(kernels))
     matrices = [KernelMatrix(each, x, working_dtype(x), cache) for each in evaluators]
-    return (MixtureMap if len(matrices) > 1 else KernelMap)(matrices, budget, fitted)
+    return KernelMap(matrices, budget, fitted)
+
+
+def precomputed_map(matrix: Tensor, budget: float) -> KernelMap:
+    """The map of a whole kernel matrix, within `budget` bytes."""
+
+    def evaluate(left: Tensor | slice, right: Tensor, dtype: torch.dtype) -> Tensor:
+        return matrix[:, right][left].to(dtype)
+
+    kernel_matrix = KernelMatrix(evaluate, matrix, working_dtype(matrix), 0)
+    return KernelMap([kernel_matrix], int(budget), PRECOMPUTED)
 
 
 def gather_rows(data: TrainingSet) -> TrainingSet:

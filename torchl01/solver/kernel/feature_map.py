@@ -1,30 +1,42 @@
-"""The kernel feature map: a model's rows are [c b], for f = Σ_l d_l·K_l·c + b."""
+"""The kernel feature map of shared rows: a model holds [c b], for f = Σ_l d_l·K_l·c + b."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchl01.solver.kernel.block import Block, KernelOperator
 from torchl01.solver.kernel.matrix import KernelMatrix
+from torchl01.solver.kernel.operator import KernelOperator
+from torchl01.solver.linear.operator import shared_scores
 from torchl01.solver.margins import Constraints
-from torchl01.solver.methods.base import Principal, WorkingSet
-from torchl01.solver.methods.descent import Descent, descend
-from torchl01.solver.methods.gram import Gram
-from torchl01.solver.methods.kernel_gradient import KernelGradient
-from torchl01.solver.settings import SolverSettings
+
+_FIRST_ROWS = 1000
+"""The first working sets would hold every row, and a block's cost is their square."""
+_BLOCK_ROOM = 1.5
+"""A block is kept while it has at most this multiple of the rows that are needed."""
 
 
-def support(*models: Tensor) -> Tensor:
+class Block(NamedTuple):
+    """The values of each kernel among some ascending rows."""
+
+    rows: Tensor
+    parts: list[Tensor]
+
+    def covers(self, rows: Tensor) -> bool:
+        return bool(torch.isin(rows, self.rows).all())
+
+
+def support(model: Tensor) -> Tensor:
     """Return the rows on which any of the models has a coefficient."""
-    return torch.cat(models)[:, :-1].any(0).nonzero()[:, 0]
+    return model[..., :-1].flatten(0, 1).any(0).nonzero()[:, 0]
 
 
 class KernelMap:
     """The `FeatureMap` of kernels, divided by `scale`² so that the widest has unit spread."""
 
     mixture: Any
+    lopsided, has_far_rows, row_entries = False, False, 0
 
     def __init__(self, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
         self.matrices, self.budget, self.kernel = matrices, budget, kernel
@@ -34,151 +46,106 @@ class KernelMap:
             (len(matrices),), 1 / len(matrices), dtype=torch.float64
         )
         self.block: Block | None = None
+        """That of the last working set."""
         # Several kernels need a further block, for their mixture.
         blocks = 1 if len(matrices) == 1 else len(matrices) + 1
-        self._block_bytes = blocks * self.dtype.itemsize
-        self._largest_block = math.isqrt(budget // (2 * self._block_bytes))
+        self._entry_bytes = blocks * self.dtype.itemsize
+        self._largest_block = math.isqrt(budget // self._entry_bytes)
+        self.max_rows = self._largest_block // 2
+        self.first_rows = min(_FIRST_ROWS, self.max_rows)
         self._require_room(min(self.size, 100))
 
-    @property
-    def principal(self) -> Principal | None:
-        block = self.block
-        return None if block is None or block.components is None else block.principal
+    def take(self, problems: Tensor) -> "KernelMap":
+        return self
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
-        return model[:, :-1] / self.scale**2, model[:, -1]
+        return model[..., :-1] / self.scale**2, model[..., -1]
 
     def load(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return torch.cat([weight.double() * self.scale**2, bias.double()[:, None]], 1)
+        return torch.cat([weight.double() * self.scale**2, bias.double()[..., None]], -1)
 
-    def class_means(self, labels: Tensor, sizes: Tensor, settings: SolverSettings) -> Tensor:
-        """Return the mean of only each class's first rows, so that the model stays sparse."""
-        order = labels.argsort(stable=True)
-        rank = order.argsort() - (sizes.cumsum(0) - sizes)[labels]
-        count = min(max(self._largest_block // (4 * len(sizes)), 1), settings.kernel.rows_per_mean)
-        rows = (rank < count).nonzero()[:, 0]
-        model = labels.new_zeros(len(sizes), self.size + 1, dtype=torch.float64)
-        model[labels[rows], rows] = 1 / sizes.clamp_max(count)[labels[rows]].double()
-        return model
-
-    def _by_kernel(
-        self, model: Tensor, rows: Tensor | slice, dtype: torch.dtype, index: int
-    ) -> Tensor:
-        """Return the (rows, width) scores under kernel `index` alone, without intercepts."""
-        basis = support(model)
-        coefficients = (model[:, basis].T / self.scale**2).to(dtype).contiguous()
-        return self.matrices[index].product(rows, basis, coefficients)
+    def by_kernel(self, model: Tensor, rows: Tensor | slice, index: int, exact: bool) -> Tensor:
+        """Return the (problems, rows, width) scores under one kernel, without intercepts."""
+        dtype, block, flat = torch.float64 if exact else self.dtype, self.block, model.flatten(0, 1)
+        whole = block is not None and len(block.rows) == self.size
+        if block is not None and whole and block.parts[0].dtype in (dtype, torch.float64):
+            part = block.parts[index]
+            scores = (part @ flat[:, :-1].T.to(part.dtype))[rows]
+        else:
+            basis = support(model)
+            coefficients = (flat[:, basis].T / self.scale**2).to(dtype).contiguous()
+            scores = self.matrices[index].product(rows, basis, coefficients)
+        return shared_scores(scores.to(dtype), len(model))
 
     def scores(self, model: Tensor, rows: Tensor | slice, *, exact: bool = False) -> Tensor:
-        dtype = torch.float64 if exact else self.dtype
-        scores, block = model[:, -1].to(dtype), self.block
-        if (
-            block is not None
-            and len(block.rows) == self.size
-            and block.dtype in (dtype, torch.float64)
-        ):
-            return (block.mix(self.mixture).scores(model)[rows] + scores).to(dtype)
-        for index, share in enumerate(self.mixture.tolist()):
+        scores = model[:, None, :, -1].to(torch.float64 if exact else self.dtype)
+        for index, share in enumerate(self._shares()):
             if share:
-                scores = scores + share * self._by_kernel(model, rows, dtype, index)
+                scores = scores + share * self.by_kernel(model, rows, index, exact)
         return scores
 
-    def inner(self, left: Tensor, right: Tensor) -> Tensor:
-        rows, block = support(left, right), self.block
+    def _shares(self) -> list[float]:
+        return self.mixture.tolist() if len(self.matrices) > 1 else [1.0]
+
+    def combination(self, constraints: Constraints, multipliers: Tensor, *, exact: bool) -> Tensor:
+        return KernelOperator.combination(constraints, multipliers, self.size)
+
+    def norms_by_kernel(self, model: Tensor) -> Tensor:
+        """Return cᵀK_l·c for each kernel l and row of the model, as (problems, width, kernels)."""
+        rows, block = support(model), self.block
         if block is not None and block.covers(rows):
-            return (left[:, block.rows].T * block.mix(self.mixture).scores(right)).sum()
-        return (left[:, rows].T * (self.scores(right, rows, exact=True) - right[:, -1])).sum()
+            coefficients = model[..., block.rows]
+            values = [coefficients.to(part.dtype) @ part for part in block.parts]
+        else:
+            coefficients = model[..., rows]
+            values = [self.by_kernel(model, rows, i, True).mT for i in range(len(self.matrices))]
+        return torch.stack([(coefficients * each).sum(2) for each in values], 2)
+
+    def squared_norms(self, model: Tensor) -> Tensor:
+        return self.norms_by_kernel(model) @ self.mixture
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
-        if self.block is None or not self.block.covers(torch.cat([left, right])):
-            # A remembered factor can hold rows that have since left the block.
-            shares = (self.mixture / self.scale**2).tolist()
-            parts = [matrix.evaluate(left, right, dtype) for matrix in self.matrices]
-            return torch.stack([s * part for s, part in zip(shares, parts, strict=True)]).sum(0)
-        left, right = (torch.searchsorted(self.block.rows, rows) for rows in (left, right))
-        strip = self.block.mixed.index_select(0, left)
-        return strip.gather(1, right.expand(len(left), -1)).to(dtype)
+        """Return the kernel's values between two lists of rows."""
+        parts = [matrix.evaluate(left, right, dtype) for matrix in self.matrices]
+        return self.mixed(parts) / self.scale**2
 
-    def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
-        gap = model.clone()
-        gap[:, working.rows] -= working.spread(multipliers).T
-        squared = abs(float(self.inner(gap, gap)))
-        return math.sqrt(squared / (abs(float(self.inner(model, model))) or 1.0))
-
-    def capacity(self, width: int, iteration: int, settings: SolverSettings) -> int:
-        """The first steps, whose working set is every row, run on a sample that then grows fast."""
-        rows = settings.kernel.first_rows * settings.kernel.row_growth ** min(iteration, 50)
-        if self.size > self._largest_block:
-            rows = min(rows, self._largest_block / 2)
-        return int(rows * min(width, settings.kernel.rivals_per_row))
+    def mixed(self, parts: list[Tensor]) -> Tensor:
+        """Return the mixture of a matrix for each kernel."""
+        if len(parts) == 1:
+            return parts[0]
+        total = torch.zeros_like(parts[0])
+        for share, part in zip(self._shares(), parts, strict=True):
+            if share:
+                total.add_(part, alpha=share)
+        return total
 
     def _require_room(self, rows: int) -> None:
         """Raise if a block of so many rows would exceed the memory budget."""
-        if rows > math.sqrt(2) * self._largest_block:
-            needed = math.ceil(2 * self._block_bytes * rows**2 / 2**20)
+        if rows > self._largest_block:
             raise MemoryError(
-                f"a working set of {rows} rows does not fit in the memory budget: raise "
-                f"memory_mb to {needed}, fit on fewer rows, widen the kernel or lower C"
+                f"a working set of {rows} rows does not fit in the memory budget: raise memory_mb "
+                f"to {math.ceil(2 * self._entry_bytes * rows**2 / 2**20)}, fit on fewer rows, "
+                "widen the kernel or lower C"
             )
 
-    def _expected_rows(self, working: WorkingSet) -> int:
-        """Predict the rows of the last working set from a sample's, or return 0 if they are few.
-
-        If most of a sample is still working once the band is narrow, so would most rows be.
-        """
-        if working.rules.full_solve or working.rules.band > 1 or not working.expected_count:
-            return 0
-        active = working.constraints.subset(working.expected_active.nonzero()[:, 0])
-        rows = int(
-            working.stiffness[working.expected_active].mean() / working.sigma * len(active.rows)
-        )
-        return min(rows, self.size) if rows > self.size / 2 else 0
-
-    def operator(self, working: WorkingSet) -> KernelOperator:
-        """Return the operator, on a block of the working set's rows and the model's.
-
-        The last block is reused while it covers them.
-        """
-        rows = torch.cat([working.constraints.rows, support(working.model)]).unique()
-        settings = working.settings.kernel
-        small = len(rows) <= settings.float64_rows
-        dtype = torch.float64 if working.rules.exact or small else self.dtype
-        max_rows = max(settings.block_room * len(rows), settings.float64_rows)
+    def operator(
+        self, constraints: Constraints, model: Tensor, dtype: torch.dtype
+    ) -> KernelOperator:
+        """Return the operator on a block of the working set's rows and the model's."""
+        rows, block = torch.cat([constraints.rows, support(model)]).unique(), self.block
         self._require_room(len(rows))
-        self._require_room(self._expected_rows(working))
-        block = self.block
-        if (
-            block is None
-            or block.dtype != dtype
-            or len(block.rows) > max_rows
-            or not block.covers(rows)
-        ):
+        max_rows = _BLOCK_ROOM * len(rows)
+        suits = block is not None and block.parts[0].dtype == dtype and len(block.rows) <= max_rows
+        if block is None or not (suits and block.covers(rows)):
             self.block = block = None
-            if self.size <= min(max_rows, self._largest_block):
+            if self.size <= min(max_rows, self._largest_block / math.sqrt(2)):
                 rows = torch.arange(self.size, device=rows.device)
             parts = [matrix.block(rows, dtype).div_(self.scale**2) for matrix in self.matrices]
-            self.block = block = Block(rows, parts, settings)
-        return KernelOperator(block.mix(self.mixture), working.constraints, self.size)
-
-    def minimise(self, working: WorkingSet) -> Descent:
-        """Solve by gradient steps if the working set is large, and otherwise on the Gram side.
-
-        Gradient steps leave coefficients on rows that are no longer working. A Gram-side step
-        clears them.
-        """
-        operator = self.operator(working)
-        block, settings = operator.block, working.settings.kernel
-        max_rows = min(
-            self._largest_block, settings.max_stale_ratio * len(working.constraints.rows)
-        )
-        # Under a ridge, gradient steps find the first multipliers, and Gram steps then refine them.
-        exactly = working.rules.full_solve and (
-            not working.rules.soft or bool(working.scaled_duals.any())
-        )
-        if exactly or working.expected_count <= settings.max_direct or len(block.rows) > max_rows:
-            return descend(Gram(working, operator, block.dtype, pivots=True))
-        return descend(
-            KernelGradient(
-                working, operator, spectrum=block.spectrum, rows=block.rows, scores=block.scores
-            )
+            self.block = block = Block(rows, parts)
+        return KernelOperator(
+            self.mixed(block.parts)[None],
+            block.rows,
+            constraints,
+            self.size,
+            crowded=len(rows) > self.max_rows,
         )

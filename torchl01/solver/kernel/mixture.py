@@ -1,85 +1,123 @@
 """The kernel weights d of Shi and Zhu, by Newton's method on the simplex.
 
-The working-set problem's value J(d) is convex, with ∂J/∂d_l = -½·cᵀK_l·c. So conditions (22d),
-(22e) and (22g) say that the kernels in use share the largest cᵀK_l·c. No K_l is inverted.
+The working set's value J(d) is convex, with ∂J/∂d_l = -½·cᵀK_l·c. So conditions (22d), (22e) and
+(22g) say that the kernels in use share the largest cᵀK_l·c. No K_l is inverted.
 """
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchl01.linalg.conjugate_gradient import conjugate_gradient
 from torchl01.linalg.simplex import minimise_on_simplex
-from torchl01.solver.kernel.feature_map import KernelMap, support
-from torchl01.solver.margins import Constraints
-from torchl01.solver.methods.base import WorkingSet
-from torchl01.solver.methods.descent import Descent
-from torchl01.solver.methods.gram import Gram
+from torchl01.solver.kernel.feature_map import KernelMap
+from torchl01.solver.kernel.operator import KernelOperator
+from torchl01.solver.methods.base import Method
+from torchl01.solver.problem import FeatureMap
+from torchl01.solver.step import Point, Steps
+
+_STEP_LENGTHS = (1.0, 0.4, 0.1)
+"""Each trial costs a solve, so there are few."""
+_SOLVE_STEPS = 6
+"""The most Newton steps in one such solve."""
 
 
-class MixtureMap(KernelMap):
-    """Several kernels, whose weights each working set learns along with the model."""
+def imbalance(feature_map: FeatureMap, model: Tensor) -> Tensor:
+    """Return how far the worst kernel in use is below the largest cᵀK_l·c, as a share of that."""
+    if not isinstance(feature_map, KernelMap) or len(feature_map.matrices) == 1:
+        return model.new_zeros(())
+    norms = feature_map.norms_by_kernel(model).sum(1)
+    lowest = norms.where(feature_map.mixture > 0, torch.inf).amin(1, keepdim=True)
+    return (1 - lowest / norms.amax(1, keepdim=True)).nan_to_num_(0, 0, 0)
 
-    def _squared_norms(self, model: Tensor) -> Tensor:
-        """cᵀK_l·c for each kernel l."""
-        rows, block = support(model), self.block
-        if block is not None and block.covers(rows):
-            rows, scores = block.rows, [block.scores(model, part) for part in block.parts]
-        else:
-            scores = [
-                self._by_kernel(model, rows, torch.float64, i) for i in range(len(self.matrices))
-            ]
-        return (torch.stack(scores) * model[:, rows].T).sum((1, 2))
 
-    def _gap(self, model: Tensor) -> float:
-        """How far the worst kernel in use is below the largest cᵀK_l·c, as a share of that."""
-        norms = self._squared_norms(model)
-        return float((norms.max() - norms[self.mixture > 0].min()) / norms.max().clamp_min(1e-300))
+def reweighted(feature_map: FeatureMap, steps: Steps, point: Point) -> tuple[Steps, Point]:
+    """If there are several kernels, take a Newton step on their weights, at fixed multipliers."""
+    operator = steps.method.operator
+    if not isinstance(feature_map, KernelMap) or len(feature_map.matrices) == 1:
+        return steps, point
+    assert isinstance(operator, KernelOperator) and feature_map.block is not None
+    mixing = _Mixing(feature_map, feature_map.block.parts, operator, steps)
+    point, mixture = mixing.solved_under(feature_map.mixture, point), feature_map.mixture
+    lowest, target = mixing.value(point), mixing.newton_target(point)
+    for length in _STEP_LENGTHS:
+        trial = mixing.solved_under(mixture.lerp(target, length), point)
+        if mixing.value(trial) <= lowest * (1 + 1e-6):
+            return mixing.steps, trial
+    point = mixing.solved_under(mixture, point)
+    return mixing.steps, point
 
-    def stationarity(self, model: Tensor, working: Constraints, multipliers: Tensor) -> float:
-        """Conditions (22d) to (22g) of Shi and Zhu."""
-        return max(super().stationarity(model, working, multipliers), self._gap(model))
 
-    def minimise(self, working: WorkingSet) -> Descent:
-        best = super().minimise(working)
-        settings = working.settings.mixture
-        for _ in range(settings.full_steps if working.rules.full_solve else 1):
-            balanced = self._gap(best.model) <= settings.balanced_share * working.tol
-            if balanced or (better := self._reweighted(working, best)) is None:
+@dataclass
+class _Mixing:
+    """The working set of one problem, under changing weights of the kernels' blocks."""
+
+    feature_map: KernelMap
+    parts: list[Tensor]
+    operator: KernelOperator
+    steps: Steps
+
+    def solved_under(self, mixture: Tensor, point: Point) -> Point:
+        """Switch to a mixture, and solve the working set from the point's coefficients."""
+        operator, method = self.operator, self.steps.method
+        if mixture is not self.feature_map.mixture:
+            curvature = self.steps.weights * point.sigma * (self.steps.z(point) > 0)
+            self.feature_map.mixture = mixture
+            operator.block = self.feature_map.mixed(self.parts)[None]
+            method = type(method)(operator, method.planned_steps)
+            self.steps = self.steps._replace(method=method)
+            coefficients, _, bias = operator.split(point.model)
+            model = operator.with_values(coefficients, bias)
+            if method.is_newton:  # At its large σ, the switch would scatter the active set.
+                z = self.steps.z(point._replace(shortfalls=1 - operator.margins(model)))
+                method.factorise(curvature, point.sigma)
+                model = model + method.direction(operator.descent(model, curvature * z))
+            point = point._replace(model=model, shortfalls=1 - operator.margins(model))
+        for step in range(
+            _SOLVE_STEPS if method.is_newton else min(method.planned_steps // 2 + 1, _SOLVE_STEPS)
+        ):
+            point, solved = self.steps.with_rows_fixed(
+                point, factorise=method.is_newton or not step
+            )
+            if method.is_newton and solved:
                 break
-            best = better
-        return replace(best, residual=max(best.residual, self._gap(best.model)))
+        return point
 
-    def _reweighted(self, working: WorkingSet, best: Descent) -> Descent | None:
-        """One Newton step on the weights, and the model for them; or None if none gains."""
+    def value(self, point: Point) -> float:
+        losses = self.steps.weights * point.sigma * self.steps.z(point).clamp_min(0).square()
+        return float(self.operator.inner(point.model, point.model) + losses.sum()) / 2
 
-        def value(descent: Descent) -> float:
-            penalty = working.stiffness @ descent.z.clamp_min(0).square()
-            return float(self.inner(descent.model, descent.model) + penalty) / 2
+    def newton_target(self, point: Point) -> Tensor:
+        """Return the weights that minimise J's quadratic model."""
+        operator, method = self.operator, self.steps.method
+        curvature = self.steps.weights * point.sigma * (self.steps.z(point) > 0)
+        method.factorise(curvature, point.sigma)
+        coefficients, responses, norms = operator.split(point.model)[0], [], []
+        for part in self.parts:
+            values = operator.values(coefficients, part[None])
+            norms.append((coefficients * values).sum())
+            responses.append(_response(method, curvature, operator.constraints.margins(values.mT)))
 
-        mixture, lowest, gap = self.mixture, value(best), self._gap(best.model)
-        active = best.active
-        working = replace(
-            working, model=best.model, expected_active=best.z > 0, expected_count=len(active)
-        )
-        operator = self.operator(working)
-        gram = Gram(working, operator, operator.block.dtype, pivots=False)
-        margins = operator.margins_by_kernel(best.model)
-        solve = partial(gram.solve, active, operator.subset(active))
-        responses = torch.stack([solve(m, 1e-3 * float(m.abs().max())) for m in margins[:, active]])
-        hessian = margins[:, active] @ responses.T
-        hessian, norms = (hessian + hessian.T) / 2, self._squared_norms(best.model)
-        ridge = 1e-6 * norms.max() + 2 * torch.linalg.eigvalsh(hessian)[0].clamp_max(0).abs()
-        hessian.diagonal().add_(ridge)
-        target = minimise_on_simplex(hessian, -norms / 2, mixture)
-        for length in working.settings.mixture.step_lengths:
-            self.mixture = torch.lerp(mixture, target, length)
-            working.cache.clear()
-            z = best.z - (self.mixture - mixture) @ margins
-            trial = super().minimise(replace(working, z=z))
-            level = value(trial) < lowest * (1 + working.settings.mixture.level)
-            if value(trial) < lowest or (level and self._gap(trial.model) < gap):
-                return trial
-        self.mixture = mixture
-        return None
+        def entry(left: tuple[Tensor, Tensor], right: tuple[Tensor, Tensor]) -> Tensor:
+            return operator.inner(left[0], right[0]).sum() + (curvature * left[1] * right[1]).sum()
+
+        entries = [entry(left, right) for left in responses for right in responses]
+        hessian, gradient = torch.stack(entries).view(len(norms), -1), -torch.stack(norms) / 2
+        hessian, gradient = (hessian + hessian.T).double() / 2, gradient.double()
+        lowest = torch.linalg.eigvalsh(hessian)[0].clamp_max(0)
+        hessian.diagonal().add_(1e-6 * gradient.abs().max() - 2 * lowest + 1e-300)
+        return minimise_on_simplex(hessian, gradient, self.feature_map.mixture)
+
+
+def _response(method: Method, curvature: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return how the best model answers a shift of the margins, and what it leaves of the shift."""
+    operator = method.operator
+    change, _ = conjugate_gradient(
+        lambda model: -operator.descent(model, -curvature * operator.margins(model)),
+        method.divide,
+        operator.adjoint(curvature * shifts),
+        inner=lambda left, right: operator.full_inner(left, right)[..., None],
+        max_steps=method.moves**2,
+    )
+    return change, shifts - operator.margins(change)

@@ -1,170 +1,184 @@
-"""The matrix of a working set, A_T in Wang et al., as a pair of products."""
+"""The matrix of a linear working set, A_T in Wang et al., as a pair of products."""
 
-import functools
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchl01.data.ranks import Ranks
 from torchl01.data.scaling import ScaledRows
 from torchl01.data.sparse_scaling import SparseScaledRows
-from torchl01.linalg.products import chunks_or_empty, combine, project, scatter_sum
+from torchl01.linalg.moments import distances
+from torchl01.linalg.products import chunks, combine, project, scatter_sum
 from torchl01.linalg.sampled import SampledProduct
 from torchl01.linalg.stored import dense
 from torchl01.solver.margins import Constraints
-from torchl01.solver.methods.base import Operator
-from torchl01.solver.settings import LinearSettings
+from torchl01.solver.methods.base import Basis, Operator
 
 
-def _cache_rows(rows: ScaledRows, dtype: torch.dtype, settings: LinearSettings) -> int:
-    """How many rows may be kept as a copy: a fifth of the input's bytes, or a floor."""
-    budget = max(settings.min_cache_bytes, rows.x.shape.numel() * rows.x.dtype.itemsize // 5)
-    return budget // (rows.x.shape[1] * dtype.itemsize)
+def shared_scores(scores: Tensor, problems: int) -> Tensor:
+    """View the (rows, problems·width) scores on shared rows as (problems, rows, width)."""
+    return scores.unflatten(1, (problems, scores.shape[1] // problems)).transpose(0, 1)
 
 
-class DenseOperator:
-    """All classes in one matrix product. Rows past the cache are copied anew for each product."""
+def shared_coefficients(coefficients: Tensor) -> Tensor:
+    """The inverse of `shared_scores`."""
+    return coefficients.transpose(0, 1).flatten(1)
 
-    def __init__(
-        self,
-        rows: ScaledRows,
-        constraints: Constraints,
-        dtype: torch.dtype,
-        settings: LinearSettings,
-    ) -> None:
-        self.settings = settings
-        self.rows, self.constraints, self.dtype = rows, constraints, dtype
-        self.entries = constraints.entries.T.contiguous()
-        self.signs = constraints.signs.T.to(dtype).contiguous()
-        cached = _cache_rows(rows, dtype, settings)
-        self.parts = chunks_or_empty(len(constraints.rows), rows.x.shape[1])
-        self.cache = [self._copy(part) if part.stop <= cached else None for part in self.parts]
 
-    def subset(self, index: Tensor) -> Operator:
-        some = self.constraints.subset(index)
-        if self.dtype == self.rows.dtype:
-            return fastest_operator(self.rows, some, self.settings)
-        return DenseOperator(self.rows, some, self.dtype, self.settings)
+class OwnRows(Operator):
+    """For problems that each have their own (problems, rows, columns + 1) rows [x 1]."""
 
-    def _copy(self, part: slice) -> Tensor:
-        return self.rows.block(self.constraints.rows[part], self.dtype)
-
-    def _block(self, index: int) -> Tensor:
-        block = self.cache[index]
-        return self._copy(self.parts[index]) if block is None else block
+    def __init__(self, block: Tensor, constraints: Constraints) -> None:
+        self.block, self.constraints = block, constraints
+        self.dtype, self.ranks = block.dtype, Ranks()
 
     def margins(self, model: Tensor) -> Tensor:
-        model = model.to(self.dtype)
-        scores = model.new_empty(len(self.constraints.rows), len(model))
-        for index, part in enumerate(self.parts):
-            torch.add(project(self._block(index), model[:, :-1]), model[:, -1], out=scores[part])
-        terms = scores.flatten().index_select(0, self.entries.flatten())
-        return (terms.view_as(self.signs) * self.signs).sum(0).double()
+        return self.constraints.margins((model @ self.block.mT).mT)
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
-        width = self.constraints.width
-        terms = (multipliers.to(self.dtype) * self.signs).flatten()
-        size = len(self.constraints.rows) * width
-        coefficients = scatter_sum(self.entries.flatten(), terms, size).view(-1, width)
-        sums = (combine(self._block(i), coefficients[part]) for i, part in enumerate(self.parts))
-        bias = coefficients.sum(0, dtype=torch.float64)
-        return torch.cat([functools.reduce(Tensor.add_, sums), bias[:, None]], 1)
+        return self.constraints.spread(multipliers).mT @ self.block
+
+    def features(self) -> Tensor:
+        return self.block
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self.block[..., :-1] @ self.block[..., :-1].mT
+
+    def gram(self, slots: Tensor) -> Tensor:
+        return square_blocks(self._gram, slots)
 
 
-class SampledOperator:
-    """Only the scores that some constraint names. For many classes on the CPU.
+def square_blocks(matrices: Tensor, places: Tensor) -> Tensor:
+    """Return of (problems or 1, size, size) matrices the blocks at (problems, count) places."""
+    if len(matrices) == 1:
+        strips = torch.nn.functional.embedding(places, matrices[0])
+    else:
+        strips = matrices.gather(1, places[..., None].expand(-1, -1, matrices.shape[2]))
+    return strips.gather(2, places[:, None].expand(-1, places.shape[1], -1))
 
-    It saves a third or more of a fit of 77 or 100 classes, and nothing with ten.
+
+class SharedRows(Operator):
+    """For rows that stay where they are: dense, sparse or on disk. Each product serves all problems.
+
+    If it names most rows, it takes all, since reading them in order is faster than picking.
     """
 
-    def __init__(
-        self, rows: ScaledRows, constraints: Constraints, settings: LinearSettings
-    ) -> None:
-        self.settings = settings
-        self.rows, self.constraints, self.width = rows, constraints, constraints.width
-        used = constraints.slots.new_zeros(len(constraints.rows) * self.width, dtype=torch.bool)
-        terms = constraints.entries.T.contiguous()
-        used[terms] = True
-        entries = used.nonzero()[:, 0]
-        self.own, self.rival = torch.searchsorted(entries, terms)
-        slots = entries // self.width
-        self.columns = entries - slots * self.width
-        if rows.in_place:
-            self.product = SampledProduct(
-                dense(rows.x), constraints.rows[slots], self.columns, self.width
-            )
-        else:
-            block = rows.block(constraints.rows)
-            self.product = SampledProduct(block, slots, self.columns, self.width)
+    def __init__(self, rows: ScaledRows, constraints: Constraints, dtype: torch.dtype) -> None:
+        self.rows, self.constraints, self.dtype, self.ranks = rows, constraints, dtype, rows.ranks
+        self.exact = dtype == torch.float64
 
-    def subset(self, index: Tensor) -> Operator:
-        return fastest_operator(self.rows, self.constraints.subset(index), self.settings)
-
-    def margins(self, model: Tensor) -> Tensor:
-        rows = self.rows
-        weight, bias = (
-            rows.to_input_units(model) if rows.in_place else (model[:, :-1], model[:, -1])
-        )
-        scores = self.product.project(weight.to(rows.dtype))
-        scores += bias.to(rows.dtype).index_select(0, self.columns)
-        return (scores.index_select(0, self.own) - scores.index_select(0, self.rival)).double()
-
-    def adjoint(self, multipliers: Tensor) -> Tensor:
-        values = scatter_sum(self.own, multipliers, len(self.columns))
-        values.index_add_(0, self.rival, multipliers, alpha=-1)
-        bias = scatter_sum(self.columns, values, self.width)[:, None]
-        weight = self.product.combine(values.to(self.rows.dtype)).double()
-        if self.rows.in_place:
-            weight = (weight - bias * self.rows.mean) / self.rows.scale
-        return torch.cat([weight, bias], 1)
-
-
-class SparseOperator:
-    """For sparse rows. It copies the working set's rows, unless they are most of all the rows."""
-
-    def __init__(self, rows: SparseScaledRows, constraints: Constraints, *, exact: bool) -> None:
-        self.all_rows, self.constraints, self.exact = rows, constraints, exact
-        if 2 * len(constraints.rows) < len(rows.x):
-            self.rows, self.in_view = rows.subset(constraints.rows), constraints
-        else:
+    @cached_property
+    def _view(self) -> tuple[ScaledRows, Tensor | slice, Constraints]:
+        """The rows that a product reads, which of them, and the constraints as it sees them."""
+        rows, constraints = self.rows, self.constraints
+        sparse = isinstance(rows, SparseScaledRows)
+        in_order = sparse or (rows.in_place and self.dtype == rows.dtype)
+        if in_order and 3 * len(constraints.rows) > len(rows.x):
             everyone = torch.arange(len(rows.x), device=rows.x.device)
             slots = constraints.rows[constraints.slots]
-            self.rows, self.in_view = rows, replace(constraints, rows=everyone, slots=slots)
-
-    def subset(self, index: Tensor) -> Operator:
-        return SparseOperator(self.all_rows, self.constraints.subset(index), exact=self.exact)
+            return rows, slice(None), replace(constraints, rows=everyone, slots=slots)
+        if isinstance(rows, SparseScaledRows):
+            return rows.subset(constraints.rows), slice(None), constraints
+        return rows, constraints.rows, constraints
 
     def margins(self, model: Tensor) -> Tensor:
-        return self.in_view.margins(self.rows.scores(model, slice(None), self.exact).double())
+        rows, which, constraints = self._view
+        scores = rows.scores(model.flatten(0, 1).double(), which, self.exact)
+        return constraints.margins(shared_scores(scores, len(model))).to(self.dtype)
 
     def adjoint(self, multipliers: Tensor) -> Tensor:
-        return self.rows.combine(slice(None), self.in_view.spread(multipliers), self.exact)
+        rows, which, constraints = self._view
+        sums = rows.combine(which, shared_coefficients(constraints.spread(multipliers)), self.exact)
+        return self.ranks.sum(sums.to(self.dtype)).unflatten(0, (len(multipliers), -1))
+
+    def features(self) -> Tensor:
+        block = self.rows.block(self.constraints.rows, self.dtype)
+        return torch.nn.functional.pad(block, (0, 1), value=1.0)[None]
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self.rows.gram(self.constraints.rows, self.constraints.rows, self.dtype)
+
+    def gram(self, slots: Tensor) -> Tensor:
+        if len(self.constraints.rows) ** 2 <= 8 * slots.shape[1] * slots.numel():
+            return square_blocks(self._gram[None], slots)
+        chosen = self.constraints.rows[slots]
+        return torch.stack([self.rows.gram(each, each, self.dtype) for each in chosen])
+
+    def basis(self, rank: int) -> Basis:
+        rows, size = self.rows, self.rows.x.shape[1]
+        if not isinstance(rows, SparseScaledRows):
+            return Basis(rows.spectrum.vectors[-rank:].to(self.dtype), size)
+        if rows.is_wide:
+            # Such columns are nearly uncorrelated, but their variances differ vastly.
+            none = rows.mean.new_zeros(0, size, dtype=self.dtype)
+            return Basis(none[:, :0], size, none, none, rows.variances.to(self.dtype))
+        return Basis.along(rows.spectrum.vectors.to(self.dtype), rank=rank, dimensions=size)
+
+    def coordinates(self, slots: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
+        rows, chosen = self.rows, self.constraints.rows[slots.flatten()]
+        if basis.vectors is None:
+            block = rows.block(chosen, self.dtype).unflatten(0, slots.shape)
+            return block, torch.linalg.vector_norm(block, dim=2).square_()
+        axes = torch.nn.functional.pad(basis.vectors.double(), (0, 1))
+        along = rows.scores(axes, chosen, exact=False).to(self.dtype).unflatten(0, slots.shape)
+        lengths = distances(rows.x[chosen], rows.mean, rows.scale).view_as(slots)
+        return along, lengths.square_().to(self.dtype)
 
 
-def float64_operator(
-    rows: ScaledRows, constraints: Constraints, settings: LinearSettings
-) -> Operator:
-    """Return an operator whose products are in float64."""
-    if isinstance(rows, SparseScaledRows):
-        return SparseOperator(rows, constraints, exact=True)
-    return DenseOperator(rows, constraints, torch.float64, settings)
+class CopiedRows(SharedRows):
+    """For a working set whose rows take so little memory that they are copied out."""
+
+    def __init__(self, rows: ScaledRows, constraints: Constraints, dtype: torch.dtype) -> None:
+        super().__init__(rows, constraints, dtype)
+        self.block = rows.mean.new_ones(len(constraints.rows), len(rows.mean) + 1, dtype=dtype)
+        for part in chunks(constraints.rows, len(rows.mean), 1 << 18):
+            self.block[part, :-1] = rows.block(constraints.rows[part], dtype)
+
+    def margins(self, model: Tensor) -> Tensor:
+        scores = project(self.block, model.flatten(0, 1))
+        return self.constraints.margins(shared_scores(scores, len(model)))
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        sums = combine(self.block, shared_coefficients(self.constraints.spread(multipliers)))
+        return self.ranks.sum(sums).unflatten(0, (len(multipliers), -1))
+
+    def features(self) -> Tensor:
+        return self.block[None]
 
 
-def fastest_operator(
-    rows: ScaledRows, constraints: Constraints, settings: LinearSettings
-) -> Operator:
-    """Return the cheapest operator whose products are in the rows' own precision."""
-    if isinstance(rows, SparseScaledRows):
-        return SparseOperator(rows, constraints, exact=False)
-    count = len(constraints.rows)
-    cacheable = count <= _cache_rows(rows, rows.dtype, settings)
-    on_cpu = rows.x.device.type == "cpu"
-    if count and constraints.width > 1 and on_cpu and (cacheable or rows.in_place):
-        # Both costs are in sampled scores for each row: one for its label, and one for each rival.
-        sampled_cost = 1 + len(constraints) / count
-        dense_cost = constraints.width / settings.classes_per_sampled_score
-        if not cacheable:
-            dense_cost += settings.scores_per_row_copy
-        if sampled_cost <= dense_cost:
-            return SampledOperator(rows, constraints, settings)
-    return DenseOperator(rows, constraints, rows.dtype, settings)
+class SampledScores(SharedRows):
+    """Computes only the scores that some constraint names: for one problem of many classes.
+
+    It needs the CPU, and no copy of rows that can be read in place.
+    """
+
+    def __init__(self, rows: ScaledRows, constraints: Constraints) -> None:
+        super().__init__(rows, constraints, rows.dtype)
+        width = constraints.width
+        entries, places = torch.cat(constraints.entries)[:].unique(return_inverse=True)
+        (self.own, self.rival), slots, self.columns = places, entries // width, entries % width
+        if rows.in_place:
+            tall, slots = dense(rows.x), constraints.rows[slots]
+        else:
+            tall = rows.block(constraints.rows)
+        self.product = SampledProduct(tall, slots, self.columns, width)
+
+    def margins(self, model: Tensor) -> Tensor:
+        weight, bias = model[0, :, :-1], model[0, :, -1]
+        if self.rows.in_place:
+            weight, bias = self.rows.to_input_units(model[0])
+        scores = self.product.project(weight).add_(bias.index_select(0, self.columns))
+        return (scores.index_select(0, self.own) - scores.index_select(0, self.rival))[None]
+
+    def adjoint(self, multipliers: Tensor) -> Tensor:
+        values = scatter_sum(self.own, multipliers[0], len(self.columns))
+        values.index_add_(0, self.rival, multipliers[0], alpha=-1)
+        bias = scatter_sum(self.columns, values.double(), self.constraints.width).to(self.dtype)
+        weight = self.product.combine(values)
+        if self.rows.in_place:
+            weight.addr_(bias, self.rows.mean.to(self.dtype), alpha=-1).div_(self.rows.scale)
+        return self.ranks.sum(torch.cat([weight, bias[:, None]], 1))[None]

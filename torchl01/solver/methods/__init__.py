@@ -1,1 +1,1 @@
-"""The ways to solve a working set. They know neither the phase nor the feature map."""
+"""Ways to solve a working set: one in each file, and in `choice.py` which to take."""

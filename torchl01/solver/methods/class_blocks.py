@@ -1,86 +1,114 @@
-"""The gradient method's preconditioner for a full solve under a ridge.
+"""The gradient method's preconditioner: a block of the Hessian for each class of each problem.
 
-Each class's active rows lie near its own boundaries, so their covariance is far from that of all
-rows. Each class therefore gets its own block of the Hessian: a Nyström approximation of low rank,
-and one number for the other directions. That takes a quarter of the steps of `SharedCovariance`.
+A class's active rows lie near its own boundaries, so their covariance is far from that of all
+rows. Its block is a Nyström approximation of low rank about their mean, and one number for all
+other directions. That takes a quarter of the moves that the covariance of all rows does.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchl01.data.scaling import ScaledRows
-from torchl01.linalg.products import chunks, scatter_sum
-from torchl01.solver.methods.base import WorkingSet
+from torchl01.linalg.factor import batched_cholesky
+from torchl01.linalg.products import chunks
+from torchl01.solver.margins import Constraints
+from torchl01.solver.methods.base import Basis, Operator
 
-Blocks = dict[str, Tensor]
-
-
-def class_blocks(working: WorkingSet, rows: ScaledRows) -> Blocks:
-    """For each class, its rows' load and mean, and a factor F with block⁻¹ = (I - FᵀF) / tail."""
-    constraints, ranks, size = working.constraints, working.ranks, rows.x.shape[1]
-    width, settings = constraints.width, working.settings.gradient
-    rank = max(min(settings.block_rank, settings.max_block_entries // (width * size)), 1)
-    axes = rows.spectrum.vectors[-rank:].contiguous()
-
-    # A row counts in a class's block by all its constraints that name that class.
-    near = (working.z > -settings.near_margin).nonzero()[:, 0]
-    names = constraints.columns[near] * len(constraints.rows) + constraints.slots[near, None]
-    names, places = names.flatten().unique(return_inverse=True)
-    terms = working.stiffness[near].repeat_interleave(constraints.columns.shape[1])
-    weights = scatter_sum(places, terms, len(names)).to(axes)
-    count = max(len(constraints.rows), 1)
-    members = constraints.rows[names % count]
-    edges = torch.searchsorted(names, torch.arange(width + 1, device=names.device) * count).tolist()
-
-    # For each class, its weighted second moments along the axes, its sum of rows, and its totals.
-    sums = axes.new_zeros(width, len(axes) + 1, size)
-    totals = axes.new_zeros(width, 3)
-    for column, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
-        some, shares = _thinned(members[first:last], weights[first:last], settings.block_rows)
-        for part in chunks(len(some), size):
-            block, weight = rows.block(some[part]), shares[part]
-            probes = torch.nn.functional.pad(block @ axes.T, (0, 1), value=1.0)
-            sums[column].addmm_(probes.mul_(weight[:, None]).T, block)
-            lengths = torch.linalg.vector_norm(block, dim=1).square_()
-            totals[column] += torch.stack([weight, weight * lengths, weight > 0]).sum(1)
-    sums, (loads, squares, sizes) = ranks.sum(sums), ranks.sum(totals).T
-
-    # The Nyström approximation of each centred covariance, and what it leaves to the tail.
-    loads = loads + 1  # For a class that has no constraints.
-    means = sums[:, -1] / loads[:, None]
-    images = sums[:, :-1].baddbmm_((sums[:, -1] @ axes.T)[..., None], means[:, None], alpha=-1)
-    among = (images @ axes.T).double()
-    among = (among + among.mT) / 2
-    trace = among.diagonal(dim1=1, dim2=2).sum(1)
-    identity = torch.eye(len(axes), dtype=torch.float64, device=axes.device)
-    among += identity * (1e-5 * trace + 1e-6)[:, None, None]
-    outer = (images @ images.mT).double()
-    explained = torch.linalg.solve_ex(among, outer).result.diagonal(dim1=1, dim2=2).sum(1)
-    left = (squares - loads * means.square().sum(1) - explained).clamp_min(0)
-    other_directions = (sizes.clamp_max(size) - len(axes)).clamp_min(len(axes) / 4)
-    tail = 1 + settings.tail_factor * left / other_directions
-    factor = torch.linalg.cholesky_ex(outer * (1 + 1e-5 * identity) + tail[:, None, None] * among).L
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(axes)
-    return {"loads": loads, "means": means, "tail": tail.to(axes), "factors": inverse @ images}
+_ROWS_PER_RANK = 8
+"""In the sample from which a block is estimated."""
+_REST_FACTOR = 8.0
+"""The directions beyond a block's rank are unequal, and the stiffer of them limit a move."""
+_MIN_LOAD_SHARE = 0.1
+"""Of the mean. The intercept of a class with few constraints would fly past the others."""
 
 
-def _thinned(members: Tensor, weights: Tensor, enough: int) -> tuple[Tensor, Tensor]:
-    """Evenly spaced rows of a large class, weighted to stand for all its rows."""
-    step = len(members) // enough
-    if step < 2:
-        return members, weights
-    return members[::step], weights[::step] * (weights.sum() / weights[::step].sum())
+class ClassBlocks(NamedTuple):
+    """Each block's inverse is (I - FᵀF)·rest, in a basis. The tensors are (problems, width, ...)."""
+
+    basis: Basis
+    loads: Tensor
+    """The total curvature of a class's constraints."""
+    means: Tensor
+    """Of their rows, weighted by that."""
+    factors: Tensor
+    rest: Tensor
+
+    @classmethod
+    def of(cls, operator: Operator, basis: Basis, curvature: Tensor) -> "ClassBlocks":
+        probes, (problems, _), width = basis.probes, curvature.shape, operator.constraints.width
+        (rank, size), ranks = probes.shape, operator.ranks
+
+        # For each class, its weighted second moments along the probes, and its sum of rows.
+        sums = probes.new_zeros(problems * width, rank + 1, size)
+        totals = probes.new_zeros(problems * width, 3)
+        if curvature.shape[1]:
+            count = _ROWS_PER_RANK * max(rank, 16)
+            slots, totals[:, :2] = _sample(operator.constraints, curvature, count)
+            for part in chunks(slots, count * max(size, 1), 1 << 19):
+                rows, squared_norms = operator.coordinates(slots[part], basis)
+                along = torch.nn.functional.pad(rows @ probes.T, (0, 1), value=1.0)
+                torch.bmm(along.mT, rows, out=sums[part])
+                totals[part, 2] = squared_norms.mean(1) * totals[part, 0]
+            sums *= totals[:, :1, None] / count
+        sums, totals = ranks.sum(sums), ranks.sum(totals)
+        sums, totals = sums.unflatten(0, (problems, width)), totals.unflatten(0, (problems, width))
+        loads, members, squares = totals.split(1, 2)
+
+        means = sums[:, :, -1] / loads.clamp_min(1e-30)
+        images = sums[:, :, :-1] - (sums[:, :, -1] @ probes.T)[..., None] * means[:, :, None]
+        among = (images @ probes.T).flatten(0, 1).double()
+        outer = (images @ images.mT).flatten(0, 1).double()
+        identity = torch.eye(rank, dtype=torch.float64, device=probes.device)
+        trace = among.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
+        among = (among + among.mT) / 2 + identity * (1e-5 * trace.abs() + 1e-6)
+        explained = torch.linalg.solve_ex(among, outer).result.diagonal(dim1=1, dim2=2).sum(1)
+        left = squares - loads * means.square().sum(2, keepdim=True) - explained.view_as(loads)
+        left = left.to(loads).nan_to_num_(0, 0, 0).clamp_min_(0)
+        loads = loads.maximum(_MIN_LOAD_SHARE * loads.mean(1, keepdim=True))
+        if basis.variances is not None:
+            return cls(basis, loads, means, images, (left * basis.variances).add_(1).reciprocal_())
+        others = (members.clamp_max(basis.dimensions) - rank).clamp_min(rank / 4 + 1)
+        tail = 1 + _REST_FACTOR * left / others
+        factor = batched_cholesky(outer * (1 + 1e-5 * identity) + tail.view(-1, 1, 1) * among)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(probes)
+        factors = (inverse.unflatten(0, (problems, width)) @ images).nan_to_num_(0, 0, 0)
+        return cls(basis, loads, means, factors, 1 / tail)
+
+    def divide(self, descent: Tensor) -> Tensor:
+        """Multiply a model by each class's inverse block."""
+        weight, bias = descent[..., :-1], descent[..., -1:]
+        given = self.basis.coordinates_of(weight)
+        centred = given.addcmul(bias, self.means, value=-1)
+        inside = centred - (centred[:, :, None] @ self.factors.mT @ self.factors)[:, :, 0]
+        weight = self.basis.replaced(weight, given, inside).mul_(self.rest)
+        through_means = (inside * self.means).sum(2, keepdim=True) * self.rest[..., :1]
+        change = torch.cat([weight, bias / self.loads - through_means], 2)
+        if change.shape[1] == 1:
+            return change
+        # What all classes share changes no margin, so there the Hessian is that of ‖w‖² alone.
+        return change.sub_(change.mean(1, keepdim=True) - descent.mean(1, keepdim=True))
 
 
-def divide_by_blocks(blocks: Blocks, gradient: Tensor) -> Tensor:
-    """Multiply a (classes, columns + 1) gradient by each class's inverse block."""
-    means, factors = blocks["means"], blocks["factors"]
-    weight, bias = gradient.to(means).split([means.shape[1], 1], 1)
-    weight = weight.addcmul(bias, means, value=-1)[:, None]
-    weight = weight.baddbmm(weight @ factors.mT, factors, alpha=-1)[:, 0] / blocks["tail"][:, None]
-    bias = bias / blocks["loads"][:, None] - (weight * means).sum(1, keepdim=True)
-    change = torch.cat([weight, bias], 1).double()
-    if len(change) == 1:
-        return change
-    # What all classes share changes no margin, so there the Hessian is that of ‖w‖² alone.
-    return change.sub_(change.mean(0) - gradient.mean(0))
+def _sample(constraints: Constraints, curvature: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Draw so many slots for each class of each problem, in proportion to their curvature.
+
+    Also return each one's total curvature and number of active constraints. A constraint counts
+    for both of the classes that it names.
+    """
+    classes = constraints.rivals
+    if constraints.width > 1:
+        classes = torch.cat([constraints.labels, classes], 1)
+    classes, order = classes.int().sort(stable=True)
+    order %= curvature.shape[1]
+    names = torch.arange(constraints.width + 1, dtype=classes.dtype, device=classes.device)
+    edges = torch.searchsorted(classes, names.repeat(len(classes), 1))
+
+    ordered = curvature.gather(1, order).double()
+    running = torch.nn.functional.pad(torch.stack([ordered, ordered > 0], 1).cumsum(2), (1, 0))
+    at_edges = running.gather(2, edges[:, None].expand(-1, 2, -1))
+    shares = (torch.arange(count, dtype=running.dtype, device=running.device) + 0.5) / count
+    draws = at_edges[:, 0, :-1, None].lerp(at_edges[:, 0, 1:, None], shares).flatten(1)
+    places = torch.searchsorted(running[:, 0].contiguous(), draws).sub_(1)
+    slots = constraints.slots.gather(1, order.gather(1, places.clamp_(0, order.shape[1] - 1)))
+    return slots.view(-1, count), at_edges.diff(dim=2).mT.flatten(0, 1)

@@ -1,98 +1,75 @@
-"""Nonlinear conjugate gradient for all classes at once: the path's way through large working sets.
+"""Nonlinear conjugate gradient, for large working sets: two products with their rows a move."""
 
-The Hessian is I + Σ_j stiffness_j·(code_j·code_jᵀ) ⊗ (φ_j·φ_jᵀ). The preconditioner replaces each
-φ_j·φ_jᵀ by the covariance, whose one eigendecomposition then serves every working set and every σ.
-"""
-
-from collections.abc import Callable
-
-import torch
 from torch import Tensor
 
-from torchl01.linalg.conjugate_gradient import PolakRibiere
-from torchl01.linalg.products import scatter_sum
-from torchl01.linalg.spectrum import Spectrum
-from torchl01.solver.methods.base import Direction, Method, Operator, WorkingSet
-from torchl01.solver.settings import LinearSettings
+from torchl01.solver.methods.base import Method, Operator, Shape
+from torchl01.solver.methods.class_blocks import ClassBlocks
+
+_RANK_PER_STEP = 12
+"""Of the preconditioner's blocks, whose making then costs about a third of the planned steps."""
+_MAX_RANK = 64
+"""A higher one costs as much as the moves that it saves."""
+_MAX_BLOCK_ENTRIES = 1 << 24
+"""Of all blocks. With very many classes the rank is lowered to fit."""
+_FIRST_SIGMA = 15.0
+"""Of a hard margin's finish. At a larger one the moves are slow, and at a smaller the multipliers."""
+_MAX_MOMENTUM = 1.5
+"""After an update of the multipliers the gradient jumps, and the last direction must not win."""
 
 
 class Gradient(Method):
-    """For large working sets, at two products with their rows for each step."""
+    """The directions are Polak and Ribière's."""
 
-    newton = False
+    dual_step = 1.0
+    moves = 4
+    is_newton = False
+    nearly_active = 0.02
 
-    def __init__(
-        self, working: WorkingSet, operator: Operator, precondition: Callable[[Tensor], Tensor]
-    ) -> None:
-        super().__init__(working, operator)
-        self.conjugate = PolakRibiere(precondition)
+    def __init__(self, operator: Operator, planned_steps: int) -> None:
+        super().__init__(operator, planned_steps)
+        self.last: tuple[Tensor, Tensor, Tensor] | None = None
+        slots = operator.constraints.slots
+        self.length = slots.new_ones(len(slots), 1, dtype=operator.dtype)
 
     @staticmethod
-    def cost(active: int, columns: int, settings: LinearSettings) -> float:
-        """Estimate the multiply-adds of a rough solve with so many active constraints."""
-        return settings.gradient_entry_cost * active * columns + settings.gradient_call_cost
+    def cost(shape: Shape) -> float:
+        """Two products, which for few classes wait for the memory."""
+        return 2 * shape.rows * shape.row_entries * (shape.width + 12)
 
-    def direction(self, model: Tensor, z: Tensor) -> Direction:
-        return self._direction_along(model, self.conjugate.direction(self.gradient, self.gradient))
+    @staticmethod
+    def max_sigma(iterations: int) -> float:
+        return _FIRST_SIGMA * 3.0 ** min(iterations, 20)
 
+    def factorise(self, curvature: Tensor, sigma: Tensor) -> None:
+        basis = self.operator.basis(min(_RANK_PER_STEP * self.planned_steps, _MAX_RANK))
+        entries = len(curvature) * self.operator.constraints.width * basis.probes.shape[1]
+        rank = max(_MAX_BLOCK_ENTRIES // max(entries, 1), 1)
+        basis = basis._replace(probes=basis.probes[-rank:])
+        self.blocks, self.last = ClassBlocks.of(self.operator, basis, curvature), None
 
-def _class_loads(working: WorkingSet) -> tuple[Tensor, Tensor | None]:
-    """Return the eigenpairs of Σ_j stiffness_j·code_j·code_jᵀ, which couples the classes.
+    def divide(self, descent: Tensor) -> Tensor:
+        return self.blocks.divide(descent)
 
-    With one score column or very many, return its diagonal and None.
-    """
-    width, columns, ranks = working.constraints.width, working.constraints.columns, working.ranks
-    settings = working.settings.gradient
-    stiffness = working.stiffness * torch.where(working.z > 0, 1.0, settings.idle_share)
-    if not 1 < width <= settings.max_coupled_classes:
-        terms = stiffness.repeat_interleave(columns.shape[1])
-        return ranks.sum(scatter_sum(columns.flatten(), terms, width)), None
-    links = scatter_sum(columns[:, 0] * width + columns[:, 1], stiffness, width * width)
-    links = ranks.sum(links).view(width, width)
-    links = links + links.T
-    load, rotation = torch.linalg.eigh(torch.diag(links.sum(1)) - links)
-    return load.clamp_min(0), rotation
+    def direction(self, descent: Tensor) -> Tensor:
+        inner, change = self.operator.full_inner, super().direction(descent)
+        energy = inner(descent, change)
+        if self.last is not None:
+            last_descent, last_energy, last_change = self.last
+            momentum = (energy - inner(last_descent, change)) / last_energy
+            change.addcmul_(
+                momentum.nan_to_num_(0).clamp_(0, _MAX_MOMENTUM)[..., None], last_change
+            )
+        self.last = descent, energy, change
+        return change
 
+    def search_plan(self, z: Tensor, *, rough: bool) -> tuple[Tensor | None, int]:
+        return self.length, 2
 
-class SharedCovariance:
-    """Divides a gradient by the Hessian, as it would be if all rows had the same covariance."""
+    def has_solved(self) -> Tensor:
+        """Always. At a moderate σ, w and the multipliers converge soonest side by side."""
+        return self.length >= 0
 
-    def __init__(self, working: WorkingSet, spectrum: Spectrum) -> None:
-        self.spectrum = spectrum
-        load, rotation = _class_loads(working)
-        self.rotation = None if rotation is None else rotation.to(spectrum.values)
-        load = load.to(spectrum.values)[:, None]
-        tail = (load * spectrum.tail).add_(1).reciprocal_()
-        self.leading = (load * spectrum.values).add_(1).reciprocal_().sub_(tail)
-        min_load = working.settings.gradient.min_load_share * load.mean()
-        intercept = load.clamp_min(min_load).reciprocal_().nan_to_num_(0, 0)
-        self.diagonal = torch.cat([tail.expand(-1, spectrum.vectors.shape[1]), intercept], 1)
-
-    def __call__(self, gradient: Tensor) -> Tensor:
-        gradient = gradient.to(self.diagonal)
-        size = self.spectrum.vectors.shape[1]
-        turned = gradient if self.rotation is None else self.rotation.T @ gradient
-        leading = (turned[:, :size] @ self.spectrum.duals.T).mul_(self.leading)
-        turned = turned * self.diagonal
-        turned[:, :size].addmm_(leading, self.spectrum.vectors)
-        return (turned if self.rotation is None else self.rotation @ turned).double()
-
-
-class ColumnVariances:
-    """Divides a gradient by the Hessian's diagonal. It is for very many sparse columns.
-
-    Those are nearly uncorrelated, but their frequencies, and so their variances, differ vastly.
-    """
-
-    def __init__(self, working: WorkingSet, variances: Tensor) -> None:
-        load, rotation = _class_loads(working)
-        self.rotation = None if rotation is None else rotation.float()
-        load = load.float()[:, None]
-        min_load = working.settings.gradient.min_load_share * load.mean()
-        diagonal = torch.cat([1 + load * variances.float(), load.clamp_min(min_load)], 1)
-        self.inverse = diagonal.reciprocal_().nan_to_num_(0, 0)
-
-    def __call__(self, gradient: Tensor) -> Tensor:
-        if self.rotation is None:
-            return gradient * self.inverse
-        return (self.rotation @ (self.rotation.T @ gradient.float()).mul_(self.inverse)).double()
+    def stationarity(self, model: Tensor, multipliers: Tensor) -> Tensor:
+        """Return that before the last move, which costs no product."""
+        assert self.last is not None
+        return self.operator.relative_norm(self.last[0], model)

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Linear
+from torchl01.linalg.moments import working_dtype
 from torchl01.solver import conversion
+from torchl01.solver.conversion import Problem
+from torchl01.solver.fits import rounded_and_checked
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.paper import kernel, linear, mkl
 from torchl01.solver.paper.iterate import Iterate
-from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result, Status
 
 
@@ -61,13 +63,13 @@ def _algorithm(problem: Problem, sigma: float) -> tuple[Iterator[Iterate], int]:
 
 
 def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> dict[str, Any]:
-    """A line of the history. `make_result` takes the objective and σ in the path's units."""
+    """A line of the history."""
     dropped = int((1 - point.margins > problem.tol).sum())
     return {
         "iteration": iteration,
         "phase": "paper",
-        "sigma": sigma * problem.units,
-        "objective": (float(point.squared_norm) / 2 + problem.input_C * dropped) * problem.units,
+        "sigma": sigma,
+        "objective": float(point.squared_norm) / 2 + problem.input_C * dropped,
         "working_set": int(point.working.sum()),
         "steps": 1,
         "misclassified": int((point.margins <= 0).sum()),
@@ -84,18 +86,17 @@ def _report(
     if point.mixture is not None:
         feature_map.mixture = point.mixture
     free_intercept = feature_map.kernel is None or point.mixture is not None
-    model = feature_map.load(point.weight[None], point.bias[None])
-    keys = torch.arange(len(point.multipliers), device=model.device)
-    multipliers = -point.multipliers * problem.units
-    result = conversion.make_result(
-        problem,
-        model=model,
-        keys=keys,
-        multipliers=multipliers,
-        history=history,
-        uncertified_status=status,
+    keys = torch.arange(len(point.multipliers), device=point.weight.device)
+    fits = rounded_and_checked(
+        problem.batch,
+        feature_map.load(point.weight[None, None], point.bias[None, None]),
+        keys[None],
+        -point.multipliers[None] * feature_map.scale**2,
+        dtype=working_dtype(problem.data.x),
+        iterations=keys.new_full((1,), len(history)),
         free_intercept=free_intercept,
     )
+    result = conversion.make_result(problem, fits, history, status)
     if free_intercept:
         return result
     # Proposition 1 of Liu et al.: a bias that comes from the kernel is part of ‖w‖².

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchl01.data.columns import ColumnStatistics
+from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix
@@ -37,15 +38,27 @@ class Columns:
 
     def restore(self, result: Result) -> Result:
         """Return a result for the given columns."""
-        weight, scale = result.weight, None if self.scale is None else self.scale.to(result.weight)
-        if scale is not None:
-            weight = weight * scale
-        if self.used is not None:
-            used = self.used.to(weight.device)
-            weight = weight.new_zeros(*weight.shape[:-1], len(used)).masked_scatter(used, weight)
-            if scale is not None:
-                scale = scale.new_ones(len(used)).masked_scatter(used, scale)
-        return replace(result, weight=weight, column_scale=scale)
+        if self.scale is None:
+            return replace(result, weight=self.spread(result.weight, 0))
+        scale = self.scale.to(result.weight)
+        weight = self.spread(result.weight * scale, 0)
+        return replace(result, weight=weight, column_scale=self.spread(scale, 1))
+
+    def spread(self, values: Tensor, missing: float) -> Tensor:
+        """Lay out (..., used columns) values by the given columns, with `missing` for the others."""
+        if self.used is None:
+            return values
+        places = self.used.nonzero()[:, 0].to(values.device)
+        whole = values.new_full((*values.shape[:-1], len(self.used)), missing)
+        return whole.index_copy_(-1, places, values)
+
+    @classmethod
+    def in_use(cls, x: Matrix, ranks: Ranks) -> "Columns":
+        """Return the columns of sparse rows that have an entry on some rank."""
+        if not isinstance(x, SparseRows):
+            return cls()
+        used = ranks.sum(torch.bincount(x.columns, minlength=x.shape[1])) > 0
+        return cls(used if used.any() and not used.all() else None)
 
 
 def linear_columns(data: TrainingSet, *, evens: bool) -> tuple[Columns, TrainingSet, FeatureMap]:
@@ -53,16 +66,12 @@ def linear_columns(data: TrainingSet, *, evens: bool) -> tuple[Columns, Training
 
     One ridge cannot suit columns in very different units, so a fit that `evens` rescales those.
     """
-    used = None
-    if isinstance(data.x, SparseRows):
-        entries = data.ranks.sum(torch.bincount(data.x.columns, minlength=data.x.shape[1]))
-        if entries.any() and not entries.all():
-            used = entries > 0
-            data = replace(data, x=data.x.with_columns(used))
+    columns = Columns.in_use(data.x, data.ranks)
+    data = replace(data, x=columns.of_rows(data.x))
     feature_map, scale = LinearMap(data.x, data.ranks), None
     if evens:
         scale = ColumnStatistics(feature_map.rows, data.labels, len(data.present)).evening_scale()
     if scale is not None:
         data = replace(data, x=data.x * scale)
         feature_map = LinearMap(data.x, data.ranks)
-    return Columns(used, scale), data, feature_map
+    return replace(columns, scale=scale), data, feature_map
