@@ -73,15 +73,18 @@ def main() -> None:
     draw = partial(data.fashion, args.features, rows=10_000)
     table("Fashion features, 10,000 x 1280", columns, fit_and_predict(draw, 1))
     split = data.draw(args.features, "cifar50", "clean", 0)[0]
+    rows, test = split.y < 25, split.y_test < 25
+    half = Split(split.x[rows], split.y[rows], split.x_test[test], split.y_test[test])
+    table("25 of cifar50's classes, 4000 x 1280", columns, fit_and_predict(lambda _: half, 1))
     table("cifar50 features, 8000 x 1280", columns, fit_and_predict(lambda _: split, 1))
-    rows = (
+    large = (
         [
             f"L01KernelHead, {rate:.0%} flipped",
             *isolated(partial(synthetic, rate), methods.kernel_head, 1),
         ]
         for rate in (0.0, 0.1)
     )
-    table("100,000 x 20", COLUMNS, rows)
+    table("100,000 x 20", COLUMNS, large)
     table("Noise kernels", ("set", "given weight 0"), among_noise(args.data))
 
 

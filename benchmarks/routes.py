@@ -52,9 +52,8 @@ def tasks(features: Path) -> dict[str, Task]:
 
 def _fit(split: Split, options: dict[str, float], without: str | None = None) -> str:
     head = L01SVMHead(split.x.shape[1], split.classes, **options)
-    # The processor decides on oneDNN, so switching it off means pretending to be another.
-    other_processor = mock.patch("torchl01.linalg.products._blas_is_slow", return_value=False)
-    with other_processor if without == "oneDNN" else changed(OFF.get(without, {})):
+    only_mkl = mock.patch("torchl01.linalg.products._suits_onednn", return_value=False)
+    with only_mkl if without == "oneDNN" else changed(OFF.get(without, {})):
         seconds = timed(partial(head.fit, split.x, split.y, progress=False))[1]
     return f"{seconds:.2f} s, objective {head.result.objective:.5g}, {head.result.status}"
 

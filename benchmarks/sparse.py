@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.model_selection import GridSearchCV
 from sklearn.svm import LinearSVC
 
+from benchmarks.batch import in_turns
 from benchmarks.measure import table, timed
-from torchl01 import L01SVMHead
+from torchl01 import L01SVMHead, solve
 
 ROWS, TEST_ROWS, COLUMNS = 20_000, 5000, 200_000
 TASKS = ((2, 100, 0.0), (2, 100, 0.2), (20, 100, 0.0), (20, 100, 0.2), (2, 1500, 0.2))
@@ -59,10 +61,27 @@ def _rows() -> Iterator[list[object]]:
         yield [classes, f"{entries / 1e6:.1f} M", f"{noise:.0%}", *cells]
 
 
+def _with_empty_columns() -> Iterator[list[str]]:
+    """300 rows with 3000 non-zeros, in 2000 columns and then in a hashing vectoriser's 2^20."""
+    random, y = np.random.default_rng(0), np.arange(300) % 3
+    columns = random.integers(2000, size=(300, 10))
+    columns[:, :3] = 20 * y[:, None] + random.integers(25, size=(300, 3))
+    entries = np.ones(3000, np.float32), (np.repeat(np.arange(300), 10), columns.ravel())
+    fits = {
+        "L01SVMHead": lambda x: L01SVMHead(x.shape[1], 3).fit(x, y),
+        "solve": partial(solve, y=y),
+    }
+    for name, fit in fits.items():
+        matrices = (sparse.csr_matrix(entries, (300, width)) for width in (2000, 2**20))
+        (narrow, _), (wide, _) = in_turns(*(partial(fit, x) for x in matrices))
+        yield [name, f"{narrow:.2f}", f"{wide:.2f}", f"{wide / narrow:.1f}"]
+
+
 def main() -> None:
     argparse.ArgumentParser(prog="python -m benchmarks.sparse", description=__doc__).parse_args()
     columns = ("classes", "non-zeros", "random labels", "L01SVMHead", "tuned LinearSVC")
     table(f"{ROWS:,} x {COLUMNS:,}", columns, _rows())
+    table("Empty columns", ("fit", "2000 columns, s", "2^20, s", "ratio"), _with_empty_columns())
 
 
 if __name__ == "__main__":

@@ -102,6 +102,7 @@ def _races(features: Path, seeds: int) -> Iterator[list[str]]:
     yield _race("CIFAR-10, single", drawn("cifar", "single", 20_000), seeds)
     yield _race("Fashion, 60,000 x 1280", drawn("fashion", "clean", 60_000), seeds)
     yield _race("Banking77, 10,000 x 384", drawn("banking", "clean", 10_000), seeds)
+    yield _race("cifar50, 8000 x 1280", drawn("cifar50", "clean", 8000), seeds)
     hundred = partial(data.composed, features, rows=20_000, parts=2)
     yield _race("100 classes, 20,000 x 512", hundred, seeds)
     # This takes minutes, so it has one seed, and the C that is best for 100 classes.

@@ -159,7 +159,7 @@ def upgrade_classifier(state: State) -> State:
 def upgrade_optimizer(old: State) -> State:
     """Convert the solver's part of an `L01ADMM` state from formats 1 to 6.
 
-    The problem is kept whole. Of the fit only the model and the history are, and it goes on from there.
+    The problem is kept whole. The fit goes on from its model, as a warm start does.
     """
     if old["format"] <= 2:
         fitting, scale = old["fitting"], old["data"][2]
@@ -180,7 +180,7 @@ def upgrade_optimizer(old: State) -> State:
     if progress["fit"] is not None:
         point = progress["fit"]["point"]
         if point.get("guided"):
-            # The label model had fixed the rows: a kept one is beyond price, and the others are free.
+            # The label model had fixed the rows: a kept one is beyond price, and the others free.
             free = torch.zeros_like(point["kept"], dtype=torch.float64)
             progress["costs"] = free.masked_fill(point["kept"], torch.inf)
         progress["fit"] = {"model": point["model"], "history": point["history"], "loop": None}

@@ -22,11 +22,11 @@ def definite(size, seed=0):
 @pytest.mark.parametrize("onednn", [False, True])
 @pytest.mark.parametrize("rows", [0, 100, 512, 1100])
 def test_skinny_products_equal_matmul_on_either_route(monkeypatch, onednn, rows):
-    monkeypatch.setattr(products, "_blas_is_slow", lambda: onednn)
+    monkeypatch.setattr(products, "_is_amd", lambda: onednn)
     tall, vectors, mix = (
         randn(*s, dtype=torch.float32) for s in [(rows, 1300), (33, 1300), (rows, 33)]
     )
-    assert products._suits_onednn(tall, len(vectors)) == (onednn and rows > 0)
+    assert products._suits_onednn(tall, len(vectors), on_intel_too=False) == (onednn and rows > 0)
     close = {"atol": 1e-3, "rtol": 1e-4}
     torch.testing.assert_close(products.project(tall, vectors), tall @ vectors.T, **close)
     torch.testing.assert_close(products.project_across(tall, vectors), vectors @ tall.T, **close)

@@ -16,7 +16,7 @@ from torchl01.solver.methods.gram_side import GramSide
 
 NO_SAMPLED_SCORES = {"linear.feature_map._SCORES_PER_READ": 0}
 OPERATORS = {
-    CopiedRows: {},
+    CopiedRows: NO_SAMPLED_SCORES,
     SharedRows: NO_SAMPLED_SCORES | {"linear.feature_map._MIN_COPY_BYTES": 0},
     SampledScores: {"linear.feature_map._CLASSES_PER_SAMPLED_SCORE": 0.1},
 }

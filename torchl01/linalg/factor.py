@@ -30,7 +30,7 @@ def cholesky(matrix: Tensor, sizes: Tensor | None = None) -> Tensor:
 
 
 def batched_cholesky(matrices: Tensor) -> Tensor:
-    """Return the lower factors, without a wait. One that fails is garbage or NaN, and spoils no other.
+    """Return the lower factors, without a wait. One that fails is garbage or NaN.
 
     The diagonals are raised in place past their rounding, so that equal columns do not fail.
     """

@@ -24,6 +24,8 @@ class ProductSettings:
     """Chunks are multiples of so many rows, so that products repeat the same shapes."""
     min_onednn_work: int = 1 << 22
     """oneDNN compiles code for each new shape, which fewer multiply-adds do not repay."""
+    min_onednn_work_on_intel: int = 1 << 26
+    """There it gains only a quarter or so."""
 
 
 _SETTINGS = ProductSettings()
@@ -32,7 +34,7 @@ _SETTINGS = ProductSettings()
 def chunks(rows: int | Matrix, width: int, elements: int = _SETTINGS.chunk_elements) -> list[slice]:
     """Cut some rows, or a count of them, into slices of about `elements` entries at this width.
 
-    Rows on an accelerator get far larger ones, since there the calls cost more than the cache saves.
+    Rows on an accelerator get far larger ones, since there calls cost more than the cache saves.
     """
     count = rows if isinstance(rows, int) else len(rows)
     if not isinstance(rows, int) and rows.device.type != "cpu":
@@ -81,14 +83,8 @@ def add_along(bins: Tensor, index: Tensor, values: Tensor) -> Tensor:
 
 
 @functools.cache
-def _blas_is_slow() -> bool:
-    """Whether this is MKL on an AMD processor, where oneDNN's products are 2 to 4 times faster.
-
-    They save a third of a fit on 60,000 x 1280.
-    The vendor decides and not a timing, so that every run on a machine rounds the same way.
-    """
-    if not (torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")):
-        return False
+def _is_amd() -> bool:
+    """The vendor decides and not a timing, so that every run on a machine rounds the same way."""
     try:
         with Path("/proc/cpuinfo").open() as lines:
             return "AuthenticAMD" in lines.read(200)
@@ -96,14 +92,19 @@ def _blas_is_slow() -> bool:
         return "AuthenticAMD" in platform.processor()
 
 
-def _suits_onednn(tall: Tensor, vectors: int) -> bool:
+def _suits_onednn(tall: Tensor, vectors: int, *, on_intel_too: bool) -> bool:
+    """Whether oneDNN's product beats MKL's.
+
+    On AMD processors every one does, by 2 to 4 times. On Intel's only some shapes do.
+    """
     plain = tall.device.type == "cpu" and tall.dtype == torch.float32 and tall.is_contiguous()
-    return (
-        plain
-        and vectors > 1
-        and tall.numel() * vectors >= _SETTINGS.min_onednn_work
-        and _blas_is_slow()
-    )
+    exists = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    if not (plain and exists and vectors > 1):
+        return False
+    work = tall.numel() * vectors
+    if _is_amd():
+        return work >= _SETTINGS.min_onednn_work
+    return on_intel_too and work >= _SETTINGS.min_onednn_work_on_intel
 
 
 def _onednn(left: Tensor, right: Tensor) -> Tensor:
@@ -116,7 +117,7 @@ def project(tall: Matrix, vectors: Tensor) -> Tensor:
     if isinstance(tall, SparseRows):
         return tall @ vectors.T
     tall = dense(tall)
-    if _suits_onednn(tall, len(vectors)):
+    if _suits_onednn(tall, len(vectors), on_intel_too=True):
         return _onednn(tall, vectors.contiguous())
     return tall @ vectors.T
 
@@ -125,7 +126,9 @@ def project_across(tall: Matrix, vectors: Tensor) -> Tensor:
     """Return `vectors @ tall.T`, the transpose of `project`, laid out as such."""
     if not isinstance(tall, Tensor):
         return project(tall, vectors).T.contiguous()
-    return _onednn(vectors, tall) if _suits_onednn(tall, len(vectors)) else vectors @ tall.T
+    if _suits_onednn(tall, len(vectors), on_intel_too=len(vectors) <= 32):
+        return _onednn(vectors, tall)
+    return vectors @ tall.T
 
 
 def combine(tall: Matrix, coefficients: Tensor) -> Tensor:
@@ -133,6 +136,6 @@ def combine(tall: Matrix, coefficients: Tensor) -> Tensor:
     if isinstance(tall, SparseRows):
         return (tall.T @ coefficients).T
     tall = dense(tall)
-    if _suits_onednn(tall, coefficients.shape[1]):
+    if _suits_onednn(tall, coefficients.shape[1], on_intel_too=False):
         return _onednn(coefficients.T, tall.T)
     return coefficients.T @ tall

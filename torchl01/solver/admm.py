@@ -43,7 +43,7 @@ class Admm:
 
     @classmethod
     def begin(cls, problems: Problems, model: Tensor | None = None, *, among: int = 1) -> "Admm":
-        """Begin cold, or one problem from a model. `among` counts the problems of the whole call."""
+        """Begin cold, or one problem from a model. `among` counts those of the whole call."""
         if model is not None and problems.width > 1:
             model = model - model.mean(1, keepdim=True)
         sigma = problems.capped(torch.full_like(problems.C, _MAX_FIRST_SIGMA))

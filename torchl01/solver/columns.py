@@ -45,7 +45,7 @@ class Columns:
         return replace(result, weight=weight, column_scale=self.spread(scale, 1))
 
     def spread(self, values: Tensor, missing: float) -> Tensor:
-        """Lay out (..., used columns) values by the given columns, with `missing` for the others."""
+        """Lay out (..., used columns) values by the given columns, with `missing` elsewhere."""
         if self.used is None:
             return values
         places = self.used.nonzero()[:, 0].to(values.device)

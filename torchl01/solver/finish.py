@@ -25,9 +25,9 @@ _MOVES_PER_CHECK = 4
 """A look at the residuals waits for the device."""
 _FIRST_RIVALS = 64
 """A row brings so many constraints at first, and twice as many in each later iteration."""
-_SLACKS = (0.03, 0.25)
+_SLACKS = (0.03, 0.35)
 """The range of how far outside its margin a constraint is watched."""
-_SLACK_DECAY = 0.6
+_SLACK_DECAY = 0.5
 """Of that, at each iteration."""
 _RELATIVE_SIGMAS = (100.0, 1e7)
 """Where σ begins, and its limit, in typical multipliers. At a larger σ, a step gains only one

@@ -1,4 +1,4 @@
-"""From a run of the loop to certified weights in the user's units. Both kinds of result read these."""
+"""From a run of the loop to certified weights, of which `Result` and `BatchResult` are made."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -113,7 +113,7 @@ def _fits_at(problems: Problems, state: State, *, dtype: torch.dtype, goes_on: b
 def with_absent_classes_last(
     weight: Tensor, bias: Tensor, present: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Let each class that is not in a mask score 1 below the others' mean, so that it never wins."""
+    """Let each class outside a mask score 1 below the others' mean, so that it never wins."""
     shares = (present / present.sum(-1, keepdim=True).clamp_min(1)).to(weight.dtype)
     mean_weight = (shares[..., None] * weight).sum(-2, keepdim=True)
     mean_bias = (shares * bias).sum(-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""The length t that minimises ½‖w + t·change‖² + ½ Σ stiffness·(z - t·moves)₊², for each problem."""
+"""The length t that minimises ½‖w + t·change‖² + ½ Σ stiffness·(z - t·moves)₊²."""
 
 import torch
 from torch import Tensor

@@ -24,7 +24,7 @@ _ROUGH_START = 3.0
 
 
 def walk(scan: Scan, state: State, progress: Progress, restarts: Tensor) -> tuple[Scan, State]:
-    """Take the next stage from a scanned point. A problem that needs no more is marked as solved."""
+    """Take the next stage from a scanned point. One that needs no more is marked as solved."""
     problems, pace = scan.problems, progress.pace
     assert pace is not None
     stage = schedule.stages_of(pace)[progress.stage]

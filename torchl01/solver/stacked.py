@@ -18,7 +18,7 @@ from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
 
 _MAX_FLOAT32_ENTRY = 30
-"""At unit scale. Of a row that is not far. Beside a larger one, a float32 Hessian shows little of the other rows."""
+"""At unit scale. Beside a row with a larger one, a float32 Hessian shows little of the others."""
 
 Stacked = TypeVar("Stacked", bound="_Stacked")
 

@@ -87,7 +87,7 @@ def _dense_multipliers(scan: Scan, part: Part) -> Tensor:
 def _chosen(
     scan: Scan, part: Part, near: Tensor, slack: Tensor | float, max_rivals: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return a part's watched keys, which are no padding, their multipliers, and which are active."""
+    """Return a part's keys, which of them are watched, their multipliers, and the active ones."""
     shortfalls, multipliers = part.shortfalls, _dense_multipliers(scan, part)
     problems, _, width = shortfalls.shape
     held = multipliers > 0

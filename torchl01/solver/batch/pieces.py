@@ -100,7 +100,7 @@ def _stacked_cost(inputs: BatchInputs) -> float:
 def _pieces(
     inputs: BatchInputs, budget: float, among: int
 ) -> Iterator[tuple[BatchInputs, FeatureMap]]:
-    """Small problems are stacked. Large ones go together if they share their rows, or else alone."""
+    """Small problems are stacked. Large ones go together if they share rows, or else alone."""
     (rows, columns), rivals = inputs.x.shape[-2:], inputs.classes - 1
     if (cost := _stacked_cost(inputs)) <= MAX_SMALL_COST:
         unknowns = rivals * min(rows, columns + 1)

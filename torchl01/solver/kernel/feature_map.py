@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchl01.linalg.products import project
 from torchl01.solver.kernel.matrix import KernelMatrix
 from torchl01.solver.kernel.operator import KernelOperator
 from torchl01.solver.linear.operator import shared_scores
@@ -70,7 +71,7 @@ class KernelMap:
         whole = block is not None and len(block.rows) == self.size
         if block is not None and whole and block.parts[0].dtype in (dtype, torch.float64):
             part = block.parts[index]
-            scores = (part @ flat[:, :-1].T.to(part.dtype))[rows]
+            scores = project(part, flat[:, :-1].to(part.dtype))[rows]
         else:
             basis = support(model)
             coefficients = (flat[:, basis].T / self.scale**2).to(dtype).contiguous()

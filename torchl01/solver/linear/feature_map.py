@@ -18,10 +18,10 @@ _FIRST_ROWS = 5000
 """Or four for each column, if that is more. So many place the first boundary well enough."""
 _MIN_COPY_BYTES = 12 << 20
 """An operator may copy so many bytes of rows, or a fifth of the input if that is more."""
+_SCORES_PER_READ = 1.5
+"""A dense product reads a row in the time of so many sampled scores."""
 _CLASSES_PER_SAMPLED_SCORE = 16
-"""For each row, one sampled score costs what so many classes do in a dense product."""
-_SCORES_PER_READ = 4
-"""And reading a row that was not copied costs what so many sampled scores do."""
+"""And it scores so many classes in the time of one."""
 
 
 class LinearMap:
@@ -76,9 +76,11 @@ class LinearMap:
             return SharedRows(rows, constraints, dtype)
         can_sample = problems == 1 and count and constraints.width > 1 and dtype == rows.dtype
         if can_sample and rows.x.device.type == "cpu" and (may_copy or rows.in_place):
-            # Both costs are in sampled scores for each row: one for its label, and one a rival.
-            dense_cost = constraints.width / _CLASSES_PER_SAMPLED_SCORE
-            dense_cost += 0 if may_copy else _SCORES_PER_READ
-            if 1 + count / len(constraints.rows) <= dense_cost:
+            # Both costs are in sampled scores: one for each row's label, and one for each rival.
+            named = len(constraints.rows)
+            read = named if may_copy else min(len(rows.x), 3 * named)
+            if named + count <= read * (
+                _SCORES_PER_READ + constraints.width / _CLASSES_PER_SAMPLED_SCORE
+            ):
                 return SampledScores(rows, constraints)
         return (CopiedRows if may_copy else SharedRows)(rows, constraints, dtype)

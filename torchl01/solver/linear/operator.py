@@ -61,7 +61,7 @@ def square_blocks(matrices: Tensor, places: Tensor) -> Tensor:
 
 
 class SharedRows(Operator):
-    """For rows that stay where they are: dense, sparse or on disk. Each product serves all problems.
+    """For rows that stay where they are: dense, sparse or on disk. A product serves all problems.
 
     If it names most rows, it takes all, since reading them in order is faster than picking.
     """
@@ -159,7 +159,7 @@ class SampledScores(SharedRows):
     def __init__(self, rows: ScaledRows, constraints: Constraints) -> None:
         super().__init__(rows, constraints, rows.dtype)
         width = constraints.width
-        entries, places = torch.cat(constraints.entries)[:].unique(return_inverse=True)
+        entries, places = torch.cat(constraints.entries).unique(return_inverse=True)
         (self.own, self.rival), slots, self.columns = places, entries // width, entries % width
         if rows.in_place:
             tall, slots = dense(rows.x), constraints.rows[slots]

@@ -9,7 +9,7 @@ from torchl01.solver.methods.gram_side import GramSide
 from torchl01.solver.problem import Problems
 
 MAX_SMALL_COST = 2e8
-"""Of a factor with all of a problem's constraints. A dearer one is solved sooner on working sets."""
+"""Of a factor with all of a problem's constraints. A dearer problem needs working sets."""
 _CALL_COST = 5e7
 """The calls of one gradient move take as long as so many multiply-adds. A batch shares them."""
 _MAX_COPY = 1 << 23

@@ -15,7 +15,7 @@ from torchl01.linalg.products import chunks
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Basis, Operator
 
-_ROWS_PER_RANK = 8
+_ROWS_PER_RANK = 6
 """In the sample from which a block is estimated."""
 _REST_FACTOR = 8.0
 """The directions beyond a block's rank are unequal, and the stiffer of them limit a move."""
@@ -24,7 +24,7 @@ _MIN_LOAD_SHARE = 0.1
 
 
 class ClassBlocks(NamedTuple):
-    """Each block's inverse is (I - FᵀF)·rest, in a basis. The tensors are (problems, width, ...)."""
+    """Each block's inverse is (I - FᵀF)·rest, in a basis. Tensors are (problems, width, ...)."""
 
     basis: Basis
     loads: Tensor

@@ -5,14 +5,14 @@ from torch import Tensor
 from torchl01.solver.methods.base import Method, Operator, Shape
 from torchl01.solver.methods.class_blocks import ClassBlocks
 
-_RANK_PER_STEP = 12
+_RANK_PER_STEP = 8
 """Of the preconditioner's blocks, whose making then costs about a third of the planned steps."""
 _MAX_RANK = 64
 """A higher one costs as much as the moves that it saves."""
 _MAX_BLOCK_ENTRIES = 1 << 24
 """Of all blocks. With very many classes the rank is lowered to fit."""
 _FIRST_SIGMA = 15.0
-"""Of a hard margin's finish. At a larger one the moves are slow, and at a smaller the multipliers."""
+"""Of a hard margin's finish. At a larger one w is slow, and at a smaller the multipliers."""
 _MAX_MOMENTUM = 1.5
 """After an update of the multipliers the gradient jumps, and the last direction must not win."""
 
