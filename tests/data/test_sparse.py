@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 
 from benchmarks.settings import always_by, changed
-from tests.helpers import accuracy, blobs, flipped
+from tests.helpers import accuracy, blobs, flipped, spying_on
 from torchl01 import (
     L01KernelHead,
     L01SVMHead,
@@ -25,6 +25,7 @@ from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import SelectedRows
 from torchl01.optim import L01ADMM
 from torchl01.sklearn import L01SVC
+from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.methods.feature_side import FeatureSide
 from torchl01.solver.methods.gradient import Gradient
 from torchl01.solver.methods.gram_side import GramSide
@@ -209,3 +210,15 @@ def test_empty_columns_take_no_part_in_a_fit(C):
     assert torch.equal(head.weight[:, places], L01SVMHead(20, 3, C).fit(x.to_sparse(), y).weight)
     assert head.weight.count_nonzero() == 60 and certify(wide, y, head.result)
     assert head.fit(wide, y, warm_start=True).result.status == "certified"
+
+
+def test_the_solver_fits_only_the_columns_in_use():
+    x, y = thin()
+    wide = torch.zeros(len(x), 50 * x.shape[1])
+    wide[:, ::50] = x
+    with spying_on(LinearMap, "__init__") as spy:
+        result = solve(csr(wide), y)
+        warm = solve(csr(wide), y, warm_start=result)
+    assert {call.args[1].shape[1] for call in spy.call_args_list} == {int(x.any(0).sum())}
+    assert certify(wide, y, result) and certify(wide, y, warm)
+    assert certify(wide, y, solve_batch(csr(wide), y)[0])

@@ -31,7 +31,7 @@ from torchl01.noise.judgement import Judgement
 from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import for_this_rank
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import FitWarning, Result, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")

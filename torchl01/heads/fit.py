@@ -29,7 +29,7 @@ from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import Judgement
 from torchl01.solver import conversion, paper
 from torchl01.solver.columns import Columns
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result, Status
 from torchl01.solver.single import AdmmRun
 

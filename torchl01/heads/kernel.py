@@ -27,7 +27,7 @@ from torchl01.linalg.stored import Matrix, dense
 from torchl01.solver.api import MethodName
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import MEMORY_MB, SPARSE_REFUSAL, gather_rows, kernel_map
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
 Cost = float | Sequence[float] | Literal["cv"] | None

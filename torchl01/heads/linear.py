@@ -16,7 +16,7 @@ from torchl01.noise.judge import FOLDS
 from torchl01.solver.api import MethodName
 from torchl01.solver.columns import Columns, linear_columns
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
 

@@ -10,8 +10,8 @@ from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.training_set import TrainingSet
 from torchl01.noise.evidence import RunEvidence
 from torchl01.noise.judgement import Judgement
-from torchl01.solver.conversion import Problem
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problem import Problem
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
 Steps = tuple[int, int] | None

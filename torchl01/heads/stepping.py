@@ -18,7 +18,7 @@ from torchl01.solver import checkpoint
 from torchl01.solver.checkpoint import Saved
 from torchl01.solver.columns import Columns
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 from torchl01.solver.single import AdmmRun
 

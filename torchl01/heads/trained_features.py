@@ -10,7 +10,7 @@ from torch import Tensor
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.records import FitOptions
 from torchl01.heads.weighing import Weighing, ridge_unit
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.single import AdmmRun
 
 _MEAN_SHORTFALL = 0.24

@@ -18,9 +18,9 @@ from torchl01.linalg.products import project
 from torchl01.linalg.stored import Matrix, dense
 from torchl01.noise.judge import Judge
 from torchl01.noise.skew import SkewCorrection
-from torchl01.solver.conversion import Problem
 from torchl01.solver.prediction import kernel_scores
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problem import Problem
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.single import AdmmRun
 
 _COST_FACTORS = (1.0, 1 / 4, 1 / 16)

@@ -20,8 +20,8 @@ from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import MARGIN_LOGITS, MAX_LOGITS, Judgement
 from torchl01.noise.skew import SkewCorrection
 from torchl01.noise.weighted_rows import capped_weights
-from torchl01.solver.conversion import Problem
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problem import Problem
+from torchl01.solver.problems import FeatureMap
 
 _EASY_HINGE = 0.5
 """Added to each row's hinge, so that an easy row's weight stays finite."""

@@ -16,7 +16,7 @@ from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.folding import Folding
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 
 _LANDMARKS = (768, 4096)
 """A kernel gets one for each column, within these limits. Few columns still need many to show its

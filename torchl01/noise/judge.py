@@ -21,7 +21,7 @@ from torchl01.noise.label_model import fit_label_model
 from torchl01.noise.posterior import OutOfSampleLogits
 from torchl01.noise.skew import SkewCorrection, foreign_shares, skew_correction
 from torchl01.noise.votes import votes_of_all_rows
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 
 FOLDS = 3
 _SAFE_ROWS_PER_WEIGHT = 100

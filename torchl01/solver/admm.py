@@ -13,7 +13,7 @@ from torch import Tensor
 from torchl01.solver import finish, path, schedule, start
 from torchl01.solver.iteration import Progress, scanned, with_best
 from torchl01.solver.methods.choice import is_small, whole_factor_cost
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 
@@ -82,8 +82,11 @@ class Admm:
         return not len(self.live)
 
     @torch.inference_mode()  # Each operation then costs less, and a step is mostly their overhead.
-    def iterate(self) -> str:
-        """Take one iteration on the live problems, and return the name of its phase."""
+    def iterate(self, max_iter: int = MAX_ITER) -> str:
+        """Take one iteration on the live problems, and return the name of its phase.
+
+        A problem leaves after `max_iter` of its own, solved or not.
+        """
         progress, all_live = self.progress, len(self.live) == len(self.problems)
         scan, state = self._at or self._scan_live_problems(all_live)
         self._at = None
@@ -98,13 +101,18 @@ class Admm:
         state = state._replace(iterations=state.iterations + 1)
         self.state = state if all_live else self.state.put(self.live, state)
 
-        if phase != "path":
-            self.live = self.live[~self._may_leave()[self.live]]
-        if phase != "finish" and (self.done or not self.on_path):
-            progress.stage = len(schedule.stages_of(progress.pace))
-            self.state = finish.begin(self.problems, self.state, progress)
-            self.live = torch.arange(len(self.problems), device=self.live.device)
-        elif len(self.live) == len(state.solved):
+        if phase != "finish":
+            if phase == "start":
+                self.live = self.live[~state.solved[:, 0]]
+            if self.done or not self.on_path or progress.iterations >= max_iter:
+                progress.stage = len(schedule.stages_of(progress.pace))
+                self.state = finish.begin(self.problems, self.state, progress)
+                self.live = (self.state.iterations[:, 0] < max_iter).nonzero()[:, 0]
+                return phase
+        else:
+            leaving = self._may_leave() | (self.state.iterations[:, 0] >= max_iter)
+            self.live = self.live[~leaving[self.live]]
+        if len(self.live) == len(state.solved):
             self._at = scan, state
         return phase
 

@@ -15,7 +15,6 @@ from torchl01.solver import conversion, paper
 from torchl01.solver.autograd import result_with_gradient, solved_share_for, wants_gradient
 from torchl01.solver.certificate import Certificate, check
 from torchl01.solver.columns import Columns
-from torchl01.solver.conversion import Problem
 from torchl01.solver.kernel.assembly import (
     MEMORY_MB,
     PRECOMPUTED,
@@ -24,7 +23,8 @@ from torchl01.solver.kernel.assembly import (
     kernel_map,
 )
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import SOLVED_SHARE, FeatureMap
+from torchl01.solver.problem import Problem
+from torchl01.solver.problems import SOLVED_SHARE, FeatureMap
 from torchl01.solver.result import Result, warn_if_unusable
 from torchl01.solver.single import AdmmRun
 

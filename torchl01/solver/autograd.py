@@ -18,7 +18,7 @@ from torch import Tensor
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.products import scatter_sum
-from torchl01.solver.problem import SOLVED_SHARE
+from torchl01.solver.problems import SOLVED_SHARE
 from torchl01.solver.result import Result, Status
 
 _LEAST_RIDGE = 1e-10

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchl01.linalg.products import add_along
 from torchl01.solver.equations import excess_over_band
 from torchl01.solver.kernel.mixture import imbalance
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
 
 _FLOAT32_ERROR = 1e-6

@@ -10,8 +10,8 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from torchl01.solver.admm import Admm
-from torchl01.solver.conversion import Problem
 from torchl01.solver.iteration import Progress
+from torchl01.solver.problem import Problem
 from torchl01.solver.single import AdmmRun
 from torchl01.solver.state import State
 

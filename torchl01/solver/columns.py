@@ -11,7 +11,7 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix
 from torchl01.solver.linear.feature_map import LinearMap
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
 

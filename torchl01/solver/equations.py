@@ -3,10 +3,12 @@
 One step, in `step.py`, for shortfalls u = 1 - margin, multipliers a and a ridge λ:
 
     z = u - λa + a/σ                                 `offsets_of`
-    a row is kept if ‖z₊‖ ≤ √(2C/σ)       (23), (25)  `in_band`
+    a row is kept if ‖z₊‖ ≤ √(2C/σ)       (12), (23)  `in_band`
     (w, b) ← argmin ½‖w‖² + σ/2·Σ (z₊)²   (26), (31)  `methods/`, over the kept rows
-    a ← σ·z₊                              (32)        `next_scaled_duals`
+    a ← (a + η·σ·(z - a/σ))₊              (32)        `next_scaled_duals`
 
+The paper's working set (23) is the kept rows with z > 0. Its variable u of (25) is 0 there and z
+elsewhere, so it is never stored: the terms (z₊)² are all that it leaves.
 Under a ridge σ ends at 1/λ. There z is u, and a row's band is √(2λC) for its own λ and C.
 """
 
@@ -40,9 +42,9 @@ def prox(z: Tensor, band: float) -> Tensor:
     return torch.where(kept, z.clamp_max(0), z)
 
 
-def next_scaled_duals(z: Tensor, growth: Tensor) -> Tensor:
-    """Equation (32), a = σ·z₊, divided by the next σ, which is `growth` times this one."""
-    return z.clamp_min(0) / growth
+def next_scaled_duals(scaled_duals: Tensor, z: Tensor, *, eta: float = 1.0) -> Tensor:
+    """Equation (32), divided by σ. At η = 1 it is a = σ·z₊."""
+    return (z if eta == 1 else scaled_duals.lerp(z, eta)).clamp_min(0)
 
 
 def excess_over_band(shortfall_norms: Tensor, ridges: Tensor, costs: Tensor) -> Tensor:

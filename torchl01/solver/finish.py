@@ -14,7 +14,7 @@ from torchl01.solver.equations import excess_over_band
 from torchl01.solver.iteration import Progress, scanned, steps_on, stored, with_best
 from torchl01.solver.kernel.mixture import imbalance
 from torchl01.solver.methods.choice import is_small
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 from torchl01.solver.step import Point, Steps
@@ -25,18 +25,13 @@ _MOVES_PER_CHECK = 4
 """A look at the residuals waits for the device."""
 _FIRST_RIVALS = 64
 """A row brings so many constraints at first, and twice as many in each later iteration."""
-_SLACKS = (0.03, 0.35)
-"""The range of how far outside its margin a constraint is watched."""
-_SLACK_DECAY = 0.5
-"""Of that, at each iteration."""
+_SLACK = 0.35
+"""How far outside its margin a constraint is watched."""
 _RELATIVE_SIGMAS = (100.0, 1e7)
 """Where σ begins, and its limit, in typical multipliers. At a larger σ, a step gains only one
 constraint of the support. Beyond the limit, rounding would show in the multipliers."""
 _SIGMA_GROWTH = 3.0
 """Where the multipliers lag behind w."""
-_SHRINK = 0.97
-"""Without multipliers, the finish starts at the best point times this, so that likely support
-vectors are active."""
 _NEGLIGIBLE_COST = 0.1
 """Of a typical multiplier, or of C. A row that costs less is not held at its margin."""
 _SLOW_ITERATIONS = 12
@@ -48,7 +43,7 @@ def begin(problems: Problems, state: State, progress: Progress) -> State:
     stays = state.solved | (state.objective <= state.best_objective)
     if progress.best_mixture is not None and not stays:
         problems.feature_map.mixture = progress.best_mixture
-    model = state.model.where(stays[..., None], _SHRINK * state.best_model)
+    model = state.model.where(stays[..., None], state.best_model)
     typical = _typical_multiplier(problems, problems.squared_norm(model), state.multipliers > 0)
     # Holding a row at its margin costs about half its multiplier, and a far one would be a wall.
     kept = state.kept & (problems.costs > _NEGLIGIBLE_COST * typical.minimum(problems.C))
@@ -78,7 +73,8 @@ def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
         scan,
         # A hard margin is the same whatever the weights, and light rows would only slow it.
         weights=problems.weights.where(problems.ridge > 0, 1) * state.kept,
-        slack=_slack(problems, state, count),
+        # In a long finish the slack grows to the gap, so that working sets cannot take turns.
+        slack=state.gap.clamp(_SLACK, _SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
         max_rivals=_FIRST_RIVALS * 2 ** min(count, 20),
         max_rows=sample_rows if sampled else math.inf,
     )
@@ -101,17 +97,6 @@ def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
     sigma = torch.where(too_stiff, state.sigma / _SIGMA_GROWTH**3, state.sigma)
     state = state._replace(sigma=sigma, stationarity=stationarity, gap=gap)
     return scan, _judged(scan, state, progress)
-
-
-def _slack(problems: Problems, state: State, count: int) -> Tensor:
-    """Return how far outside its margin a constraint is watched, after so many iterations.
-
-    That shrinks as the margins settle. But one that is missed may be broken badly, and in the end
-    the slack is as wide as that gap, so that working sets cannot take turns for ever.
-    """
-    least, usual = _SLACKS
-    least = usual if is_small(problems) else max(usual * _SLACK_DECAY**count, least)
-    return state.gap.clamp(least, usual * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0))
 
 
 def _at_limit(problems: Problems, state: State) -> Tensor:
@@ -141,21 +126,23 @@ def _solve_working_set(
         growth = (limit / point.sigma).clamp_max_(growth)
         return steps.with_new_multipliers(point, where=where, growth=growth)
 
-    moves = 0
+    moves, solved = 0, None
     while True:
-        point, solved = steps.with_rows_fixed(point, factorise=method.is_newton or not moves)
-        moves += method.moves
-        if moves % _MOVES_PER_CHECK == 0:
-            reached = point._replace(scaled_duals=steps.z(point).clamp_min_(0))
-            softness = (1 - problems.ridge * point.sigma).to(point.sigma)
-            lags = (reached.scaled_duals - point.scaled_duals).abs_() * (steps.weights > 0)
-            gap = problems.ranks.row_maxima(lags) * softness
-            stationarity = method.stationarity(point.model, steps.multipliers(reached))
-            converged = gap.maximum(stationarity) <= problems.solved_tol
-            solved = solved | (stationarity <= problems.solved_tol)
-            if moves >= max_moves or 2 * converged.sum() >= len(converged):
-                break
-        point = updated(point, solved, _SIGMA_GROWTH if method.is_newton else 1.0)
+        for _ in range(math.ceil(_MOVES_PER_CHECK / method.moves)):
+            if solved is not None:
+                point = updated(point, solved, _SIGMA_GROWTH if method.is_newton else 1.0)
+            point, solved = steps.with_rows_fixed(point, factorise=method.is_newton or not moves)
+            moves += method.moves
+        # The residuals that the point would have if its multipliers were updated now.
+        reached, softness = steps.updated(point), (1 - problems.ridge * point.sigma).to(point.sigma)
+        lags = (reached.scaled_duals - point.scaled_duals).abs_() * (steps.weights > 0)
+        gap = problems.ranks.row_maxima(lags) * softness
+        stationarity = method.stationarity(point.model, steps.multipliers(reached))
+        assert solved is not None
+        solved = solved | (stationarity <= problems.solved_tol)
+        converged = gap.maximum(stationarity) <= problems.solved_tol
+        if moves >= max_moves or 2 * converged.sum() >= len(converged):
+            break
 
     if not method.is_newton:
         stationarity = operator.stationarity(point.model, steps.multipliers(reached))

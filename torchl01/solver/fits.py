@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchl01.solver.admm import Admm
 from torchl01.solver.certificate import Verdicts, check
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 from torchl01.solver.state import State
 
 _POLISH_ITERATIONS = 15
@@ -60,7 +60,7 @@ def fits_of(run: Admm, *, dtype: torch.dtype, goes_on: bool = False) -> Fits:
     if progress.restarts > 1:
         leaders = run.leaders()
         problems, state = problems.take(leaders), state.take(leaders)
-    if progress.best_mixture is not None and not (goes_on or run.done):
+    if progress.best_mixture is not None and not (goes_on or state.solved):
         problems.feature_map.mixture = progress.best_mixture
     fits = _fits_at(problems, state, dtype=dtype, goes_on=goes_on)
     failed = state.solved[:, 0] & ~fits.verdicts.certified & fits.weight.flatten(1).any(1)
@@ -69,10 +69,10 @@ def fits_of(run: Admm, *, dtype: torch.dtype, goes_on: bool = False) -> Fits:
 
     # Rounding has cost these their certificate, so they are solved more finely.
     finer = replace(problems, solved_tol=problems.solved_tol / 10)
-    progress = replace(progress, restarts=1, exact=True, iterations=0, samples=False)
+    progress = replace(progress, restarts=1, exact=True, samples=False)
     polish = Admm(problems=finer, state=state, progress=progress, live=places)
-    while not polish.done and progress.iterations < _POLISH_ITERATIONS:
-        polish.iterate()
+    while not polish.done:
+        polish.iterate(max_iter=int(state.iterations.max()) + _POLISH_ITERATIONS)
     improved = polish.state.solved[:, 0].nonzero()[:, 0]
     state = state.put(improved, polish.state.take(improved))
     return _fits_at(finer, state, dtype=dtype, goes_on=False)
@@ -88,14 +88,14 @@ def _fits_at(problems: Problems, state: State, *, dtype: torch.dtype, goes_on: b
         multipliers = multipliers * state.solved
 
     # The constant solution takes the place of one that keeps a single class, or is no better.
-    kept_costs = problems.sum_by_class(state.kept.double())
-    constant = (kept_costs > 0).sum(1, keepdim=True) < 2
+    by_class = problems.sum_by_class(state.kept.double())
+    constant = by_class.count_nonzero(1)[:, None] < 2
     if not problems.has_own_costs:
-        kept_costs = problems.sum_by_class(problems.costs)
-        lost = kept_costs.sum(1, keepdim=True) - kept_costs.amax(1, keepdim=True)
+        by_class = problems.sum_by_class(problems.costs)
+        lost = by_class.sum(1, keepdim=True) - by_class.amax(1, keepdim=True)
         constant |= lost <= state.objective * (1 + 1e-9)
     constant &= state.solved
-    model = problems.constant_model(kept_costs.argmax(1)).where(constant[..., None], model)
+    model = problems.constant_model(by_class.argmax(1)).where(constant[..., None], model)
     if problems.width > 1:  # The intercepts can all shift as one.
         present = problems.class_weights > 0
         shift = (model[..., -1] * present).sum(1) / present.sum(1).clamp_min(1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchl01.solver.kernel.mixture import reweighted
 from torchl01.solver.methods.choice import choose_method, is_small
 from torchl01.solver.methods.feature_side import FeatureSide
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 from torchl01.solver.step import Point, Steps

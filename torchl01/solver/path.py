@@ -104,9 +104,9 @@ def _convex_start(steps: Steps, point: Point) -> tuple[Point, int]:
             )
         point, moves = moved, moves + method.moves
         if moves >= _START_MOVES[0]:
-            multipliers = point.shortfalls.clamp_min(0) * steps.weights * point.sigma
+            multipliers = steps.multipliers(steps.updated(point))
             going = method.stationarity(point.model, multipliers) > _ROUGH_START
-    return point._replace(scaled_duals=point.shortfalls.clamp_min(0)), moves
+    return steps.updated(point), moves
 
 
 def _is_at_rest(scan: Scan, sigma: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchl01.linalg.products import add_along, chunks_or_empty
 from torchl01.solver.margins import shortfalls_of
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 
 _MAX_KEPT_SCORES = 1 << 22
 """Of one problem. More are computed a part at a time, and again for the working set."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchl01.solver.equations import sigma_for, squared_band_at
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 
 MAX_RIVALS = 12
 """On the path, a row brings only its worst rivals."""

@@ -1,4 +1,4 @@
-"""One problem in the user's units, and the run of the loop that solves it."""
+"""The run of the loop that solves one problem, with its history."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +10,8 @@ from tqdm import tqdm
 from torchl01.linalg.moments import working_dtype
 from torchl01.solver import conversion
 from torchl01.solver.admm import MAX_ITER, Admm
-from torchl01.solver.conversion import Problem
 from torchl01.solver.fits import fits_of
+from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result, Status
 from torchl01.solver.scan import Scan
 
@@ -70,7 +70,7 @@ class AdmmRun:
         """Take one iteration, and add its line to the history, unless the problem is solved."""
         if (admm := self.admm).done:
             return
-        phase = admm.iterate()
+        phase = admm.iterate(self.max_iter or MAX_ITER)
         self.history.append(
             {"iteration": len(self.history) + 1, "phase": phase, "steps": admm.progress.moves}
         )

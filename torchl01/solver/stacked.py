@@ -117,7 +117,19 @@ class StackedKernels(_Stacked):
         own = matrices.diagonal(dim1=1, dim2=2)
         place, typical = _typical_row(matrices, own, counted)
         self.scale = _scale_of(own - 2 * typical[:, 0] + own.gather(1, place), counted)
-        self.matrices = matrices / self.scale[..., None] ** 2
+        pairs = counted[:, None] & counted[..., None]
+        matrices = matrices.where(pairs, 0) / self.scale[..., None] ** 2
+
+        # The intercept is free, so only the inner products about a centre must be definite.
+        typical = matrices.gather(1, place[..., None].expand(-1, -1, self.size))
+        centred = (matrices - typical - typical.mT + typical.gather(2, place[:, None])) * pairs
+        noise = 1e-5 * matrices.abs().amax((1, 2)) + 1e-30
+        centred.diagonal(dim1=1, dim2=2).add_(noise[:, None] * self.size**0.5)
+        symmetric = (matrices - matrices.mT).abs().amax((1, 2)) <= 100 * noise
+        factors, failures = torch.linalg.cholesky_ex(centred)
+        self.definite = symmetric & (failures == 0) & factors.isfinite().flatten(1).all(1)
+        """(problems,): which matrices are kernels. Any other has no optimum, and is left as 0."""
+        self.matrices = matrices * self.definite[:, None, None]
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return model[..., :-1] / self.scale[..., None] ** 2, model[..., -1]

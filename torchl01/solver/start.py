@@ -8,7 +8,7 @@ from torchl01.linalg.products import add_along
 from torchl01.solver import schedule
 from torchl01.solver.equations import sigma_for
 from torchl01.solver.margins import Constraints, shortfalls_of
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 
 _SAMPLE_ROWS = 4000
 """On which class means are taken, and an earlier model is judged."""

@@ -28,6 +28,7 @@ class State(NamedTuple):
     """The point of lowest objective so far, scaled so that its kept rows reach the margin."""
     best_objective: Tensor
     solved: Tensor
+    """Whether a problem needs no more iterations of its phase: the path, or the finish."""
     iterations: Tensor
 
     @classmethod

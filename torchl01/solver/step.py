@@ -1,7 +1,7 @@
 """The ADMM's steps on one working set. `equations.py` lists what they compute.
 
-Tensors are (problems, constraints), or (problems, 1) for a number that each problem has. Nothing
-here waits for the device.
+Tensors are (problems, constraints), or (problems, 1) for a number that each problem has. No step
+looks at a result, though a large factorisation may wait once for its size.
 """
 
 from typing import NamedTuple
@@ -54,11 +54,11 @@ class Steps(NamedTuple):
             method.factorise(stiffness * activity.clamp_(0, 1), point.sigma)
         model, moved_z = method.descend(point.model, z, stiffness, rough=True)
 
-        reached = point.scaled_duals.lerp(moved_z, method.dual_step)
+        scaled_duals = next_scaled_duals(point.scaled_duals, moved_z, eta=method.eta)
         return Point(
             model=model,
             shortfalls=point.shortfalls + (moved_z - z),
-            scaled_duals=next_scaled_duals(reached * kept, growth),
+            scaled_duals=scaled_duals * kept / growth,
             sigma=point.sigma * growth,
         )
 
@@ -71,8 +71,12 @@ class Steps(NamedTuple):
         moved = Point(model, point.shortfalls + (moved_z - z), point.scaled_duals, point.sigma)
         return moved, method.has_solved()
 
+    def updated(self, point: Point) -> Point:
+        """Return the point with the multipliers that a whole update gives."""
+        return point._replace(scaled_duals=next_scaled_duals(point.scaled_duals, self.z(point)))
+
     def with_new_multipliers(self, point: Point, *, where: Tensor, growth: Tensor) -> Point:
         """Update the multipliers of some problems, and multiply their σ by `growth`."""
-        scaled_duals = next_scaled_duals(self.z(point), growth).where(where, point.scaled_duals)
+        scaled_duals = (self.updated(point).scaled_duals / growth).where(where, point.scaled_duals)
         sigma = torch.where(where, point.sigma * growth, point.sigma)
         return Point(point.model, point.shortfalls, scaled_duals, sigma)

@@ -1,4 +1,4 @@
-"""Choosing the constraints that an iteration watches: (23) of Wang et al., with room to move."""
+"""Choosing the constraints that an iteration watches: the active ones, with room to move."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchl01.linalg.products import add_along
 from torchl01.solver.margins import Constraints, all_keys
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Part, Scan
 
 _GOLDEN_RATIO = 0.6180339887498949

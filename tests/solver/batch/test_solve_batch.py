@@ -1,5 +1,7 @@
 """`solve_batch`, checked against `certify`, an independent optimality test and `solve`."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -131,12 +133,45 @@ def test_a_precomputed_linear_kernel_gives_the_linear_fit(classes):
     torch.testing.assert_close(batch.decision_function(new @ x.mT), expected, atol=2e-3, rtol=0)
 
 
-def test_a_kernel_that_is_not_definite_spoils_no_other():
-    x, y = problems(2, 30, 5)
+@pytest.mark.parametrize("ridge", [0.0, 1000.0])
+def test_a_matrix_that_is_no_kernel_is_never_certified_and_spoils_no_other(ridge):
+    x, y = problems(3, 30, 5)
     kernels = torch.exp(-torch.cdist(x, x).square() / 10)
-    kernels[1] = -kernels[1]
-    batch = solve_batch(kernels, y, 10.0, kernel="precomputed")
-    assert batch.certified.tolist() == [True, False] and batch.weight.isfinite().all()
+    kernels[1], kernels[2] = -kernels[1], kernels[2].triu()
+    with pytest.warns(FitWarning, match="2 of 3 .* positive semidefinite"):
+        batch = solve_batch(kernels, y, 10.0, ridge=ridge, kernel="precomputed")
+    assert batch.status == ["certified", "max_iter", "max_iter"] and batch.weight.isfinite().all()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_padding_does_not_sway_a_large_problem(shared):
+    x, y = blobs(900, 450, 2, spread=0.15)
+    expected = solve(x[:700], y[:700], 0.1)
+    x[700:] = 1e6
+    rows = x if shared else x.expand(2, -1, -1)
+    batch = solve_batch(rows, y, [0.1, 0.1], sample_weight=torch.arange(900) < 700)
+    assert batch.certified.all()
+    assert batch.objective.tolist() == pytest.approx([expected.objective] * 2, rel=0.02)
+
+
+def test_each_problem_has_the_whole_iteration_limit():
+    x, y = problems(2, 100, 4)
+    x[0], y[0] = blobs(100, 4, 2, spread=8.0)
+    with pytest.warns(FitWarning, match="1 of 2 fits reached no certificate"):
+        assert solve_batch(x, y, 100.0, max_iter=5).status == ["certified", "max_iter"]
+
+
+def test_a_rare_class_in_a_large_batch_ends_as_well_as_alone():
+    generator = torch.Generator().manual_seed(1)
+    y = (torch.arange(200) < 10).long()
+    x = torch.randn(100, 200, 6, generator=generator) + 0.9 * y[:, None]
+    batch = solve_batch(x, y)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        alone = [solve(rows, y) for rows in x[:12]]
+    assert batch.status[:12] == [each.status for each in alone]
+    ratios = batch.objective[:12] / torch.tensor([each.objective for each in alone])
+    assert ratios.max() < 1.15 and ratios.mean() < 1.02
 
 
 def test_pieces_give_the_same_fits():

@@ -9,8 +9,8 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import make_training_set
 from torchl01.kernels import Gaussian
 from torchl01.solver import paper
-from torchl01.solver.conversion import Problem
 from torchl01.solver.linear.feature_map import LinearMap
+from torchl01.solver.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchl01.FitWarning")
 KERNELS = [None, Gaussian(), [Gaussian(), Gaussian(0.5)]]

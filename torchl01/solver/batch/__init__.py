@@ -1,1 +1,1 @@
-"""The ADMM with a leading axis of problems. Shapes stay fixed, and working sets are masks."""
+"""`solve_batch`: its arguments, the pieces that the loop runs on, and its result."""

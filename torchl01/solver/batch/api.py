@@ -18,7 +18,7 @@ from torchl01.solver.batch.pieces import solve_in_pieces
 from torchl01.solver.batch.result import BatchResult
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import MEMORY_MB
-from torchl01.solver.problem import SOLVED_SHARE
+from torchl01.solver.problems import SOLVED_SHARE
 from torchl01.solver.result import FitWarning
 
 
@@ -115,7 +115,8 @@ def _warn_of_unusable_fits(certified: Tensor, is_constant: Tensor) -> None:
         message = (
             f"{count} of {len(unfinished)} fits reached no certificate; each is the best point "
             "seen, and `certified` says which. Raise max_iter if it was given; else standardise "
-            "the columns, raise tol, lower C, or use float64."
+            "the columns, raise tol, lower C, or use float64. A kernel matrix must be symmetric and "
+            "positive semidefinite."
         )
         warnings.warn(message, FitWarning, stacklevel=3)
     if constant:

@@ -9,15 +9,15 @@ from torch import Tensor
 from torchl01.data.ranks import Ranks
 from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.products import add_along
-from torchl01.linalg.stored import dense
+from torchl01.linalg.stored import Matrix, dense
 from torchl01.solver.admm import MAX_ITER, Admm
 from torchl01.solver.batch.inputs import BatchInputs
 from torchl01.solver.fits import Fits, fits_of, with_absent_classes_last
 from torchl01.solver.kernel.assembly import precomputed_map
 from torchl01.solver.linear.feature_map import LinearMap
+from torchl01.solver.methods import choice
 from torchl01.solver.methods.base import Shape
-from torchl01.solver.methods.choice import MAX_SMALL_COST, factor_costs
-from torchl01.solver.problem import FeatureMap, Problems
+from torchl01.solver.problems import FeatureMap, Problems
 from torchl01.solver.schedule import effort_for
 from torchl01.solver.stacked import StackedKernels, StackedRows
 
@@ -55,13 +55,17 @@ def solve_in_pieces(
                 solved_tol=solved_tol,
             )
             run = Admm.begin(problems, among=among)
-            while not run.done and run.progress.iterations < (max_iter or MAX_ITER):
-                run.iterate()
+            while not run.done:
+                run.iterate(max_iter or MAX_ITER)
             found.append(_result_fields(problems, fits_of(run, dtype=working_dtype(inputs.x))))
         return {name: torch.cat([each[name] for each in found]) for name in found[0]}
 
     fields, cost = solve(inputs, among=len(inputs)), _stacked_cost(inputs)
-    if max_iter or cost > MAX_SMALL_COST or effort_for(cost, len(inputs)) == effort_for(cost, 1):
+    if (
+        max_iter
+        or cost > choice.MAX_SMALL_COST
+        or effort_for(cost, len(inputs)) == effort_for(cost, 1)
+    ):
         return fields
     if len(again := _loses_a_class(inputs, fields).nonzero()[:, 0]):
         retried = solve(inputs.piece(again), among=1)
@@ -94,7 +98,7 @@ def _stacked_cost(inputs: BatchInputs) -> float:
         columns=None if inputs.precomputed else columns,
         row_entries=columns,
     )
-    return min(factor_costs(shape).values())
+    return min(choice.factor_costs(shape).values())
 
 
 def _pieces(
@@ -102,7 +106,7 @@ def _pieces(
 ) -> Iterator[tuple[BatchInputs, FeatureMap]]:
     """Small problems are stacked. Large ones go together if they share rows, or else alone."""
     (rows, columns), rivals = inputs.x.shape[-2:], inputs.classes - 1
-    if (cost := _stacked_cost(inputs)) <= MAX_SMALL_COST:
+    if (cost := _stacked_cost(inputs)) <= choice.MAX_SMALL_COST:
         unknowns = rivals * min(rows, columns + 1)
         matrices = 8 * (rows * (columns + 4 * rivals) + 2 * unknowns**2)
         size = budget / (5 * matrices + 250 * rows * rivals + 20_000)
@@ -112,16 +116,28 @@ def _pieces(
         for piece in _cut(inputs, size / effort_for(cost, among)[1]):
             yield piece, kind(dense(piece.x).expand(len(piece), -1, -1), piece.weights > 0)
     elif inputs.shared and not inputs.precomputed:
-        shared = LinearMap(inputs.x, Ranks())
+        shared = LinearMap(_without_padding(inputs), Ranks())
         for piece in _cut(inputs, budget / (250 * rivals * (rows + columns))):
             yield piece, shared
     else:
         for piece in _cut(inputs, 1):
-            x = piece.x if piece.shared else piece.x[0]
+            x = _without_padding(piece)
             if inputs.precomputed:
                 yield piece, precomputed_map(dense(x), budget)
             else:
                 yield piece, LinearMap(x, Ranks())
+
+
+def _without_padding(inputs: BatchInputs) -> Matrix:
+    """Return the rows that the problems share, with a row that counts in the place of any other.
+
+    What padding holds then sways neither the centre nor the scale.
+    """
+    x, counted = inputs.x if inputs.shared else inputs.x[0], (inputs.weights > 0).any(0)
+    if counted.all():
+        return x
+    rows = torch.arange(len(x), device=x.device).where(counted, counted.int().argmax())
+    return dense(x)[rows][:, rows] if inputs.precomputed else x[rows]
 
 
 def _cut(inputs: BatchInputs, max_size: float) -> Iterator[BatchInputs]:
@@ -139,13 +155,15 @@ def _result_fields(problems: Problems, fits: Fits) -> dict[str, Tensor]:
     else:
         weight, bias = with_absent_classes_last(weight, bias, problems.class_weights > 0)
         multipliers = multipliers.unflatten(1, (-1, problems.width))
+    feature_map = problems.feature_map
+    usable = feature_map.definite if isinstance(feature_map, StackedKernels) else True
     return {
         "weight": weight,
         "bias": bias,
         "multipliers": multipliers,
         "objective": verdicts.objective,
-        "certified": verdicts.certified,
-        "constant": ~fits.weight.flatten(1).any(1),
+        "certified": verdicts.certified & usable,
+        "constant": ~fits.weight.flatten(1).any(1) & usable,
         "residuals": verdicts.residuals,
         "dropped": verdicts.dropped,
         "n_iter": fits.iterations,

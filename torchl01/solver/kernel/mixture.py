@@ -14,7 +14,7 @@ from torchl01.linalg.simplex import minimise_on_simplex
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.kernel.operator import KernelOperator
 from torchl01.solver.methods.base import Method
-from torchl01.solver.problem import FeatureMap
+from torchl01.solver.problems import FeatureMap
 from torchl01.solver.step import Point, Steps
 
 _STEP_LENGTHS = (1.0, 0.4, 0.1)

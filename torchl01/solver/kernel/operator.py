@@ -14,8 +14,6 @@ from torchl01.solver.methods.base import Basis, Operator
 
 _AXES_PER_RANK = 3
 """Eigenfunctions in the preconditioner's basis, and landmark rows for each of those."""
-_SMOOTH_AXES = 64
-"""The eigenfunctions that take over from rows which have left the support."""
 _HARMLESS = 0.02
 """In margins: so small a jump disturbs neither the prox nor the next steps."""
 
@@ -40,7 +38,7 @@ class KernelOperator(Operator):
         self.dtype, self.ranks = block.dtype, Ranks()
         slots = torch.searchsorted(rows, constraints.rows)[constraints.slots]
         self.constraints = replace(constraints, rows=rows, slots=slots)
-        self.crowded, self.has_basis = crowded, False
+        self.crowded = crowded
 
     @staticmethod
     def combination(constraints: Constraints, multipliers: Tensor, size: int) -> Tensor:
@@ -70,15 +68,11 @@ class KernelOperator(Operator):
     def store(self, model: Tensor, multipliers: Tensor) -> Tensor:
         """Clear the coefficients of the rows that have no multiplier, so that the model is sparse.
 
-        Gradient moves only let those fade, so their smooth part is handed on to the others. The
-        rest waits until it is harmless, unless the block is `crowded`.
+        Moves only let those fade. They stay until that is harmless, unless the block is `crowded`.
         """
         coefficients, _, bias = self.split(model)
         held = self.constraints.row_sums(multipliers)[:, None] > 0
         stale = coefficients * ~held
-        if self.has_basis or self.crowded:
-            axes, values = self._eigenfunctions(_SMOOTH_AXES, held.any(0)[0])
-            stale -= stale @ values.T @ axes
         if not self.crowded:
             stale *= self.values(stale, self.block).abs().amax((1, 2), keepdim=True) < _HARMLESS
         coefficients = coefficients - stale
@@ -107,26 +101,19 @@ class KernelOperator(Operator):
         return square_blocks(self.block, slots)
 
     def basis(self, rank: int) -> Basis:
-        self.has_basis = True
-        named = torch.zeros_like(self.rows, dtype=torch.bool)
-        named.index_fill_(0, self.constraints.slots.flatten(), True)
-        coefficients, values = self._eigenfunctions(_AXES_PER_RANK * rank, named)
-        vectors, duals = (
-            torch.cat([coefficients, values], 1),
-            torch.cat([0 * values, coefficients], 1),
-        )
-        return Basis.along(vectors, duals, rank=rank, dimensions=len(self.rows))
-
-    def _eigenfunctions(self, count: int, candidates: Tensor) -> tuple[Tensor, Tensor]:
-        """Return Nyström's, as coefficients and values, from landmarks among the rows in a mask."""
-        block, places = self.block[0], candidates.nonzero()[:, 0]
+        """Return Nyström's eigenfunctions, from landmarks among the working set's rows."""
+        block, count = self.block[0], _AXES_PER_RANK * rank
+        places = self.constraints.slots.unique()
         landmarks = places[:: max(len(places) // (_AXES_PER_RANK * count), 1)]
         strip = block.index_select(0, landmarks)
         among = strip.index_select(1, landmarks)
-        values, vectors = leading_eigenpairs(lambda v: v @ among, len(among), count, among)
-        vectors = vectors * values.rsqrt().where(values > 1e-5 * values[-1:], 0)[:, None]
-        coefficients = vectors.new_zeros(len(vectors), len(block))
-        return coefficients.index_copy_(1, landmarks, vectors), vectors @ strip
+        spectrum, axes = leading_eigenpairs(lambda v: v @ among, len(among), count, among)
+        axes = axes * spectrum.rsqrt().where(spectrum > 1e-5 * spectrum[-1:], 0)[:, None]
+        values = axes @ strip
+        coefficients = torch.zeros_like(values).index_copy_(1, landmarks, axes)
+        vectors = torch.cat([coefficients, values], 1)
+        duals = torch.cat([torch.zeros_like(values), coefficients], 1)
+        return Basis.along(vectors, duals, rank=rank, dimensions=len(self.rows))
 
     def coordinates(self, slots: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
         assert basis.vectors is not None

@@ -135,14 +135,16 @@ class Operator:
 class Method:
     """A way to solve a working set. It need only write `cost`, `factorise` and `divide`.
 
-    The defaults are for one whose factor is exact, so that each move is Newton's.
+    The defaults are for one whose factor is exact, so that each move is Newton's. For another
+    preconditioner, subclass `Gradient`.
     """
 
     is_newton = True
+    """If so, it factorises anew for each move, works in float64, and raises σ as it goes."""
     moves = 1
     """Of w and b, in one ADMM step."""
-    dual_step = 0.6
-    """On the path, the share of a multiplier's update that is taken: one move is no full solve."""
+    eta = 0.6
+    """The η of (32) on the path, where one move is no full solve. In the finish it is 1."""
     nearly_active = 0.0
     """How far outside its margin a constraint still gets curvature, once the rows are fixed."""
     length: Tensor
@@ -162,7 +164,12 @@ class Method:
         return math.inf
 
     def factorise(self, curvature: Tensor, sigma: Tensor) -> None:
-        """Prepare to divide by the Hessian I + Aᵀ·diag(curvature)·A, in which I spares b."""
+        """Prepare to divide by the Hessian Aᵀ·diag(curvature)·A + D.
+
+        `curvature` is (problems, constraints) and `sigma` is (problems, 1). D is diagonal, with 1
+        for a weight and `INTERCEPT_DAMPING * sigma` for an intercept. Row j of A is the Kronecker
+        product of constraint j's code and of its row's `operator.features()`.
+        """
         raise NotImplementedError
 
     def divide(self, descent: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torchl01.solver.methods.base import Method, Shape
 from torchl01.solver.methods.feature_side import FeatureSide
 from torchl01.solver.methods.gradient import Gradient
 from torchl01.solver.methods.gram_side import GramSide
-from torchl01.solver.problem import Problems
+from torchl01.solver.problems import Problems
 
 MAX_SMALL_COST = 2e8
 """Of a factor with all of a problem's constraints. A dearer problem needs working sets."""

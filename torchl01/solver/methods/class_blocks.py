@@ -19,8 +19,6 @@ _ROWS_PER_RANK = 6
 """In the sample from which a block is estimated."""
 _REST_FACTOR = 8.0
 """The directions beyond a block's rank are unequal, and the stiffer of them limit a move."""
-_MIN_LOAD_SHARE = 0.1
-"""Of the mean. The intercept of a class with few constraints would fly past the others."""
 
 
 class ClassBlocks(NamedTuple):
@@ -65,7 +63,7 @@ class ClassBlocks(NamedTuple):
         explained = torch.linalg.solve_ex(among, outer).result.diagonal(dim1=1, dim2=2).sum(1)
         left = squares - loads * means.square().sum(2, keepdim=True) - explained.view_as(loads)
         left = left.to(loads).nan_to_num_(0, 0, 0).clamp_min_(0)
-        loads = loads.maximum(_MIN_LOAD_SHARE * loads.mean(1, keepdim=True))
+        loads = loads.maximum(1e-3 * loads.mean(1, keepdim=True))  # A class may have no constraint.
         if basis.variances is not None:
             return cls(basis, loads, means, images, (left * basis.variances).add_(1).reciprocal_())
         others = (members.clamp_max(basis.dimensions) - rank).clamp_min(rank / 4 + 1)

@@ -20,7 +20,7 @@ _MAX_MOMENTUM = 1.5
 class Gradient(Method):
     """The directions are Polak and Ribière's."""
 
-    dual_step = 1.0
+    eta = 1.0
     moves = 4
     is_newton = False
     nearly_active = 0.02

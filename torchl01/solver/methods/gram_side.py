@@ -18,7 +18,7 @@ _ALL_CONSTRAINTS = 200
 
 
 class GramSide(Method):
-    dual_step = 0.9  # With few constraints for each weight, the multipliers hardly overshoot.
+    eta = 0.9  # With few constraints for each weight, the multipliers hardly overshoot.
 
     def __init__(self, operator: Operator, planned_steps: int) -> None:
         super().__init__(operator, planned_steps)

@@ -13,11 +13,11 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Linear
 from torchl01.linalg.moments import working_dtype
 from torchl01.solver import conversion
-from torchl01.solver.conversion import Problem
 from torchl01.solver.fits import rounded_and_checked
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.paper import kernel, linear, mkl
 from torchl01.solver.paper.iterate import Iterate
+from torchl01.solver.problem import Problem
 from torchl01.solver.result import Result, Status
 
 
