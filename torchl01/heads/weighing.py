@@ -31,6 +31,9 @@ tenth of a point lower at 4."""
 _MIN_MEAN_SHORTFALL = 0.03
 """Very many rows, or classes far apart, do as well at any C. The ridge is then large enough to
 leave the mean row about so far inside the margin, since a harder one would only be slower."""
+_MIN_WIDE_RIDGE = 0.5
+"""For very wide sparse rows. They are nearly orthogonal, so each reaches its margin by columns of
+its own. A harder margin is then no more accurate, and several times slower."""
 _RARITY_EXPONENT = 0.75
 """Training sets a rare class's own rows furthest apart from its new ones. So on trained features a
 class's weight falls with this power of its size."""
@@ -175,7 +178,7 @@ def judged_weighing(
     if model.margin == MARGIN_LOGITS:
         # Where classes overlap, no row is regularised more than in the search's sample.
         floor = min(floor, ridge * rows / model.holdout.size)
-    ridge = max(ridge, floor)
+    ridge = max(ridge, floor, 0 if judge.clipped.folding is None else _MIN_WIDE_RIDGE)
     weighing = weigh_rows(judgement, data, ridge=ridge * unit, trained=judge.evidence is not None)
     return weighing.without(judge.outliers())
 

@@ -25,8 +25,8 @@ _MOVES_PER_CHECK = 4
 """A look at the residuals waits for the device."""
 _FIRST_RIVALS = 64
 """A row brings so many constraints at first, and twice as many in each later iteration."""
-_SLACK = 0.35
-"""How far outside its margin a constraint is watched."""
+_SLACK = 0.3
+"""How far outside its margin a constraint is watched at first."""
 _RELATIVE_SIGMAS = (100.0, 1e7)
 """Where σ begins, and its limit, in typical multipliers. At a larger σ, a step gains only one
 constraint of the support. Beyond the limit, rounding would show in the multipliers."""
@@ -69,12 +69,14 @@ def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
     progress.exact |= count >= _SLOW_ITERATIONS
     sampled = progress.pace is None and progress.sample_rows(problems) < problems.total_rows
     sample_rows = min(progress.sample_rows(problems), problems.feature_map.max_rows)
+    # The slack shrinks as the margins settle. But it is no less than the gap that a missed
+    # constraint left, within a limit that grows, so that working sets cannot take turns for ever.
+    least_slack = _SLACK if is_small(problems) else _SLACK / (1 + count)
     working = working_set.near_the_margin(
         scan,
         # A hard margin is the same whatever the weights, and light rows would only slow it.
         weights=problems.weights.where(problems.ridge > 0, 1) * state.kept,
-        # In a long finish the slack grows to the gap, so that working sets cannot take turns.
-        slack=state.gap.clamp(_SLACK, _SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
+        slack=state.gap.clamp(least_slack, _SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
         max_rivals=_FIRST_RIVALS * 2 ** min(count, 20),
         max_rows=sample_rows if sampled else math.inf,
     )

@@ -115,8 +115,8 @@ def _warn_of_unusable_fits(certified: Tensor, is_constant: Tensor) -> None:
         message = (
             f"{count} of {len(unfinished)} fits reached no certificate; each is the best point "
             "seen, and `certified` says which. Raise max_iter if it was given; else standardise "
-            "the columns, raise tol, lower C, or use float64. A kernel matrix must be symmetric and "
-            "positive semidefinite."
+            "the columns, raise tol, lower C, or use float64. A kernel matrix must be symmetric "
+            "and positive semidefinite."
         )
         warnings.warn(message, FitWarning, stacklevel=3)
     if constant:

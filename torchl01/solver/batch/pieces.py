@@ -61,11 +61,9 @@ def solve_in_pieces(
         return {name: torch.cat([each[name] for each in found]) for name in found[0]}
 
     fields, cost = solve(inputs, among=len(inputs)), _stacked_cost(inputs)
-    if (
-        max_iter
-        or cost > choice.MAX_SMALL_COST
-        or effort_for(cost, len(inputs)) == effort_for(cost, 1)
-    ):
+    if max_iter or cost > choice.MAX_SMALL_COST:
+        return fields
+    if effort_for(cost, len(inputs)) == effort_for(cost, 1):
         return fields
     if len(again := _loses_a_class(inputs, fields).nonzero()[:, 0]):
         retried = solve(inputs.piece(again), among=1)
