@@ -14,6 +14,8 @@ from torchl01.solver.methods.base import Basis, Operator
 
 _AXES_PER_RANK = 3
 """Eigenfunctions in the preconditioner's basis, and landmark rows for each of those."""
+_SMOOTH_AXES = 128
+"""The eigenfunctions that take over from rows which must leave a crowded block."""
 _HARMLESS = 0.02
 """In margins: so small a jump disturbs neither the prox nor the next steps."""
 
@@ -73,7 +75,10 @@ class KernelOperator(Operator):
         coefficients, _, bias = self.split(model)
         held = self.constraints.row_sums(multipliers)[:, None] > 0
         stale = coefficients * ~held
-        if not self.crowded:
+        if self.crowded:  # Their smooth part would be missed most, so the others take it over.
+            axes, values = self._eigenfunctions(_SMOOTH_AXES, held.any(0)[0].nonzero()[:, 0])
+            stale -= stale @ values.T @ axes
+        else:
             stale *= self.values(stale, self.block).abs().amax((1, 2), keepdim=True) < _HARMLESS
         coefficients = coefficients - stale
         whole = model.new_zeros(*model.shape[:2], self.size + 1, dtype=torch.float64)
@@ -101,19 +106,21 @@ class KernelOperator(Operator):
         return square_blocks(self.block, slots)
 
     def basis(self, rank: int) -> Basis:
-        """Return Nyström's eigenfunctions, from landmarks among the working set's rows."""
-        block, count = self.block[0], _AXES_PER_RANK * rank
         places = self.constraints.slots.unique()
+        coefficients, values = self._eigenfunctions(_AXES_PER_RANK * rank, places)
+        vectors = torch.cat([coefficients, values], 1)
+        duals = torch.cat([torch.zeros_like(values), coefficients], 1)
+        return Basis.along(vectors, duals, rank=rank, dimensions=len(self.rows))
+
+    def _eigenfunctions(self, count: int, places: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Nyström's, as coefficients and values, from landmarks among some of the rows."""
         landmarks = places[:: max(len(places) // (_AXES_PER_RANK * count), 1)]
-        strip = block.index_select(0, landmarks)
+        strip = self.block[0].index_select(0, landmarks)
         among = strip.index_select(1, landmarks)
         spectrum, axes = leading_eigenpairs(lambda v: v @ among, len(among), count, among)
         axes = axes * spectrum.rsqrt().where(spectrum > 1e-5 * spectrum[-1:], 0)[:, None]
         values = axes @ strip
-        coefficients = torch.zeros_like(values).index_copy_(1, landmarks, axes)
-        vectors = torch.cat([coefficients, values], 1)
-        duals = torch.cat([torch.zeros_like(values), coefficients], 1)
-        return Basis.along(vectors, duals, rank=rank, dimensions=len(self.rows))
+        return torch.zeros_like(values).index_copy_(1, landmarks, axes), values
 
     def coordinates(self, slots: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
         assert basis.vectors is not None
