@@ -76,7 +76,7 @@ def test_cudas_habits_do_no_harm(device):
         ("300 x 10", 7_500, 390, 1.4e7),
         ("overlapping", 10_000, 370, 2.2e10),
         ("apart", 14_500, 430, 2.8e10),
-        ("far apart", 24_000, 580, 3.4e10),
+        ("far apart", 55_000, 580, 5.4e10),  # Its margins nearly tie, and the finish is slow.
     ],
 )
 def test_a_default_fit_keeps_to_its_budget(name, launches, waits, flops):

@@ -101,18 +101,17 @@ class Admm:
         state = state._replace(iterations=state.iterations + 1)
         self.state = state if all_live else self.state.put(self.live, state)
 
-        if phase != "finish":
-            if phase == "start":
-                self.live = self.live[~state.solved[:, 0]]
-            if self.done or not self.on_path or progress.iterations >= max_iter:
-                progress.stage = len(schedule.stages_of(progress.pace))
-                self.state = finish.begin(self.problems, self.state, progress)
-                self.live = (self.state.iterations[:, 0] < max_iter).nonzero()[:, 0]
-                return phase
-        else:
+        if phase == "finish":
             leaving = self._may_leave() | (self.state.iterations[:, 0] >= max_iter)
             self.live = self.live[~leaving[self.live]]
-        if len(self.live) == len(state.solved):
+        elif phase == "start":
+            self.live = self.live[~state.solved[:, 0]]
+        path_ends = self.done or not self.on_path or progress.iterations >= max_iter
+        if phase != "finish" and path_ends:
+            progress.stage = len(schedule.stages_of(progress.pace))
+            self.state = finish.begin(self.problems, self.state, progress)
+            self.live = (self.state.iterations[:, 0] < max_iter).nonzero()[:, 0]
+        elif len(self.live) == len(state.solved):
             self._at = scan, state
         return phase
 

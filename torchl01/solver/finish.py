@@ -148,8 +148,10 @@ def _solve_working_set(
 
     if not method.is_newton:
         stationarity = operator.stationarity(point.model, steps.multipliers(reached))
+    # At a ridge's limit the multipliers do not enter the step, so an update is always safe.
     solved = solved | (_residual(stationarity, gap) <= problems.solved_tol) | (softness < 1e-5)
-    growth = torch.where(_residual(stationarity, gap) == gap, _SIGMA_GROWTH, 1.0).to(gap)
+    multipliers_lag = gap >= stationarity / 2
+    growth = torch.where(multipliers_lag, _SIGMA_GROWTH, 1.0).to(gap)
     return updated(point, solved, growth), stationarity, moves
 
 
@@ -171,10 +173,8 @@ def _judged(scan: Scan, state: State, progress: Progress) -> State:
     total = problems.ranks.sum(state.multipliers.sum(1, keepdim=True))
     flat = (scan.squared_norm < 1e-10 * total) & (state.gap <= problems.solved_tol)
     is_weight = torch.arange(state.model.shape[2], device=flat.device) < problems.feature_map.size
-    state, solved = (
-        state._replace(model=state.model * ~(flat[..., None] & is_weight)),
-        solved | flat,
-    )
+    state = state._replace(model=state.model * ~(flat[..., None] & is_weight))
+    solved = solved | flat
 
     if problems.has_own_costs:
         objective = scan.objective(~kept)
