@@ -24,8 +24,7 @@ from torchl01.cli.inputs import Features
 from torchl01.cli.review.contents import draw_sample
 from torchl01.cli.spot_checks import find_spot_checks, wrong_left
 from torchl01.cli.true_accuracy import true_accuracy
-from torchl01.files.review_columns import ALL_SPLITS, RANDOM, SUSPECT, Record
-from torchl01.files.rows import Rows
+from torchl01.files.rows import ALL_SPLITS, RANDOM, SUSPECT, Record, Rows
 
 TASKS = ("cifar, aggregate", "cifar, single", "cifar, worst", "trec, rules", "music, single")
 _CHECKED, _ROUNDS = 100, 3

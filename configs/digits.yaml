@@ -2,10 +2,12 @@
 # The held-out labels are as wrong, so val_acc stays near 0.7; the test labels are clean.
 model:
   backbone: resnet18
+  weights: null
   image_size: 32
   lr_schedule: cosine
 data:
   source: digits
+  batch_size: 64
   noise: 0.3
 trainer:
   accelerator: cpu

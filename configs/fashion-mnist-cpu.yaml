@@ -1,6 +1,7 @@
 # ResNet-18 from scratch on Fashion-MNIST with 30% wrong labels, on a CPU.
 model:
   backbone: resnet18
+  weights: null
   image_size: 28
   lr_schedule: cosine
 data:

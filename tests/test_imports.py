@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.metadata
 import re
 import subprocess
@@ -67,6 +68,17 @@ def test_imports_point_one_way():
                 assert not any(each.name.startswith("_") for each in node.names), path
 
 
+def test_no_readers_import_each_other_in_a_circle():
+    imported = defaultdict(set)
+    for _, path, tree in (each for each in sources() if each[0] == "files"):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchl01.files"):
+                imported[path.stem].update(
+                    node.module.split(".")[2:] or (n.name for n in node.names)
+                )
+    assert "rows" in list(graphlib.TopologicalSorter(imported).static_order())
+
+
 def test_no_package_reads_anothers_private_names():
     defined, read = defaultdict(set), defaultdict(set)
     for package, _, tree in sources():
@@ -88,14 +100,14 @@ def test_no_package_reads_anothers_private_names():
 
 @pytest.mark.parametrize(
     ("command", "missing", "extra"),
-    [("demo", "pytorch_lightning", "demo"), ("fit", "jsonargparse", "cli")],
+    [("demo", "pytorch_lightning", "demo"), ("fit -c digits", "docstring_parser", "cli")],
 )
 def test_a_missing_dependency_names_its_extra(monkeypatch, command, missing, extra):
     monkeypatch.setitem(sys.modules, missing, None)
     monkeypatch.delitem(sys.modules, "torchl01.cli.demo", raising=False)
     monkeypatch.delattr("torchl01.cli.demo", raising=False)
     with pytest.raises(SystemExit, match=rf"{missing}.*\[{extra}\]"):
-        main([command])
+        main(command.split())
 
 
 def test_every_dependency_has_a_lower_bound():

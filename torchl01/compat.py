@@ -107,6 +107,15 @@ def upgrade_record(state: State) -> State:
     return state
 
 
+def upgrade_selection(state: State) -> State:
+    """Earlier releases scored pairs of a C and a range of iterations. Each C gets its best."""
+    if "steps" not in state:
+        return state
+    ranked = sorted(state["scores"].items(), key=lambda item: item[1])
+    kept = {name: value for name, value in state.items() if name != "steps"}
+    return kept | {"scores": {C: score for (C, _), score in ranked}}
+
+
 def _judgement(old: OldVerdict | None) -> Any:
     from torchl01.noise.judgement import Judgement
 

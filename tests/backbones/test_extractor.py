@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import timm
@@ -24,7 +26,9 @@ def test_unknown_weights_ask_for_the_backbone(tmp_path):
         identify(tmp_path / "mine.pt")
 
 
-@pytest.mark.parametrize("name", ["test_resnet", "test_vit", "test_efficientnet.r160_in1k"])
+@pytest.mark.parametrize(
+    "name", ["test_resnet", "test_vit", "test_efficientnet.r160_in1k", "efficientvit_m0"]
+)
 def test_a_timm_network_gives_timms_own_features(tmp_path, name):
     theirs = timm.create_model(name).eval()
     torch.save(theirs.state_dict(), tmp_path / "weights.pt")
@@ -34,6 +38,16 @@ def test_a_timm_network_gives_timms_own_features(tmp_path, name):
     assert torch.equal(restored.preprocess(IMAGE)[None], inputs)
     expected = theirs.forward_head(theirs.forward_features(inputs), pre_logits=True)
     torch.testing.assert_close(ours.network.eval()(inputs), expected)
+
+
+def test_a_folders_config_names_the_network_and_its_preprocessing(tmp_path):
+    save_file(timm.create_model("resnet18").state_dict(), tmp_path / "model.safetensors")
+    config = {"architecture": "resnet18", "pretrained_cfg": {"mean": [0.1, 0.2, 0.3]}}
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    for path in tmp_path, tmp_path / "model.safetensors":
+        assert build_extractor(identify(path), str(path), {}).preprocess.mean == [0.1, 0.2, 0.3]
+    with pytest.raises(ValueError, match="give --backbone timm/resnet18"):
+        build_extractor("resnet18", str(tmp_path), {})
 
 
 def test_a_timm_mistake_is_named(tmp_path):

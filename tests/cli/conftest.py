@@ -13,7 +13,7 @@ from torchl01.cli import main
 
 COLOURS = {"007": (220, 30, 30), "=1+1": (30, 220, 30), "null": (220, 220, 30), "猫": (30, 30, 220)}
 CONFIG = """
-model: {{backbone: squeezenet1_1, image_size: 24, freeze_backbone: true}}
+model: {{backbone: squeezenet1_1, weights: null, image_size: 24, freeze_backbone: true}}
 data: {{root: '{root}/images', batch_size: 16}}
 trainer:
   accelerator: cpu
@@ -50,11 +50,10 @@ def project(tmp_path_factory):
                 paint(root / "images" / split / name / f"{number}.PNG", COLOURS[name])
     misfiled = root / "images" / "train" / "猫" / "misfiled.png"
     paint(misfiled, COLOURS["007"])
-    config = root / "config.yaml"
+    config, checkpoint = root / "config.yaml", root / "model.ckpt"
     config.write_text(CONFIG.format(root=root), encoding="utf-8")
     with mock.patch.dict(os.environ):
-        main(["fit", "-c", str(config)])
-    (checkpoint,) = root.glob("runs/version_0/checkpoints/*.ckpt")
+        main(["fit", "-c", str(config), "--output", str(checkpoint), "--no_cache"])
     return SimpleNamespace(
         images=root / "images",
         classes=list(COLOURS),

@@ -36,7 +36,7 @@ def test_each_format_still_loads_and_classifies(version, crop_mode):
 def test_a_newer_format_is_refused(sample):
     torch.save(torch.load(sample, weights_only=True) | {FORMAT_KEY: 99}, sample)
     with pytest.raises(SystemExit, match="sample.ckpt has format 99.*upgrade"):
-        main(["predict", "--ckpt_path", str(sample)])
+        main(["predict", ".", "--ckpt_path", str(sample)])
     with pytest.raises(ValueError, match="format 99"):
         ImageClassifier.load_from_checkpoint(sample, weights_only=True)
 
@@ -52,7 +52,7 @@ def test_a_newer_format_is_refused(sample):
 def test_an_unusable_checkpoint_is_named(sample, damage, message):
     damage(sample)
     with pytest.raises(SystemExit, match=f"sample.ckpt {message}"):
-        main(["predict", "--ckpt_path", str(sample)])
+        main(["predict", ".", "--ckpt_path", str(sample)])
 
 
 def test_a_checkpoint_without_a_temperature_gives_probabilities_and_says_so(sample):
@@ -64,9 +64,17 @@ def test_a_checkpoint_without_a_temperature_gives_probabilities_and_says_so(samp
     assert 0.5 < float(row["p_lime"]) < 1
 
 
-def test_a_format_1_model_of_embeddings_still_predicts():
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_of_a_model_of_embeddings_still_predicts(version):
     Path("new.csv").write_text("b,a\n0,6\n6,0\n")
-    main(["predict", "new.csv", "--ckpt_path", str(SAMPLE.with_name("embeddings-format-1.ckpt"))])
+    main(
+        [
+            "predict",
+            "new.csv",
+            "--ckpt_path",
+            str(SAMPLE.with_name(f"embeddings-format-{version}.ckpt")),
+        ]
+    )
     rows = read_csv("predictions.csv")
     assert [row["class"] for row in rows] == ["left", "right"]
     assert min(float(row["probability"]) for row in rows) > 0.9

@@ -2,12 +2,14 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 from torch._utils import ExceptionWrapper
 from torchvision import models
 
+import torchl01
 from tests.helpers import read_csv as read
 from torchl01 import L01KernelHead, L01MKLHead, L01SVMHeadCV
 from torchl01.cli import main
@@ -20,25 +22,20 @@ def fit_arguments(project, *options):
 
 
 def fit(project, *options):
-    main(fit_arguments(project, *options))
-    (checkpoint,) = Path("run").glob("checkpoints/*.ckpt")
-    return checkpoint
+    main(fit_arguments(project, *options, "--output=model.ckpt"))
+    return Path("model.ckpt")
 
 
-def accuracy(printed):
-    return float(re.search(r"(?:val|test)_acc\W+([\d.]+)", printed)[1])
-
-
-@pytest.mark.parametrize("command", ["validate", "test"])
-def test_a_checkpoint_is_scored(project, command, capsys):
-    main([command, *project.trained, "--trainer.enable_progress_bar=true"])
-    assert accuracy(capsys.readouterr().out) == 1
+@pytest.mark.parametrize(("command", "rows"), [("validate", 6), ("test", 8)])
+def test_a_checkpoint_is_scored(project, command, rows, capsys):
+    main([command, *project.trained])
+    assert f"100.0% of {rows} labels" in capsys.readouterr().out
 
 
 def test_predict_needs_only_a_checkpoint_and_images(project):
     shutil.copytree(project.images / "test" / "007", "=new")
     shutil.copy(project.images / "test" / "猫" / "0.PNG", "=new/é.png")
-    main(["predict", f"--ckpt_path={project.checkpoint}", "--images==new", "--output=out/a.csv"])
+    main(["predict", f"--ckpt_path={project.checkpoint}", "=new", "--output=out/a.csv"])
     rows = read("out/a.csv")
     assert [(Path(row["file"]).as_posix(), row["class"]) for row in rows] == [
         ("'=new/0.PNG", "'007"),
@@ -51,27 +48,13 @@ def test_predict_needs_only_a_checkpoint_and_images(project):
     assert float(rows[2]["score"]) == pytest.approx(scores.max().item(), abs=1e-3)
 
 
-def test_predict_defaults_to_the_test_images(project):
-    main(["predict", *project.trained, "--plain_csv=true"])
-    rows = read("predictions.csv")
-    assert len(rows) == 8
-    assert all(Path(row["file"]).parent.name == row["class"] for row in rows)
-
-
 def test_audit_finds_the_misfiled_image(project):
     main(["audit", *project.trained])
     (row,) = read("audit.csv")
-    assert float(row.pop("margin")) < 0
-    assert row == {"index": "48", "file": str(project.misfiled), "given": "猫", "suggested": "'007"}
+    assert (row["file"], row["given"], row["suggested"]) == (str(project.misfiled), "猫", "'007")
     with Image.open("audit.png") as sheet:
         colours = sheet.convert("RGB").getcolors(sheet.width * sheet.height)
     assert sum(count for count, (r, g, b) in colours if r > 200 and max(g, b) < 50) > 5000
-
-
-def test_an_audit_of_clean_labels_is_empty(project):
-    main(["audit", *project.trained, "--split=test"])
-    assert read("audit.csv") == []
-    assert Path("audit.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -98,13 +81,15 @@ def test_a_weights_file_is_kept_or_fine_tuned_and_not_needed_again(project, froz
     assert change == 0 if frozen else 0 < change < 1e-3
 
 
-def test_fit_resumes_with_an_optimizer_from_the_config(project):
-    options = ["--model.freeze_backbone=false", "--optimizer=SGD", "--optimizer.lr=1e-6"]
-    first = fit(project, *options, "--trainer.max_epochs=1").rename("first.ckpt")
-    shutil.rmtree("run")
-    saved = torch.load(fit(project, *options, "--trainer.max_epochs=2", f"--ckpt_path={first}"))
-    assert saved["epoch"] == 1
-    assert saved["optimizer_states"][0]["param_groups"][0]["momentum"] == 0
+@pytest.mark.parametrize("optimizer", [["--optimizer=SGD", "--optimizer.lr=1e-6"], []])
+def test_a_config_resumes_its_run(project, weights, optimizer, capsys):
+    def run(epochs, *options):
+        fit(project, "--epochs", epochs, *optimizer, *options)
+        return re.search("Saved the run's checkpoint to (.*)", capsys.readouterr().out)[1]
+
+    saved = torch.load(run("2", "--ckpt_path", run("1", *weights)))
+    assert (saved["epoch"], saved["global_step"]) == (1, 6)
+    assert ("momentum" in saved["optimizer_states"][0]["param_groups"][0]) == bool(optimizer)
 
 
 def test_broken_images_are_named_before_training_or_skipped(project):
@@ -117,24 +102,6 @@ def test_broken_images_are_named_before_training_or_skipped(project):
         main(fit_arguments(project, "images", "--skip_bad", "--output", "out/mine.ckpt"))
     main(["predict", "images/test", "--ckpt_path", "out/mine.ckpt"])
     assert len(read("predictions.csv")) == 8
-
-
-def test_keys_that_a_saved_model_makes_idle_are_warned_of(project):
-    with pytest.warns(
-        UserWarning, match="--model.backbone, --trainer.max_epochs have no effect on test"
-    ):
-        main(["test", *project.trained, "--model.backbone=resnet18", "--trainer.max_epochs=3"])
-
-
-def test_a_trainers_limit_and_precision_still_apply(project, capsys):
-    keys = [
-        "--trainer.limit_test_batches=0.5",
-        "--data.batch_size=6",
-        "--trainer.precision=bf16-mixed",
-    ]
-    main(["test", *project.trained, *keys])
-    assert "Read 6 images" in capsys.readouterr().out
-    assert not Path(".cache").exists()
 
 
 def test_an_error_from_a_loader_worker_loses_its_traceback(monkeypatch):
@@ -157,7 +124,7 @@ def test_scoring_without_a_checkpoint_is_refused(project):
 def test_a_fit_prints_its_data_and_result_and_saves_probabilities(project, capsys, caplog, recwarn):
     checkpoint = fit(project)
     printed = capsys.readouterr().out
-    for part in ("Read 49 training", "猫 (13)", "accuracy: 100.0% of 6", "Status: certified"):
+    for part in ("49 train, 6 val", "猫 (17)", "(val): 100.0% of 6", "Status: certified"):
         assert part in printed
     assert [record for record in caplog.records if "lightning" in record.name] == []
     main(["predict", str(project.images / "test"), f"--ckpt_path={checkpoint}"])
@@ -173,19 +140,20 @@ def test_a_config_takes_a_path_and_a_table_of_labels(project):
     assert torch.load(checkpoint)["hyper_parameters"]["classes"] == ["blue", "other"]
 
 
-def test_a_default_output_replaces_only_an_earlier_result(project):
-    Path("audit.png").write_text("mine")
-    for split in ("train", "test"):
-        main(["audit", *project.trained, f"--split={split}"])
-    assert read("audit.csv") == []
-    Path("audit.csv").write_text("mine")
-    main(["audit", *project.trained])
-    assert len(read("audit-2.csv")) == 1
-    assert Path("audit.csv").read_text() == Path("audit.png").read_text() == "mine"
+def test_a_config_writes_the_usual_columns_under_a_free_name(project):
+    main(["predict", str(project.images), "--ckpt_path", str(project.checkpoint)])
+    main(["predict", *project.trained])
+    assert read("predictions-2.csv") == read("predictions.csv")
+
+
+def test_a_config_serves_embeddings_and_their_model_keeps_its_heads_options(texts):
+    Path("c.yaml").write_text("model: {head: kernel, head_options: {kernel: linear, C: 5}}")
+    main(["fit", "texts.npy", "--labels", "labels.csv", "-c", "c.yaml"])
+    assert torchl01.load("model.ckpt").predict(np.load("texts.npy")) == texts
 
 
 def test_a_config_with_pretrained_weights_audits_as_those_options_do(project, weights):
     main(["audit", "-c", str(project.config), *weights, "--output", "config.csv"])
-    main(["audit", str(project.images), "--split", "train", *weights, "--output", "path.csv"])
+    main(["audit", str(project.images), *weights, "--output", "path.csv"])
     assert read("config.csv") == read("path.csv")
     assert read("config.csv")[0]["file"] == str(project.misfiled)

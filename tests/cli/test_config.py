@@ -1,37 +1,55 @@
+import json
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
-from torchl01.cli import arguments, main
-from torchl01.cli.train import TrainingCLI
+from torchl01.cli import arguments, main, training
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 
 
-def training_cli(args):
-    return TrainingCLI(arguments.parse("fit", "train", args))
+def options_of(*args):
+    return arguments.parse("fit", "train", list(args))
 
 
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
-def test_every_shipped_config_builds_its_model_and_trainer(config):
-    offline = ["--model.weights=null", "--model.classes=[a,b]", "--trainer.accelerator=cpu"]
-    cli = training_cli(["-c", str(config), *offline])
-    written = yaml.safe_load(config.read_text())
-    assert cli.model.hparams.backbone == written["model"]["backbone"]
-    assert cli.data.options.source == written["data"]["source"]
+def test_every_shipped_config_fills_in_the_options_and_builds_its_trainer(config):
+    options, written = (
+        options_of("-c", str(config), "--device=cpu"),
+        yaml.safe_load(config.read_text()),
+    )
+    for key, value in (written["model"] | written["data"]).items():
+        assert str(getattr(options, key)) == str(value)
+    assert options.trains == ("max_epochs" in written["trainer"])
+    if options.trains:
+        trainer = training._trainer(options, torch.device("cpu"), [], clips=False)
+        assert trainer.max_epochs == written["trainer"]["max_epochs"]
+        assert trainer.strategy.root_device.type == "cpu"
 
 
-def test_the_digits_config_runs_with_no_download():
-    (config,) = (path for path in CONFIGS if path.stem == "digits")
+def test_the_digits_config_trains_with_no_download_and_validates_on_the_same_rows(capsys):
     quick = ["--model.backbone=squeezenet1_1", "--trainer.max_steps=1", "--refit.max_rows=100"]
-    main(["fit", "-c", str(config), *quick])
-    assert Path("runs/digits/version_0/checkpoints/model.ckpt").exists()
+    main(["fit", "-c", "digits", *quick])
+    (printed,) = re.findall(r"accuracy (\(val\): .*)", capsys.readouterr().out)
+    for model in "model.ckpt", "runs/digits/version_0/checkpoints/model.ckpt":
+        main(["validate", "-c", "runs/digits/version_0/config.yaml", "--ckpt_path", model])
+        assert printed in capsys.readouterr().out
 
 
-def test_a_saved_config_keeps_odd_class_names(project):
-    saved = project.checkpoint.parents[1] / "config.yaml"
-    assert training_cli(["-c", str(saved)]).config.model.classes == project.classes
+def test_an_empty_config_changes_no_option():
+    Path("config.yaml").write_text("data: {augment: true, root: photos}")
+    assert replace(options_of("-c", "config.yaml"), root=Path("data")) == options_of("photos")
+
+
+def test_a_printed_config_keeps_odd_class_names(project, capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", f"--model.classes={json.dumps(project.classes)}", "--print_config"])
+    Path("mine.yaml").write_text(capsys.readouterr().out, "utf-8")
+    assert options_of("-c", "mine.yaml").classes == project.classes
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
@@ -50,11 +68,14 @@ def test_a_config_is_read_as_windows_saves_it(encoding, capsys):
         (b"trainr: {max_epochs: 1}", "trainr"),
         (b"model: {classes: [a, b], head_options: {c: 1}}", "key 'c'.*takes C"),
         (b"data: {source: imagenet}", "data.source"),
-        (b"data:\n  batch_size:", "data.batch_size has no value"),
+        (b"data:\n  noise:", "data.noise has no value"),
+        (b"data: {noise: 30}", "data.noise must be between"),
+        (b"data: {val_fraction: 30}", "data.val_fraction must be in"),
+        (b"model: {weights: null}", "nothing trains it"),
         ("data:\n  noise:\xa00.3".encode(), "line 2 has a no-break space"),
         (b"", "config.yaml: it holds no settings"),
         (b"data: {noise: 0.3}\ndata: {seed: 1}", "config.yaml: line 2 repeats the key 'data'"),
-        (b"data:\n  root: caf\xe9", "config.yaml: line 2 is not valid UTF-8"),
+        (b"data:\n  root: caf\xe9", "line 2 of config.yaml is not valid utf-8"),
         (b"data:\n\troot: a", r"(?s)config.yaml: .*line 2"),
     ],
 )
@@ -66,36 +87,11 @@ def test_a_mistake_in_a_config_is_named(text, message):
 
 @pytest.mark.parametrize("name", ["digits", "digits.yaml", "configs/digits.yaml"])
 def test_a_shipped_config_is_found_by_name_from_any_folder(name):
-    assert training_cli(["-c", name]).config.data.source == "digits"
-
-
-def test_a_thousand_epochs_from_scratch_come_with_a_warning(project):
-    with pytest.warns(UserWarning, match="untrained squeezenet1_1 for 1000 epochs.*fit PATH"):
-        training_cli([f"--data.root={project.images}", "--model.backbone=squeezenet1_1"])
-
-
-OFFLINE = ["--weights=null", "--model.classes=[a,b]", "--device=cpu"]
+    assert options_of("-c", name).source == "digits"
 
 
 @pytest.mark.parametrize("first", [True, False])
-def test_an_option_overrides_a_config_wherever_it_stands(first):
-    option, config = ["--backbone", "squeezenet1_1"], ["-c", "folder-ddp"]
-    cli = training_cli([*(option + config if first else config + option), *OFFLINE])
-    assert cli.model.hparams.backbone == "squeezenet1_1"
-    assert cli.trainer.strategy.root_device.type == "cpu"
-
-
-@pytest.mark.parametrize(
-    ("args", "message"),
-    [
-        (["--data.noise=0.1", "-c", "digits"], "--data.noise is overridden by a config"),
-        (["-c", "digits", "--backbone=squeezenet1_1"], "random weights.*--weights DEFAULT"),
-        (
-            ["-c", "digits", "--model.freeze_backbone=true", "--trainer.max_epochs=9"],
-            "--trainer.max_epochs has no effect while the backbone is frozen",
-        ),
-    ],
-)
-def test_no_option_is_dropped_in_silence(args, message):
-    with pytest.warns(UserWarning, match=message):
-        training_cli(args)
+def test_options_and_keys_override_a_config_wherever_they_stand(first):
+    own, config = ["--backbone", "resnet50", "--data.noise", "0.1"], ["-c", "digits"]
+    options = options_of(*(own + config if first else config + own))
+    assert (options.backbone, options.weights, options.noise) == ("resnet50", "DEFAULT", 0.1)

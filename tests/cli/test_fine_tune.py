@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 import torch
 
-from torchl01.cli import fine_tune, main
+from torchl01.cli import main, training
 from torchl01.vision.classifier import ImageClassifier
 from torchl01.vision.fine_tuning import FineTuner
 
@@ -25,7 +25,8 @@ def test_it_trains_the_backbone_and_writes_the_usual_kind_of_model(project, weig
     printed = capsys.readouterr().out
     assert "before fine-tuning (val)" in printed and printed.count("Status: certified") == 2
     frozen, tuned = saved("frozen.ckpt"), saved("model.ckpt")
-    assert frozen.keys() == tuned.keys() and frozen["hyper_parameters"] == tuned["hyper_parameters"]
+    assert frozen.keys() == tuned.keys()
+    assert frozen["hyper_parameters"] == tuned["hyper_parameters"] | {"freeze_backbone": True}
     first = "backbone.features.0.weight"
     assert not torch.equal(frozen["state_dict"][first], tuned["state_dict"][first])
     main(["test", str(project.images), "--ckpt_path", "model.ckpt"])
@@ -58,6 +59,9 @@ def test_the_same_command_resumes_an_interrupted_run_and_no_other_does(project, 
     printed = capsys.readouterr().out
     assert "Resuming an interrupted run after epoch 2" in printed and not unfinished()
     assert "Held-out accuracy:" not in printed  # Its own rows cannot measure a fine-tuned model.
+    for verb in "fit", "audit":
+        main([verb, command[1], "--ckpt_path", "model.ckpt"])
+        assert "Held-out accuracy" not in capsys.readouterr().out
 
 
 def test_options_that_cannot_act_are_refused(project, texts):
@@ -72,5 +76,5 @@ def test_options_that_cannot_act_are_refused(project, texts):
 
 def test_every_gpu_is_used_unless_one_is_named():
     with mock.patch("torch.cuda.device_count", return_value=4):
-        assert fine_tune.placement(torch.device("cuda"), every_gpu=True)["devices"] == -1
-        assert fine_tune.placement(torch.device("cuda:2"), every_gpu=False)["devices"] == [2]
+        assert training.placement(torch.device("cuda"), every_gpu=True)["devices"] == -1
+        assert training.placement(torch.device("cuda:2"), every_gpu=False)["devices"] == [2]

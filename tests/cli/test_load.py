@@ -67,3 +67,15 @@ def test_the_first_format_of_embeddings_opens():
     np.save("x.npy", blobs(columns=model.head.in_features)[0])
     _, chances = predicted("x.npy", HERE / "embeddings-format-1.ckpt")
     torch.testing.assert_close(model.predict_proba(np.load("x.npy")), chances, atol=1e-5, rtol=0)
+
+
+def test_values_that_float32_would_join_stay_apart():
+    labels = ["early", "late"] * 30
+    frame = pandas.DataFrame({"at": [1700000000, 1700000007] * 30, "b": np.sin(np.arange(60))})
+    frame.assign(label=labels, at=frame["at"] + np.arange(60) % 4 // 2).to_csv("t.csv", index=False)
+    main(["fit", "t.csv"])
+    main(["export", "model.ckpt", "--output", "model.pt2"])
+    exported = torch.export.load("model.pt2").module()(torch.tensor(frame.to_numpy()))
+    assert exported.argmax(1).tolist() == [0, 1] * 30
+    assert torchl01.load("model.ckpt").predict(frame) == labels
+    assert [row["class"] for row in predicted("t.csv", "model.ckpt")[0]] == labels

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import signal
 from pathlib import Path
 from unittest import mock
 
@@ -46,6 +47,16 @@ def test_a_failed_write_leaves_the_earlier_file(texts, name, fault):
     ):
         main(command)
     assert (Path(name).read_bytes(), set(os.listdir())) == (before, files)
+
+
+def test_sigterm_during_a_write_leaves_nothing(texts):
+    files, handler = set(os.listdir()), signal.getsignal(signal.SIGTERM)
+    with (
+        mock.patch("os.fsync", lambda _: signal.raise_signal(signal.SIGTERM)),
+        pytest.raises(SystemExit, match="143"),
+    ):
+        main(["fit", *DATA])
+    assert (set(os.listdir()), signal.getsignal(signal.SIGTERM)) == (files, handler)
 
 
 @pytest.mark.parametrize("links", [os.link, PermissionError()], ids=["links", "no links"])

@@ -23,7 +23,7 @@ TEXTS = ["texts.npy", "--labels", "labels.csv"]
 
 
 def test_an_audit_of_embeddings_is_that_of_audit_labels(texts, capsys):
-    main(["audit", *TEXTS, "--output", "found.csv", "--plain-csv"])
+    main(["audit", *TEXTS, "--output", "found.csv", "--plain_csv"])
     expected = audit_labels(np.load("texts.npy"), [row["Label"] for row in read_csv("labels.csv")])
     rows = read_csv("found.csv")
     assert [int(row["index"]) for row in rows] == expected.index.tolist()
@@ -109,7 +109,7 @@ def test_a_folder_is_audited_and_its_features_are_cached(project, weights, capsy
 def test_an_audit_inside_the_folder_adds_nothing_to_the_data(project, weights, capsys, monkeypatch):
     shutil.copytree(project.images / "train", "images")
     monkeypatch.chdir("images")
-    main(["audit", "--plain_csv", ".", "--output=results/audit.csv", *weights])
+    main(["audit", ".", "--plain_csv", "--output=results/audit.csv", *weights])
     main(["fit", ".", *weights])
     main(["fit", ".", "--ckpt_path=model.ckpt", "--head=linear"])
     assert capsys.readouterr().out.count("Read 49 images") == 3
@@ -124,16 +124,14 @@ def test_a_damaged_cache_only_warns(project, weights):
     assert read_csv("audit-2.csv") == read_csv("audit.csv")
 
 
-def test_a_model_of_images_serves_both_forms_of_the_commands_and_python(project, weights, capsys):
-    main(["fit", str(project.images), *weights, "--model.head=linear"])
+def test_a_model_of_images_serves_the_commands_and_python(project, weights, capsys):
+    main(["fit", str(project.images), *weights])
     printed = capsys.readouterr().out
     assert "Held-out accuracy (test): 100.0% of 8" in printed
     following = shlex.split(re.search("Next: torchl01 (.*)", printed)[1])
     main([str(project.images / "test") if word == "NEW_IMAGES" else word for word in following])
-    main(["predict", "-c", str(project.config), "--ckpt_path=model.ckpt", "--output=config.csv"])
     model = ImageClassifier.load_from_checkpoint("model.ckpt", weights_only=True).eval()
-    for row, old in zip(read_csv("predictions.csv"), read_csv("config.csv"), strict=True):
-        assert (row["file"], row["class"]) == (old["file"], old["class"])
+    for row in read_csv("predictions.csv"):
         features = model.backbone(model.preprocess(Image.open(row["file"]))[None])
         likeliest = model.head.predict_proba(features).max().item()
         assert float(row["probability"]) == pytest.approx(likeliest, abs=1e-4)
@@ -153,7 +151,7 @@ def test_all_that_is_wrong_with_the_files_is_told_at_once(project, weights):
     with pytest.raises(SystemExit, match=told):
         main(command)
     with pytest.warns(UserWarning, match=told):
-        main([*command, "--skip-bad"])
+        main([*command, "--skip_bad"])
     assert torch.load("model.ckpt")["hyper_parameters"]["classes"] == project.classes
 
 
@@ -185,7 +183,8 @@ def test_no_file_is_lost_that_was_not_named(texts):
         (["audit", *TEXTS, "--device", "abacus"], "cannot use the device abacus"),
         (["audit", "texts.npy", "--lables", "a"], "did you mean --labels"),
         (["audit", "--labels", "labels.csv"], "needs a PATH"),
-        (["fit", *TEXTS, "--trainer.max_steps", "3"], "add -c CONFIG"),
+        (["fit", *TEXTS, "--trainer.max_steps", "3"], "holds embeddings"),
+        (["fit", *TEXTS, "--skip-bad"], "did you mean --skip_bad"),
         (["predict", "texts.npy"], "--ckpt_path"),
     ],
 )
@@ -216,7 +215,7 @@ def test_help_fits_a_screen(command, capsys, monkeypatch):
 
 def test_the_full_help_has_every_option_and_key(capsys):
     with pytest.raises(SystemExit, match="0"):
-        main(["fit", "--help-all"])
+        main(["fit", "--help_all"])
     assert {"--encoding", "--trainer.max_epochs"} <= set(capsys.readouterr().out.split())
 
 

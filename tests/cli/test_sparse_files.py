@@ -39,7 +39,7 @@ def test_a_libsvm_file_is_known_by_its_lines(name, content, tmp_path):
     assert read.features.to_dense().tolist() == [[0, 0.5, 0, 2], [0, 0, 0.1, 0], [0, 0, 0, -4]]
 
 
-@pytest.mark.parametrize("content", ["1,2 1:1\n", "1 2:1 1:1\n", "cat 1:1\n", ""])
+@pytest.mark.parametrize("content", ["1,2 1:1\n", "1 2:1 2:1\n", "cat 1:1\n", ""])
 def test_a_bad_libsvm_file_is_refused(content, tmp_path):
     (tmp_path / "bad.libsvm").write_text(content)
     with pytest.raises(ValueError, match="LIBSVM's format|no rows"):

@@ -153,6 +153,37 @@ def test_label_studios_texts_are_read_and_several_choices_refused(form):
         read_embeddings(label_studio(form, data, [CLASSES, *choices[1:]]), Reading())
 
 
+@pytest.mark.parametrize("imported", ["category", "label", "kind"])
+def test_label_studios_choices_come_before_what_was_imported(imported):
+    data = [{"text": f"day {row}", imported: "ab"[row % 2]} for row in range(9)]
+    choices = [[each] for each in LABELS]
+    assert read_embeddings(label_studio("JSON", data, choices), Reading()).labels == LABELS
+    if imported != "kind":
+        with pytest.raises(ValueError, match=f"could be under '{imported}', 'kind'"):
+            read_embeddings(label_studio("CSV", data, choices), Reading())
+
+
+@pytest.mark.parametrize(
+    ("asked", "expected"),
+    [
+        ([{"label": name} for name in CLASSES], ["cat", "", ""]),
+        ([{"label": "cat"}] * 3, ["cat", "not cat", ""]),
+        ([{"accept": [name]} for name in CLASSES], ["cat", "", ""]),
+    ],
+)
+def test_only_what_prodigy_accepted_has_its_label(asked, expected):
+    pairs = zip(asked, ["accept", "reject", "ignore"], strict=True)
+    tasks = [{"text": answer, **each, "answer": answer} for each, answer in pairs]
+    Path("a.jsonl").write_text("\n".join(map(json.dumps, tasks)))
+    assert read_embeddings(Path("a.jsonl"), Reading()).labels == expected
+
+
+def test_doccanos_joined_labels_are_multi_label():
+    write_csv("all.csv", [["id", "text", "Comments", "label"], [1, "a text", "[]", "cat#dog"]])
+    with pytest.raises(ValueError, match="multi-label.*line 2"):
+        read_embeddings(Path("all.csv"), Reading())
+
+
 def test_a_name_with_invisible_marks_is_found():
     names = ["a \u200e1.png", " b.png", "c.png"]
     paint(*(f"photos/{name}" for name in names))
@@ -242,6 +273,21 @@ def test_a_folder_of_shards_holds_images_and_splits(name):
     assert [picture_of(rows, row).getpixel((0, 0))[0] for row in (0, 3, 6)] == [0, 1, 2]
 
 
+def test_each_shard_names_its_own_classes():
+    shards = {
+        "train": (CLASSES, 0),
+        "test_matched": (CLASSES[1:], 0),
+        "unsupervised": (CLASSES, -1),
+    }
+    for split, (names, code) in shards.items():
+        columns = {"x": VECTORS[:1].tolist(), "label": [code]}
+        write_parquet(
+            f"set/{split}-00000-of-00001.parquet", columns, label=NAMED | {"names": names}
+        )
+    rows = read_embeddings(Path("set"), Reading())
+    assert (rows.labels, rows.splits) == (["cat", "dog", ""], ["train", "test", "unlabelled"])
+
+
 def test_two_data_sets_in_a_folder_are_not_joined():
     for name in "english", "french":
         write_parquet(
@@ -283,10 +329,9 @@ def test_arrays_of_either_major_numpy_open(module):
     assert read_embeddings(Path("a.pt"), Reading()).labels[:3] == ["0", "1", "2"]
 
 
-@pytest.mark.parametrize("depth", [40, 5000])
-def test_deep_nesting_is_refused(depth):
-    Path("a.jsonl").write_text('{"label":' + "[" * depth + "]" * depth + "}")
-    with pytest.raises(ValueError, match="nested more than 32 deep"):
+def test_deep_nesting_is_refused():
+    Path("a.jsonl").write_text('{"label":' + "[" * 10**6 + "]" * 10**6 + "}")
+    with pytest.raises(ValueError, match="nested too deeply"):
         read_embeddings(Path("a.jsonl"), Reading())
 
 

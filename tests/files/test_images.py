@@ -88,10 +88,10 @@ def test_flat_splits_take_the_tables_beside_them():
     assert read(root="data/train") == (["train a", "train b"], {})
 
 
-def test_unnamed_splits_are_remarked_on():
+def test_folders_that_may_be_unnamed_splits_are_reported():
     make(*(f"{part}/{name}/1.png" for part in "AB" for name in ("cat", "dog")))
-    with pytest.warns(UserWarning, match="A, B are taken for the classes, though each holds cat"):
-        assert read()[0] == ["train A"] * 2 + ["train B"] * 2
+    found, problems = read()
+    assert (found, list(problems.values())) == (["train A"] * 2 + ["train B"] * 2, [["A, B"]])
 
 
 @pytest.mark.parametrize(
@@ -154,10 +154,12 @@ def test_a_folder_of_splits_is_no_class():
     assert list(problems.values()) == [[str(Path("data", name)) for name in ("test", "all")]]
 
 
-def test_a_table_beside_class_folders_is_mentioned():
-    make("train/0/1.png", "train/1/2.png", train="file,label\n1.png,a\n2.png,b")
-    with pytest.warns(UserWarning, match="train.csv instead, give --labels"):
-        assert read()[0] == ["train 0", "train 1"]
+@pytest.mark.parametrize(("labels", "problems"), [("aab", 0), ("abb", 1)])
+def test_a_table_beside_class_folders_must_agree_with_them(labels, problems):
+    table = "file,label\n" + "".join(f"{n}.png,{label}\n" for n, label in enumerate(labels))
+    make("train/0/0.png", "train/0/1.png", "train/1/2.png", train=table)
+    found, reported = read()
+    assert (found, len(reported)) == (["train 0", "train 0", "train 1"], problems)
 
 
 def test_one_table_may_label_every_split():

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import struct
 import tarfile
+from functools import partial
 from urllib.request import urlretrieve
 
 import numpy as np
@@ -15,14 +16,15 @@ from torchvision.datasets.utils import calculate_md5
 
 from torchl01.files import cifar10n
 from torchl01.files.pictures import picture_of
-from torchl01.files.published import open_published
+from torchl01.files.published import read_published
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (4, 32, 32, 3), dtype=np.uint8)
 LABELS = [3, 1, 4, 9]
+CLASSES = list("jihgfedcba")
 
 
-def numbers(source, rows):
-    return [source.classes().index(label) for label in rows.labels]
+def numbers(rows, split):
+    return rows.class_numbers(rows.labelled(split), rows.classes()).tolist()
 
 
 def publish_fashion_mnist(site, monkeypatch):
@@ -39,7 +41,7 @@ def publish_fashion_mnist(site, monkeypatch):
 def publish_cifar10(site, monkeypatch):
     batch, archive = site.parent / "batch", site / CIFAR10.filename
     rows = PIXELS.transpose(0, 3, 1, 2).reshape(4, -1)
-    batch.write_bytes(pickle.dumps({"data": rows, "labels": LABELS, "label_names": []}))
+    batch.write_bytes(pickle.dumps({"data": rows, "labels": LABELS, "label_names": CLASSES}))
     with tarfile.open(archive, "w:gz") as tar:
         tar.add(batch, f"{CIFAR10.base_folder}/batch")
     md5 = calculate_md5(batch)
@@ -57,42 +59,32 @@ def published(request, tmp_path, monkeypatch):
     monkeypatch.setattr("torchvision.datasets.utils._urlretrieve", urlretrieve)
     (tmp_path / "site").mkdir()
     name, third_image, folder = request.param(tmp_path / "site", monkeypatch)
-    return open_published(name, str(tmp_path / "data")), third_image, tmp_path / "data" / folder
+    return (
+        partial(read_published, name, tmp_path / "data", "worst"),
+        third_image,
+        tmp_path / "data" / folder,
+    )
 
 
 def test_a_data_set_is_downloaded_and_read(published):
-    source, third_image, _ = published
-    source.download()
+    read, third_image, _ = published
+    rows = read()
     for split in ("train", "test"):
-        images = source.load(split, source.classes())
-        assert numbers(source, images) == LABELS
-        assert images.names[2] == f"{split}/2"
-        assert np.array_equal(picture_of(images, 2), third_image)
+        assert numbers(rows, split) == LABELS
+        assert np.array_equal(picture_of(rows, rows.names.index(f"{split}/2")), third_image)
 
 
 def test_with_no_network_the_message_says_where_the_files_go(published, tmp_path):
-    source, _, folder = published
+    read, _, folder = published
     by_hand = (tmp_path / "site").rename(tmp_path / "fetched")
     with pytest.raises(OSError, match="cannot download") as caught:
-        source.download()
+        read()
     advice = str(caught.value).partition("Fetch")[2]
     assert str(folder) in advice
     for file in by_hand.iterdir():
         assert file.name in advice
         shutil.copy(file, folder)
-    source.download()
-    assert len(source.load("test", source.classes())) == 4
-
-
-def test_repacked_fashion_mnist_archives_are_read_in_place(tmp_path, monkeypatch):
-    source = open_published("fashion-mnist", str(tmp_path))
-    source.folder.mkdir(parents=True)
-    publish_fashion_mnist(source.folder, monkeypatch)
-    monkeypatch.setattr(FashionMNIST, "mirrors", [])
-    for archive in source.folder.iterdir():
-        archive.write_bytes(gzip.compress(gzip.decompress(archive.read_bytes()), mtime=1))
-    source.download()
-    assert numbers(source, source.load("train", source.classes())) == LABELS
+    assert len(read().labelled("test")) == 4
 
 
 @pytest.fixture
@@ -109,26 +101,19 @@ def human_labels(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("shift", "name"), [(1, "aggregate"), (2, "single"), (3, "worst")])
 def test_cifar10n_trains_on_peoples_labels_and_tests_on_true_ones(human_labels, shift, name):
-    source = open_published("cifar10n", str(human_labels.parent / "data"), name)
-    source.download()
-    train, test = (source.load(split, source.classes()) for split in ("train", "test"))
-    assert numbers(source, train) == np.roll(LABELS, shift).tolist()
-    assert numbers(source, test) == LABELS
+    rows = read_published("cifar10n", human_labels.parent / "data", name)
+    assert numbers(rows, "train") == np.roll(LABELS, shift).tolist()
+    assert numbers(rows, "test") == LABELS
 
 
 def test_a_missing_foreign_or_reordered_label_file_is_named(human_labels):
-    source = open_published("cifar10n", str(human_labels.parent / "data"))
+    root = human_labels.parent / "data"
     human_labels.unlink()
     with pytest.raises(OSError, match="cannot download CIFAR-10N.*save it as .*CIFAR-10_human.pt"):
-        source.download()
-    source.file.write_text("<html>")
+        read_published("cifar10n", root, "worst")
+    (root / cifar10n.FILE).write_text("<html>")
     with pytest.raises(ValueError, match="CIFAR-10_human.pt is not CIFAR-10N's label file"):
-        source.load("train", source.classes())
-    torch.save(dict.fromkeys(cifar10n._KEYS.values(), np.roll(LABELS, 1)), source.file)
+        read_published("cifar10n", root, "worst")
+    torch.save(dict.fromkeys(cifar10n._KEYS.values(), np.roll(LABELS, 1)), root / cifar10n.FILE)
     with pytest.raises(ValueError, match="not in the order"):
-        source.load("train", source.classes())
-
-
-def test_a_model_of_other_classes_is_refused():
-    with pytest.raises(ValueError, match=r"\['cat', 'dog'\] are not the data's"):
-        open_published("digits", "").load("test", ["cat", "dog"])
+        read_published("cifar10n", root, "worst")

@@ -140,7 +140,7 @@ def test_spellings_of_a_class_are_joined_unless_they_are_an_alphabet(tmp_path):
 )
 def test_a_code_page_is_guessed_aloud_or_given(tmp_path, encoding, names):
     data = "\n".join(["label", *names]).encode(encoding)
-    with pytest.warns(UserWarning, match=f"line 2 .* read as {encoding}.*--encoding"):
+    with pytest.warns(UserWarning, match="not UTF-8, and was read as .*--encoding"):
         assert labels(tmp_path, data, 2) == names
     assert labels(tmp_path, data, 2, encoding=encoding) == names
 
@@ -151,6 +151,7 @@ def test_a_code_page_is_guessed_aloud_or_given(tmp_path, encoding, names):
         ("", "is empty"),
         ("a,b,label\n", "a header and no rows"),
         ('a,label\n"1,234",x\n"5,678",y\n', "line 2 has '1,234'.*decimals or thousands"),
+        ("a;label\n1.200;x\n35;y\n", "line 2 has '1.200'.*decimals or thousands"),
         ("a,b,label\n1,2,x\n0,5,2,y\n", "line 3 .* has 4 cells and its header 3"),
         ('a,label\n1,"x\n2,y\n', "line 2 .* opens a quotation mark"),
         ("a,label,Label\n1,x,y\n", "could be under 'label', 'Label'"),
@@ -175,8 +176,7 @@ def test_every_bad_cell_is_listed(tmp_path):
 
 
 def test_labels_pair_by_position_and_must_be_as_many(tmp_path):
-    with pytest.warns(UserWarning, match="seems to have been sorted"):
-        assert labels(tmp_path, "index,label\n1,a\n0,b\n", 2) == ["a", "b"]
+    assert labels(tmp_path, "index,label\n70,a\n4,b\n", 2) == ["a", "b"]
     with pytest.raises(ValueError, match="has 2 labels and .*x.npy has 3 rows"):
         labels(tmp_path, "species\na\nb\n", 3)
 
@@ -198,8 +198,8 @@ def test_labels_never_pass_for_features_unnoticed(tmp_path):
         "x",
         "y",
     ]
-    with pytest.warns(UserWarning, match="'kind' repeats the labels"):
-        features(tmp_path, frame.to_csv(), labels=table)
+    assert features(tmp_path, frame.to_csv(), labels=table).columns == ["x", "y"]
+    assert features(tmp_path, frame.assign(label=list("abc") * 10).to_csv()).columns == ["x", "y"]
 
 
 def test_a_long_cell_is_read_and_the_csv_limit_is_left_as_it_was(tmp_path):

@@ -20,7 +20,7 @@ def test_noisy_held_out_rows_reject_a_cost_that_memorises():
     noisy, test = flipped(y, 0.3)[0], blobs(3000, 200, spread=0.25, seed=1)
     chosen = L01SVMHeadCV(200, 3, Cs=[1.0, 1000.0]).fit(x, noisy)
     assert chosen.selection.C == 1
-    assert {C for C, _ in chosen.selection.scores} == {1, 1000}
+    assert set(chosen.selection.scores) == {1, 1000}
     assert accuracy(chosen, *test) > accuracy(L01SVMHead(200, 3, 1000.0).fit(x, noisy), *test) + 0.1
 
 
@@ -36,7 +36,7 @@ def test_the_default_search_does_as_well_as_a_wide_grid(spread):
 @pytest.mark.parametrize("kind", [L01KernelHead, L01MKLHead])
 def test_kernel_heads_choose_among_costs_and_certify(kind):
     head = kind(6, 3, C=[1e-3, 8.0]).fit(*blobs(120, spread=1.0))
-    assert (head.selection.C, head.selection.steps, head.result.status) == (8, None, "certified")
+    assert (head.selection.C, head.result.status) == (8, "certified")
 
 
 @pytest.mark.parametrize("options", [{"Cs": []}, {"Cs": [1, 0]}, {"Cs": 3.0}, {"folds": 1}])

@@ -9,7 +9,7 @@ from tests.cli.conftest import isolated, project, weights  # noqa: F401
 from tests.cli.test_commands import fit_arguments
 from tests.helpers import read_csv as read
 from tests.test_docs import ROOT
-from torchl01.cli import fine_tune, main
+from torchl01.cli import main, training
 
 LAUNCHED = ROOT / "examples" / "distributed_fit.py"
 
@@ -20,7 +20,8 @@ def test_two_processes_fit_one_model(project):  # noqa: F811
     command = [sys.executable, "-m", "torchl01", *fit_arguments(project, *options, *ddp)]
     printed = subprocess.check_output(command, text=True, timeout=300)
     (checkpoint,) = re.findall("Saved the model to (.*)", printed)
-    main(["predict", "-c", "run/config.yaml", "--ckpt_path", checkpoint, "--plain_csv=true"])
+    assert printed.count("Status: certified") == 1
+    main(["predict", str(project.images / "test"), "--ckpt_path", checkpoint, "--plain_csv=true"])
     assert [row["class"] for row in read("predictions.csv")] == sorted(project.classes * 2)
 
 
@@ -30,8 +31,8 @@ def test_fine_tuning_in_spawned_ranks_returns_the_model_and_its_audit(
     monkeypatch,
     capsys,
 ):
-    spawned = {"accelerator": "cpu", "devices": 2, "strategy": fine_tune.SPAWNED_RANKS}
-    monkeypatch.setattr(fine_tune, "placement", lambda *_, **__: spawned)
+    spawned = {"accelerator": "cpu", "devices": 2, "strategy": training.SPAWNED_RANKS}
+    monkeypatch.setattr(training, "placement", lambda *_, **__: spawned)
     main(["fit", str(project.images), *weights, "--epochs", "2"])
     printed = capsys.readouterr().out
     assert "Status: certified" in printed and "Held-out accuracy (test): 100.0%" in printed

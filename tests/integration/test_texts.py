@@ -7,8 +7,10 @@ import lzma
 import shlex
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import onnxruntime
+import pandas
 import pytest
 import torch
 from sentence_transformers import SentenceTransformer
@@ -19,6 +21,7 @@ from tests.helpers import read_csv, spying_on
 from tests.integration.review import download, press
 from torchl01.backbones.text_encoder import DEFAULT, MULTILINGUAL, TextEncoder
 from torchl01.cli import main
+from torchl01.cli.text_embedding import default_encoder
 
 TOPICS = {
     "food": ("soup", "bread", "cheese", "rice", "cake", "salad", "pasta", "stew"),
@@ -111,14 +114,49 @@ def test_features_are_cached_by_text(capsys):
     ]
 
 
-def test_another_language_is_pointed_to_a_multilingual_model(recwarn):
-    main(["audit", "notes.csv"])
-    assert not [each for each in recwarn if "English" in str(each.message)]
-    write(
-        [(f"Wo finde ich heute noch etwas über {text.split()[-1]}", label) for text, label in ROWS]
+def test_another_language_gets_a_multilingual_model():
+    german = [f"Wo finde ich heute noch etwas über {text.split()[-1]}" for text, _ in ROWS]
+    with mock.patch.object(TextEncoder, "pretrained", side_effect=lambda name: name):
+        assert default_encoder([text for text, _ in ROWS]) is None
+        assert default_encoder(german) == MULTILINGUAL
+
+
+def test_a_subject_and_a_body_are_embedded_together():
+    frame = pandas.DataFrame(ROWS, columns=["subject", "label"])
+    frame["body"] = [f"Please answer my letter number {row % 7} before Friday" for row in range(96)]
+    frame.to_csv("notes.csv", index=False)
+    main(["fit", "notes.csv"])
+    main(["predict", "notes.csv", "--ckpt_path", "model.ckpt"])
+    written = [row["class"] for row in read_csv("predictions.csv")]
+    assert written == torchl01.load("model.ckpt").predict(frame) == list(frame["label"])
+
+
+@pytest.mark.parametrize(
+    ("file", "setting"),
+    [
+        ("sentence_bert_config.json", {"do_lower_case": True}),
+        ("sentence_bert_config.json", {"processing_kwargs": {"text": {"max_length": 5}}}),
+        ("config_sentence_transformers.json", {"truncate_dim": 64}),
+    ],
+)
+def test_a_backbones_own_settings_reach_the_saved_model_and_its_export(file, setting):
+    SentenceTransformer(DEFAULT, device="cpu").save("own")
+    for name, change in (file, setting), ("tokenizer_config.json", {"do_lower_case": False}):
+        path = Path("own", name)
+        path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    main(["fit", "notes.csv", "--backbone", "own"])
+    main(["export", "model.ckpt", "--output", "model.pt2"])
+    model, texts, entries = (
+        torchl01.load("model.ckpt"),
+        [text.upper() for text in NEW],
+        {"tokenizer.json": ""},
     )
-    with pytest.warns(UserWarning, match=rf"not to be English \(de\).*--backbone {MULTILINGUAL}"):
-        main(["audit", "notes.csv"])
+    theirs = model.head.predict_proba(SentenceTransformer("own", device="cpu").encode(texts))
+    program = torch.export.load("model.pt2", extra_files=entries).module()
+    encoded = Tokenizer.from_str(entries["tokenizer.json"]).encode_batch(texts)
+    ids, mask = [each.ids for each in encoded], [each.attention_mask for each in encoded]
+    for ours in model.predict_proba(texts), program(torch.tensor(ids), torch.tensor(mask)):
+        torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
 
 
 def test_a_folder_that_is_no_model_is_named():
@@ -127,8 +165,10 @@ def test_a_folder_that_is_no_model_is_named():
         main(["audit", "notes.csv", "--backbone", "empty"])
 
 
-def test_the_first_format_opens():
-    Path("old.ckpt").write_bytes(lzma.decompress(FORMAT_1.read_bytes()))
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens(version):
+    sample = FORMAT_1.with_name(f"texts-format-{version}.ckpt.xz")
+    Path("old.ckpt").write_bytes(lzma.decompress(sample.read_bytes()))
     assert torchl01.load("old.ckpt").predict(["a a", "b"]) == ["first", "second"]
 
 

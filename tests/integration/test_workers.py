@@ -22,7 +22,7 @@ def test_a_configs_spawned_workers_start_once_for_each_loader(tmp_path, monkeypa
             f"images/{number % 2}/{number}.png"
         )
     (tmp_path / "c.yaml").write_text(
-        "model: {backbone: squeezenet1_1, image_size: 24}\n"
+        "model: {backbone: squeezenet1_1, weights: null, image_size: 24}\n"
         "data: {root: images, num_workers: 1, val_fraction: 0}\n"
         "trainer: {max_epochs: 3, accelerator: cpu, logger: false}\n"
     )

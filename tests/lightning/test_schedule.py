@@ -109,9 +109,10 @@ def test_a_debugging_run_survives_rows_of_one_class():
 
 
 @pytest.mark.parametrize("stage", ["validate", "test", "predict"])
-def test_evaluation_never_fits_and_warns_of_an_unfitted_head(stage):
+def test_evaluation_never_fits_and_tells_of_an_unfitted_head(stage):
     model = toys.classifier()
-    with pytest.warns(UserWarning, match="not fitted"):
+    outcome = pytest.raises(RuntimeError, match="not fitted")
+    with outcome if stage == "predict" else pytest.warns(UserWarning, match="not fitted"):
         assert getattr(toys.trainer(), stage)(model, toys.held_out())
     assert not model.head.is_fitted
 

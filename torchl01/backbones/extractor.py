@@ -8,6 +8,7 @@ from torch import nn
 
 from torchl01.backbones import dinov2, torchvision_networks, torchvision_weights
 from torchl01.backbones.preprocess import Preprocess
+from torchl01.backbones.weights_file import hub_config
 
 RECIPE = tuple(field.name for field in dataclasses.fields(Preprocess))
 
@@ -49,7 +50,7 @@ def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -
     if name.startswith("timm/"):
         from torchl01.backbones import timm_networks
 
-        preprocess = _completed(timm_networks.default_preprocess(name), recipe)
+        preprocess = _completed(timm_networks.default_preprocess(name, weights), recipe)
         size = preprocess.image_size
         with torchvision_networks.explaining_bad_size(name, size):
             network = timm_networks.build(name, size)
@@ -59,6 +60,11 @@ def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -
         return Extractor(name=name, network=network, width=width, preprocess=preprocess)
 
     torchvision_networks.check_name(name)
+    if architecture := hub_config(weights).get("architecture"):
+        raise ValueError(
+            f"the config.json of {weights} says that they are timm's, with a preprocessing of "
+            f"their own: give --backbone timm/{architecture}"
+        )
     dino = name in dinov2.NAMES
     usual = dinov2.PREPROCESS if dino else torchvision_weights.default_preprocess(name, weights)
     preprocess = _completed(usual, recipe, "border" if dino else "squash")

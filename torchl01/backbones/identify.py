@@ -10,7 +10,7 @@ from torchvision import models
 
 from torchl01.backbones import dinov2, torchvision_networks
 from torchl01.backbones.torchvision_weights import fill
-from torchl01.backbones.weights_file import read_state
+from torchl01.backbones.weights_file import hub_config, read_state
 
 _TRIED = 16
 """The networks nearest in size. A replaced classifier moves the true one a few places."""
@@ -18,6 +18,8 @@ _TRIED = 16
 
 def identify(path: Path) -> str:
     """Name the network that a file of weights fits, trying those of about its size."""
+    if architecture := hub_config(str(path)).get("architecture"):
+        return f"timm/{architecture}"
     state = read_state(path)
     if dinov2.is_state(state):
         return dinov2.WITH_PATCHES

@@ -23,6 +23,8 @@ DEFAULT = "sentence-transformers/all-MiniLM-L6-v2"
 _DEFAULT_REVISION = "1110a243fdf4706b3f48f1d95db1a4f5529b4d41"
 MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 _TOKENISED_AT_ONCE = 2000
+_PROBES = ("  The CAFÉ's Film, 42!", "One two three. " * 200)
+"""Texts on which a lost setting shows, such as one for case, accents or length."""
 
 
 class TextEncoder:
@@ -46,7 +48,15 @@ class TextEncoder:
                 f"cannot load the text model {name}: {str(error).strip().splitlines()[0]} "
                 "--backbone takes the name of a model on Hugging Face, or the folder of one"
             ) from error
-        return cls(name, network)
+        encoder = cls(name, network)
+        if name != DEFAULT and not _agree(
+            cls.from_files(name, encoder.files)(_PROBES), encoder(_PROBES)
+        ):
+            raise ValueError(
+                f"{name} has a setting that sentence-transformers does not save, so a model fitted "
+                "on it would get other features when it is loaded: choose another --backbone"
+            )
+        return encoder
 
     @classmethod
     def from_files(cls, name: str, files: dict[str, Tensor]) -> "TextEncoder":
@@ -73,6 +83,11 @@ class TextEncoder:
         """The bytes of each file in the model's folder, as its own library saves it."""
         with tempfile.TemporaryDirectory() as folder, _quietly():
             self.network.save(folder, create_model_card=False)
+            if getattr(self.network[0], "do_lower_case", False):  # It reads this key, and drops it.
+                config = Path(folder, "sentence_bert_config.json")
+                config.write_text(
+                    json.dumps(json.loads(config.read_bytes()) | {"do_lower_case": True})
+                )
             paths = sorted(p for p in Path(folder).rglob("*") if p.is_file() and p.stat().st_size)
             return {
                 path.relative_to(folder).as_posix(): torch.frombuffer(
@@ -96,7 +111,9 @@ class TextEncoder:
     @property
     def max_tokens(self) -> int | None:
         """The length at which a text is cut, if there is one."""
-        limit = getattr(self.network, "max_seq_length", None)
+        given = getattr(self.network[0], "processing_kwargs", {})
+        limit = (given.get("common", {}) | given.get("text", {})).get("max_length")
+        limit = limit or getattr(self.network, "max_seq_length", None)
         return limit if isinstance(limit, int) else None
 
     def __call__(self, texts: Sequence[str], batch_size: int = 32) -> Tensor:
@@ -109,18 +126,28 @@ class TextEncoder:
     def standalone_tokenizer(self) -> Tokenizer:
         """Return a tokeniser that cuts and pads as the model does, and needs only its library."""
         own = self.network.tokenizer
-        if not hasattr(own, "backend_tokenizer") or self.network.default_prompt_name:
-            raise ValueError(
-                f"{self.name} cannot be exported, since its tokeniser alone does not prepare its "
-                "texts: serve it with torchl01.load"
+        if hasattr(own, "backend_tokenizer"):
+            tokenizer = Tokenizer.from_str(own.backend_tokenizer.to_str())
+            tokenizer.enable_padding(
+                direction=own.padding_side, pad_id=own.pad_token_id, pad_token=own.pad_token
             )
-        tokenizer = Tokenizer.from_str(own.backend_tokenizer.to_str())
-        tokenizer.enable_padding(
-            direction=own.padding_side, pad_id=own.pad_token_id, pad_token=own.pad_token
+            if self.max_tokens is not None:
+                tokenizer.enable_truncation(self.max_tokens, direction=own.truncation_side)
+            if _agree(self._by_tokenizer(tokenizer, _PROBES), self(_PROBES)):
+                return tokenizer
+        raise ValueError(
+            f"{self.name} cannot be exported, since its tokeniser alone does not prepare its "
+            "texts: serve it with torchl01.load"
         )
-        if self.max_tokens is not None:
-            tokenizer.enable_truncation(self.max_tokens, direction=own.truncation_side)
-        return tokenizer
+
+    @torch.no_grad()
+    def _by_tokenizer(self, tokenizer: Tokenizer, texts: Sequence[str]) -> Tensor:
+        encoded = tokenizer.encode_batch(list(texts))
+        tokens = {
+            "input_ids": torch.tensor([each.ids for each in encoded]),
+            "attention_mask": torch.tensor([each.attention_mask for each in encoded]),
+        }
+        return self.network(tokens)["sentence_embedding"][:, : self.width]
 
     def count_cut(self, texts: Sequence[str]) -> int:
         """Count the texts whose end the model does not read."""
@@ -132,6 +159,10 @@ class TextEncoder:
             tokens = self.network.tokenizer(part, truncation=True, max_length=limit + 1)
             count += sum(len(each) > limit for each in tokens["input_ids"])
         return count
+
+
+def _agree(one: Tensor, other: Tensor) -> bool:
+    return one.shape == other.shape and bool((one - other).norm() <= 1e-3 * other.norm())
 
 
 def _check_files(files: dict[str, Tensor]) -> None:

@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from torchl01.backbones.preprocess import Preprocess
-from torchl01.backbones.weights_file import read_state
+from torchl01.backbones.weights_file import hub_config, read_state
 from torchl01.extras import needs_extra
 
 with needs_extra("timm"):
@@ -55,9 +55,13 @@ def _config(name: str) -> Any:
     raise ValueError(f"timm has no network {own!r}{hint}")
 
 
-def default_preprocess(name: str) -> Preprocess:
-    """Return the preprocessing with which the network's default weights were trained."""
-    config = _config(name)
+def default_preprocess(name: str, weights: str | None) -> Preprocess:
+    """Return the preprocessing that a folder of weights states, or else the default one."""
+    stated = hub_config(weights).get("pretrained_cfg", {})
+    known = "input_size", "mean", "std", "crop_pct", "crop_mode", "interpolation"
+    config = dataclasses.replace(
+        _config(name), **{key: stated[key] for key in known if key in stated}
+    )
     channels, height, width = config.input_size
     if channels != 3 or height != width:
         raise ValueError(f"{name} takes inputs of {config.input_size}, not square RGB images")
@@ -85,10 +89,10 @@ def load(network: nn.Module, name: str, image_size: int, weights: str) -> None:
     source: dict[str, Any] = {}
     if weights != "DEFAULT":
         # timm loads strictly only if it has no classifier to drop, so that is dropped here.
-        last = _config(name).classifier or ()
-        dropped = tuple(f"{each}." for each in ([last] if isinstance(last, str) else last))
+        whole = timm.create_model(name.removeprefix("timm/")).state_dict()
+        dropped = whole.keys() - network.state_dict().keys()
         state = read_state(Path(weights).expanduser())
-        state = {key: value for key, value in state.items() if not key.startswith(dropped)}
+        state = {key: value for key, value in state.items() if key not in dropped}
         source = {"state_dict": state, "num_classes": 0, "label_offset": 0}
     try:
         loaded = build(name, image_size, pretrained=True, pretrained_cfg_overlay=source)

@@ -1,5 +1,6 @@
 """Reading a file of weights, without running any code that it may hold."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,20 @@ from torch.nn.modules.utils import consume_prefix_in_state_dict_if_present
 
 from torchl01.files.rows import require
 
+_HUB_FILES = ("model.safetensors", "pytorch_model.bin")
+
+
+def hub_config(weights: str | None) -> dict[str, Any]:
+    """Return the config.json of weights that are laid out as on Hugging Face, or nothing."""
+    path = Path(weights or "none").expanduser()
+    config = (path.parent if path.name in _HUB_FILES else path) / "config.json"
+    return json.loads(config.read_bytes()) if weights and config.is_file() else {}
+
 
 def read_state(path: Path) -> dict[str, Tensor]:
     """From torch.save, from safetensors, or from the folder of a Hugging Face model."""
     if require(path, "the weights file").is_dir():
-        inside = [path / "model.safetensors", path / "pytorch_model.bin"]
+        inside = [path / name for name in _HUB_FILES]
         if not (found := [each for each in inside if each.is_file()]):
             raise ValueError(f"{path} is a folder without {inside[0].name}: name the file")
         path = found[0]

@@ -1,17 +1,19 @@
 """The ``torchl01`` command."""
 
 import argparse
+import contextlib
 import importlib
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 
 import torch
 
 from torchl01.cli import arguments
 from torchl01.cli.notices import own_notices_only
-from torchl01.extras import needs_extra
 
 __all__ = ["main"]
 
@@ -31,7 +33,7 @@ def main(args: Sequence[str] | None = None) -> None:
     args = list(sys.argv[1:] if args is None else args)
     command = _parser().parse_args(args[:1]).command
     try:
-        with own_notices_only():
+        with own_notices_only(), _exiting_on_sigterm():
             _run(command, args[1:])
     except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
         if os.environ.get("TORCHL01_TRACEBACK"):
@@ -46,6 +48,16 @@ def main(args: Sequence[str] | None = None) -> None:
         sys.exit(f"torchl01 {command}: error: the device failed: {cause}. --device cpu avoids it")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+@contextlib.contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM unwind the stack as Ctrl-C does, so that no half-written file is left."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            stack.callback(signal.signal, signal.SIGTERM, before)
+        yield
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,14 +87,4 @@ def _run(command: str, args: list[str]) -> None:
     else:
         options = arguments.parse(command, summary, args)
     module = "evaluate" if command in ("test", "validate") else command
-    if options.config_args is not None:
-        with needs_extra("cli"):
-            import docstring_parser  # noqa: F401  (LightningCLI would miss it only later)
-            import jsonargparse  # noqa: F401
-
-            from torchl01.cli.config.adapter import apply_config
-        if command == "fit":
-            module = "train"
-        else:
-            options = apply_config(options, summary)
     importlib.import_module(f"torchl01.cli.{module}").run(options)

@@ -11,8 +11,7 @@ from torch import Tensor
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.printing import say
 from torchl01.data.folds import assign_folds, folds_needed
-from torchl01.files.review_columns import RANDOM
-from torchl01.files.rows import Rows
+from torchl01.files.rows import RANDOM, Rows
 
 
 @dataclass(frozen=True)
@@ -71,19 +70,17 @@ def near_chance(accuracy: float, chance: float, rows: int) -> bool:
 def cross_validate(fitter: Fitter, *, before_review: bool = False) -> Score | None:
     """Hold out one fifth of each class after another, until there are enough rows.
 
-    Copies are held out together and scored once. Returns None if no class has two rows that are
-    not copies.
+    Copies are held out together. Returns None if no class has two rows that are not copies.
     """
-    chosen, copies = torch.tensor(fitter.chosen), fitter.copies
-    counted = fitter.mask(copies.counted(fitter.chosen))
-    numbers = assign_folds(fitter.labels, _SETTINGS.folds, copies.groups(fitter.chosen))
+    chosen, groups = torch.tensor(fitter.chosen), fitter.copies.groups(fitter.chosen)
+    numbers = assign_folds(fitter.labels, _SETTINGS.folds, groups)
     wanted = max(_SETTINGS.held_out_rows, _SETTINGS.held_out_per_class * len(fitter.classes))
     scores = []
-    for number in range(folds_needed(int(counted.sum()), _SETTINGS.folds, wanted)):
+    for number in range(folds_needed(len(groups.unique()), _SETTINGS.folds, wanted)):
         if (held := numbers == number).any():
-            scored = chosen[held & counted].tolist()
+            scored = chosen[held].tolist()
             found = fitter.trial(scored, without=held, before_review=before_review)
-            scores.append(Score(scored, fitter.labels[held & counted], found))
+            scores.append(Score(scored, fitter.labels[held], found))
     return Score.joined(scores) if scores else None
 
 

@@ -6,14 +6,15 @@ import difflib
 import math
 import os
 import re
+from itertools import islice
 from pathlib import Path
 from typing import Any, NoReturn
 
 from torchl01.cli.config.shipped import shipped_configs
 from torchl01.cli.options import Options
+from torchl01.extras import needs_extra
 from torchl01.heads.registry import HEADS
 
-_SWITCHES = ("--skip_bad", "--case_sensitive", "--no_cache")
 _HELP = ("-h", "--help")
 _FULL_HELP = "--help_all"
 _PATH = (
@@ -21,19 +22,10 @@ _PATH = (
     "a table with a column of texts; or a file of embeddings:\n"
     ".npy, .npz, .pt, .safetensors, .csv or .parquet."
 )
-_WITHOUT_KEYS = (*_SWITCHES, "--label_column", "--encoding", "--device", "--spot_check")
-"""Options that no config has a key for. They serve beside a config as they do without one."""
-_CONFIG_KEYS = {
-    "--backbone": "--model.backbone",
-    "--weights": "--model.weights",
-    "--head": "--model.head",
-    "--image_size": "--model.image_size",
-    "--labels": "--data.labels",
-    "--batch_size": "--data.batch_size",
-    "--epochs": "--trainer.max_epochs",
-    "--lr": "--model.lr",
-}
-"""Options that a config has too. Either spelling serves in either form of a command."""
+_KEY = re.compile(
+    r"--(\w+\.[\w.]+\+?|model|data|refit|trainer|optimizer|lr_scheduler|seed_everything)"
+)
+"""An option that is a key of a config, and is followed by its value."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,107 +34,57 @@ class _Parser(argparse.ArgumentParser):
             close = difflib.get_close_matches(unknown[1], self._option_string_actions, 1, 0.8)
             if close:
                 message += f"; did you mean {close[0]}?"
-            elif "." in unknown[1]:
-                message += ". That is a config's key, for training a backbone: add -c CONFIG"
         raise ValueError(message)
 
 
 def parse(command: str, summary: str, args: list[str]) -> Options:
-    """Read a command's arguments. Those that are for a config's parser stay in `config_args`."""
-    args = _normalised(args)
+    """Read a command's arguments, and any configs that they name."""
     if {*_HELP, _FULL_HELP} & set(args):
         _parser(command, summary, full=_FULL_HELP in args).print_help()
         if _FULL_HELP not in args:
             raise SystemExit(0)
-        print("\nWith a config, in the place of PATH or beside it:\n")
-        return Options(command=command, config_args=["--help"])
+        print()
+    args, keys = ([], ["--help"]) if _FULL_HELP in args else _without_keys(args)
+    flags = vars(_parser(command, summary, full=True).parse_args(args))
+    configs = flags.pop("config", [])
+    if "path" in flags:
+        flags["path"] = _path(flags["path"])
+    if "path" in flags and "text" in flags:
+        raise ValueError("give either a PATH or --text")
+    if configs or keys:
+        with needs_extra("cli"):
+            import docstring_parser  # noqa: F401  (jsonargparse would miss it only later)
 
-    groups = group_arguments(args)
-    paths = [group for group in groups if group[0] == "--" or not group[0].startswith("-")]
-    typed = any(option_name(group) == "--text" for group in groups)
-    if (paths or typed) and not any(map(is_config, groups)):
-        short_names = {key: option for option, key in _CONFIG_KEYS.items()}
-        args = [_renamed(arg, short_names) for arg in args]
-        parsed = _parser(command, summary, full=True).parse_args(args)
-        if parsed.ckpt_path is None and command not in ("audit", "fit"):
-            raise ValueError("the following arguments are required: --ckpt_path")
-        if paths and typed:
-            raise ValueError("give either a PATH or --text")
-        return Options(command=command, **vars(parsed))
-    return _beside_a_config(command, summary, groups, paths[0] if paths else None)
+            from torchl01.cli.config.keys import options_of
+        options = options_of(command, flags, configs, keys)
+    elif "path" in flags or "text" in flags:
+        options = Options(command=command, augment=True, **flags)
+    else:
+        raise ValueError(f"it needs a PATH: torchl01 {command} PATH ...")
+    if options.ckpt_path is None and command not in ("audit", "fit"):
+        raise ValueError("give --ckpt_path, a model that torchl01 fit wrote")
+    if "lr" in flags and not options.trains:
+        raise ValueError("--lr is for fine-tuning: add --epochs")
+    return options
 
 
-def _beside_a_config(
-    command: str, summary: str, groups: list[list[str]], path: list[str] | None
-) -> Options:
-    """Keep the options that no config has, and turn the others into keys that override it."""
-    without_keys = {*_WITHOUT_KEYS, {"fit": "--output", "test": "--split"}.get(command)}
-    own, passed, overrides = [], [], []
-    for group in groups:
-        name = option_name(group)
-        if group is path:
-            key = "--images" if command == "predict" else "--data.root"
-            overrides.append(f"{key}={group[-1]}")
-        elif name in _CONFIG_KEYS:
-            if not any(map(is_config, groups)):
-                raise ValueError(f"{group[0]} needs a PATH: torchl01 {command} PATH ...")
-            overrides += [_renamed(group[0], _CONFIG_KEYS), *group[1:]]
-        elif name in without_keys:
-            own += group
+def _without_keys(args: list[str]) -> tuple[list[str], list[str]]:
+    """Return the command's own arguments, and those that are for a config's parser."""
+    own, keys, waiting = [], [], iter(args)
+    for arg in waiting:
+        name, equals, _ = arg.partition("=")
+        if name == "--print_config":
+            keys.append(arg)
+        elif _KEY.fullmatch(name):
+            keys += [arg] if equals else [arg, *islice(waiting, 1)]
         else:
-            passed += group
-    parsed = _parser(command, summary, full=True).parse_args(own)
-    return Options(command=command, config_args=passed + overrides, **vars(parsed))
-
-
-def group_arguments(args: list[str]) -> list[list[str]]:
-    """Put each option together with its value. What is left alone is a switch or a PATH."""
-    groups: list[list[str]] = []
-    for arg in args:
-        last = groups[-1][0] if groups and len(groups[-1]) == 1 else ""
-        takes_value = last == "-c" or (last.startswith("--") and "=" not in last)
-        is_option = arg.startswith("-") and not re.fullmatch(r"-[\d.]+", arg)
-        if last == "--" or (takes_value and last not in _SWITCHES and not is_option):
-            groups[-1].append(arg)
-        else:
-            groups.append([arg])
-    return groups
-
-
-def option_name(group: list[str]) -> str:
-    return group[0].partition("=")[0]
-
-
-def is_config(group: list[str]) -> bool:
-    return group[0].startswith(("-c", "--config"))
-
-
-def _normalised(args: list[str]) -> list[str]:
-    """Spell every option with underscores, and give a bare --plain_csv its value."""
-    args = [_respelt(arg) for arg in args]
-    for place, arg in enumerate(args):
-        following = args[place + 1].lower() if place + 1 < len(args) else ""
-        if arg == "--plain_csv" and following not in ("true", "false", "yes", "no"):
-            args[place] = "--plain_csv=true"
-    return args
-
-
-def _respelt(arg: str) -> str:
-    """Turn --skip-bad into --skip_bad."""
-    name, equals, value = arg.partition("=")
-    if not re.fullmatch(r"--[a-z-]+", name):
-        return arg
-    return f"--{name[2:].replace('-', '_')}{equals}{value}"
-
-
-def _renamed(arg: str, names: dict[str, str]) -> str:
-    name, equals, value = arg.partition("=")
-    return names.get(name, name) + equals + value
+            own += [arg, *waiting] if arg == "--" else [arg]
+    return own, keys
 
 
 def _path(text: str) -> Path:
     if not text:
-        raise argparse.ArgumentTypeError("it is empty")
+        raise ValueError("a path is empty")
     return Path(text if os.path.lexists(text) else os.path.expanduser(text))
 
 
@@ -180,6 +122,7 @@ def _new_parser(command: str, usage: str, description: str, epilog: str = "") ->
         formatter_class=argparse.RawDescriptionHelpFormatter,
         add_help=False,
         allow_abbrev=False,
+        argument_default=argparse.SUPPRESS,  # The defaults are those of `Options`, or a config's.
     )
 
 
@@ -192,7 +135,8 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         epilog += f"\nFor full control of training, add -c FILE or -c and one of:\n  {names}"
     usage = "PATH --ckpt_path FILE [options]" if trained else "PATH [options]"
     parser = _new_parser(command, usage, f"{summary}.\n{_PATH}", epilog)
-    parser.add_argument("path", type=_path, nargs="?", metavar="PATH", help=argparse.SUPPRESS)
+    parser.add_argument("path", nargs="?", metavar="PATH", help=argparse.SUPPRESS)
+    parser.add_argument("-c", "--config", action="append", help=argparse.SUPPRESS)
 
     def add(name: str, value: str, text: str, *, rare: bool = False, **settings: Any) -> None:
         settings |= {"metavar": value} if value else {"action": "store_true"}
@@ -220,7 +164,7 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
             "linear (default), kernel or mkl; cv is the same as linear",
             choices=HEADS,
         )
-        add("epochs", "N", "fine-tune the backbone too, for so many epochs", type=_count, default=0)
+        add("epochs", "N", "fine-tune the backbone too, for so many epochs", type=_count)
         add(
             "lr",
             "RATE",
@@ -234,7 +178,9 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     add("skip_bad", "", "go on without broken, missing and unlisted files")
 
     add("label_column", "NAME", "the column or array that holds the labels", rare=True)
-    add("text_column", "NAME", "the column to embed, or none to take the numbers", rare=True)
+    text = "a column to embed, once for each; or none to take the numbers"
+    add("text_column", "NAME", text, rare=True, action="append")
+    add("no_label", "VALUE", "the label that stands for none, such as -1 or NA", rare=True)
     add("encoding", "NAME", "of a table that is not UTF-8 or UTF-16, such as cp1250", rare=True)
     add("case_sensitive", "", "'Cat' and 'cat' in a table are two classes", rare=True)
     if command in ("audit", "test"):
@@ -252,11 +198,10 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
             "images on the contact sheet (32)",
             rare=True,
             type=_count,
-            default=32,
         )
     if command in ("audit", "predict"):
         text = "true: no byte-order mark or apostrophes"
-        add("plain_csv", "BOOL", text, rare=True, type=_truth, default=False)
+        add("plain_csv", "BOOL", text, rare=True, type=_truth, nargs="?", const=True)
     if not trained:
         add("image_size", "N", "pixels a side; smaller is faster", rare=True, type=_size)
     add(
@@ -275,15 +220,9 @@ def parse_export(summary: str, args: list[str]) -> Options:
     """Read the arguments of `torchl01 export`."""
     text = f"{summary}.\nIt maps prepared images, tokens or embeddings to probabilities."
     parser = _new_parser("export", "MODEL [--output FILE]", text)
-    parser.add_argument("model", type=_path, nargs="?", metavar="MODEL", help="what fit wrote")
-    parser.add_argument("--ckpt_path", type=_path, metavar="MODEL", help="the same")
+    parser.add_argument("ckpt_path", type=_path, metavar="MODEL", help="what fit wrote")
     parser.add_argument(
         "--output", type=_path, metavar="FILE", help="NAME.onnx (default) or NAME.pt2"
     )
     parser.add_argument(*_HELP, action="help", help=argparse.SUPPRESS)
-    options = parser.parse_args(list(map(_respelt, args)))
-    if (options.model is None) == (options.ckpt_path is None):
-        raise ValueError("give one model, a file that torchl01 fit wrote")
-    return Options(
-        command="export", ckpt_path=options.model or options.ckpt_path, output=options.output
-    )
+    return Options(command="export", **vars(parser.parse_args(args)))

@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from torchl01.audit.spot_check import Z
 from torchl01.cli import accuracy
 from torchl01.cli.accuracy import Score
@@ -10,28 +12,29 @@ from torchl01.cli.printing import say
 from torchl01.cli.spot_checks import find_spot_checks
 from torchl01.cli.true_accuracy import TrueAccuracy, true_accuracy
 
+UNMEASURED = "To measure a trained backbone, give a val split or run torchl01 test"
+
 
 def held_out_splits(fitter: Fitter) -> dict[str, list[int]]:
-    """Return the validation and test rows that copy no training row, one for each set of copies."""
-    copies, rows = fitter.copies, fitter.rows
-    found = {
-        split: copies.counted(copies.unseen(rows.labelled(split))) for split in ("val", "test")
-    }
-    return {split: unseen for split, unseen in found.items() if unseen}
+    """Return the labelled rows of the validation and test splits, if there are any."""
+    return {split: found for split in ("val", "test") if (found := fitter.rows.labelled(split))}
 
 
-def fit_and_assess(fitter: Fitter, *, stage: str = "", fine_tuned: bool = False) -> Score | None:
+def fit_and_assess(fitter: Fitter, *, stage: str = "") -> Score | None:
     """Print the accuracies, leave the head fitted, and return its score on held-out rows.
 
-    `stage` follows each title. A `fine_tuned` backbone has seen the training labels, so those can
+    `stage` follows each title. A trained backbone may have seen the training labels, so those can
     then neither be held out nor be put back as they were before the review.
     """
+    fine_tuned = fitter.features.is_trained
     # These fits are thrown away, so they come before the one that is kept.
     truths = _true_accuracies(fitter, fine_tuned=fine_tuned)
     samples = [truth.sample for truth in truths.values()]
     scores, before_review = {}, None
     if not fine_tuned and not held_out_splits(fitter):
         scores[""] = accuracy.cross_validate(fitter)
+    elif not held_out_splits(fitter) and not truths:
+        say(UNMEASURED)
     if not fine_tuned and any(row in fitter.rows.records for row in fitter.chosen):
         before_review = _score_before_review(fitter, samples)
     fitter.fit()
@@ -77,8 +80,18 @@ def print_scores(fitter: Fitter, scores: dict[str, Score | None], stage: str = "
         accuracy.print_score(
             f"Held-out accuracy{stage}{suffix}", score, fitter.rows, fitter.classes
         )
+        if suffix and score is not None:
+            _print_without_copies(fitter, score)
     known = [score for score in scores.values() if score is not None]
     return Score.joined(known) if known else None
+
+
+def _print_without_copies(fitter: Fitter, score: Score) -> None:
+    """Rows that copy training rows count as any do, and may flatter a split's accuracy."""
+    unseen = torch.isin(torch.tensor(score.rows), torch.tensor(fitter.copies.unseen(score.rows)))
+    if unseen.any() and not unseen.all():
+        share = float(score.hits[unseen].double().mean())
+        say(f"  On the {int(unseen.sum()):,} that copy no training row, it is {share:.1%}")
 
 
 def _score(fitter: Fitter, scored: list[int]) -> Score:

@@ -1,19 +1,16 @@
 """`torchl01 audit`: rank the labels that look wrong, and write a page to correct them on."""
 
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
 from torchl01.cli import accuracy, inputs, outputs, printing
 from torchl01.cli.copies import Copies
 from torchl01.cli.devices import announced_device
-from torchl01.cli.fitter import Fitter
+from torchl01.cli.fitter import Fitter, new_head
 from torchl01.cli.options import Options
 from torchl01.cli.report import print_report
 from torchl01.cli.review import contents
@@ -22,35 +19,27 @@ from torchl01.cli.review.files import pictures_of, write_review
 from torchl01.cli.spot_checks import print_wrong_left
 from torchl01.cli.table import own_columns, write_table
 from torchl01.files import headings
-from torchl01.files.review_columns import ALL_SPLITS
-from torchl01.files.rows import Rows, short_list, sorted_classes
-from torchl01.heads.linear import L01SVMHead
-from torchl01.linalg.stored import Matrix
-from torchl01.models.saved_model import SavedModel
+from torchl01.files.rows import ALL_SPLITS, Rows, short_list
 
 _HEADER = ("index", "file", "given", "suggested", "margin", "error_probability")
 _REPEATED_OPTIONS = (
     *("ckpt_path", "backbone", "weights", "image_size"),
-    *("text_column", "encoding", "case_sensitive"),
+    *("no_label", "encoding", "case_sensitive"),
 )
 
 
 def run(options: Options) -> None:
     """Read the rows, judge their labels, print a summary and write the files."""
     output = outputs.choose_output(
-        options, "audit.csv", suffixes=(".csv",), beside=(".html", ".png"), header=_HEADER
+        options, "audit.csv", suffixes=(".csv",), beside=(".html", ".png")
     )
     device, model = announced_device(options.device), inputs.load_model(options)
     rows = inputs.read_rows(options, model)
     outputs.checked(output.path, (".csv",), rows.tables)  # Some were found only while reading.
 
-    own_audit = options.judge == "own audit"
-
     def check() -> None:
         """Check the rows that are left once broken images have been ruled out."""
-        left = inputs.rows_in_split(rows, options.split)
-        if own_audit:
-            inputs.check_classes(rows, left)
+        inputs.check_classes(rows, inputs.rows_in_split(rows, options.split))
 
     features = inputs.features_for(
         rows, inputs.rows_in_split(rows, options.split), options, model, check
@@ -58,11 +47,11 @@ def run(options: Options) -> None:
     chosen = inputs.rows_in_split(rows, options.split)  # Broken images have since been ruled out.
     x = features.take(chosen, device)
 
-    classes = sorted_classes(rows.labels) if model is None or own_audit else model.classes
+    classes = rows.classes()
     labels = rows.class_numbers(chosen, classes)
     checked = torch.tensor([rows.is_checked(row) for row in chosen])
     earlier = rows.earlier_class_numbers(chosen, classes, missing=-1)
-    audit = _judge(options, model, x, labels, checked, earlier)
+    audit = audit_labels(x, labels, checked=checked, earlier_labels=earlier)
 
     copies = (
         Copies.find(rows, chosen, x, labels)
@@ -71,9 +60,9 @@ def run(options: Options) -> None:
     )
     copies.report()
     score = None
-    if own_audit:  # With no model to go by, show whether the features suit the labels at all.
+    if not features.is_trained:  # Show whether the features suit the labels at all.
         fitter = Fitter(
-            head=L01SVMHead(x.shape[1], len(classes)),
+            head=new_head(Options(command="audit"), features, classes),
             rows=rows,
             features=features,
             classes=classes,
@@ -124,26 +113,6 @@ def run(options: Options) -> None:
         printing.say(f"  {review.commands['fit']}")
 
 
-def _judge(
-    options: Options,
-    model: SavedModel | None,
-    x: Matrix,
-    labels: Tensor,
-    checked: Tensor,
-    earlier: Tensor,
-) -> Audit:
-    """Rank the unchecked labels by the judge that the options name."""
-    if model is None or options.judge == "own audit":
-        return audit_labels(x, labels, checked=checked, earlier_labels=earlier)
-    head, labels = model.head.to(x.device), labels.to(x.device)
-    if options.judge == "saved head":
-        audit = head.audit(x, labels)
-        return audit[~checked[audit.index.cpu()]]
-    judgement = head.judge_labels(x, labels, checked=checked)
-    audit = head.audit_by(judgement, labels)
-    return replace(audit, labels=labels, checked=checked.to(labels.device))
-
-
 def _write_suspects(output: Path, review: Review, options: Options) -> None:
     rows, classes = review.rows, review.classes
 
@@ -164,7 +133,6 @@ def _write_suspects(output: Path, review: Review, options: Options) -> None:
         header,
         map(cells, review.suspects),
         plain=options.plain_csv,
-        column_limit=options.column_limit,
         own=own_columns(rows, [suspect.row for suspect in review.suspects], header),
     )
 
@@ -173,8 +141,10 @@ def _next_commands(options: Options, rows: Rows, corrected: str) -> dict[str, st
     """Return the commands that fit on the corrected table and audit it, by name."""
     words: list[object] = [options.path, "--labels", corrected]
     for name in _REPEATED_OPTIONS:
-        if value := getattr(options, name):
+        if (value := getattr(options, name)) not in (None, getattr(Options, name)):
             words += [f"--{name}"] if value is True else [f"--{name}", value]
+    for column in options.text_column:
+        words += ["--text_column", column]
     if rows.label_column and headings.plain(rows.label_column) not in headings.LABELS:
         words += ["--label_column", rows.label_column]  # It is no feature.
     trained = {rows.labels[row] for row in rows.labelled("train") or rows.labelled()}

@@ -1,6 +1,7 @@
-"""Copies among a command's rows: which rows an accuracy counts, and what the user is told."""
+"""Copies among a command's rows: which are held out together, and what the user is told."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,6 +21,30 @@ from torchl01.noise.copies import find_copies
 from torchl01.noise.features import clip_rows
 
 _MAX_CONFLICTS_SHOWN = 5
+_MAX_CHANGED_WORDS = 4
+"""Between texts that are copies, and no more than a quarter of their words."""
+_COMPARED_TEXTS = 50
+"""Of those with the same features. It keeps the work in proportion to the rows."""
+
+
+def _parted_by_words(set_of: dict[int, int], texts: Sequence[str]) -> dict[int, int]:
+    """Part sets of texts whose words differ. A model that reads only a text's start joins those."""
+    sizes, parted = Counter(set_of.values()), dict(set_of)
+    firsts: dict[int, list[tuple[int, Counter[str]]]] = defaultdict(list)
+    equal: dict[str, int] = {}
+    for row, name in set_of.items():
+        if sizes[name] > 1 and texts[row] not in equal:
+            words = Counter(re.findall(r"\w+", texts[row].casefold()))
+            allowed = min(_MAX_CHANGED_WORDS, words.total() // 4)
+            near = (
+                first
+                for first, theirs in firsts[name][-_COMPARED_TEXTS:]
+                if (words - theirs).total() + (theirs - words).total() <= allowed
+            )
+            if equal.setdefault(texts[row], next(near, row)) == row:
+                firsts[name].append((row, words))
+        parted[row] = equal.get(texts[row], row)
+    return parted
 
 
 class Copies:
@@ -28,6 +53,8 @@ class Copies:
     def __init__(self, rows: Rows, chosen: Sequence[int], first: Sequence[int]) -> None:
         self.rows = rows
         self.set_of = {row: chosen[place] for row, place in zip(chosen, first, strict=True)}
+        if rows.kind == "texts":
+            self.set_of = _parted_by_words(self.set_of, rows.texts or [])
         members = defaultdict(list)
         for row, name in self.set_of.items():
             members[name].append(row)
@@ -51,13 +78,6 @@ class Copies:
         """Return a number for each row, which its copies share."""
         return torch.tensor([self.set_of[row] for row in among], dtype=torch.long)
 
-    def counted(self, among: Sequence[int]) -> list[int]:
-        """One row for each set of copies and label."""
-        firsts: dict[tuple[int, str], int] = {}
-        for row in among:
-            firsts.setdefault((self.set_of[row], self.rows.labels[row]), row)
-        return list(firsts.values())
-
     def unseen(self, among: Sequence[int]) -> list[int]:
         """The rows that copy no training row."""
         trained = {name for row, name in self.set_of.items() if self.rows.splits[row] == "train"}
@@ -69,8 +89,8 @@ class Copies:
             return
         rows = self.rows
         say(
-            f"Copies: {sum(map(len, self.sets)):,} rows are equal or nearly equal to others. "
-            f"Each of their {len(self.sets):,} sets counts once"
+            f"Copies: {sum(map(len, self.sets)):,} rows are equal or nearly equal to others, "
+            f"in {len(self.sets):,} sets"
         )
         conflicts = [each for each in self.sets if len({rows.labels[row] for row in each}) > 1]
         if conflicts:

@@ -1,6 +1,5 @@
 """Running a frozen backbone over image files."""
 
-import contextlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchl01.backbones import dinov2
-from torchl01.backbones.extractor import Extractor, build_extractor
+from torchl01.backbones.extractor import RECIPE, Extractor, build_extractor
 from torchl01.backbones.identify import identify
 from torchl01.cli.cache import FeatureCache, digest_of, key_of
 from torchl01.cli.notices import no_logging
-from torchl01.cli.options import Options
+from torchl01.cli.options import PRETRAINED, Options
 from torchl01.cli.printing import progress_bar
 from torchl01.files.pictures import BrokenImage, picture_of, source_of
 from torchl01.files.rows import Rows
@@ -27,11 +26,12 @@ _THREADS = min(os.cpu_count() or 1, 16)
 
 def pretrained_extractor(options: Options) -> Extractor:
     """Build the backbone that the options name, telling it from its weights if need be."""
-    name, weights = options.backbone, options.weights or "DEFAULT"
-    if name is None:
-        name = dinov2.WITH_PATCHES if weights == "DEFAULT" else identify(Path(weights).expanduser())
+    name, weights = options.backbone, options.weights
+    if name is None and weights not in (None, PRETRAINED):
+        name = identify(Path(str(weights)).expanduser())
+    recipe = {key: getattr(options, key) for key in RECIPE}
     with no_logging():
-        return build_extractor(name, weights, {**options.recipe, "image_size": options.image_size})
+        return build_extractor(name or dinov2.WITH_PATCHES, weights, recipe)
 
 
 def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
@@ -64,8 +64,7 @@ def embed_images(
 
     `once_checked` is called when the broken images are known, before the backbone runs.
     """
-    # Images in memory have no file to be known by, and a lower precision gives other features.
-    cached = not options.no_cache and rows.pixels is None and options.autocast is None
+    cached = not options.no_cache and rows.pixels is None  # Those have no file to be known by.
     cache = FeatureCache(digest_of(extractor), enabled=cached)
     features, keys = torch.zeros(len(rows), extractor.width), [b""] * len(rows)
     keyed = chosen if cached else []
@@ -94,17 +93,11 @@ def embed_images(
     step = options.batch_size or (4 if device.type == "cpu" else 32)
     placing: Any = {"device": device, "memory_format": torch.channels_last}
     network = extractor.network.eval().to(device)
-    autocast = (
-        contextlib.nullcontext()
-        if options.autocast is None
-        else torch.autocast(device.type, options.autocast)
-    )
     batches = [missing[start : start + step] for start in range(0, len(missing), step)]
     with (
         ThreadPoolExecutor(_THREADS) as pool,
-        progress_bar(None, "Features", len(missing), shown=options.progress) as bar,
+        progress_bar(None, "Features", len(missing)) as bar,
         full_precision(),
-        autocast,
     ):
         coming = pool.map(prepared, batches[0])
         for batch, after in zip(batches, [*batches[1:], []], strict=True):

@@ -1,14 +1,13 @@
 """`torchl01 test` and `torchl01 validate`: a model's accuracy on labelled rows."""
 
 from torchl01.cli import accuracy, inputs, printing
-from torchl01.cli.copies import Copies
 from torchl01.cli.devices import announced_device
 from torchl01.cli.options import Options
 from torchl01.files.rows import Rows
 
 
 def run(options: Options) -> None:
-    """Print the accuracy and the commonest confusions. Each set of copies counts once."""
+    """Print the accuracy and the commonest confusions."""
     device, model = announced_device(options.device), inputs.load_model(options)
     assert model is not None
     rows = inputs.read_rows(options, model)
@@ -26,14 +25,9 @@ def run(options: Options) -> None:
 
     features = inputs.features_for(rows, chosen(), options, model, check)
     labels = rows.class_numbers(chosen(), model.classes)
-    copies = Copies.find(rows, chosen(), features.take(chosen(), "cpu"), labels)
-    copies.report()
-    counted = copies.counted(chosen())
-    predicted = model.head.to(device).predict(features.take(counted, device)).cpu()
-    score = accuracy.Score(counted, rows.class_numbers(counted, model.classes), predicted)
+    predicted = model.head.to(device).predict(features.take(chosen(), device)).cpu()
+    score = accuracy.Score(chosen(), labels, predicted)
     accuracy.print_score(f"Accuracy ({split})" if split else "Accuracy", score, rows, model.classes)
-    if options.metric is not None:
-        printing.say(f"{options.metric} {score.accuracy}")
     printing.print_confusions(
         "Commonest confusions (given -> predicted)",
         printing.named_pairs(score.given, predicted, model.classes),

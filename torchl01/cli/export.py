@@ -45,7 +45,8 @@ class _ServedTexts(nn.Module):
 
     def forward(self, input_ids: Tensor, attention_mask: Tensor) -> Tensor:
         tokens = {"input_ids": input_ids, "attention_mask": attention_mask}
-        return self.top(self.network(tokens)["sentence_embedding"])
+        # A model may be set to use only the first of its features.
+        return self.top(self.network(tokens)["sentence_embedding"][:, : self.top.head.in_features])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +73,7 @@ def run(options: Options) -> None:
     export = {"images": _of_images, "texts": _of_texts, "embeddings": _of_embeddings}[model.takes](
         model
     )
-    export.module.float().eval().requires_grad_(False)
+    export.module.eval().requires_grad_(False)
     entries = {METADATA: json.dumps({"classes": model.classes, **export.facts})}
     if export.tokenizer is not None:
         entries[TOKENIZER] = export.tokenizer
@@ -95,12 +96,15 @@ def run(options: Options) -> None:
 
 
 def _of_embeddings(model: SavedModel) -> _Export:
+    dtype = model.head.bias.dtype
     return _Export(
         module=_Served(model.head, nn.Identity()),
-        examples={"inputs": torch.zeros(2, model.head.in_features)},
+        examples={"inputs": torch.zeros(2, model.head.in_features, dtype=dtype)},
         free_axes={0: torch.export.Dim("batch")},
         facts={"columns": model.columns},
-        description=[f"inputs: float32, (batch, {model.head.in_features})"],
+        description=[
+            f"inputs: {str(dtype).removeprefix('torch.')}, (batch, {model.head.in_features})"
+        ],
     )
 
 
@@ -140,7 +144,11 @@ def _of_texts(model: SavedModel) -> _Export:
             "attention_mask": torch.tensor([each.attention_mask for each in encoded]),
         },
         free_axes={0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC},
-        facts={"backbone": model.encoder.name, "max_tokens": model.encoder.max_tokens},
+        facts={
+            "backbone": model.encoder.name,
+            "max_tokens": model.encoder.max_tokens,
+            "columns": model.columns,
+        },
         description=[
             "input_ids, attention_mask: int64, (batch, tokens)",
             f"  by encode_batch of tokenizers.Tokenizer.from_str, on the {TOKENIZER!r} entry",

@@ -9,9 +9,21 @@ from torch import Tensor
 
 from torchl01.cli.copies import Copies
 from torchl01.cli.inputs import Features
-from torchl01.files.review_columns import RANDOM
-from torchl01.files.rows import Rows
+from torchl01.cli.options import Options
+from torchl01.files.rows import RANDOM, Rows, needs_float64
 from torchl01.heads.base import Head
+from torchl01.heads.registry import HEADS
+
+
+def new_head(options: Options, features: Features, classes: Sequence[str]) -> Head:
+    """Build the head that the options name, in float64 if the features need its digits."""
+    x = features.values
+    head = HEADS[options.head](x.shape[1], len(classes), **(options.head_options or {}))
+    return (
+        head.double()
+        if isinstance(x, Tensor) and x.dtype == torch.float64 and needs_float64(x.numpy())
+        else head
+    )
 
 
 @dataclass(kw_only=True)

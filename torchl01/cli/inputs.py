@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from torchl01.cli import printing
+from torchl01.cli.config.rows import apply_data_options
 from torchl01.cli.devices import choose_device
 from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
@@ -45,6 +46,8 @@ class Features:
     """(rows, width), on the CPU. Those of images or texts that were not asked for may be zeros."""
     extractor: "Extractor | None" = None
     encoder: "TextEncoder | None" = None
+    is_trained: bool = False
+    """Whether `fit` has trained the backbone, perhaps on these very labels."""
 
     def take(self, chosen: list[int], device: torch.device | str) -> Matrix:
         """Return the features of some ascending rows."""
@@ -62,18 +65,24 @@ def load_model(options: Options) -> SavedModel | None:
 
 def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = True) -> Rows:
     """Read the rows that the options name, and check that they suit the model."""
-    if options.read_rows is not None:
-        if model is not None and model.takes != "images":
-            raise ValueError(
-                f"{options.ckpt_path} was fitted on {model.takes}: give the command a PATH to some"
-            )
-        return options.read_rows(None if model is None else model.classes)
+    rows = _rows_as_stored(options, model, labelled=labelled)
+    if labelled:
+        apply_data_options(rows, options)
+    return rows
 
+
+def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: bool) -> Rows:
     if options.text is not None:
         from torchl01.files.embeddings import rows_of_texts
 
         _check_kind("texts", options, model)
         return rows_of_texts(options.text)
+
+    if options.source != "folder":
+        from torchl01.files.published import read_published
+
+        _check_kind("images", options, model)
+        return read_published(options.source, options.root, options.label_set)
 
     assert options.path is not None
     path = require(options.path, "the path")
@@ -91,11 +100,17 @@ def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = Tr
     if model is not None and model.takes == "images" and not may_hold_images:
         _check_kind("embeddings", options, model)
 
-    from torchl01.files.embeddings import read_embeddings  # Images need no Arrow.
+    with needs_extra("cli"):
+        from torchl01.files.embeddings import read_embeddings  # Images need no Arrow.
 
     expected = Expected()
     if model is not None:
-        expected = Expected(kind=model.takes, columns=model.columns, width=model.head.in_features)
+        expected = Expected(
+            kind=model.takes,
+            columns=model.columns,
+            width=model.head.in_features,
+            float64=model.head.bias.dtype == torch.float64,
+        )
     rows = read_embeddings(path, options.reading(), labelled, expected)
     _check_kind(rows.kind, options, model)
     if rows.features is not None and expected.width not in (None, rows.features.shape[1]):
@@ -115,11 +130,9 @@ def _check_kind(kind: Kind, options: Options, model: SavedModel | None) -> None:
         )
     useful = _BACKBONE_OPTIONS[kind] if model is None else ()
     for name in _BACKBONE_OPTIONS["images"]:
-        if getattr(options, name) and name not in useful:
+        if getattr(options, name) != getattr(Options, name) and name not in useful:
             reason = kind if model is None or kind == "embeddings" else "--ckpt_path"
             raise ValueError(f"--{name} has no use with {reason}")
-    if kind == "embeddings" and options.batch_size is not None:
-        warnings.warn("--batch_size has no effect on embeddings", stacklevel=2)
 
 
 def report_problems(rows: Rows, path: Path | None, *, skip_bad: bool) -> None:
@@ -132,7 +145,7 @@ def report_problems(rows: Rows, path: Path | None, *, skip_bad: bool) -> None:
             f"{path} cannot be used as it is.\n{report}\n"
             "Mend these, or add --skip_bad to go on without them."
         )
-    warnings.warn(f"going on without these.\n{report}", stacklevel=2)
+    warnings.warn(f"going on without the rows that these leave in doubt.\n{report}", stacklevel=2)
 
 
 def features_for(
@@ -171,18 +184,25 @@ def features_for(
         device=choose_device(options.device),
         once_checked=report_and_check,
     )
-    return Features(values=values, extractor=extractor)
+    is_trained = model is not None and model.has_trained_backbone
+    return Features(values=values, extractor=extractor, is_trained=is_trained)
 
 
 def _text_features(
     rows: Rows, chosen: list[int], options: Options, model: SavedModel | None
 ) -> Features:
     from torchl01.backbones.text_encoder import TextEncoder
-    from torchl01.cli.text_embedding import embed_texts
+    from torchl01.cli.text_embedding import default_encoder, embed_texts
 
+    assert rows.texts is not None
     with no_logging():
-        encoder = TextEncoder.pretrained(options.backbone) if model is None else model.encoder
-    assert encoder is not None and rows.texts is not None
+        if model is not None:
+            assert model.encoder is not None
+            encoder = model.encoder
+        elif options.backbone is not None:
+            encoder = TextEncoder.pretrained(options.backbone)
+        else:
+            encoder = default_encoder(rows.texts)
     values = embed_texts(rows.texts, chosen, encoder, options, device=choose_device(options.device))
     return Features(values=values, encoder=encoder)
 
@@ -201,7 +221,7 @@ def embed_again(
         device=choose_device(options.device),
         once_checked=lambda: None,
     )
-    return Features(values=values, extractor=extractor)
+    return Features(values=values, extractor=extractor, is_trained=True)
 
 
 def rows_in_split(rows: Rows, split: str | None) -> list[int]:
@@ -239,14 +259,14 @@ def reject_unknown(rows: Rows, chosen: list[int], classes: Sequence[str], kind: 
         rows.reject(f"{kind} ({short_list(classes)})", f"{label!r}, on {count:,} row(s)")
 
 
-def check_classes(rows: Rows, chosen: list[int], *, allow_one_shot: bool = False) -> None:
+def check_classes(rows: Rows, chosen: list[int]) -> None:
     """Raise unless the chosen rows' labels look like classes, and warn of classes of one row."""
     counts = Counter(rows.labels[row] for row in chosen)
     if len(counts) < 2:
         raise ValueError(
             f"at least two classes are needed, and there is {short_list(counts) or 'none'}"
         )
-    if len(counts) > len(chosen) / 2 and not allow_one_shot:
+    if len(counts) > len(chosen) / 2:
         raise ValueError(
             f"there are {len(counts):,} classes in {len(chosen):,} rows "
             f"({short_list(counts, 3)}), and each needs several rows. If these are names or "

@@ -1,9 +1,8 @@
 """Where results go. A file that the user did not name is never lost."""
 
-import codecs
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,7 +33,6 @@ def choose_output(
     *,
     suffixes: tuple[str, ...],
     beside: tuple[str, ...] = (),
-    header: Sequence[str] = (),
 ) -> Output:
     """Check the `--output`, or find a name after `default` that loses no file.
 
@@ -43,23 +41,12 @@ def choose_output(
         default: The name that is taken if it is free.
         suffixes: Those that the output may have.
         beside: The suffixes of further files that get the same name.
-        header: The table's headings, by which an earlier result is known if it is to be replaced.
     """
     named, usual = options.output, Path(default)
-    if named is None and options.replaces_output:
-        is_earlier = _first_line(usual) == ",".join(header[: options.column_limit]).encode()
-        named, beside = usual if is_earlier else None, ()
     output = Output(named) if named else Output(next(free_names(usual, beside)), usual, beside)
     weights = Path(options.weights) if options.weights else None
     checked(output.path, suffixes, [options.path, options.labels, options.ckpt_path, weights])
     return output
-
-
-def _first_line(path: Path) -> bytes:
-    if not path.is_file():
-        return b""
-    with path.open("rb") as file:
-        return file.readline(200).removeprefix(codecs.BOM_UTF8).strip()
 
 
 def free_names(path: Path, beside: Iterable[str] = ()) -> Iterator[Path]:

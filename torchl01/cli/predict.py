@@ -21,9 +21,7 @@ def run(options: Options) -> None:
     """Score every usable row, whether it has a label or not."""
     output = None
     if options.text is None or options.output is not None:
-        output = outputs.choose_output(
-            options, "predictions.csv", suffixes=(".csv",), header=_HEADER
-        )
+        output = outputs.choose_output(options, "predictions.csv", suffixes=(".csv",))
     pick = announced_device if options.text is None else choose_device
     device, model = pick(options.device), inputs.load_model(options)
     assert model is not None
@@ -77,11 +75,7 @@ def run(options: Options) -> None:
             yield line
 
     own = own_columns(rows, chosen, header)
-    path = output.write(
-        lambda file: write_table(
-            file, header, lines(), options.plain_csv, options.column_limit, own
-        )
-    )
+    path = output.write(lambda file: write_table(file, header, lines(), options.plain_csv, own))
     printing.say("Predicted")
     printing.print_classes(names)
     printing.say(f"Wrote {len(chosen):,} predictions to {path}")

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 from torchl01.audit.spot_check import Estimate, count_wrong, wilson_interval
 from torchl01.cli.printing import say
-from torchl01.files.review_columns import ALL_SPLITS, RANDOM
-from torchl01.files.rows import Rows
+from torchl01.files.rows import ALL_SPLITS, RANDOM, Rows
 
 MIN_ROWS = 10
 """Fewer give an interval that is too wide to be worth stating."""

@@ -14,21 +14,20 @@ def write_table(
     header: Sequence[str],
     rows: Iterable[Sequence[str | float]],
     plain: bool,
-    column_limit: int | None = None,
     own: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
-    """Write the first `column_limit` columns, or all and then the user's `own`, as UTF-8 CSV.
+    """Write the rows, and after each its cells of the user's `own` columns, as UTF-8 CSV.
 
     Unless `plain`, it has the byte-order mark and the apostrophes that Excel needs.
     """
-    own = own if own and column_limit is None else {}
+    own = own or {}
     encoding = "utf-8" if plain else "utf-8-sig"
     guard_name, guard_value = (str, str) if plain else (as_text, as_value)
     with path.open("w", newline="", encoding=encoding, errors="backslashreplace") as file:
-        csv.writer(file).writerow([*header[:column_limit], *map(guard_value, own)])
+        csv.writer(file).writerow([*header, *map(guard_value, own)])
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         for line, row in enumerate(rows):
-            cells = [guard_name(c) if isinstance(c, str) else c for c in row[:column_limit]]
+            cells = [guard_name(c) if isinstance(c, str) else c for c in row]
             writer.writerow([*cells, *(guard_value(column[line]) for column in own.values())])
 
 

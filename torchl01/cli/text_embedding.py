@@ -1,9 +1,6 @@
 """Running a frozen text model over a table's texts."""
 
 import hashlib
-import re
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 
 import torch
@@ -14,12 +11,9 @@ from torchl01.cli.cache import FeatureCache
 from torchl01.cli.options import Options
 from torchl01.cli.printing import progress_bar, say
 from torchl01.extras import needs_extra
-from torchl01.files.rows import short_list
 from torchl01.linalg.precision import full_precision
 
 _BATCH = 32
-_ENGLISH_ONLY = re.compile(r"(^|/)all-(MiniLM|mpnet|distilroberta)")
-"""The default model and its family."""
 _IDENTIFIED = 200
 """About so many texts have their language identified."""
 _MIN_LETTERS = 20
@@ -38,8 +32,6 @@ def embed_texts(
 ) -> Tensor:
     """Return (texts, width) features, of which only the `chosen` rows are sure to be filled in."""
     wanted = [texts[row] for row in chosen]
-    if _ENGLISH_ONLY.search(encoder.name):
-        _warn_unless_english(wanted, encoder.name)
     cached = not options.no_cache and options.text is None
     cache = FeatureCache(encoder.digest() if cached else "", enabled=cached)
     keys = [hashlib.sha256(text.encode(errors="replace")).digest() for text in texts]
@@ -56,7 +48,7 @@ def embed_texts(
 
     # Texts of like length go together, so that little is padding.
     order = sorted(missing, key=lambda row: (-len(texts[row]), row))
-    step, shown = options.batch_size or _BATCH, options.progress and options.text is None
+    step, shown = options.batch_size or _BATCH, options.text is None
     encoder.network.to(device)
     with (
         progress_bar(
@@ -75,18 +67,14 @@ def embed_texts(
     return features
 
 
-def _warn_unless_english(texts: Sequence[str], name: str) -> None:
+def default_encoder(texts: Sequence[str]) -> TextEncoder:
+    """Load the English model; or the larger multilingual one if many texts are not English."""
     with needs_extra("text"):
         import py3langid
     long = [text for text in texts if len(text.encode(errors="replace")) >= _MIN_LETTERS]
     sample = long[:: len(long) // _IDENTIFIED + 1]
-    languages = Counter(py3langid.classify(text[:500])[0] for text in sample)
-    foreign = len(sample) - languages.pop("en", 0)
-    if len(sample) >= 10 and foreign > _MAX_FOREIGN_SHARE * len(sample):
-        commonest = [code for code, count in languages.most_common(3) if 10 * count > foreign]
-        warnings.warn(
-            f"{foreign / len(sample):.0%} of the texts seem not to be English "
-            f"({short_list(commonest) or 'many languages'}), and {name} knows only English. "
-            f"For some 50 languages, give --backbone {MULTILINGUAL}",
-            stacklevel=2,
-        )
+    foreign = sum(py3langid.classify(text[:500])[0] != "en" for text in sample)
+    if len(sample) < 10 or foreign <= _MAX_FOREIGN_SHARE * len(sample):
+        return TextEncoder.pretrained(None)
+    say(f"  {foreign / len(sample):.0%} of the texts seem not to be English")
+    return TextEncoder.pretrained(MULTILINGUAL)

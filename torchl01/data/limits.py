@@ -39,6 +39,15 @@ def check_not_regression(name: str, rows: int, columns: int, distinct: int, span
         )
 
 
+def check_no_wide_gaps(name: str, rows: int, classes: int) -> None:
+    """Refuse labels that number many more classes than the rows could have."""
+    if classes > max(rows, _ALWAYS_ALLOWED_CLASSES):
+        raise ValueError(
+            f"{name} has the label {classes - 1:,} in {rows:,} rows, and every number below it "
+            "would be a class: number the classes from 0 without gaps"
+        )
+
+
 def _memory_of(device: torch.device) -> float:
     """Return the bytes that the process may use on a device, or inf if that is unknown."""
     if device.type == "cuda":

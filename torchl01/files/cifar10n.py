@@ -4,7 +4,6 @@ From Wei et al., "Learning with Noisy Labels Revisited", under CC BY-NC 4.0.
 """
 
 from pathlib import Path
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -14,7 +13,6 @@ from torchl01.files.archives import numpy_globals
 FILE = "CIFAR-10_human.pt"
 URL = f"https://raw.githubusercontent.com/UCSC-REAL/cifar-10-100n/main/data/{FILE}"
 
-LabelSet = Literal["clean", "aggregate", "single", "worst"]
 _KEYS = {
     "clean": "clean_label",
     "aggregate": "aggre_label",

@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from torchl01.data.arrays import as_matrix
 from torchl01.files import headings
 from torchl01.files.archives import Array, read_arrays
-from torchl01.files.by_position import labels_of
 from torchl01.files.rows import SPLITS, Reading, Rows, short_list
 from torchl01.files.splits import parse_name
+from torchl01.files.table import as_cell
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 
@@ -62,6 +63,25 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
     rows.texts = every_text if any(every_text) else None
     rows.reject_not_finite(lambda row: f"index {row}")
     return rows
+
+
+def labels_of(array: Array, name: str) -> list[str]:
+    """Return the labels in an array of one value a row, or of one-hot rows."""
+    if isinstance(array, SparseRows):
+        array = array.to_dense()
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all():
+        array = (array * 1).argmax(1)
+    elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) > 1).any():
+        raise ValueError(f"{name} is multi-label, and these commands need one label for each row")
+    if array.ndim != 1:
+        raise ValueError(f"{name} has shape {tuple(array.shape)}, and must hold one label a row")
+    if isinstance(array, np.ndarray) and array.dtype.kind == "M":
+        array = array.astype("datetime64[us]")
+    elif isinstance(array, np.ndarray) and array.dtype.kind == "f":
+        array = array.astype(str).astype(float)  # So that a float32 0.1 is 0.1.
+    return list(map(as_cell, array.tolist()))
 
 
 def _choose(group: dict[str, Array], wanted: tuple[str, ...]) -> list[str]:

@@ -1,7 +1,6 @@
 """Features or texts, and what goes with them, among the columns of a table."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ import torch
 
 from torchl01.files import headings
 from torchl01.files.folders import is_image
-from torchl01.files.hugging_face import EncodedImages
 from torchl01.files.label_forms import label_cells, with_one_hot_joined
 from torchl01.files.labels import (
     named_label_column,
@@ -19,12 +17,12 @@ from torchl01.files.labels import (
     unclaimed_columns,
 )
 from torchl01.files.numbers import is_number, read_numbers
-from torchl01.files.review_columns import read_records, review_places
-from torchl01.files.rows import Expected, Reading, Rows, short_list
-from torchl01.files.table import Table, as_cell
-from torchl01.files.text_table import choose_text_column
+from torchl01.files.review_columns import read_records
+from torchl01.files.rows import EncodedImages, Expected, Reading, Rows, short_list
+from torchl01.files.table import Table, as_cell, is_text
+from torchl01.files.text_table import choose_text_columns, joined_texts
 
-_NO_FEATURES = (*headings.NO_FEATURES, *headings.TEXTS, *headings.LABELS, *headings.LABEL_CODES)
+_NO_FEATURES = (*headings.NO_FEATURES, *headings.LABELS, *headings.LABEL_CODES)
 
 
 def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expected) -> Rows:
@@ -36,66 +34,39 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
     if labelled and reading.labels is None and table.find(headings.TEXTS + headings.FEATURES[1:]):
         table = with_one_hot_joined(table, reading)  # Beside those, 0 and 1 are no features.
     own = _own_labels(table, reading, labelled, expected.columns)
-    split = split_column(table)
+    fitted = table.find(map(headings.plain, expected.columns or ()))
+    is_feature = set(table.find(headings.SPLITS)) & set(fitted)
+    split = split_column(table, labels=own) if labelled and not is_feature else None
     identifiers = table.find((*headings.FILES, *headings.IDENTIFIERS))
     identifiers += [place for place, name in enumerate(table.header) if name in table.index]
-    unused = {
-        own,
-        split and split[0],
-        *identifiers,
-        *table.find(_NO_FEATURES),
-        *review_places(table),
-    }
-    unused |= _notes_on_rows(table, expected.columns or [])
-    numbers = read_numbers(table, [p for p in range(len(table.header)) if p not in unused])
-    words = [p for p in range(len(table.header)) if p not in numbers and p not in unused]
+    notes = {split and split[0], *identifiers, *table.find(_NO_FEATURES), *_notes_on_rows(table)}
+    unused = {own, *table.review_places(), *(notes - set(fitted))}
+    others = [place for place in range(len(table.header)) if place not in unused]
+    texts = table.find(headings.PLAIN_TEXTS)
+    numbers = read_numbers(table, [p for p in others if p not in texts], float64=expected.float64)
+    words = [place for place in others if place not in numbers]
+
+    labels = [""] * len(table)
+    if own is not None and labelled and reading.labels is None:
+        labels = label_cells(table, own)
     rows = Rows(
-        labels=[""] * len(table)
-        if own is None
-        else label_cells(table, own)
-        if labelled and reading.labels is None
-        else table.cells(own),
+        labels=labels,
         splits=split[1] if split else ["train"] * len(table),
         names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
         label_column=None if own is None else table.header[own],
         class_codes=table.class_codes,
+        records=read_records(table, labels),
     )
-    rows.records = read_records(table, rows.labels)
-
-    text, has_vectors = None, any(array.shape[1] > 1 for array in numbers.values())
-    prefers_images = expected.kind is None and not has_vectors and reading.text_column is None
-    images = table.image_column if expected.kind == "images" or prefers_images else None
-    if images is None and expected.kind != "embeddings":
-        fitted_on = expected.columns[0] if expected.columns else None
-        text = choose_text_column(
-            table, reading, candidates=words, numbers=numbers, fitted_on=fitted_on
-        )
-    if images is not None:
-        used = {table.header.index(images)}
-        folder = table.path if table.path.is_dir() else table.path.parent
-        rows.encoded = EncodedImages(table.columns[table.header.index(images)], folder)
-        rows.texts = text_column(table)
-        rows.notes.append(f"images from column {images!r}")
-    elif text is not None:
-        _take_texts(rows, table, text, has_numbers=bool(numbers) and expected.kind is None)
-        used = {text}
-    elif expected.kind == "texts":
-        raise ValueError(
-            f"{table.path} has no column of texts: name one with --text_column. It has "
-            f"{short_list(map(repr, table.header), 12)}"
-        )
-    else:
-        if not has_vectors and expected.columns is None:
-            _refuse_unusable_features(table, words)
-        used = _take_numbers(rows, table, numbers, expected.columns)
-        shown = table.find(headings.TEXTS) or words[:1]
-        rows.texts = table.cells(shown[0]) if shown else None
-    rows.own_columns = table.own_columns(without=() if text is not None else used)
+    used = _take_inputs(rows, table, reading, expected, numbers=numbers, words=words)
+    rows.own_columns = table.own_columns(without=() if rows.kind == "texts" else used)
 
     if own is not None and reading.labels is None and labelled:
         rows.notes.append(f"labels from column {table.header[own]!r}")
         used.add(own)
-    used.update(review_places(table))
+    if split:
+        rows.notes.append(f"splits from column {table.header[split[0]]!r}")
+        used.add(split[0])
+    used.update(table.review_places())
     if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
         rows.notes.append(f"not used as features: {short_list(left)}")
     if table.gaps:
@@ -103,17 +74,69 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
     return rows
 
 
-def _notes_on_rows(table: Table, fitted: list[str]) -> set[int]:
-    """Find the columns that are plainly no features, unless a model has been `fitted` on them."""
-    found = {*table.find(headings.BOOKKEEPING)}
+def _take_inputs(
+    rows: Rows,
+    table: Table,
+    reading: Reading,
+    expected: Expected,
+    *,
+    numbers: dict[int, np.ndarray],
+    words: list[int],
+) -> set[int]:
+    """Give the rows their images, texts or features, and return the places of those columns."""
+    has_vectors = any(array.shape[1] > 1 for array in numbers.values())
+    is_open = expected.kind is None and not has_vectors and not reading.text_columns
+    if table.image_column and (expected.kind == "images" or is_open):
+        place = table.header.index(table.image_column)
+        folder = table.path if table.path.is_dir() else table.path.parent
+        rows.encoded, rows.texts = EncodedImages(table.columns[place], folder), text_column(table)
+        rows.notes.append(f"images from column {table.image_column!r}")
+        return {place}
+    if is_open:
+        _refuse_unreadable_vectors(table, words)
+    if expected.kind != "embeddings":
+        fitted_on = expected.columns if expected.kind == "texts" else None
+        if places := choose_text_columns(
+            table, reading, candidates=words, numbers=numbers, fitted_on=fitted_on
+        ):
+            _take_texts(rows, table, places, has_numbers=bool(numbers) and expected.kind is None)
+            return set(places)
+    if expected.kind == "texts":
+        raise ValueError(
+            f"{table.path} has no column of texts: name one with --text_column. It has "
+            f"{short_list(map(repr, table.header), 12)}"
+        )
+    if is_open:
+        _refuse_unusable_features(table, words)
+    shown = [place for place in table.find(headings.TEXTS) if place in words] or words[:1]
+    rows.texts = table.cells(shown[0]) if shown else None
+    return _take_numbers(rows, table, numbers, expected.columns)
+
+
+def _notes_on_rows(table: Table) -> set[int]:
+    """Find the columns that are plainly no features."""
+    found = {*table.find(headings.BOOKKEEPING), *table.find(headings.PLAIN_SPLITS)}
     found |= {place for place, name in enumerate(table.header) if headings.names_an_id(name)}
     names_images = any(
         is_image(Path(table.cells(place)[0])) for place in table.find(headings.FILES)
     )
     if names_images or table.image_column:
         found.update(table.find(headings.IMAGE_SIZES))
-    wanted = {name.casefold() for name in fitted}
-    return {place for place in found if table.header[place].casefold() not in wanted}
+    return found
+
+
+def _refuse_unreadable_vectors(table: Table, places: list[int]) -> None:
+    """Raise if one of these columns, which gave no numbers, is named or written as vectors."""
+    for place in places:
+        if is_text(table.columns[place]):
+            cells = table.cells(place)
+            row = next((row for row, cell in enumerate(cells) if cell), 0)
+            is_printed = re.match(r"(tensor|array)\(|\[+\s*[-+]?\d*\.\d", cells[row])
+            if is_printed or place in table.find(headings.VECTORS):
+                raise ValueError(
+                    f"{table.where(row)} has {cells[row][:40]!r} under {table.header[place]!r}, "
+                    "which is not a whole vector: write each as a list, as by vector.tolist()"
+                )
 
 
 def _refuse_unusable_features(table: Table, places: list[int]) -> None:
@@ -128,10 +151,11 @@ def _refuse_unusable_features(table: Table, places: list[int]) -> None:
             )
 
 
-def _take_texts(rows: Rows, table: Table, place: int, *, has_numbers: bool) -> None:
-    rows.texts, rows.columns = table.cells(place), [table.header[place]]
+def _take_texts(rows: Rows, table: Table, places: list[int], *, has_numbers: bool) -> None:
+    rows.texts, rows.columns = joined_texts(table, places), [table.header[p] for p in places]
+    which = f"column{'s' * (len(places) > 1)} {' and '.join(map(repr, rows.columns))}"
     other_way = "; --text_column none takes the numbers instead" if has_numbers else ""
-    rows.notes.append(f"texts from column {table.header[place]!r}{other_way}")
+    rows.notes.append(f"texts from {which}{other_way}")
     for row, text in enumerate(rows.texts):
         if not text:
             rows.reject("rows without a text", table.where(row), row)
@@ -148,7 +172,7 @@ def _take_numbers(
     if columns is not None:
         numbers = _as_fitted(table, numbers, columns)
     else:
-        numbers = _without_counters(table, numbers)
+        numbers = _without_counters(numbers)
     if not numbers:
         raise ValueError(
             f"{table.path} has no columns of numbers or texts: "
@@ -168,17 +192,13 @@ def _take_numbers(
     return set(numbers)
 
 
-def _without_counters(table: Table, numbers: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Leave out columns that count the rows. A nameless one stays, to keep the others' places."""
-    kept = {}
-    for place, array in numbers.items():
-        counts = len(array) > 20 and array.shape[1] == 1 and (np.diff(array[:, 0]) == 1).all()
-        if counts and table.header[place].isdigit():
-            message = f"{table.header[place]!r} counts the rows: call it 'id' if it is no feature"
-            warnings.warn(message, stacklevel=2)
-        if not counts or table.header[place].isdigit():
-            kept[place] = array
-    return kept
+def _without_counters(numbers: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """Leave out columns that count the rows."""
+    return {
+        place: array
+        for place, array in numbers.items()
+        if len(array) <= 20 or array.shape[1] > 1 or (np.diff(array[:, 0]) != 1).any()
+    }
 
 
 def _own_labels(
@@ -206,7 +226,8 @@ def _as_fitted(
     wanted = [name.casefold() for name in columns]
     places = {table.header[place].casefold(): place for place in numbers}
     names = [[name for name in each if not name.isdigit()] for each in (wanted, places)]
-    if not all(names) or len(set(wanted)) < len(wanted) or len(numbers) == len(wanted) == 1:
+    is_numbered = not all(names) and (len(numbers) == len(wanted) or not set(wanted) <= set(places))
+    if is_numbered or len(set(wanted)) < len(wanted) or len(numbers) == len(wanted) == 1:
         return numbers
     if missing := [name for name in columns if name.casefold() not in places]:
         raise ValueError(

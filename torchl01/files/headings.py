@@ -11,9 +11,15 @@ FILES = (
 )
 IDENTIFIERS = ("id", "ids", "imageid", "imgid", "rowid", "sampleid", "uid", "name", "names")
 POSITIONS = ("", "index", "idx", "row", "unnamed0", "indexlevel0")
-TEXTS = ("text", "texts", "sentence", "content", "question", "caption", "review", "title")
-SPLITS = ("split", "set", "subset", "partition")
-FEATURES = ("x", "features", "feature", "feats", "embeddings", "embedding", "emb", "vectors")
+PLAIN_TEXTS = ("text", "texts", "sentence")
+TEXTS = (
+    *(*PLAIN_TEXTS, "content", "question", "caption", "review", "title"),
+    *("subject", "body", "headline", "abstract", "premise", "hypothesis"),
+)
+PLAIN_SPLITS = ("split", "partition")
+SPLITS = (*PLAIN_SPLITS, "set", "subset")
+VECTORS = ("embeddings", "embedding", "emb", "vectors", "vector")
+FEATURES = ("x", "features", "feature", "feats", *VECTORS)
 
 LABEL_CODES = tuple(
     kind + form
@@ -22,7 +28,7 @@ LABEL_CODES = tuple(
 )
 BOOKKEEPING = (
     *("annotationid", "annotator", "leadtime", "agreement", "createdat", "updatedat"),
-    *("timestamp", "uuid", "fold", "kfold"),
+    *("timestamp", "uuid", "fold", "kfold", "inputhash", "taskhash", "comments"),
 )
 """What labelling tools and scripts note about a row."""
 IMAGE_SIZES = tuple(
@@ -30,12 +36,19 @@ IMAGE_SIZES = tuple(
     for prefix in ("", "image", "img", "original", "file")
     for size in ("width", "height", "w", "h", "size", "channels", "aspectratio")
 )
+REVIEW = ("checked_as", "earlier_label", "review_round", "drawn_from", "draw_number")
+"""The columns in which a corrected table records a review."""
 NO_FEATURES = (*FILES, *IDENTIFIERS, *POSITIONS)
 
 
 def plain(heading: str) -> str:
     """Without case, spaces or punctuation: "File name" is "filename"."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
+
+
+def is_text(heading: str) -> bool:
+    """Whether it is a usual heading of texts, or one of a pair such as sentence1 or text_b."""
+    return bool({plain(heading), re.sub(r"[12ab]$", "", plain(heading))} & set(TEXTS))
 
 
 def names_an_id(heading: str) -> bool:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from torchl01.files import headings
 from torchl01.files.rows import SPLITS, require_room, short_list
 from torchl01.files.splits import parse_name
-from torchl01.files.table import Table, holds_bytes
+from torchl01.files.table import Table, holds_bytes, is_nested
 
 _IMAGE_HEADINGS = (*headings.FILES, "jpg", "jpeg", "png", "webp", "imagebytes")
 _LONGEST_NAME = 60
@@ -22,54 +22,52 @@ _BATCH_VALUES = 1_000_000
 Smaller batches leave more gaps in Arrow's heap."""
 
 
-@dataclasses.dataclass(frozen=True)
-class EncodedImages:
-    """A column of images, each the bytes of its file or else a path."""
-
-    column: Any
-    folder: Path
-    """Where a relative path starts."""
-
-    def __getitem__(self, row: int) -> bytes | Path:
-        cell = self.column[row].as_py()
-        if isinstance(cell, dict):
-            cell = cell.get("bytes") or (cell.get("path") and self.folder / cell["path"])
-        return cell or b""
-
-
 def read_file(path: Path) -> Table:
     """Read one Parquet or Arrow file."""
     return _table(path, _arrow_table(path))
 
 
 def read_shards(folder: Path, shards: list[Path]) -> Table:
-    """Join the shards of one data set, whose names or folders say their splits."""
+    """Join the shards of one data set, whose names or folders say their splits.
+
+    Each is read by itself, since each has its own names for the class numbers.
+    """
     described = {shard: _split_and_set(shard.relative_to(folder)) for shard in shards}
     sets = {name: shard for shard, (_, name) in described.items()}
     if len(sets) > 1:
         raise ValueError(
-            f"{folder} holds several data sets, such as {short_list(sets.values(), 3)}: give the "
-            "folder or the file of one"
+            f"{folder} holds several data sets, or a split that is neither train, val nor test: "
+            f"{short_list(sets.values(), 3)}. Give the folder or the file of one"
         )
-    parts, has_splits = [], len({split for split, _ in described.values()}) > 1
-    for shard in sorted(shards, key=lambda each: SPLITS.index(described[each][0])):
-        part = _arrow_table(shard)
-        if has_splits and "split" not in part.column_names:
-            part = part.append_column(
-                "split", pa.array([described[shard][0]] * len(part), pa.string())
-            )
-        parts.append(part)
+    shards = sorted(shards, key=lambda each: SPLITS.index(described[each][0]))
+    tables, parts = list(map(read_file, shards)), []
+    has_splits = len({split for split, _ in described.values()}) > 1
+    for shard, table in zip(shards, tables, strict=True):
+        parts.append(pa.table(table.columns, names=table.header))
+        if has_splits and "split" not in table.header:
+            splits = pa.array([described[shard][0]] * len(table), pa.string())
+            parts[-1] = parts[-1].append_column("split", splits)
     try:
         joined = pa.concat_tables(parts, promote_options="permissive")
     except pa.ArrowException as error:
         raise ValueError(f"the files in {folder} have different columns: {error}") from error
-    return _table(folder, joined.replace_schema_metadata(parts[0].schema.metadata))
+    return dataclasses.replace(
+        tables[0],
+        path=folder,
+        header=joined.column_names,
+        columns=joined.columns,
+        lines=list(range(1, len(joined) + 1)),
+    )
 
 
 def _split_and_set(shard: Path) -> tuple[str, tuple[str, ...]]:
-    """Return the split that a shard's path names, and the rest of that path but for its numbers."""
+    """Return the split that a shard's path names, and the rest of that path but for its numbers.
+
+    What follows a held-out split's name, as in validation_matched, is part of that name.
+    """
     stem = re.sub(r"-\d+-of-\d+.*|[-_]?\d+$|^part-.*", "", shard.stem)
-    parsed = [parse_name(part) for part in (*shard.parent.parts, stem)]
+    parts = [re.sub(r"^(validation|test)_.*", r"\1", part) for part in (*shard.parent.parts, stem)]
+    parsed = list(map(parse_name, parts))
     split = next((role for role, _ in reversed(parsed) if role), "train")
     return split, tuple(word for _, words in parsed for word in words)
 
@@ -121,7 +119,8 @@ def _table(path: Path, table: Any) -> Table:
         columns=columns,
         lines=list(range(1, len(table) + 1)),
         index=(table.schema.pandas_metadata or {}).get("index_columns", []),
-        label_hint=class_columns[0] if len(class_columns) == 1 else None,
+        # Beside a column "label", other columns of classes are a language, a genre or the like.
+        label_columns=[] if {*headings.LABELS} & {*table.column_names} else class_columns,
         image_column=next(iter(images), None),
         class_codes=codes,
     )
@@ -168,12 +167,13 @@ def _named(column: Any, names: list[str], where: str) -> Any:
         if isinstance(number, list):
             return [name_of(each) for each in number if each != -1]
         if not isinstance(number, int):
-            return number
+            return None if number is None else str(number)
         if not -1 <= number < len(names):
             raise ValueError(f"{where} has the class {number}, and names only {len(names)}")
         return None if number == -1 else names[number]
 
-    return pa.chunked_array([pa.array([name_of(each) for each in column.to_pylist()])])
+    kind = pa.list_(pa.string()) if is_nested(column) else pa.string()
+    return pa.chunked_array([[name_of(each) for each in column.to_pylist()]], kind)
 
 
 def _holds_images(name: str, column: Any, feature: Any) -> bool:

@@ -48,7 +48,7 @@ def label_from_table(
         labels = unify(labels, reading)
     if guessed and not known & set(labels) - {""}:
         return
-    texts, splits = text_column(table), split_column(table)
+    texts, splits = text_column(table), split_column(table, labels=place)
     rows.tables.append(path)
     rows.notes.append(f"labels from {path}, column {table.header[place]!r}")
 

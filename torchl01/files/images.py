@@ -1,5 +1,7 @@
 """A folder of images, labelled by its subfolders or by tables."""
 
+import contextlib
+import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -27,7 +29,7 @@ def list_images(path: Path) -> Rows:
     rows = Rows(labels=[""] * len(names), splits=["train"] * len(names), names=names, root=path)
     others = [file for file in files if not folders.is_image(file)]
     if heic := [file for file in others if file.suffix.lower() in folders.HEIC]:
-        warnings.warn(f"skipped {len(heic)} HEIC image(s): {_HEIC_ADVICE}", stacklevel=2)
+        rows.reject(f"HEIC images; {_HEIC_ADVICE}", short_list(heic, 3))
     expected = (*folders.TABLES, *folders.HEIC, ".md", ".html", ".ckpt")
     if others := [file for file in others if file.suffix.lower() not in expected]:
         message = f"skipped {len(others)} file(s) with no image extension, such as {others[0]}"
@@ -41,10 +43,7 @@ def read_images(root: Path, reading: Reading) -> Rows:
         raise ValueError(f"{root} is one image: give the folder that holds the classes")
     layout, rows = find_layout(root), list_images(root)
     _forget_placeholders(layout)
-    if reading.lenient and reading.labels is None:
-        _warn_of_odd_folders(layout)
-    keeps_doubtful = reading.labels is not None or reading.lenient
-    _label_by_folders(rows, layout, left_out=[] if keeps_doubtful else layout.doubtful)
+    _label_by_folders(rows, layout, left_out=[] if reading.labels else layout.doubtful)
     if (root / "README.roboflow.txt").exists():  # Its folder for the images that have no class.
         rows.labels = ["" if label == "Unlabeled" else label for label in rows.labels]
     if len(layout.splits) > 1 or next(iter(layout.splits.values())).folder != root:
@@ -54,18 +53,15 @@ def read_images(root: Path, reading: Reading) -> Rows:
         _from_table(rows, range(len(rows)), reading.labels, reading, optional=False)
         return rows
 
-    if not reading.lenient:
-        _reject_odd_folders(rows, layout)
-    train = layout.splits.get("train")
-    ignores_tables = reading.lenient and train is not None and len(train.classes) >= 2
+    _reject_odd_folders(rows, layout)
     for role in sorted(layout.splits, key=SPLITS.index):
         split = layout.splits[role]
         scope = [r for r in range(len(rows)) if Path(rows.names[r]).is_relative_to(split.folder)]
         tables = _tables_beside(root, split, role)
         # Training needs two class folders, while another split may hold a single class.
         sorted_into_classes = len(split.classes) >= (2 if role == "train" else 1)
-        if sorted_into_classes or ignores_tables or not tables:
-            _check_classes(split, rows, scope, tables)
+        if sorted_into_classes or not tables:
+            _check_classes(split, rows, scope, tables, reading)
         elif len(tables) > 1:
             raise ValueError(
                 f"the labels could be in {short_list(tables)}: choose one with --labels"
@@ -89,28 +85,6 @@ def _reject_odd_folders(rows: Rows, layout: Layout) -> None:
     for folder in layout.doubtful:
         kind = "folders among the classes that look like splits; move them, or give one as PATH"
         rows.reject(kind, str(folder))
-
-
-def _warn_of_odd_folders(layout: Layout) -> None:
-    """Say how each is taken. A "dev" or "eval" that has none of the classes is left out."""
-    train, val = layout.splits.get("train"), layout.splits.get("val")
-    if train and val and val.classes and not val.folder.name.lower().startswith("val"):
-        known = set(map(folders.class_name, train.classes))
-        if known.isdisjoint(map(folders.class_name, val.classes)):
-            layout.strays.append(layout.splits.pop("val").folder)
-    if layout.strays:
-        message = f"left out {short_list(layout.strays)}: a folder beside splits belongs to none"
-        warnings.warn(message, stacklevel=2)
-    if layout.doubtful:
-        message = f"taking {short_list(layout.doubtful)} for a class, though it looks like a split"
-        warnings.warn(message, stacklevel=2)
-    flat = [
-        split.folder
-        for role, split in layout.splits.items()
-        if role != "train" and not split.classes
-    ]
-    if flat:
-        warnings.warn(f"the images in {short_list(flat)} have no class folders", stacklevel=2)
 
 
 def _from_table(
@@ -147,13 +121,15 @@ def _label_by_folders(rows: Rows, layout: Layout, left_out: list[Path]) -> None:
     rows.splits, rows.labels, rows.names = map(list, zip(*found, strict=True))
 
 
-def _check_classes(split: Split, rows: Rows, scope: list[int], tables: list[Path]) -> None:
-    """Warn of signs that a split's class folders are not what the user means by the classes."""
+def _check_classes(
+    split: Split, rows: Rows, scope: list[int], tables: list[Path], reading: Reading
+) -> None:
+    """Report signs that a split's class folders are not what the user means by the classes."""
     if not split.classes:
         return
-    if tables:
-        message = f"the folders' names are the labels: to use {tables[0]} instead, give --labels"
-        warnings.warn(message, stacklevel=2)
+    if rivals := [table for table in tables if _disagrees(table, rows, scope, reading)]:
+        kind = "tables that disagree with the class folders; give one as --labels, or move it away"
+        rows.reject(kind, short_list(rivals))
     loose = [Path(rows.names[row]) for row in scope if not rows.labels[row]]
     if loose := [file for file in loose if file.parent == split.folder]:
         message = f"skipped {len(loose)} file(s) that lie in no class folder, such as {loose[0]}"
@@ -162,12 +138,22 @@ def _check_classes(split: Split, rows: Rows, scope: list[int], tables: list[Path
     if len(first) > 1 and all(
         [each.name for each in folders.image_folders(folder)] == first for folder in split.classes
     ):
-        message = (
-            f"{short_list(each.name for each in split.classes)} are taken for the classes, "
-            f"though each holds {short_list(first)}. If those are the classes, name the folders "
-            "train, val and test"
+        rows.reject(
+            f"folders that each hold {short_list(first)}. If those are the classes, name these "
+            "train, val and test; if these are the classes, add --skip_bad",
+            short_list(each.name for each in split.classes),
         )
-        warnings.warn(message, stacklevel=2)
+
+
+def _disagrees(table: Path, rows: Rows, scope: list[int], reading: Reading) -> bool:
+    """Whether a table sorts the images into other classes than their folders do."""
+    trial = copy.deepcopy(rows)
+    with contextlib.suppress(ValueError), warnings.catch_warnings():  # Then it holds no labels.
+        warnings.simplefilter("ignore")
+        _from_table(trial, scope, table, reading, optional=True)
+    pairs = {(rows.labels[row], trial.labels[row]) for row in scope}
+    pairs = {pair for pair in pairs if all(pair)}
+    return any(len(set(names)) < len(pairs) for names in zip(*pairs, strict=True))
 
 
 def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:

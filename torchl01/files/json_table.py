@@ -1,78 +1,86 @@
 """A table from JSON Lines, or from a JSON array of rows."""
 
 import json
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from torchl01.files import label_studio
-from torchl01.files.decoding import Lines
+from torchl01.files import annotation_tools
 from torchl01.files.table import Table
 
-MAX_DEPTH = 32
-_ROWS_AT_ONCE = 200
-"""Python's objects take many times the room of Arrow's columns."""
+_NEXT_VALUE = re.compile(r"[\s,]*(?=[^\s,\]])")
 
 
-def read_json(path: Path, lines: Lines) -> Table:
+def read_json(path: Path, file: Iterator[str]) -> Table:
     """Read an object for each row, or a bare label. Label Studio's tasks are flattened."""
-    choices: dict[str, None] = {}
-    parts, count = [], 0
+    tags: dict[str, None] = {}
+    cells: dict[str, dict[int, Any]] = defaultdict(dict)
+    lines: list[int] = []
     try:
-        rows = label_studio.flattened(map(_as_row, _values(lines())), choices)
-        while chunk := list(islice(rows, _ROWS_AT_ONCE)):
-            names = dict.fromkeys(chain.from_iterable(chunk))
-            parts.append(pa.table({name: [row.get(name) for row in chunk] for name in names}))
-            count += len(chunk)
-        table = pa.concat_tables(parts, promote_options="permissive") if parts else pa.table({})
+        for line, value in _values(path, file):
+            row = value if isinstance(value, dict) else {"label": value}
+            is_task = annotation_tools.is_task(row)
+            for flat in annotation_tools.rows_of_task(row, tags) if is_task else [row]:
+                for name, each in flat.items():
+                    cells[name][len(lines)] = _as_cell(each)
+                lines.append(line)
     except RecursionError as error:
-        raise ValueError(f"{path} is nested more than {MAX_DEPTH} deep") from error
-    except (json.JSONDecodeError, OverflowError, pa.ArrowException) as error:
-        raise ValueError(f"{path} must hold a JSON object for each row: {error}") from error
-    return Table(
-        path=path,
-        header=table.column_names,
-        columns=table.columns,
-        lines=list(range(1, count + 1)),
-        label_hint=next(iter(choices)) if len(choices) == 1 else None,
-    )
+        raise ValueError(f"{path} is nested too deeply") from error
+    header = list(cells)
+    columns = [_column(cells.pop(name), len(lines)) for name in header]
+    table = Table(path=path, header=header, columns=columns, lines=lines, unit="line")
+    return annotation_tools.with_choices(table, list(tags)) if tags else table
 
 
-def _values(lines: Iterable[str]) -> Iterator[Any]:
-    """Yield each line's value, or each element of an array that fills the file."""
-    filled = (line for line in lines if line.strip())
-    first = next(filled, "")
-    if not first.lstrip().startswith("["):
-        yield from map(json.loads, chain([first] if first else [], filled))
-        return
-    text, decoder = "".join(chain([first], filled)).strip(), json.JSONDecoder()
-    place = _after_space(text, 1)
-    while text[place : place + 1] != "]":
-        value, place = decoder.raw_decode(text, place)
-        yield value
-        place = _after_space(text, place)
-        if text[place : place + 1] == ",":
-            place = _after_space(text, place + 1)
-        elif text[place : place + 1] != "]":
-            raise json.JSONDecodeError("Expecting ',' or ']'", text, place)
-    if place + 1 < len(text):
-        raise json.JSONDecodeError("Extra data", text, place + 1)
+def _values(path: Path, file: Iterator[str]) -> Iterator[tuple[int, Any]]:
+    """Yield each line's value, or each element of an array that fills the file, with its line."""
+    filled = ((number, line) for number, line in enumerate(file, 1) if line.strip())
+    number, first = next(filled, (0, ""))
+    try:
+        if not first.lstrip().startswith("["):
+            for number, line in chain([(number, first)] if first else [], filled):  # noqa: B020
+                yield number, json.loads(line.rstrip())
+            return
+        text, decoder = (first + "".join(file)).strip(), json.JSONDecoder()
+        line, start, end = number, 0, 1
+        while found := _NEXT_VALUE.match(text, end):
+            line, start = line + text.count("\n", start, found.end()), found.end()
+            value, end = decoder.raw_decode(text, start)
+            yield line, value
+        if text[end:].strip(", \t\n") != "]":
+            raise json.JSONDecodeError("Expecting one array", text, end)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"line {number + error.lineno - 1} of {path} is not valid JSON ({error.msg}): the file "
+            "must hold an array of objects, or an object on each line"
+        ) from error
 
 
-def _after_space(text: str, place: int) -> int:
-    while text[place : place + 1].isspace():
-        place += 1
-    return place
+def _as_cell(value: Any) -> str | np.ndarray | None:
+    """Return a vector as an array, and anything else as the text that a CSV file would hold."""
+    if isinstance(value, list) and {float} <= set(map(type, value)) <= {float, int}:
+        return np.array(value, np.float32)
+    if isinstance(value, dict) and isinstance(value.get("path"), str):
+        return value["path"]
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    return None if value is None or value != value else str(value)
 
 
-def _as_row(value: Any) -> dict[str, Any]:
-    level = [value]
-    for _ in range(MAX_DEPTH + 1):
-        holders = [each for each in level if isinstance(each, dict | list)]
-        if not holders:
-            return value if isinstance(value, dict) else {"label": value}
-        level = [v for each in holders for v in (each.values() if isinstance(each, dict) else each)]
-    raise RecursionError
+def _column(cells: dict[int, Any], length: int) -> Any:
+    """Gather a key's cells. Among vectors, whatever is none is missing."""
+    values = [cells.get(row) for row in range(length)]
+    if not any(isinstance(value, np.ndarray) for value in values):
+        return pa.chunked_array([values], pa.large_string())
+    values = [
+        json.loads(v) if isinstance(v, str) and re.fullmatch(r"\[[-\d, ]+\]", v) else v
+        for v in values
+    ]
+    vectors = [None if isinstance(value, str) else value for value in values]
+    return pa.chunked_array([vectors], pa.large_list(pa.float32()))

@@ -2,13 +2,9 @@
 
 import ast
 import contextlib
-import dataclasses
 import re
-import warnings
 from collections.abc import Collection
 from typing import Any
-
-import pyarrow as pa
 
 from torchl01.files import headings
 from torchl01.files.labels import named_label_column, unclaimed_columns
@@ -19,18 +15,31 @@ ROBOFLOW_TABLE = "_classes.csv"
 NO_CLASS = ("unlabeled", "unlabelled")
 """Roboflow's class for the images that have none."""
 _FLAGS = {"0": False, "1": True, "0.0": False, "1.0": True, "false": False, "true": True}
-_WRITTEN_LIST = re.compile(r"""\[['"].*['"]\]|\[\]|\{"choices": *\[.*\]\}""")
+_WRITTEN_LIST = re.compile(r"""\[['"].*['"]\]|\[[-\d., ]*\]|\{"choices": *\[.*\]\}""")
 
 
 def label_cells(table: Table, place: int) -> list[str]:
     """Return a column's labels. A list of one label is that label."""
+    lists = label_lists(table, place)
+    # Labels such as "cat;dog" are joined if each part is a class by itself.
+    classes = {label for each in lists for label in each}
+    parts = {name: [part.strip() for part in re.split("[;|,#]", name)] for name in classes}
+    joined = {
+        name: each
+        for name, each in parts.items()
+        if (classes - {""}).issuperset(each) and not re.fullmatch(r"\d+,\d+", name)
+    }
+    split = [[part for label in each for part in joined.get(label, [label])] for each in lists]
+    return one_label_each(table, split)
+
+
+def label_lists(table: Table, place: int) -> list[list[str]]:
+    """Return each row's labels, of which a cell may hold one, a list, or a flag for each class."""
     lists = [_as_list(value) for value in table.columns[place].to_pylist()]
     widths = {len(each) for each in lists}
     if len(widths) == 1 and min(widths) > 1 and all(v in (0, 1) for each in lists for v in each):
         lists = [[number for number, flag in enumerate(each) if flag] for each in lists]
-    labels = _one_each(table, [[as_cell(value) for value in each] for each in lists])
-    _warn_of_joined_labels(labels)
-    return labels
+    return [[as_cell(value) for value in each] for each in lists]
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -42,7 +51,8 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _one_each(table: Table, labels: list[list[str]]) -> list[str]:
+def one_label_each(table: Table, labels: list[list[str]]) -> list[str]:
+    """Return each row's label, or "" if it has none; and refuse a row with several."""
     if several := [row for row, each in enumerate(labels) if len(set(each)) > 1]:
         raise ValueError(
             f"{table.path} is multi-label: {len(several):,} of its {len(table):,} rows have "
@@ -51,18 +61,6 @@ def _one_each(table: Table, labels: list[list[str]]) -> list[str]:
             "solve_batch fits a classifier for each label"
         )
     return [each[0] if each else "" for each in labels]
-
-
-def _warn_of_joined_labels(labels: list[str]) -> None:
-    classes = set(labels) - {""}
-    parts = {name: [part.strip() for part in re.split("[;|,]", name)] for name in sorted(classes)}
-    joined = [name for name, each in parts.items() if len(each) > 1 and classes.issuperset(each)]
-    if len(joined) > 1 and not all(re.fullmatch(r"\d+,\d+", name) for name in joined):
-        warnings.warn(
-            f"the table looks multi-label, and each combination is taken for a class of its own: "
-            f"{short_list(map(repr, joined), 3)}",
-            stacklevel=2,
-        )
 
 
 def with_one_hot_joined(table: Table, reading: Reading, taken: Collection[int] = ()) -> Table:
@@ -86,12 +84,4 @@ def with_one_hot_joined(table: Table, reading: Reading, taken: Collection[int] =
     names = [
         [as_cell(table.header[p]) for p in classes if flags[p][row]] for row in range(len(table))
     ]
-    kept = [place for place in range(len(table.header)) if place not in flags]
-    return dataclasses.replace(
-        table,
-        header=[*(table.header[place] for place in kept), "label"],
-        columns=[
-            *(table.columns[place] for place in kept),
-            pa.chunked_array([_one_each(table, names)], pa.string()),
-        ],
-    )
+    return table.with_labels(one_label_each(table, names), replacing=flags)

@@ -9,26 +9,31 @@ from decimal import Decimal
 from functools import partial
 
 from torchl01.files import headings
-from torchl01.files.review_columns import has_review, review_places
 from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.splits import role_of
-from torchl01.files.table import Table
+from torchl01.files.table import Table, as_cell, is_text
 
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]\d\d)?")
-_MISSING = ("na", "n/a", "nan", "<na>", "#n/a", "#div/0!", "#value!", "#ref!", "#name?")
-_MISSING_AMONG_NUMBERS = (*_MISSING, "null", "none", "?", "-")
+_NUMBER = re.compile(r"[-+]?\d+([.,](?!\d{3}$)\d*)?([eE][-+]\d\d)?")
+"""Three digits after a mark may be thousands, so 1,000 is a name."""
+_MISSING = ("nan", "<na>", "#n/a", "#div/0!", "#value!", "#ref!", "#name?")
+"""What only pandas or a spreadsheet would write."""
+_MISSING_AMONG_NUMBERS = (*_MISSING, "na", "n/a", "null", "?", "-", "-100")
 
 
 def named_label_column(table: Table, reading: Reading) -> int | None:
     """The column that the user named, or that is called "label" or the like."""
     asked = reading.label_column
-    if has_review(table) and "label" in table.header:  # The user's own column is as it was.
+    if table.has_review and "label" in table.header:  # The user's own column is as it was.
         return table.header.index("label")
     if asked is not None and asked in table.header and table.header.count(asked) == 1:
         return table.header.index(asked)
-    usual = [*([name] for name in headings.LABELS), headings.OTHER_LABELS]
-    for names in usual if asked is None else [[headings.plain(asked)]]:
-        if len(found := table.find(names)) > 1:
+    searches = [table.find([headings.plain(asked or "")])]
+    if asked is None:  # A format's own rules come before the usual headings.
+        searches = [[table.header.index(name) for name in table.label_columns]]
+        searches += [table.find([name]) for name in headings.LABELS]
+        searches.append(table.find(headings.OTHER_LABELS))
+    for found in searches:
+        if len(found) > 1:
             rivals = short_list(repr(table.header[place]) for place in found)
             raise ValueError(
                 f"the labels in {table.path} could be under {rivals}: "
@@ -36,8 +41,6 @@ def named_label_column(table: Table, reading: Reading) -> int | None:
             )
         if found:
             return found[0]
-    if asked is None and table.label_hint in table.header:
-        return table.header.index(table.label_hint)
     return None
 
 
@@ -56,7 +59,7 @@ def unclaimed_columns(table: Table) -> list[int]:
     claimed = table.find(
         (*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS, *headings.BOOKKEEPING)
     )
-    claimed += review_places(table)
+    claimed += table.review_places()
     return [place for place in range(len(table.header)) if place not in claimed]
 
 
@@ -71,13 +74,30 @@ def text_column(table: Table) -> list[str] | None:
     return next((table.cells(place) for place in table.find(headings.TEXTS)), None)
 
 
-def split_column(table: Table) -> tuple[int, list[str]] | None:
-    """A column that says "train" or "test" of each row, with those roles."""
-    for place in table.find(headings.SPLITS):
+def split_column(table: Table, *, labels: int | None) -> tuple[int, list[str]] | None:
+    """Find the column that says "train" or "test" of each row, and return it with those roles.
+
+    It is known by its heading, or by holding little else. `labels` is the place of the labels.
+    """
+    plain, usual = table.find(headings.PLAIN_SPLITS), table.find(headings.SPLITS)
+    others = [
+        place
+        for place, column in enumerate(table.columns)
+        if is_text(column) and any(role_of(as_cell(cell)) for cell in column[:2].to_pylist())
+    ]
+    for place in (place for place in (*usual, *others) if place != labels):
         cells = table.cells(place)
         roles = {cell: role_of(cell) for cell in set(cells)}
-        if all(roles.values()):
-            return place, [roles[cell] or "" for cell in cells]
+        found = set(roles.values()) - {None}
+        if not (any(cells) and (place in plain or (place in usual and found) or len(found) > 1)):
+            continue
+        if None in roles.values():
+            row = next(row for row, cell in enumerate(cells) if roles[cell] is None)
+            raise ValueError(
+                f"{table.where(row)} has {cells[row]!r} under {table.header[place]!r}, which names "
+                "no split. Write train, val or test in each row; or remove that column"
+            )
+        return place, [roles[cell] or "" for cell in cells]
     return None
 
 
@@ -96,15 +116,12 @@ def _number(label: str) -> str | None:
 
 def unify(labels: list[str], reading: Reading) -> list[str]:
     """Give each class one spelling, and make "" of what stands for no label."""
+    missing = _missing_labels(set(labels) - {""}, reading)
+    labels = ["" if label in missing else label for label in labels]
     counts = Counter(label for label in labels if label)
-    numbers = {label: number for label in counts if (number := _number(label)) is not None}
-    if numbers and all(w.casefold() in _MISSING_AMONG_NUMBERS for w in counts if w not in numbers):
-        if {"-1", "0"} <= set(numbers.values()):
-            warnings.warn("-1 is taken for a class: write -100 if it means no label", stacklevel=2)
-        return ["" if (number := numbers.get(label, "")) == "-100" else number for label in labels]
-    if doubtful := [label for label in counts if label.casefold() in _MISSING]:
-        message = f"{doubtful[0]!r} is taken for a class: empty its cells if it means no label"
-        warnings.warn(message, stacklevel=2)
+    if all(numbers := [_number(label) for label in counts]):
+        spelt = dict(zip(counts, numbers, strict=True))
+        return [spelt.get(label) or "" for label in labels]
     groups = defaultdict(list)
     for label, _ in sorted(counts.items(), key=lambda each: (-each[1], each[0].swapcase())):
         spaced = " ".join(label.split())
@@ -121,6 +138,25 @@ def unify(labels: list[str], reading: Reading) -> list[str]:
         warnings.warn(message, stacklevel=2)
     usual = {name: names[0] for names in mixed.values() for name in names}
     return [usual.get(label, label) for label in labels]
+
+
+def _missing_labels(labels: set[str], reading: Reading) -> set[str]:
+    """Return the values that stand for no label, or raise if one may as well be a class."""
+    spelt = {label: _number(label) or label.casefold() for label in labels}
+    numbers = {each for label, each in spelt.items() if _number(label)} - {"-100"}
+    is_numeric = numbers and set(spelt.values()) <= {*numbers, *_MISSING_AMONG_NUMBERS}
+    missing = set(_MISSING_AMONG_NUMBERS if is_numeric else _MISSING)
+    # -1, 0 and 1 are a scale. Below 0, 1, 2 and so on, -1 is as often scikit-learn's "no label".
+    is_lone_negative = {"0", "2"} <= numbers and [n for n in numbers if n[0] == "-"] == ["-1"]
+    doubtful = {"-1"} if is_lone_negative else {"na", "n/a"} - missing
+    if reading.no_label is not None:
+        missing.add(_number(reading.no_label) or reading.no_label.casefold())
+    elif found := sorted(label for label in labels if spelt[label] in doubtful):
+        raise ValueError(
+            f"the label {found[0]!r} may be a class, or stand for none. Add --no_label={found[0]} "
+            "to leave its rows out, or --no_label= to keep it as a class"
+        )
+    return {label for label in labels if spelt[label] in missing}
 
 
 def loose_spelling(label: str, *, case_sensitive: bool = False) -> str:

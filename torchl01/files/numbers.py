@@ -7,31 +7,49 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchl01.files.table import Table
+from torchl01.files import headings
+from torchl01.files.rows import needs_float64
+from torchl01.files.table import Table, is_text
 
 _NUMBER = r"(?i)^[-+]?([\d.,]*\d[.,]?(e[-+]?\d+)?|inf|infinity|nan)$"
 _PLAIN_NUMBER = r"(?i)^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
+_AROUND_NUMBERS = r"(?:np|numpy)\.\w+\(|\b(?:tensor|array)\(|,\s*(?:dtype|device|grad_fn)=.*"
+"""What Python prints of an array, a tensor or a NumPy scalar, other than brackets."""
+_VECTOR = r"^[\s\[({]*[-+]?\.?\d[-+\deE.]*(?:[\s,;)]+[-+]?\.?\d[-+\deE.]*)+[\s,\])}]*$"
 _VALUES_AT_ONCE = 100_000
 _MISSING = pa.array(["", "na", "n/a", "null", "none", "?", "-", "#n/a"])
 
 
-def read_numbers(table: Table, places: Sequence[int]) -> dict[int, np.ndarray]:
-    """A (rows, width) array for each column that is mostly numbers; other cells are NaN."""
-    found, written = {}, {}
+def read_numbers(
+    table: Table, places: Sequence[int], *, float64: bool = False
+) -> dict[int, np.ndarray]:
+    """Return a (rows, width) array for each column that is mostly numbers; other cells are NaN.
+
+    A column of single numbers is in float64 if that is asked for, or if float32 would blur it.
+    """
+
+    def narrowed(array: np.ndarray | None) -> np.ndarray | None:
+        if array is None or float64 or needs_float64(array):
+            return array
+        with np.errstate(over="ignore"):
+            return array.astype(np.float32, copy=False)
+
+    found, written, named = {}, {}, table.find(headings.VECTORS)
     for place in places:
         column = table.columns[place]
         if pa.types.is_dictionary(column.type):
             column = column.cast(column.type.value_type)
-        if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
-            found[place] = _stored(column)
-        elif (vectors := _written_vectors(column)) is not None:
+        if not is_text(column):
+            found[place] = narrowed(_stored(column))
+        elif (vectors := _written_vectors(column, bare=place in named)) is not None:
             found[place] = vectors
         elif (cleaned := _cleaned(column)) is not None:
             written[place] = cleaned
     decimal, thousands = _marks(table, written)
-    found |= {place: _parsed(column, decimal, thousands) for place, column in written.items()}
+    for place, column in written.items():
+        found[place] = narrowed(_parsed(column, decimal, thousands))
     return {place: array for place in places if (array := found.get(place)) is not None}
 
 
@@ -42,7 +60,7 @@ def is_number(cell: str) -> bool:
 def _floats(column: Any) -> np.ndarray:
     if pa.types.is_float16(column.type):  # Older Arrow cannot cast it.
         return column.to_numpy().astype(np.float32)
-    return column.cast(pa.float64(), safe=False).to_numpy().astype(np.float32)
+    return column.cast(pa.float64(), safe=False).to_numpy()
 
 
 def _stored(column: Any) -> np.ndarray | None:
@@ -93,19 +111,30 @@ def _stacked(
     for start in range(0, len(column), step):
         values, found = read(column[start : start + step])
         whole = values[np.repeat(found == size, found)].reshape(-1, size)
-        rows[start : start + step][found == size] = whole
+        with np.errstate(over="ignore"):
+            rows[start : start + step][found == size] = whole
     return rows
 
 
-def _written_vectors(column: Any) -> np.ndarray | None:
-    """Parse cells like "[0.1, 0.2]", as pandas writes a column of lists; or return None."""
-    if not pc.any(pc.match_substring_regex(column[:50], r"^\s*\[[-+\deE.,\s]+\]\s*$")).as_py():
+def _written_vectors(column: Any, *, bare: bool) -> np.ndarray | None:
+    """Parse cells like "[0.1, 0.2]" or "tensor([0.1, 0.2])"; or return None if none is a vector.
+
+    If `bare`, a vector needs no brackets.
+    """
+    start = column[:50]
+    if not (bare or pc.any(pc.match_substring_regex(start, r"^\s*(\w+\()?[\[({]")).as_py()):
         return None
+    is_wrapped = pc.any(pc.match_substring(start, "(")).as_py()
+
+    def unwrapped(part: Any) -> Any:
+        return pc.replace_substring_regex(part, _AROUND_NUMBERS, "") if is_wrapped else part
 
     def read(part: Any) -> tuple[np.ndarray, np.ndarray]:
-        lists = pc.split_pattern_regex(pc.utf8_trim(part, "[] \n"), r"[,\s]+")
+        lists = pc.split_pattern_regex(pc.utf8_trim(unwrapped(part), "[](){}, \n"), r"[,;)\s]+")
         return _parsed(pc.list_flatten(lists), ".", None)[:, 0], _lengths(lists)
 
+    if not pc.any(pc.match_substring_regex(unwrapped(start), _VECTOR)).as_py():
+        return None
     return _stacked(column, read, read(column[:200])[1])
 
 
@@ -124,9 +153,11 @@ def _cleaned(column: Any) -> Any:
 
 
 def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:
-    """The decimal marks, and the one that groups thousands. One cell like 0,5 decides for all."""
-    commas = {p: c for p, c in columns.items() if pc.any(pc.match_substring(c, ",")).as_py()}
-    if not commas:
+    """The decimal mark, and the one that groups thousands. One cell like 0,5 decides for all."""
+    # Semicolons part a table where the comma marks decimals, and there a point marks thousands.
+    doubtful = "[,.]" if table.separator == ";" else ","
+    marked = {p: pc.match_substring_regex(column, doubtful) for p, column in columns.items()}
+    if not (marked := {place: each for place, each in marked.items() if pc.any(each).as_py()}):
         return ".", None
 
     def is_decimal(mark: str, other: str) -> bool:
@@ -138,17 +169,16 @@ def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:
         return False
 
     point, comma = is_decimal(".", ","), is_decimal(",", ".")
-    if point and comma:
-        return ",", None  # Both mark decimals, and a point needs no change.
+    if comma:
+        return ",", None if point else "."  # Where both mark decimals, a point needs no change.
     if point:
         return ".", ","
-    if comma:
-        return ",", "."
-    place, column = next(iter(commas.items()))
-    row = pc.index(pc.match_substring(column, ","), True).as_py()
+    place = next(iter(marked))
+    row = pc.index(marked[place], True).as_py()
     raise ValueError(
-        f"{table.where(row)} has {column[row].as_py()!r} under {table.header[place]!r}, whose "
-        "comma may mark decimals or thousands: save the table with decimal points and no grouping"
+        f"{table.where(row)} has {columns[place][row].as_py()!r} under {table.header[place]!r}, "
+        "whose mark may be for decimals or thousands: save the table with commas between cells, "
+        "decimal points and no grouping"
     )
 
 
@@ -160,5 +190,4 @@ def _parsed(column: Any, decimal: str, thousands: str | None) -> np.ndarray:
     if decimal != ".":
         column = pc.replace_substring(column, decimal, ".")
     valid = pc.match_substring_regex(column, _PLAIN_NUMBER)
-    with np.errstate(over="ignore"):
-        return _floats(pc.if_else(valid, column, "nan"))[:, None]
+    return _floats(pc.if_else(valid, column, "nan"))[:, None]

@@ -1,48 +1,17 @@
 """The columns in which a corrected table records a review."""
 
 import contextlib
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from torchl01.files import headings
-
-if TYPE_CHECKING:
-    from torchl01.files.table import Table
-
-HEADINGS = ("checked_as", "earlier_label", "review_round", "drawn_from", "draw_number")
-SUSPECT, RANDOM = "suspect", "random"
-ALL_SPLITS = "all"
+from torchl01.files.rows import ALL_SPLITS, RANDOM, SUSPECT, Record
+from torchl01.files.table import Table
 
 
-@dataclass(frozen=True, kw_only=True)
-class Record:
-    """What a review did with one row."""
-
-    checked_as: str
-    """SUSPECT or RANDOM if a person checked it; empty if its label was changed unseen."""
-    earlier_label: str
-    round: int
-    """Counts the audits whose pages were used, from 1."""
-    drawn_from: str = ""
-    """For a random row, the split that was sampled, or ALL_SPLITS."""
-    draw_number: int = 0
-    """And its place in the sample, from 1 for the most suspect; 0 if that is unknown."""
-
-
-def has_review(table: "Table") -> bool:
-    return bool(table.find([headings.plain(HEADINGS[0])]))
-
-
-def review_places(table: "Table") -> list[int]:
-    """Return the places of the review's columns."""
-    return table.find(map(headings.plain, HEADINGS)) if has_review(table) else []
-
-
-def read_records(table: "Table", labels: list[str]) -> dict[int, Record]:
+def read_records(table: Table, labels: list[str]) -> dict[int, Record]:
     """Return the record of each line that has one. By hand, `checked_as` alone is enough."""
-    if not has_review(table):
+    if not table.has_review:
         return {}
-    places = [table.find([headings.plain(name)]) for name in HEADINGS]
+    places = [table.find([headings.plain(name)]) for name in headings.REVIEW]
     columns = [table.cells(found[0]) if found else [""] * len(table) for found in places]
 
     def whole_number(cell: str, name: str, line: int) -> int:

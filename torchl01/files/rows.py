@@ -5,23 +5,23 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchl01.data import limits
-from torchl01.files.review_columns import Record
 from torchl01.linalg.products import chunks_or_empty
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 
-if TYPE_CHECKING:
-    from torchl01.files.hugging_face import EncodedImages
-
 SPLITS = ("train", "val", "test", "unlabelled")
 Kind = Literal["images", "texts", "embeddings"]
+SUSPECT, RANDOM = "suspect", "random"
+ALL_SPLITS = "all"
+_MIN_RELATIVE_SPREAD = 1e-4
+"""Of a column's values. Within so narrow a range, float32 has only a thousand steps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,12 +30,12 @@ class Reading:
 
     labels: Path | None = None
     label_column: str | None = None
-    text_column: str | None = None
-    """The column to embed; "none" takes the table's numbers."""
+    text_columns: Sequence[str] = ()
+    """The columns to embed; "none" takes the table's numbers."""
+    no_label: str | None = None
+    """The value that stands for no label; "" if each is a class."""
     encoding: str | None = None
     case_sensitive: bool = False
-    lenient: bool = False
-    """Whether an odd folder only gets a warning, and class folders make any table be ignored."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +47,38 @@ class Expected:
     """The columns that it takes from a table, in its own order."""
     width: int | None = None
     """Its number of features, which a LIBSVM file does not state."""
+    float64: bool = False
+    """Whether it needs more digits of them than float32 has."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Record:
+    """What a review did with one row."""
+
+    checked_as: str
+    """SUSPECT or RANDOM if a person checked it; empty if its label was changed unseen."""
+    earlier_label: str
+    round: int
+    """Counts the audits whose pages were used, from 1."""
+    drawn_from: str = ""
+    """For a random row, the split that was sampled, or ALL_SPLITS."""
+    draw_number: int = 0
+    """And its place in the sample, from 1 for the most suspect; 0 if that is unknown."""
+
+
+@dataclasses.dataclass(frozen=True)
+class EncodedImages:
+    """An Arrow column of images, each the bytes of its file or else a path."""
+
+    column: Any
+    folder: Path
+    """Where a relative path starts."""
+
+    def __getitem__(self, row: int) -> bytes | Path:
+        cell = self.column[row].as_py()
+        if isinstance(cell, dict):
+            cell = cell.get("bytes") or (cell.get("path") and self.folder / cell["path"])
+        return cell or b""
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -63,10 +95,12 @@ class Rows:
     features: Matrix | None = None
     pixels: np.ndarray | None = None
     """8-bit images that are held in memory, and have no files."""
-    encoded: "EncodedImages | None" = None
+    encoded: EncodedImages | None = None
     """Images that a table holds as the bytes of their files."""
     columns: list[str] | None = None
-    """The features' names if they came from a table, or that of the column of texts."""
+    """The features' names if they came from a table, or those of the columns of texts."""
+    class_order: Sequence[str] | None = None
+    """The classes in their order, where the data set or a config fixes one."""
     label_column: str | None = None
     """The column or array that holds labels, in the file of the features."""
     texts: list[str] | None = None
@@ -98,6 +132,16 @@ class Rows:
             if self.root is None and self.pixels is None and self.encoded is None
             else "images"
         )
+
+    @property
+    def text_columns(self) -> list[str]:
+        return (self.columns or []) if self.kind == "texts" else []
+
+    def classes(self, *splits: str) -> list[str]:
+        """Return the classes of these splits or of all, in the order of a head's scores."""
+        found = sorted_classes(self.labels[row] for row in self.labelled(*splits))
+        fixed = list(self.class_order or ())
+        return fixed + [name for name in found if name not in fixed and not (fixed and splits)]
 
     def is_checked(self, row: int) -> bool:
         """Whether a person has confirmed or corrected the row's label."""
@@ -134,23 +178,6 @@ class Rows:
         wanted = splits or SPLITS
         return [i for i, label in enumerate(self.labels) if label and self.splits[i] in wanted]
 
-    def subset(self, chosen: list[int]) -> "Rows":
-        """Return some usable rows of images, numbered anew."""
-        return Rows(
-            labels=[self.labels[row] for row in chosen],
-            splits=[self.splits[row] for row in chosen],
-            names=[self.names[row] for row in chosen],
-            root=self.root,
-            pixels=None if self.pixels is None else self.pixels[chosen],
-            own_columns={
-                name: [cells[row] for row in chosen] for name, cells in self.own_columns.items()
-            },
-            records={
-                new: self.records[row] for new, row in enumerate(chosen) if row in self.records
-            },
-            tables=self.tables,
-        )
-
     def usable(self) -> list[int]:
         """The rows that no problem has ruled out, labelled or not."""
         return [row for row in range(len(self)) if row not in self.unusable]
@@ -181,6 +208,15 @@ def sorted_classes(labels: Iterable[str]) -> list[str]:
     """Return the order of the classes: whole numbers by value, and other names alphabetically."""
     names = sorted(set(labels) - {""})
     return sorted(names, key=int) if all(re.fullmatch(r"-?\d+", n) for n in names) else names
+
+
+def needs_float64(x: np.ndarray) -> bool:
+    """Whether float32 would blur a column's values, as it would 1700000000 and 1700000007."""
+    if x.dtype != np.float64 or not x.size:
+        return False
+    least, most = np.fmin.reduce(x), np.fmax.reduce(x)
+    with np.errstate(invalid="ignore"):
+        return bool(((least < most) & (most - least < _MIN_RELATIVE_SPREAD * abs(most))).any())
 
 
 def short_list(names: Iterable[object], most: int = 8) -> str:

@@ -10,11 +10,15 @@ _WORDS = {
     "train": ("train", "training", "trainval", "trn"),
     "val": ("val", "valid", "validation", "validate", "dev", "devel", "development"),
     "test": ("test", "testing", "tst", "eval", "evaluation", "holdout", "heldout"),
-    "unlabelled": ("pred", "predict", "prediction", "inference", "unlabeled", "unlabelled"),
+    "unlabelled": (
+        *("pred", "predict", "prediction", "inference"),
+        *("unlabeled", "unlabelled", "unsupervised"),
+    ),
 }
 _FILLERS = (
     *("set", "sets", "data", "dataset", "split", "seg", "folder", "dir", "files", "v"),
     *("image", "images", "img", "imgs", "photos", "pics", "label", "labels", "single"),
+    *("public", "private"),
 )
 _ROLES = {
     lead + word + tail: role

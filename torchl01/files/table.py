@@ -8,7 +8,6 @@ from typing import Any
 
 from torchl01.extras import needs_extra
 from torchl01.files import headings
-from torchl01.files.review_columns import review_places
 from torchl01.files.spreadsheet import tidy
 
 with needs_extra("cli"):
@@ -29,12 +28,28 @@ class Table:
     """The lines among the rows that hold only separators."""
     index: Sequence[Any] = ()
     """The columns that were a DataFrame's index."""
-    label_hint: str | None = None
-    """The column that the format itself marks as labels, whatever it is called."""
+    unit: str = "row"
+    """What `lines` count."""
+    separator: str = ""
+    label_columns: Sequence[str] = ()
+    """Those that the format itself marks as labels, whatever they are called."""
     image_column: str | None = None
     """The one that holds images' bytes."""
     class_codes: dict[str, str] = dataclasses.field(default_factory=dict)
     """The number that the file stored for each name of a class."""
+
+    @classmethod
+    def of_cells(cls, path: Path, columns: dict[str, list[str]]) -> "Table":
+        arrays = [pa.chunked_array([cells], pa.string()) for cells in columns.values()]
+        return cls(path, list(columns), arrays, lines=list(range(1, len(arrays[0]) + 1)))
+
+    @property
+    def has_review(self) -> bool:
+        return bool(self.find([headings.plain(headings.REVIEW[0])]))
+
+    def review_places(self) -> list[int]:
+        """Return the places of a review's columns."""
+        return self.find(map(headings.plain, headings.REVIEW)) if self.has_review else []
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -57,7 +72,7 @@ class Table:
         if self.header == [str(number + 1) for number in range(len(self.header))]:
             return {}  # It has no header.
         found: dict[str, list[str]] = {}
-        left_out = {*without, *review_places(self)}
+        left_out = {*without, *self.review_places()}
         for place, (name, column) in enumerate(zip(self.header, self.columns, strict=True)):
             if place in left_out or is_nested(column) or holds_bytes(column):
                 continue
@@ -66,14 +81,18 @@ class Table:
             found[name] = ["" if v is None or v != v else str(v) for v in column.to_pylist()]
         return found
 
-    def reordered(self, order: list[int]) -> "Table":
-        """With its rows in this order."""
-        columns = [column.take(order) for column in self.columns]
-        return dataclasses.replace(self, columns=columns, lines=[self.lines[row] for row in order])
+    def with_labels(self, labels: list[str], *, replacing: Collection[int]) -> "Table":
+        """Return it with a column `label` in the place of some others."""
+        kept = [place for place in range(len(self.header)) if place not in replacing]
+        return dataclasses.replace(
+            self,
+            header=[*(self.header[place] for place in kept), "label"],
+            columns=[*(self.columns[p] for p in kept), pa.chunked_array([labels], pa.string())],
+        )
 
     def where(self, row: int) -> str:
         """Say where a row stands, for a message."""
-        return f"{self.path.name}, {'line' if self.header_line else 'row'} {self.lines[row]}"
+        return f"{self.path.name}, {self.unit} {self.lines[row]}"
 
     def headless(self) -> "Table":
         """With its header as the first row, and its columns numbered from 1."""
@@ -88,6 +107,11 @@ class Table:
 def is_nested(column: Any) -> bool:
     """Whether its cells are lists or records. Older Arrow's own test misses lists of fixed size."""
     return column.type.num_fields > 0
+
+
+def is_text(column: Any) -> bool:
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
 
 def holds_bytes(column: Any) -> bool:

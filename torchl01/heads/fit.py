@@ -136,15 +136,14 @@ def begin_fit(
         # The run's evidence needs no label model. It counts copies as the loss does: one by one.
         judgement = evidence.judgement(data)
         weighing = weigh_rows(judgement, data, ridge=0.0, trained=True)
-        selection = Selection(C=math.nan, steps=None, scores={})
+        selection = Selection(C=math.nan, scores={})
     else:
         judge = Judge(feature_map, data, evidence=evidence, Cs=options.Cs, folds=options.folds)
         judgement, weighing = _choose_weighing(options, judge, feature_map, trusted)
         model, outliers = start_from_label_model(judge, feature_map), judge.outliers()
         selection = Selection(
             C=judge.model.C,
-            steps=None,
-            scores={(C, None): math.exp(score) for C, score in judge.model.scores.items()},
+            scores={C: math.exp(score) for C, score in judge.model.scores.items()},
         )
         data = counted_once(data, judgement)
 

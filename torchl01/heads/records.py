@@ -14,8 +14,6 @@ from torchl01.solver.problem import Problem
 from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
-Steps = tuple[int, int] | None
-
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
@@ -65,14 +63,15 @@ class Selection:
     C: float
     """The label model's inverse regularisation: the best of the given `Cs`, or else one step above
     the best that the search found, which suits its blend."""
-    steps: Steps
-    """None. In a head that an earlier release saved, the first and last iteration of its fit."""
-    scores: dict[tuple[float, Steps], float]
-    """The held-out score, from 0 to 1, of every (C, steps) that was tried."""
+    scores: dict[float, float]
+    """The held-out score, from 0 to 1, of every C that was tried."""
     ridge: float = 0.0
     """At the heads' unit scale, for a row of weight 1."""
     fit: str = "judged"
     """Which problem was solved: "judged", "all rows kept" or "equal costs"."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(compat.upgrade_selection(state))
 
 
 @dataclass(frozen=True, kw_only=True)

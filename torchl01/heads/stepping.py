@@ -108,7 +108,8 @@ def _record(result: Result, data: TrainingSet, progress: Saved) -> FitRecord:
         return FitRecord(result=result)
     return FitRecord(
         result=result,
-        selection=progress["selection"] and Selection(**progress["selection"]),
+        selection=progress["selection"]
+        and Selection(**compat.upgrade_selection(progress["selection"])),
         judgement=moved_to(Judgement(**progress["judgement"]), data.device),
         chose_rows=True,
         labels_fingerprint=fingerprint_labels(data),

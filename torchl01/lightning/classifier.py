@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -127,14 +126,11 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         if isinstance(batch, list | tuple | Mapping):
             with contextlib.suppress(TypeError, LookupError, ValueError):  # It has no labels.
                 inputs = self.inputs_and_labels(batch)[0]
-        if self.head.is_fitted:
-            return self.head.predict(self._l01_features(inputs))
-        warnings.warn(
-            "the head is not fitted, so every prediction is class 0: "
-            "call trainer.fit or load a checkpoint first",
-            stacklevel=2,
-        )
-        return self(inputs).argmax(-1)
+        if not self.head.is_fitted:
+            raise RuntimeError(
+                "the head is not fitted: call trainer.fit or load a checkpoint first"
+            )
+        return self.head.predict(self._l01_features(inputs))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]

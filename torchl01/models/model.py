@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchl01.data.arrays import as_features
+from torchl01.files.spreadsheet import tidy
 from torchl01.linalg.precision import full_precision
 from torchl01.models import saved_model
 
@@ -24,9 +25,9 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
 class Model:
     """A classifier of images, texts or rows of features, whichever it was fitted on.
 
-    Images are paths, PIL images or (height, width, 3) arrays of uint8. Rows are a tensor, an array,
-    a sparse matrix, or a DataFrame whose columns are found by name. A single input in the place of
-    several gives a single result.
+    Images are paths, PIL images or (height, width, 3) arrays of uint8. Texts are strings, and rows
+    a tensor, an array or a sparse matrix; either may be a DataFrame, whose columns are found by
+    name. A single input in the place of several gives a single result.
     """
 
     def __init__(self, saved: saved_model.SavedModel, device: torch.device) -> None:
@@ -51,6 +52,7 @@ class Model:
             if self._saved.takes == "embeddings":
                 features = self._rows(inputs)
             elif self._saved.takes == "texts":
+                inputs = _as_texts(inputs, self._saved.columns or [])
                 features = self._each(inputs, isinstance(inputs, str), self._text_features)
             else:
                 features = self._each(inputs, _is_one_image(inputs), self._image_features)
@@ -103,12 +105,27 @@ def _is_one_image(inputs: Any) -> bool:
     return isinstance(inputs, str | os.PathLike) or hasattr(inputs, "getpixel") or is_pixels(inputs)
 
 
+def _as_texts(inputs: Any, columns: Sequence[str]) -> Any:
+    """Join a DataFrame's columns of texts, as `fit` did."""
+    if not hasattr(inputs, "columns") or not columns:
+        return inputs
+    cells = zip(*(_column(inputs, name).fillna("") for name in columns), strict=True)
+    return ["\n".join(filter(None, (tidy(str(cell)) for cell in row))) for row in cells]
+
+
+def _column(frame: Any, name: str) -> Any:
+    for own in frame.columns:
+        if str(own).casefold() == name.casefold():
+            return frame[own]
+    raise ValueError(f"the inputs lack the model's column {name!r}")
+
+
 def _by_name(frame: Any, columns: Sequence[str]) -> Any:
     """Take a DataFrame's columns in the model's order, unless either side only numbered them."""
-    names = {str(name).casefold(): name for name in frame.columns}
-    if all(map(str.isdigit, names)) or all(map(str.isdigit, columns)):
+    is_numbered = all(str(name).isdigit() for name in frame.columns) or all(
+        map(str.isdigit, columns)
+    )
+    if is_numbered:
         return frame
-    if missing := [name for name in columns if name.casefold() not in names]:
-        raise ValueError(f"the inputs lack the model's column {missing[0]!r}")
     # A column holds a number or a vector for each row.
-    return np.column_stack([np.array(list(frame[names[name.casefold()]])) for name in columns])
+    return np.column_stack([np.array(list(_column(frame, name))) for name in columns])

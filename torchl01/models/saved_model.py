@@ -33,13 +33,15 @@ class SavedModel:
     head: Head
     kind: str
     """The head's name in `HEADS`."""
+    head_options: dict[str, Any] | None = None
     classes: list[str]
     extractor: "Extractor | None" = None
     """The backbone of a model of images."""
     encoder: "TextEncoder | None" = None
     """That of a model of texts."""
     columns: list[str] | None = None
-    """The features' names if it was fitted on a table, or that of the column of texts."""
+    """The features' names if it was fitted on a table, or those of its columns of texts."""
+    has_trained_backbone: bool = False
 
     @property
     def takes(self) -> Kind:
@@ -50,7 +52,9 @@ class SavedModel:
 
 def save(model: SavedModel, path: Path) -> None:
     """Write the model. One of images is a checkpoint of `ImageClassifier`."""
-    head, settings = model.head.cpu(), {"classes": model.classes, "head": model.kind}
+    head = model.head.cpu()
+    settings: dict[str, Any] = {"classes": model.classes, "head": model.kind}
+    settings |= {"head_options": model.head_options} if model.head_options else {}
     saved: dict[str, Any]
     if model.extractor is None:
         saved = {"state_dict": head.state_dict(), **settings}
@@ -66,7 +70,11 @@ def save(model: SavedModel, path: Path) -> None:
             FORMAT_KEY: FORMAT_VERSION,
             "pytorch-lightning_version": version("pytorch-lightning"),
             "state_dict": whole.state_dict(),
-            "hyper_parameters": {**settings, **model.extractor.settings(), "freeze_backbone": True},
+            "hyper_parameters": {
+                **settings,
+                **model.extractor.settings(),
+                "freeze_backbone": not model.has_trained_backbone,
+            },
         }
     # Written by torch itself, a full disk would give an error that does not say so.
     torch.save(saved, content := io.BytesIO())
@@ -90,8 +98,9 @@ def load(path: Path) -> SavedModel:
 
 
 def _head_alone(saved: dict[str, Any]) -> SavedModel:
-    head = HEADS[saved["head"]](saved["in_features"], len(saved["classes"]))
-    head.load_state_dict(saved["state_dict"])
+    options = saved.get("head_options") or {}
+    head = HEADS[saved["head"]](saved["in_features"], len(saved["classes"]), **options)
+    head.to(saved["state_dict"]["bias"].dtype).load_state_dict(saved["state_dict"])
     return SavedModel(
         head=head, kind=saved["head"], classes=saved["classes"], columns=saved["columns"]
     )
@@ -109,5 +118,9 @@ def _model_of_images(saved: dict[str, Any], path: Path) -> SavedModel:
     if not head.is_fitted:
         raise ValueError(f"the head in {path} was never fitted")
     return SavedModel(
-        head=head, kind=settings["head"], classes=list(settings["classes"]), extractor=extractor
+        head=head,
+        kind=settings["head"],
+        classes=list(settings["classes"]),
+        extractor=extractor,
+        has_trained_backbone=not settings.get("freeze_backbone", False),
     )

@@ -71,6 +71,8 @@ class Admm:
         if progress.restarts > 1:
             originals = live // progress.restarts
             problems, state = problems.take(originals), state.take(originals)
+            if among > 1:  # Copies then cost in full, so they share the convex start of the first.
+                live = live[:: progress.restarts]
         return cls(problems=problems, state=state, progress=progress, live=live)
 
     @property
@@ -105,13 +107,18 @@ class Admm:
             leaving = self._may_leave() | (self.state.iterations[:, 0] >= max_iter)
             self.live = self.live[~leaving[self.live]]
         elif phase == "start":
-            self.live = self.live[~state.solved[:, 0]]
+            if not all_live:
+                self.state = self.state.take(self.live.repeat_interleave(progress.restarts))
+            self.live = (~self.state.solved[:, 0]).nonzero()[:, 0]
         path_ends = self.done or not self.on_path or progress.iterations >= max_iter
         if phase != "finish" and path_ends:
             progress.stage = len(schedule.stages_of(progress.pace))
+            # The restarts that keep every row would all end alike, so the first stands for them.
+            resting = self.state.solved.view(-1, progress.restarts)
+            repeats = (resting & (resting.cumsum(1) > 1)).flatten()
             self.state = finish.begin(self.problems, self.state, progress)
-            self.live = (self.state.iterations[:, 0] < max_iter).nonzero()[:, 0]
-        elif len(self.live) == len(state.solved):
+            self.live = ((self.state.iterations[:, 0] < max_iter) & ~repeats).nonzero()[:, 0]
+        elif len(self.live) == len(state.solved) and (all_live or phase != "start"):
             self._at = scan, state
         return phase
 

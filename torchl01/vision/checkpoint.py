@@ -9,9 +9,11 @@ FORMAT_KEY = "torchl01_image_classifier_format"
 FORMAT_VERSION = 2
 """Format 1 had no `crop_mode`."""
 EMBEDDINGS_KEY = "torchl01_head_format"
-EMBEDDINGS_VERSION = 1
+EMBEDDINGS_VERSION = 2
+"""Format 1 had no `head_options`, and was always in float32."""
 TEXTS_KEY = "torchl01_text_model_format"
-TEXTS_VERSION = 1
+TEXTS_VERSION = 2
+"""Format 1 had no `head_options`, and one column at most."""
 
 
 def check_format(

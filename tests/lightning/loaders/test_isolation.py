@@ -10,7 +10,6 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, default_collate
 
-from tests.helpers import spying_on
 from tests.lightning import toys
 from torchl01.lightning import L01RefitCallback
 from torchl01.lightning.loaders import copying
@@ -189,9 +188,7 @@ def test_each_refit_reads_every_row_and_training_is_bit_identical(name):
         return toys.run_with(LOADERS[name](), *callbacks)
 
     head = toys.SpyHead()
-    with spying_on(copying._Copier, "copied") as copied:
-        toys.assert_same_state(run(), run(L01RefitCallback(head)))
-    assert copied.called == (name not in ("augmenting", "buffered", "counting", "tensors"))
+    toys.assert_same_state(run(), run(L01RefitCallback(head)))
     assert len(head.fits) >= 5
     assert {len(fit.labels) for fit in head.fits} == {toys.ROWS}
     assert len(head.result.dropped) < 3

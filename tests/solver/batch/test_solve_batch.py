@@ -266,3 +266,8 @@ X, Y = torch.ones(3, 8, 2), torch.arange(8) % 2
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve_batch(**{"x": X, "y": Y} | arguments)
+
+
+def test_labels_with_a_wide_gap_are_refused_before_any_allocation():
+    with pytest.raises(ValueError, match="label 900,000 in 40 rows.*without gaps"):
+        solve_batch(torch.ones(3, 40, 5), torch.arange(40) % 2 * 900_000)

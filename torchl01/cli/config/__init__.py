@@ -1,1 +1,1 @@
-"""YAML configs: another way to give the commands options, and the way to train a backbone."""
+"""YAML configs, which fill in a command's options and Lightning's sections for training."""

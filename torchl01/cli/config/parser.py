@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,7 +11,7 @@ import yaml
 from jsonargparse import Namespace
 from pytorch_lightning.cli import LightningArgumentParser
 
-from torchl01.files.decoding import marked_encoding
+from torchl01.files.text_file import find_encoding, read_lines
 
 MAX_DEPTH = 32
 MAX_VALUES = 100_000
@@ -21,7 +22,7 @@ class ConfigParser(LightningArgumentParser):
 
     def parse_path(self, path: str | os.PathLike[str], *args: Any, **kwargs: Any) -> Namespace:
         try:
-            text = _decode(Path(path).read_bytes())
+            text = "".join(read_lines(Path(path), find_encoding(Path(path), "utf-8")))
             _check_text(text)
         except (ValueError, yaml.YAMLError) as error:
             raise ValueError(f"{path}: {error}".replace(' "<unicode string>",', "")) from error
@@ -43,19 +44,13 @@ class ConfigParser(LightningArgumentParser):
         return f"; did you mean {close[0]}?" if close and key not in options else ""
 
 
-def refuse_blanks(parser: LightningArgumentParser, config: Namespace) -> None:
+def refuse_blanks(
+    parser: LightningArgumentParser, config: Namespace, *, but: Collection[str]
+) -> None:
     """Name a key left without a value: the parser takes None for an option of any type."""
     for key, default in parser.get_defaults().items():
-        if default is not None and config.get(key) is None:
+        if default is not None and config.get(key) is None and key not in but:
             raise ValueError(f"{key} has no value; give one, or remove it to get {default!r}")
-
-
-def _decode(data: bytes) -> str:
-    try:
-        return data.decode(marked_encoding(data) or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not valid UTF-8; save the file as UTF-8") from error
 
 
 def _check_text(text: str) -> None:

@@ -13,16 +13,7 @@ def shipped_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
-def with_shipped_configs(args: list[str]) -> list[str]:
+def located(name: str) -> str:
     """Let "digits" or "configs/digits.yaml" stand for that config, unless it is the user's file."""
-
-    def located(name: str) -> str:
-        short = name.removeprefix("configs/").removesuffix(".yaml")
-        return name if os.path.isfile(name) else str(shipped_configs().get(short, name))
-
-    found = []
-    for last, arg in zip(["", *args], args, strict=False):
-        if arg.startswith(("--config=", "-c=")):
-            arg = f"--config={located(arg.partition('=')[2])}"
-        found.append(located(arg) if last in ("-c", "--config") else arg)
-    return found
+    short = name.removeprefix("configs/").removesuffix(".yaml")
+    return name if os.path.isfile(name) else str(shipped_configs().get(short, name))

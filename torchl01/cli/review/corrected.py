@@ -10,8 +10,7 @@ from torchl01.cli.review.contents import Review
 from torchl01.cli.table import own_columns
 from torchl01.files import headings
 from torchl01.files.pairing import readable
-from torchl01.files.review_columns import ALL_SPLITS, HEADINGS, Record
-from torchl01.files.rows import Rows
+from torchl01.files.rows import ALL_SPLITS, Record, Rows
 from torchl01.files.spreadsheet import as_text, as_value, from_text, tidy
 
 
@@ -44,7 +43,7 @@ def corrected_table(review: Review) -> dict[str, Any]:
     own = own_columns(
         rows,
         range(len(rows)),
-        header=[*columns, *ours, *HEADINGS],
+        header=[*columns, *ours, *headings.REVIEW],
         written=ours | {name: list(map(tidy, cells)) for name, cells in own_spelling.items()},
     )
     ours |= {name: _as_written(rows, name, cells) for name, cells in own_spelling.items()}
@@ -61,7 +60,7 @@ def corrected_table(review: Review) -> dict[str, Any]:
     names = {*review.classes, *rows.labels, *(record[1] for record in records.values())}
     return {
         "columns": list(columns.items()),
-        "reviewHeadings": HEADINGS,
+        "reviewHeadings": headings.REVIEW,
         "labels": rows.labels,
         "splits": rows.splits if review.drawn_from != ALL_SPLITS else None,
         "records": records,

@@ -1,4 +1,4 @@
-"""A deep copy of a loader that is a stream, or that has state which `plain.py` cannot put back.
+"""A deep copy of a loader, whose reading leaves no trace on the user's own.
 
 State is copied: positions, counters, generators, orders. Data is shared: arrays, the entries of
 long lists, and handles that cannot be copied. `shared_state.py` looks after those.
@@ -23,18 +23,32 @@ from torch.utils.data import DataLoader, Dataset
 from torch.utils.data.dataloader import _BaseDataLoaderIter
 
 from torchl01.lightning.both_packages import is_lightning_instance
-from torchl01.lightning.loaders.plain import (
-    CODE_TYPES,
-    PROCESS_WIDE_MODULES,
-    UNSTARTED,
-    unstarted_twin,
-)
 from torchl01.lightning.loaders.shared_state import MAX_ENTRIES, Borrowed, SharedState
 
+_UNSTARTED = {
+    "_iterator": None,
+    "persistent_workers": False,
+    "generator": None,
+    "in_order": True,
+    # torchdata's StatefulDataLoader would resume in mid-epoch.
+    "next_iter_state": None,
+    "_initial_iter_for_state_dict": False,
+}
+"""The attributes that make a copy of a DataLoader begin an epoch of its own, in order."""
+_CODE_TYPES = (type, types.FunctionType, types.ModuleType)
+_PROCESS_WIDE_MODULES = ("threading", "multiprocessing", "concurrent", "asyncio", "logging")
 _WALK = object()
 """Says that an object has no stand-in, and is to be copied part by part."""
 _IMMUTABLE_TYPE = 1 << 8
 """The flag of a type that is written in C."""
+
+
+def unstarted_twin(loader: Any) -> Any:
+    """Return a shallow copy of a loader, which shares its data set but not its workers."""
+    twin = copy.copy(loader)
+    if isinstance(twin, DataLoader):
+        vars(twin).update(_UNSTARTED)
+    return twin
 
 
 class _Restart:
@@ -123,11 +137,11 @@ class _Copier(pickle.Pickler):
         ):
             return part
         if issubclass(kind, threading.Thread) or str(kind.__module__).startswith(
-            PROCESS_WIDE_MODULES
+            _PROCESS_WIDE_MODULES
         ):
             return self.shared.handle(part)
         model = issubclass(kind, nn.Module) and next(part.parameters(), None) is not None
-        return self.shared.code(part) if model or issubclass(kind, CODE_TYPES) else _WALK
+        return self.shared.code(part) if model or issubclass(kind, _CODE_TYPES) else _WALK
 
     def reducer_override(self, part: Any) -> Any:
         if isinstance(part, types.MethodType):
@@ -135,7 +149,7 @@ class _Copier(pickle.Pickler):
         if _is_pure_python(type(part)):  # Its __getstate__ may drop what only a file cannot hold.
             state = _attributes(part)
             if isinstance(part, DataLoader):
-                state |= UNSTARTED
+                state |= _UNSTARTED
                 state |= {k: _Restart() for k in state if isinstance(state[k], _BaseDataLoaderIter)}
             return object.__new__, (type(part),), state, None, None, _set_attributes
         with contextlib.suppress(Exception):

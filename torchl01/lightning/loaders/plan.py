@@ -17,8 +17,7 @@ from torch.utils.data import DataLoader, Subset, default_collate
 
 from torchl01.data import limits
 from torchl01.data.ranks import Ranks
-from torchl01.lightning.loaders.copying import private_copy
-from torchl01.lightning.loaders.plain import save_plain_state, unstarted_twin
+from torchl01.lightning.loaders.copying import private_copy, unstarted_twin
 from torchl01.lightning.loaders.samplers import (
     EpochIndices,
     allowed_batches,
@@ -108,16 +107,12 @@ class LoaderPass:
     @contextlib.contextmanager
     def _isolated_loader(self) -> Iterator[Any]:
         """Yield a loader of the same rows, whose reading leaves no trace on the original."""
-        saved = None if self.batches is None else save_plain_state(self.loader)
-        if saved is None:
+        is_stock = type(self.loader) is DataLoader and self.batches is not None
+        if is_stock and self.loader.persistent_workers and self.kept_workers is not None:
+            yield self.kept_workers.twin_of(self.loader)  # Each worker has its own copy.
+        else:
             with private_copy(self.loader) as (loader, _):
                 yield loader
-        else:
-            kept = self.kept_workers if self.loader.persistent_workers else None
-            try:
-                yield unstarted_twin(self.loader) if kept is None else kept.twin_of(self.loader)
-            finally:
-                saved.put_back()
 
 
 class Subsample(NamedTuple):

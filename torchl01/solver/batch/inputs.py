@@ -132,6 +132,7 @@ def check_batch(
     )
     classes = max(int(top), 1) + 1
     limits.check_not_regression("y", rows, x.shape[-1], min(classes, rows), classes)
+    limits.check_no_wide_gaps("y", rows, classes)
     limits.check_sizes(columns=x.shape[-1], classes=classes)
     if class_weight is not None:
         totals = add_along(weights.new_zeros(count, classes), labels, weights)

@@ -1,0 +1,88 @@
+"""The exports of Label Studio, Prodigy and doccano, each read by its own rules."""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from torchl01.files import headings
+from torchl01.files.label_forms import label_lists, one_label_each
+from torchl01.files.labels import unclaimed_columns
+from torchl01.files.table import Table
+
+_PRODIGY_ANSWERS = {"accept", "reject", "ignore"}
+
+
+def is_task(row: dict[str, Any]) -> bool:
+    """Whether a JSON object is a task of Label Studio's full export."""
+    return isinstance(row.get("data"), dict) and isinstance(row.get("annotations"), list)
+
+
+def rows_of_task(task: dict[str, Any], tags: dict[str, None]) -> Iterator[dict[str, Any]]:
+    """Yield a row for each annotation, as Label Studio's CSV has. Its choices' names join `tags`.
+
+    A choice goes under the key "choice:NAME", since the imported data may have its name too.
+    """
+    given = [each for each in task["annotations"] if isinstance(each, dict)]
+    given = [each for each in given if not each.get("was_cancelled")]
+    for annotation in [each for each in given if each.get("ground_truth")] or given or [{}]:
+        row = {"id": task.get("id"), **task["data"], "annotation_id": annotation.get("id")}
+        for result in annotation.get("result") or ():
+            if isinstance(result, dict) and result.get("type") == "choices":
+                name, chosen = str(result.get("from_name")), result["value"].get("choices", [])
+                tags[name] = None
+                row[f"choice:{name}"] = chosen[0] if len(chosen) == 1 else json.dumps(chosen)
+        yield row
+
+
+def with_choices(table: Table, tags: list[str]) -> Table:
+    """Give Label Studio's choices their names, and mark them as the labels."""
+    header = [f"input_{name}" if name in tags else name for name in table.header]
+    header = [name.removeprefix("choice:") for name in header]
+    return dataclasses.replace(table, header=header, label_columns=tags)
+
+
+def by_its_tools_rules(table: Table) -> Table:
+    """Mark or mend the labels of a flat export. Any other table is returned as it is."""
+    names = set(table.header)
+    if table.label_columns:
+        return table
+    if {"annotation_id", "annotator"} <= names:
+        return _of_label_studio(table)
+    if "answer" in names and names & {"label", "accept"}:
+        return _of_prodigy(table)
+    if {"Comments", "label"} <= names:  # doccano joins a text's labels with "#".
+        place = table.header.index("label")
+        if table.header_line:
+            labels = [cell.strip("#").split("#") for cell in table.cells(place)]
+            one_label_each(table, labels)
+    return table
+
+
+def _of_label_studio(table: Table) -> Table:
+    """Its choices are named after the project's own tag, so any column of few values may be it."""
+    repeating = [
+        table.header[place]
+        for place in unclaimed_columns(table)
+        if not headings.names_an_id(table.header[place])
+        and 1 < len(set(table.cells(place))) <= len(table) / 2
+    ]
+    return dataclasses.replace(table, label_columns=repeating)
+
+
+def _of_prodigy(table: Table) -> Table:
+    """Only an accepted task has its label. Where all ask about one, a rejection is its opposite."""
+    answers = table.cells(table.header.index("answer"))
+    if not _PRODIGY_ANSWERS.issuperset(answers):
+        return table
+    name = "accept" if "accept" in table.header else "label"
+    asked = label_lists(table, table.header.index(name))
+    accepted = [
+        each if answer == "accept" else [] for each, answer in zip(asked, answers, strict=True)
+    ]
+    labels = one_label_each(table, accepted)
+    if name == "label" and len(only := {label for each in asked for label in each}) == 1:
+        opposite = f"not {only.pop()}"
+        pairs = zip(labels, answers, strict=True)
+        labels = [opposite if answer == "reject" else label for label, answer in pairs]
+    return table.with_labels(labels, replacing=table.find(["label"]))
