@@ -79,3 +79,12 @@ def test_values_that_float32_would_join_stay_apart():
     assert exported.argmax(1).tolist() == [0, 1] * 30
     assert torchl01.load("model.ckpt").predict(frame) == labels
     assert [row["class"] for row in predicted("t.csv", "model.ckpt")[0]] == labels
+
+
+def test_a_model_is_tested_on_the_column_that_it_was_fitted_on(capsys):
+    x, labels = blobs(spread=5)
+    frame = pandas.DataFrame(x.numpy()).add_prefix("f")
+    frame.assign(kind=labels, label=[f"c{row // 100}" for row in range(len(x))]).to_csv("t.csv")
+    main(["fit", "t.csv", "--label_column", "kind"])
+    main(["test", "t.csv", "--ckpt_path", "model.ckpt"])
+    assert "\nAccuracy: 100.0%" in capsys.readouterr().out

@@ -128,3 +128,15 @@ def test_libsvm_pairs_may_be_in_any_order_and_a_bad_line_is_named():
     Path("t.svm").write_text("1 1:2\n\n-1 2:1 2:3\n")
     with pytest.raises(ValueError, match="line 3 of t.svm is not in LIBSVM's format"):
         read_embeddings(Path("t.svm"), Reading())
+
+
+def test_codes_counters_and_ignored_columns_are_no_features():
+    tickets = [f"A/{row}" if row % 4 == 0 else 113800 + 7 * row for row in range(30)]
+    frame = FRAME.assign(ticket=tickets, number=[*range(14), *range(16)], split=0)
+    assert read(frame, ignored_columns=["b", "split"]).columns == ["a", "c"]
+
+
+def test_a_column_that_is_mostly_empty_or_part_of_another_is_not_embedded():
+    titles = [f"the parcel number {row}" for row in range(30)]
+    frame = pd.DataFrame({"title": titles, "label": FRAME["label"], "body": ["a b c"] + [""] * 29})
+    assert read(frame.assign(text=[f"{title} never came" for title in titles])).columns == ["text"]

@@ -180,6 +180,7 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     add("label_column", "NAME", "the column or array that holds the labels", rare=True)
     text = "a column to embed, once for each; or none to take the numbers"
     add("text_column", "NAME", text, rare=True, action="append")
+    add("ignore_column", "NAME", "a column to pass over, once for each", rare=True, action="append")
     add("no_label", "VALUE", "the label that stands for none, such as -1 or NA", rare=True)
     add("encoding", "NAME", "of a table that is not UTF-8 or UTF-16, such as cp1250", rare=True)
     add("case_sensitive", "", "'Cat' and 'cat' in a table are two classes", rare=True)

@@ -143,8 +143,8 @@ def _next_commands(options: Options, rows: Rows, corrected: str) -> dict[str, st
     for name in _REPEATED_OPTIONS:
         if (value := getattr(options, name)) not in (None, getattr(Options, name)):
             words += [f"--{name}"] if value is True else [f"--{name}", value]
-    for column in options.text_column:
-        words += ["--text_column", column]
+    for name in "text_column", "ignore_column":
+        words += [word for column in getattr(options, name) for word in (f"--{name}", column)]
     if rows.label_column and headings.plain(rows.label_column) not in headings.LABELS:
         words += ["--label_column", rows.label_column]  # It is no feature.
     trained = {rows.labels[row] for row in rows.labelled("train") or rows.labelled()}

@@ -71,6 +71,7 @@ def run(options: Options) -> None:
         extractor=features.extractor,
         encoder=features.encoder,
         columns=rows.columns,
+        label_column=rows.label_column if options.labels is None else None,
         has_trained_backbone=options.trains or features.is_trained,
     )
     path = output.write(partial(saved_model.save, fitted))

@@ -65,6 +65,8 @@ def load_model(options: Options) -> SavedModel | None:
 
 def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = True) -> Rows:
     """Read the rows that the options name, and check that they suit the model."""
+    if model is not None and options.command in ("test", "validate"):  # It knows its classes.
+        options = replace(options, no_label=options.no_label or "")
     rows = _rows_as_stored(options, model, labelled=labelled)
     if labelled:
         apply_data_options(rows, options)
@@ -109,6 +111,7 @@ def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: boo
             kind=model.takes,
             columns=model.columns,
             width=model.head.in_features,
+            label_column=model.label_column,
             float64=model.head.bias.dtype == torch.float64,
         )
     rows = read_embeddings(path, options.reading(), labelled, expected)
@@ -143,7 +146,8 @@ def report_problems(rows: Rows, path: Path | None, *, skip_bad: bool) -> None:
     if not skip_bad:
         raise ValueError(
             f"{path} cannot be used as it is.\n{report}\n"
-            "Mend these, or add --skip_bad to go on without them."
+            "Mend these, or add --skip_bad to go on without them"
+            + (", or --ignore_column NAME for a whole column." if rows.columns else ".")
         )
     warnings.warn(f"going on without the rows that these leave in doubt.\n{report}", stacklevel=2)
 

@@ -110,6 +110,7 @@ class Options(ModelOptions, DataOptions):
     skip_bad: bool = False
     label_column: str | None = None
     text_column: Sequence[str] = ()
+    ignore_column: Sequence[str] = ()
     no_label: str | None = None
     text: list[str] | None = None
     encoding: str | None = None
@@ -134,6 +135,7 @@ class Options(ModelOptions, DataOptions):
             labels=self.labels,
             label_column=self.label_column,
             text_columns=self.text_column,
+            ignored_columns=self.ignore_column,
             no_label=self.no_label,
             encoding=self.encoding,
             case_sensitive=self.case_sensitive,

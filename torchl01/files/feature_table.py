@@ -1,5 +1,6 @@
 """Features or texts, and what goes with them, among the columns of a table."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -31,6 +32,8 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
         table = table.headless()
     if not len(table):
         raise ValueError(f"{table.path} has a header and no rows")
+    if reading.label_column is None and expected.label_column in table.header:
+        reading = dataclasses.replace(reading, label_column=expected.label_column)
     if labelled and reading.labels is None and table.find(headings.TEXTS + headings.FEATURES[1:]):
         table = with_one_hot_joined(table, reading)  # Beside those, 0 and 1 are no features.
     own = _own_labels(table, reading, labelled, expected.columns)
@@ -182,6 +185,7 @@ def _take_numbers(
     arrays = list(numbers.values())
     rows.features = torch.from_numpy(arrays[0] if len(arrays) == 1 else np.concatenate(arrays, 1))
     rows.columns = [table.header[place] for place in numbers]
+    rows.notes.append(f"features from {short_list(map(repr, rows.columns), 12)}")
 
     def fault(row: int) -> str:
         place = next(place for place, array in numbers.items() if not np.isfinite(array[row]).all())
@@ -193,11 +197,11 @@ def _take_numbers(
 
 
 def _without_counters(numbers: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Leave out columns that count the rows."""
+    """Leave out columns that count the rows, also if they begin again now and then."""
     return {
         place: array
         for place, array in numbers.items()
-        if len(array) <= 20 or array.shape[1] > 1 or (np.diff(array[:, 0]) != 1).any()
+        if len(array) <= 20 or array.shape[1] > 1 or (np.diff(array[:, 0]) == 1).mean() < 0.9
     }
 
 

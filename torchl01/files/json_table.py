@@ -44,8 +44,8 @@ def _values(path: Path, file: Iterator[str]) -> Iterator[tuple[int, Any]]:
     number, first = next(filled, (0, ""))
     try:
         if not first.lstrip().startswith("["):
-            for number, line in chain([(number, first)] if first else [], filled):  # noqa: B020
-                yield number, json.loads(line.rstrip())
+            for number, text in chain([(number, first)] if first else [], filled):  # noqa: B020
+                yield number, json.loads(text.rstrip())
             return
         text, decoder = (first + "".join(file)).strip(), json.JSONDecoder()
         line, start, end = number, 0, 1

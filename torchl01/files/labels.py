@@ -67,6 +67,7 @@ def no_label_column(table: Table, reading: Reading) -> ValueError:
     return ValueError(
         f"{table.path} has no column {reading.label_column or 'label'!r}: name the one that holds "
         f"the labels with --label_column. It has {short_list(map(repr, table.header), 12)}"
+        + (f", the last being {table.header[-1]!r}" if len(table.header) > 12 else "")
     )
 
 
@@ -95,7 +96,7 @@ def split_column(table: Table, *, labels: int | None) -> tuple[int, list[str]] |
             row = next(row for row, cell in enumerate(cells) if roles[cell] is None)
             raise ValueError(
                 f"{table.where(row)} has {cells[row]!r} under {table.header[place]!r}, which names "
-                "no split. Write train, val or test in each row; or remove that column"
+                "no split. Write train, val or test in each row; or add --ignore_column"
             )
         return place, [roles[cell] or "" for cell in cells]
     return None

@@ -18,6 +18,7 @@ _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.ty
 _AROUND_NUMBERS = r"(?:np|numpy)\.\w+\(|\b(?:tensor|array)\(|,\s*(?:dtype|device|grad_fn)=.*"
 """What Python prints of an array, a tensor or a NumPy scalar, other than brackets."""
 _VECTOR = r"^[\s\[({]*[-+]?\.?\d[-+\deE.]*(?:[\s,;)]+[-+]?\.?\d[-+\deE.]*)+[\s,\])}]*$"
+_MAX_SLIPS = 0.1
 _VALUES_AT_ONCE = 100_000
 _MISSING = pa.array(["", "na", "n/a", "null", "none", "?", "-", "#n/a"])
 
@@ -139,7 +140,7 @@ def _written_vectors(column: Any, *, bare: bool) -> np.ndarray | None:
 
 
 def _cleaned(column: Any) -> Any:
-    """Without spaces or typographic signs; None if most of its cells are not numbers."""
+    """Without spaces or typographic signs; None if it is no column of numbers."""
     if pc.all(pc.match_substring_regex(column, _PLAIN_NUMBER)).as_py():
         return column
     column = pc.utf8_lower(pc.utf8_trim_whitespace(column.fill_null("")))
@@ -149,7 +150,9 @@ def _cleaned(column: Any) -> Any:
         column = pc.replace_substring_regex(column, pattern, replacement)
     numbers = pc.sum(pc.match_substring_regex(column, _NUMBER)).as_py() or 0
     filled = len(column) - (pc.sum(pc.is_in(column, _MISSING)).as_py() or 0)
-    return column if 2 * numbers > filled else None
+    # A few words among numbers are slips, to be reported. More make it a column of codes.
+    words = filled - numbers
+    return column if numbers > words and words <= max(_MAX_SLIPS * filled, 2) else None
 
 
 def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:

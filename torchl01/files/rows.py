@@ -32,6 +32,7 @@ class Reading:
     label_column: str | None = None
     text_columns: Sequence[str] = ()
     """The columns to embed; "none" takes the table's numbers."""
+    ignored_columns: Sequence[str] = ()
     no_label: str | None = None
     """The value that stands for no label; "" if each is a class."""
     encoding: str | None = None
@@ -47,6 +48,8 @@ class Expected:
     """The columns that it takes from a table, in its own order."""
     width: int | None = None
     """Its number of features, which a LIBSVM file does not state."""
+    label_column: str | None = None
+    """The one whose labels it was fitted on."""
     float64: bool = False
     """Whether it needs more digits of them than float32 has."""
 

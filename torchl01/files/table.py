@@ -90,6 +90,16 @@ class Table:
             columns=[*(self.columns[p] for p in kept), pa.chunked_array([labels], pa.string())],
         )
 
+    def without(self, names: Collection[str]) -> "Table":
+        """Return it less those of these columns that it has."""
+        kept = [place for place, name in enumerate(self.header) if name not in names]
+        return dataclasses.replace(
+            self,
+            header=[self.header[place] for place in kept],
+            columns=[self.columns[place] for place in kept],
+            label_columns=[name for name in self.label_columns if name not in names],
+        )
+
     def where(self, row: int) -> str:
         """Say where a row stands, for a message."""
         return f"{self.path.name}, {self.unit} {self.lines[row]}"

@@ -20,7 +20,7 @@ _WORKBOOK_GROWTH = 10
 
 def read_table(path: Path, reading: Reading) -> Table:
     """Read a table in any format, by the rules of any tool that exported it."""
-    return by_its_tools_rules(_as_stored(path, reading))
+    return by_its_tools_rules(_as_stored(path, reading).without(reading.ignored_columns))
 
 
 def _as_stored(path: Path, reading: Reading) -> Table:

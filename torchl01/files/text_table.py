@@ -51,8 +51,8 @@ def choose_text_columns(
     named = [place for place in candidates if headings.is_text(table.header[place])]
     # Only prose and `text` itself outrank numbers: a "title" may be Mrs.
     if found := [p for p in named if p in prose or p in table.find(headings.PLAIN_TEXTS)]:
-        varied = [place for place in named if place in found or _is_varied(_sample(table, place))]
-        return _shortest_first(table, found[:1] if fitted_on else varied)
+        named = [place for place in named if place in found or _is_varied(_sample(table, place))]
+        return _shortest_first(table, found[:1] if fitted_on else _telling(table, named))
     if len(prose) > 1:
         raise ValueError(
             f"the texts in {table.path} could be under "
@@ -77,6 +77,19 @@ def _place_of(table: Table, name: str) -> int:
             f"{short_list(map(repr, table.header), 12)}"
         )
     return found[0]
+
+
+def _telling(table: Table, places: list[int]) -> list[int]:
+    """Leave out the columns that are mostly empty, or mostly repeat a part of a longer one."""
+    cells = {place: table.cells(place)[:_SAMPLED_CELLS] for place in places}
+    kept: list[int] = []
+    for place in sorted(places, key=lambda place: -sum(map(len, cells[place]))):
+        pairs = [zip(cells[place], cells[other], strict=True) for other in kept]
+        if all(
+            2 * sum(ours in theirs for ours, theirs in each) <= len(cells[place]) for each in pairs
+        ):
+            kept.append(place)
+    return sorted(kept)
 
 
 def _shortest_first(table: Table, places: list[int]) -> list[int]:

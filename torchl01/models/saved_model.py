@@ -41,6 +41,7 @@ class SavedModel:
     """That of a model of texts."""
     columns: list[str] | None = None
     """The features' names if it was fitted on a table, or those of its columns of texts."""
+    label_column: str | None = None
     has_trained_backbone: bool = False
 
     @property
@@ -58,7 +59,11 @@ def save(model: SavedModel, path: Path) -> None:
     saved: dict[str, Any]
     if model.extractor is None:
         saved = {"state_dict": head.state_dict(), **settings}
-        saved |= {"in_features": head.in_features, "columns": model.columns}
+        saved |= {
+            "in_features": head.in_features,
+            "columns": model.columns,
+            "label_column": model.label_column,
+        }
         if model.encoder is None:
             saved[EMBEDDINGS_KEY] = EMBEDDINGS_VERSION
         else:
@@ -102,7 +107,11 @@ def _head_alone(saved: dict[str, Any]) -> SavedModel:
     head = HEADS[saved["head"]](saved["in_features"], len(saved["classes"]), **options)
     head.to(saved["state_dict"]["bias"].dtype).load_state_dict(saved["state_dict"])
     return SavedModel(
-        head=head, kind=saved["head"], classes=saved["classes"], columns=saved["columns"]
+        head=head,
+        kind=saved["head"],
+        classes=saved["classes"],
+        columns=saved["columns"],
+        label_column=saved.get("label_column"),
     )
 
 

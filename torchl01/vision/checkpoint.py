@@ -10,10 +10,10 @@ FORMAT_VERSION = 2
 """Format 1 had no `crop_mode`."""
 EMBEDDINGS_KEY = "torchl01_head_format"
 EMBEDDINGS_VERSION = 2
-"""Format 1 had no `head_options`, and was always in float32."""
+"""Format 1 had no `head_options` or `label_column`, and was always in float32."""
 TEXTS_KEY = "torchl01_text_model_format"
 TEXTS_VERSION = 2
-"""Format 1 had no `head_options`, and one column at most."""
+"""Format 1 had no `head_options` or `label_column`, and one column at most."""
 
 
 def check_format(

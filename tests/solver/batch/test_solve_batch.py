@@ -40,7 +40,8 @@ def assert_certified(batch, x, y):
         ((120, 5, 2), FeatureSide),
         ((20, 60, 2), FeatureSide),
         ((90, 4, 4), FeatureSide),
-        ((12, 40, 12), GramSide),
+        ((12, 40, 12), FeatureSide),
+        ((80, 120, 2), GramSide),
     ],
 )
 def test_each_fit_passes_an_independent_check(shape, side, device):

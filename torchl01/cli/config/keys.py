@@ -51,6 +51,8 @@ def options_of(command: str, flags: dict[str, Any], configs: list[str], keys: li
         pl.seed_everything(seed, workers=True, verbose=False)
 
     found = {name: config[name] for name in _TOP_LEVEL_KEYS if config[name] is not None}
+    if "output" in found and (found["output"].suffix.lower() == ".csv") == (command == "fit"):
+        del found["output"]  # It is another command's.
     found |= {each.name: config.data[each.name] for each in fields(DataOptions)}
     found |= {each.name: config.model[each.name] for each in fields(ModelOptions)}
     if "ckpt_path" in found | flags:  # That holds the backbone.
