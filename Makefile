@@ -13,7 +13,7 @@ demo: $(VENV)/installed-demo
 test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-# Against other projects' real loaders, models and runtimes, in chromium, and under DDP.
+# Against other projects' real loaders, models and runtimes, in two browsers, and under DDP.
 integration: $(VENV)/installed-integration
 	OMP_NUM_THREADS=1 $(PY) -m pytest --numprocesses 2 --dist loadfile tests/integration/*.py $(ARGS)
 

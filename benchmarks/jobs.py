@@ -45,6 +45,7 @@ def _training(table: str) -> Job:
 
 _PATTERNED = "music trec hausa yoruba"
 _SMALL = "banking cifar50 trec cifar"
+_KNOWN = f"{_PATTERNED} stance babe cifar"
 _REVIEWED = "cifar trec music"
 
 JOBS = {
@@ -87,6 +88,13 @@ JOBS = {
     "review-counts": Job("review counts --features FEATURES", _REVIEWED, REVIEWS),
     "review-rounds": Job("review rounds --features FEATURES", _REVIEWED),
     "review-accuracy": Job("review accuracy --features FEATURES", _REVIEWED, REVIEWS),
+    "knowledge-checked": Job("knowledge checked --features FEATURES", _KNOWN),
+    "knowledge-next": Job("knowledge next --features FEATURES", _KNOWN),
+    "knowledge-votes": Job("annotators --features FEATURES --data SOURCE", "music trec babe cifar"),
+    "knowledge-unlabelled": Job(
+        "knowledge unlabelled --features FEATURES", f"{_KNOWN} cifar50 banking"
+    ),
+    "knowledge-time": Job("knowledge time --features FEATURES", "trec cifar", REVIEWS),
     "command": Job("command --source SOURCE", measures=EVERYTHING),
     "command-fine-tune": Job("command --source SOURCE --fine_tune", measures=EVERYTHING),
     "framing": Job("framing --source SOURCE", measures=(*HEADS, "backbones")),

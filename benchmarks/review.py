@@ -26,7 +26,7 @@ from torchl01.cli.spot_checks import find_spot_checks, wrong_left
 from torchl01.cli.true_accuracy import true_accuracy
 from torchl01.files.rows import ALL_SPLITS, RANDOM, SUSPECT, Record, Rows
 
-TASKS = ("cifar, aggregate", "cifar, single", "cifar, worst", "trec, rules", "music, single")
+TASKS = ("cifar, aggregate", "cifar, single", "cifar, worst", "trec, machine", "music, single")
 _CHECKED, _ROUNDS = 100, 3
 _ACCURACY_ROWS, _ACCURACY_COLUMNS = 2500, 128
 """At most, in the table of accuracy. The spot check must be a small share of the rows, or its

@@ -4,6 +4,7 @@ from torchl01 import compat as _compat
 from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
 from torchl01.audit.spot_check import Estimate
+from torchl01.data.votes import Votes
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.models.model import Model, load
@@ -29,6 +30,7 @@ __all__ = [
     "Residuals",
     "Result",
     "Status",
+    "Votes",
     "audit_labels",
     "certify",
     "load",

@@ -159,7 +159,9 @@ class L01SVC(ClassifierMixin, BaseEstimator):
             head.calibrate_by(judgement, rows, labels)
         self.head_, self.classes_, self._fitted_on = head, classes, _fingerprint(rows, labels)
         self.status_, self.n_iter_ = result.status, result.n_iter
-        self.support_, self.dropped_ = result.support.numpy(), result.dropped.numpy()
+        self.support_, self.dropped_ = (  # The rows of `validation` follow those of X.
+            each[each < len(labels)].numpy() for each in (result.support, result.dropped)
+        )
         return self
 
     def __sklearn_tags__(self) -> Any:

@@ -68,7 +68,7 @@ def test_a_spot_check_counts_what_is_left_and_gives_the_true_accuracy(capsys):
 
 
 @pytest.mark.parametrize("head", ["linear", "kernel"])
-def test_no_fit_trains_on_the_random_rows_and_each_is_scored_unseen(head):
+def test_each_random_row_is_scored_unseen_and_then_teaches_the_last_fit(head):
     x, *_ = review(suspects=range(100, 150), random=range(40))
     events = []
 
@@ -87,11 +87,10 @@ def test_no_fit_trains_on_the_random_rows_and_each_is_scored_unseen(head):
             scored |= event
             continue
         labels, options = event
-        assert (labels[:40] == -100).all()
-        chosen_by = rows_of(options["validation"][0]) if options["validation"] else set()
-        seen = chosen_by | set((labels >= 0).nonzero()[:, 0].tolist())
+        seen = set((labels >= 0).nonzero()[:, 0].tolist())
     assert scored >= set(range(40))
-    assert chosen_by == set(range(40))
+    assert seen == set(range(len(x)))
+    assert options["earlier_labels"] != labels.tolist()
     assert options["checked"].nonzero()[:, 0].tolist() == [*range(40), *range(100, 150)]
 
 

@@ -10,7 +10,15 @@ from benchmarks.settings import always_by, changed
 from tests.device import simulated
 from tests.helpers import HEADS, blobs, flipped
 from tests.lightning import toys
-from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels, solve, solve_batch
+from torchl01 import (
+    L01KernelHead,
+    L01SVMHead,
+    L01SVMHeadCV,
+    Votes,
+    audit_labels,
+    solve,
+    solve_batch,
+)
 from torchl01.data.arrays import as_matrix
 from torchl01.data.fingerprint import row_hashes
 from torchl01.lightning import L01RefitCallback
@@ -51,6 +59,7 @@ def small_runs(device):
     yield "batch", lambda: batched(device)
     yield "sparse", lambda: on_sparse_rows(device)
     yield "audit", lambda: audited(device)
+    yield "votes and checks", lambda: with_knowledge(device)
 
 
 def by_method(device, method):
@@ -71,6 +80,17 @@ def stepped(device):
 def audited(device):
     audit = audit_labels(*noisy(device, 120, 6, 3, 1.0))
     return {"status": None, "labels": audit.error_probability.cpu() > 0.5}
+
+
+def with_knowledge(device):
+    x, y = noisy(device, 150, 6, 3, 1.0)
+    rows = torch.arange(90, device=device)
+    votes = Votes(rows.repeat(2), [0] * 90 + [1] * 90, y[:90].repeat(2))
+    further = {"validation": (x[90:120], y[90:120]), "unlabelled": x[120:]}
+    head = L01SVMHead(6, 3).to(device)
+    head.fit(x[:90], rows % 3, checked=rows < 40, earlier_labels=votes, **further)
+    assert audit_labels(x[:90], votes).consensus.device == x.device
+    return {"status": head.result.status.value, "labels": head.predict(x).cpu()}
 
 
 def problems(device, count, *shape):

@@ -49,10 +49,12 @@ def write_images(count=45, wrong=3, side=30):
     return ["--weights", "weights.pt", "--image_size", "24"]
 
 
-def audit(page, *args, name="audit"):
+def audit(page, *args, name="audit", suspects_first=True):
     """Audit, by default x.npy, open the page, and return the suspects' rows."""
     main(["audit", *(args or ("x.npy", "--labels", "y.tsv")), "--output", f"{name}.csv"])
     page.goto(Path(f"{name}.html").resolve().as_uri())
+    if suspects_first:
+        page.click("#suspects-tab")
     return [int(row["index"]) for row in read_csv(f"{name}.csv")]
 
 

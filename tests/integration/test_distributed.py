@@ -9,7 +9,7 @@ import torch.multiprocessing as mp
 
 from benchmarks.settings import always_by, changed
 from tests.helpers import HardMarginHead, accuracy, blobs, flipped, spying_on
-from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, certify, solve
+from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, Votes, certify, solve
 from torchl01.data.ranks import Ranks
 from torchl01.solver.methods.gradient import Gradient
 
@@ -52,8 +52,13 @@ def tuned_fits(rank, size, group):
     x, y, groups = (each.split([400, 400, 0][:size])[rank] for each in twice())
     trusted = blobs(40 * (rank == 1), 300, 4, 0.2, seed=2)
     cases = {"copies": {}, "groups and trusted rows": {"groups": groups, "validation": trusted}}
+    truth, rows = torch.arange(len(y)) % 4, torch.arange(len(y))
+    checks = {"labels": truth.where(rows < 40, y), "checked": rows < 40, "unlabelled": x[:9] + 1e-2}
+    cases["checked rows"] = checks | {"earlier_labels": y}
+    said = torch.cat([y, flipped(truth, 0.3, seed=5)[0]]) if len(y) else y
+    cases["votes"] = {"labels": Votes(rows.repeat(2), [0] * len(y) + [1 + rank] * len(y), said)}
     for name, options in cases.items():
-        head = L01SVMHeadCV(300, 4).fit(x, y, process_group=group, **options)
+        head = L01SVMHeadCV(300, 4).fit(x, process_group=group, **({"labels": y} | options))
         out[name] = (head.result.status.value, head.state_dict(), head.noise_matrix)
     return out
 
@@ -147,7 +152,7 @@ def test_a_ridge_with_weights_is_certified_over_all_rows(ranks):
     assert certify(x[rows], y[rows], *point, ridge=torch.cat(ridges))
 
 
-@pytest.mark.parametrize("case", ["copies", "groups and trusted rows"])
+@pytest.mark.parametrize("case", ["copies", "groups and trusted rows", "checked rows", "votes"])
 def test_rows_that_belong_together_count_once_across_ranks(ranks, case):
     x, y, _ = twice()
     alone, spread = L01SVMHeadCV(300, 4).fit(x[:400], y[:400]), L01SVMHeadCV(300, 4)

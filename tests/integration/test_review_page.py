@@ -35,8 +35,8 @@ def test_keys_decide_and_the_table_trains_a_model(page, capsys):
     expect(page.locator("article .text").first).to_have_text(f"{TEXT} {suspects[0]}")
     assert page.locator("img").count() == 0
     third = 3 - labels[suspects[3]] - truth[suspects[3]]
-    press(page, "a", "k", "r", "c", *["ArrowDown"] * third, "Enter", "r", "u")
-    press(page, "c", "ArrowDown", "Escape", "c", "Enter", "u", "ArrowRight", "a")
+    press(page, "a", "k", "r", "c", *["ArrowDown"] * (third + 1), "Enter", "r", "u")
+    press(page, "c", "ArrowDown", "Escape", "c", "ArrowDown", "Enter", "u", "ArrowRight", "a")
     for place, label in {0: truth[suspects[0]], 2: None, 3: third, 5: truth[suspects[5]]}.items():
         labels[suspects[place]] = label
     page.reload()
@@ -134,13 +134,13 @@ def test_keys_still_decide_after_a_filter_is_used_by_keyboard(page):
     write_embeddings()
     audit(page)
     page.focus("#state")
-    press(page, "ArrowDown", "a")
+    press(page, "ArrowDown", "r")
     assert page.input_value("#state") == "open"
     press(page, "f")
     page.keyboard.type("neko")
     press(page, "Enter", "a")
     assert page.inner_text("#class") == CLASSES[2]
-    assert "2 changed" in page.inner_text("#progress")
+    assert "1 changed, 0 kept, 1 removed" in page.inner_text("#progress")
 
 
 @pytest.mark.parametrize("width", [400, 1280])
@@ -152,7 +152,7 @@ def test_the_download_and_the_matrix_are_a_key_or_a_tap_away(page, width):
     for button in "#download", "#show-matrix":
         expect(page.locator(button)).to_be_in_viewport(ratio=1)
     assert page.eval_on_selector_all("button, select, article, html", CUT_OFF) == []
-    assert page.eval_on_selector_all("button", "all => all.filter(b => !b.tabIndex).length") < 25
+    assert page.eval_on_selector_all("button", "all => all.filter(b => !b.tabIndex).length") < 30
     with page.expect_download():
         press(page, "d")
     press(page, "m")
@@ -211,3 +211,60 @@ def test_a_long_list_is_drawn_in_parts_and_resumes_far_down(page):
     page.click("#earlier")
     assert current_row(page) != last
     assert sum(a != b for a, b in zip(classes_of(download(page)), truth, strict=True)) == 201
+
+
+def test_a_key_never_decides_a_picture_above_the_window_or_a_decided_one(page):
+    audit(page, "images", *write_images(count=150, wrong=45))
+    page.evaluate("scrollTo(0, document.querySelector('.picture').getBoundingClientRect().bottom)")
+    press(page, "r")
+    assert (
+        page.evaluate("document.querySelector('.removed .picture').getBoundingClientRect().bottom")
+        > 100
+    )
+    page.reload()
+    press(page, *"a" * 20)
+    page.evaluate("scrollTo(0, 0)")
+    press(page, "k")
+    assert page.inner_text("#progress").endswith("20 changed, 0 kept, 1 removed")
+
+
+def test_a_finished_filter_says_how_many_are_left_and_leads_on(page):
+    write_embeddings(wrong=12)
+    audit(page)
+    press(page, "f")
+    page.keyboard.type("neko")
+    press(page, "Enter", *"a" * 4)
+    expect(page.locator("#finished")).to_contain_text("8 other suspects are left")
+    press(page, "ArrowRight", "a")
+    assert page.inner_text("#progress").startswith("5 of 12")
+
+
+def test_letters_in_a_menu_choose_its_options(page):
+    write_embeddings()
+    audit(page)
+    press(page, "k")
+    page.focus("#state")
+    press(page, "u")
+    assert page.input_value("#state") == "open"
+    assert page.inner_text("#progress").startswith("1 of 6")
+
+
+def test_a_search_needs_a_choice_and_ignores_special_letters(page):
+    write_embeddings(classes=["Bonn", "Straße", "Łódź"])
+    audit(page)
+    press(page, "c", "Enter")
+    assert page.inner_text("#progress").startswith("0 of 6")
+    for typed, name in ("strasse", "Straße"), ("lodz", "Łódź"):
+        page.fill("#query", typed)
+        assert page.locator("#matches bdi").all_inner_texts() == [name]
+
+
+def test_a_long_text_can_be_read_whole_and_keys_follow_the_focus(page):
+    write_embeddings(text=[f"{row} {'word ' * 380}end" for row in range(150)])
+    suspects = audit(page)
+    page.locator("article").nth(2).focus()
+    press(page, "z")
+    assert page.inner_text("#large").startswith(f"{suspects[2]} word")
+    assert page.evaluate("(p => p.scrollHeight <= p.clientHeight)(large.firstChild)")
+    press(page, "Escape", "r")
+    assert page.get_attribute("article.removed", "data-row") == str(suspects[2])

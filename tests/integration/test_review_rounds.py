@@ -59,6 +59,7 @@ def test_two_tabs_lose_none_of_each_others_decisions(page):
     suspects = audit(page)
     other = page.context.new_page()
     other.goto(page.url)
+    other.click("#suspects-tab")
     press(page, *"a" * 20)
     other.select_option("#least", "0.5")
     expect(other.locator("#progress")).to_contain_text("20 of 40")

@@ -8,7 +8,6 @@ from sklearn.linear_model import LogisticRegression
 
 from tests.helpers import accuracy, blobs, certificate_of, flipped
 from torchl01 import L01KernelHead, L01SVMHead, L01SVMHeadCV, audit_labels
-from torchl01.heads import trusted
 from torchl01.noise.skew import skew_correction
 
 
@@ -41,19 +40,8 @@ def test_trusted_rows_undo_a_skew_that_two_classes_cannot_show(kind):
     rows, checked, test = slice(600), slice(600, 700), slice(700, None)
     alone = kind(21, 2).fit(x[rows], given[rows])
     told = kind(21, 2).fit(x[rows], given[rows], validation=(x[checked], true[checked]))
-    assert certificate_of(told.result, x[rows], given[rows])
+    assert certificate_of(told.result, x[:700], told.result.labels)
     assert accuracy(told, x[test], true[test]) > accuracy(alone, x[test], true[test]) + 0.03
-
-
-def test_rough_trials_choose_as_solved_ones_do(monkeypatch):
-    x, given, true = with_a_fallback_label(4)
-    arguments = {"features": x[:900], "labels": given[:900]}
-    arguments["validation"] = x[900:1000], true[900:1000]
-    rough = L01SVMHead(21, 4).fit(**arguments)
-    monkeypatch.setattr(trusted, "_TRIAL_ITERATIONS", 100)
-    exact = L01SVMHead(21, 4).fit(**arguments)
-    assert rough.selection.ridge == pytest.approx(exact.selection.ridge, rel=0.05)
-    assert (rough.predict(x) == exact.predict(x)).float().mean() > 0.99
 
 
 def test_nearly_even_shares_are_evened_and_a_long_tail_is_left_alone():

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchl01.audit.spot_check import Estimate, count_wrong, is_spread, spread_sample
 from torchl01.data.arrays import as_list
 from torchl01.data.checks import check_count
+from torchl01.noise.annotators import Annotator
 from torchl01.noise.judgement import Judgement
 
 _SHOWN = 10
@@ -44,6 +45,10 @@ class Audit:
     It means nothing for a row without one, and only `audit_labels` sets it."""
     checked: Tensor | None = None
     """The mask of rows that a person has confirmed, if there are any."""
+    consensus: Any = None
+    """From `Votes`: every row's likeliest label, by its features alone if it has no answer."""
+    annotators: list[Annotator] | None = None
+    """From `Votes`: each one's name, answers and estimated accuracy."""
 
     def __len__(self) -> int:
         return len(self.index)

@@ -1,6 +1,7 @@
 """Finding wrong labels in one call."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,17 @@ from torch import Tensor
 from torchl01.audit.audit import Audit, audit_of
 from torchl01.data import limits
 from torchl01.data.arrays import as_features, as_list, is_missing, is_on_disk
+from torchl01.data.knowledge import training_set_with_knowledge
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet, make_training_set
+from torchl01.data.votes import Votes
 from torchl01.linalg import precision
 from torchl01.linalg.precision import full_precision
+from torchl01.noise.annotators import rate_annotators
+from torchl01.noise.inference import Inference, infer_classes
 from torchl01.noise.judge import Judge
+from torchl01.noise.judgement import Judgement
+from torchl01.noise.seen_rows import SeenRows
 from torchl01.solver.columns import linear_columns
 
 
@@ -36,18 +43,19 @@ def audit_labels(
         features: An (m, n) tensor, array, sparse matrix or table of numbers. The work is done on
             its device.
         labels: m labels of any type: numbers, strings, or other hashable values. Rows with None or
-            NaN have no label; they are never suspects, and their `error_probability` is NaN.
+            NaN have no label; they are never suspects, and their `error_probability` is NaN. Or
+            `Votes` of such labels, and then the majority's are judged.
         ignore_index: One more value that stands for no label.
         groups: m names or numbers, shared by rows that belong together, such as one patient's.
             A row is then judged without its whole group, and each group counts once.
         checked: A mask of the rows whose labels a person has confirmed. They are never suspects,
             and their `error_probability` is 0.
-        earlier_labels: The m labels before those checks. They show which errors are common, which
-            the corrected labels understate, and so rank the remaining suspects a little better.
+        earlier_labels: The m labels before those checks, or `Votes`. From them the audit learns how
+            the labeller errs, as `fit` does.
     """
     x = as_features(features, "features")
     limits.check_sizes(*x.shape[:2])
-    names, classes = _encode(labels, ignore_index)
+    names, classes = _encode(labels.label if isinstance(labels, Votes) else labels, ignore_index)
     if len(names) > max(len(classes) // 2, 2):
         raise ValueError(
             f"labels has {len(names)} different values in {len(classes)} rows: an audit needs "
@@ -55,21 +63,28 @@ def audit_labels(
         )
     classes = classes.to(x.device)
     with full_precision():
-        data = make_training_set(
+        make = partial(
+            make_training_set,
             features if is_on_disk(features) else x,
-            classes,
             ranks=Ranks(),
             ignore_index=-1,
             names=("features", "labels"),
             groups=groups,
             checked=checked,
         )
-        if earlier_labels is not None:
-            data = _with_earlier_labels(data, as_list(earlier_labels, "earlier_labels"), names)
+        data = training_set_with_knowledge(
+            make,
+            x,
+            replace(labels, label=classes) if isinstance(labels, Votes) else classes,
+            classes=None,
+            ignore_index=-1,
+            ranks=Ranks(),
+            earlier_labels=_encode_earlier(earlier_labels, names),
+        )
         with torch.inference_mode():  # A tenth faster on few rows. `audit_of` makes new tensors.
-            _, in_use, feature_map = linear_columns(data, evens=False)
-            judge = Judge(feature_map, in_use, thorough=True)
-            judgement = judge.judgement().for_given_rows(data)
+            judgement, inference = _judge(data)
+        given = data.present[data.labels].masked_fill(data.unlabelled, -1)
+        classes = data.spread(given, -1).to(data.device)
         audit = audit_of(judgement, classes)
 
     def named(indices: Tensor) -> Any:
@@ -78,30 +93,43 @@ def audit_labels(
             return names[indices.cpu()].to("cpu" if stays else indices.device)
         return names[indices.cpu().numpy()]
 
-    audit = replace(
-        audit, given=named(audit.given), suggested=named(audit.suggested), labels=named(classes)
-    )
-    if data.checked is None:
-        return audit
     assert audit.error_probability is not None
-    mask = torch.zeros_like(classes, dtype=torch.bool)
-    mask[data.input_positions(data.checked.nonzero()[:, 0]).to(mask.device)] = True
-    return replace(
-        audit, checked=mask, error_probability=audit.error_probability.masked_fill(mask, 0)
+    is_checked = data.spread(data.checked_rows, False).to(data.device)
+    chances = audit.error_probability.masked_fill(is_checked, 0).masked_fill(classes < 0, torch.nan)
+    audit = replace(
+        audit,
+        given=named(audit.given),
+        suggested=named(audit.suggested),
+        error_probability=chances,
+        labels=named(classes),
+        checked=None if data.checked is None else is_checked,
     )
+    if inference is None or data.answers is None:
+        return audit
+    likeliest = data.spread(data.present[inference.probabilities.argmax(0)], -1).to(data.device)
+    annotators = rate_annotators(inference.data, inference.probabilities)
+    return replace(audit, consensus=named(likeliest), annotators=annotators)
 
 
-def _with_earlier_labels(
-    data: TrainingSet, earlier: list[Any], names: Tensor | np.ndarray
-) -> TrainingSet:
-    """Note the checked rows' earlier labels, as far as those are still among the classes."""
-    if len(earlier) != data.input_rows:
-        raise ValueError(f"earlier_labels must have {data.input_rows} entries, not {len(earlier)}")
-    if data.checked is None:
-        return data
+def _judge(data: TrainingSet) -> tuple[Judgement, Inference | None]:
+    """Judge the given rows, and infer their classes if more is known than one label for each."""
+    _, in_use, feature_map = linear_columns(data, evens=False)
+    seen, new_judge = SeenRows.of(feature_map, in_use, thorough=True), partial(Judge, thorough=True)
+    if data.earlier_labels is None:
+        return new_judge(seen, in_use).judgement().for_given_rows(data), None
+    inference = infer_classes(seen, in_use, new_judge)
+    return inference.judgement_as_given().for_given_rows(data), inference
+
+
+def _encode_earlier(earlier: Any, names: Tensor | np.ndarray) -> Tensor | Votes | None:
+    """Return their places among the distinct labels, with -1 for one that is no class now."""
+    if earlier is None:
+        return None
+    if isinstance(earlier, Votes):
+        return replace(earlier, label=_encode_earlier(earlier.label, names))
     places = {name: place for place, name in enumerate(names.tolist())}
-    classes = data.select(data.labels.new_tensor([places.get(label, -1) for label in earlier]))
-    return replace(data, earlier_labels=classes.where(data.checked & (classes >= 0), data.labels))
+    found = [places.get(label, -1) for label in as_list(earlier, "earlier_labels")]
+    return torch.tensor(found, dtype=torch.long, device="cpu")
 
 
 def _encode(labels: Any, ignored: int | None) -> tuple[Tensor | np.ndarray, Tensor]:

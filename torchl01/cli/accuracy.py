@@ -67,6 +67,12 @@ def near_chance(accuracy: float, chance: float, rows: int) -> bool:
     return accuracy < 1 and accuracy - chance < max(_SETTINGS.min_kappa * (1 - chance), 2 * error)
 
 
+def folds_to_hold_out(fitter: Fitter) -> int:
+    """Return how many fifths of the rows are enough for an accuracy."""
+    wanted = max(_SETTINGS.held_out_rows, _SETTINGS.held_out_per_class * len(fitter.classes))
+    return folds_needed(len(fitter.copies.groups(fitter.chosen).unique()), _SETTINGS.folds, wanted)
+
+
 def cross_validate(fitter: Fitter, *, before_review: bool = False) -> Score | None:
     """Hold out one fifth of each class after another, until there are enough rows.
 
@@ -74,9 +80,8 @@ def cross_validate(fitter: Fitter, *, before_review: bool = False) -> Score | No
     """
     chosen, groups = torch.tensor(fitter.chosen), fitter.copies.groups(fitter.chosen)
     numbers = assign_folds(fitter.labels, _SETTINGS.folds, groups)
-    wanted = max(_SETTINGS.held_out_rows, _SETTINGS.held_out_per_class * len(fitter.classes))
     scores = []
-    for number in range(folds_needed(len(groups.unique()), _SETTINGS.folds, wanted)):
+    for number in range(folds_to_hold_out(fitter)):
         if (held := numbers == number).any():
             scored = chosen[held].tolist()
             found = fitter.trial(scored, without=held, before_review=before_review)

@@ -49,6 +49,8 @@ def parse(command: str, summary: str, args: list[str]) -> Options:
     configs = flags.pop("config", [])
     if "path" in flags:
         flags["path"] = _path(flags["path"])
+    if "labels" in flags:
+        flags["labels"], *flags["more_labels"] = flags["labels"]
     if "path" in flags and "text" in flags:
         raise ValueError("give either a PATH or --text")
     if configs or keys:
@@ -146,7 +148,10 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
     if trained:
         add("ckpt_path", "FILE", "the model that fit wrote", type=_path)
     if command != "predict":
-        add("labels", "FILE", "a table with a column 'label', and 'file' for images", type=_path)
+        text = "a table with a column 'label', and 'file' for images; once for each review"
+        add("labels", "FILE", text, type=_path, action="append")
+        text = "who answered, in a table with a line for each answer"
+        add("annotator_column", "NAME", text, rare=True)
     written = {"audit": "audit.csv", "fit": "model.ckpt", "predict": "predictions.csv"}
     if command in written:
         add("output", "FILE", f"by default {written[command]}, or the next free name", type=_path)

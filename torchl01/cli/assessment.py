@@ -9,7 +9,7 @@ from torchl01.cli import accuracy
 from torchl01.cli.accuracy import Score
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.printing import say
-from torchl01.cli.spot_checks import find_spot_checks
+from torchl01.cli.spot_checks import SpotCheck, find_spot_checks, print_uncovered
 from torchl01.cli.true_accuracy import TrueAccuracy, true_accuracy
 
 UNMEASURED = "To measure a trained backbone, give a val split or run torchl01 test"
@@ -29,7 +29,7 @@ def fit_and_assess(fitter: Fitter, *, stage: str = "") -> Score | None:
     fine_tuned = fitter.features.is_trained
     # These fits are thrown away, so they come before the one that is kept.
     truths = _true_accuracies(fitter, fine_tuned=fine_tuned)
-    samples = [truth.sample for truth in truths.values()]
+    samples = [truth.sample for _, truth in truths]
     scores, before_review = {}, None
     if not fine_tuned and not held_out_splits(fitter):
         scores[""] = accuracy.cross_validate(fitter)
@@ -40,8 +40,9 @@ def fit_and_assess(fitter: Fitter, *, stage: str = "") -> Score | None:
     fitter.fit()
 
     held_out = print_scores(fitter, scores | score_splits(fitter), stage)
-    for suffix, truth in truths.items():
-        _print_truth(f"True accuracy{stage}{suffix}", truth)
+    for check, truth in truths:
+        _print_truth(f"True accuracy{stage}{check.suffix}", truth)
+        print_uncovered(check)
     if before_review is not None and samples:
         _print_gain(before_review, Score.joined(samples), "spot-checked labels")
     elif before_review is not None and held_out is not None:
@@ -49,15 +50,12 @@ def fit_and_assess(fitter: Fitter, *, stage: str = "") -> Score | None:
     return held_out
 
 
-def _true_accuracies(fitter: Fitter, *, fine_tuned: bool) -> dict[str, TrueAccuracy]:
-    """Score the model by each spot check, under the suffix of its title."""
+def _true_accuracies(fitter: Fitter, *, fine_tuned: bool) -> list[tuple[SpotCheck, TrueAccuracy]]:
+    """Score the model by each spot check."""
     if checks := find_spot_checks(fitter.rows):
         say("Fitting several times over, to score the model by the spot check")
-    found = {
-        check.suffix: true_accuracy(fitter, check, features_saw_labels=fine_tuned)
-        for check in checks
-    }
-    return {suffix: truth for suffix, truth in found.items() if truth is not None}
+    found = [true_accuracy(fitter, check, features_saw_labels=fine_tuned) for check in checks]
+    return [(check, truth) for check, truth in zip(checks, found, strict=True) if truth is not None]
 
 
 def _score_before_review(fitter: Fitter, samples: list[Score]) -> Score | None:
@@ -65,7 +63,8 @@ def _score_before_review(fitter: Fitter, samples: list[Score]) -> Score | None:
     compared = [sample.rows for sample in samples] or list(held_out_splits(fitter).values())
     if not compared:
         return accuracy.cross_validate(fitter, before_review=True)
-    fitter.trial(compared[0], before_review=True)
+    unseen = fitter.with_copies([row for sample in samples for row in sample.rows])
+    fitter.trial(compared[0], without=unseen, before_review=True)
     return Score.joined([_score(fitter, rows) for rows in compared])
 
 
@@ -103,7 +102,7 @@ def _print_truth(title: str, truth: TrueAccuracy) -> None:
         f"{title}: {truth.accuracy:.1%} (90% interval: {truth.low:.1%} to {truth.high:.1%}), by "
         f"{len(truth.sample.rows):,} spot-checked rows"
     )
-    say("  Each was scored by a fit that had neither fitted it nor chosen by it")
+    say("  Each was scored by a fit that had not seen it")
 
 
 def _print_gain(before: Score, after: Score, labels: str) -> None:

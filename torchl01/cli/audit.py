@@ -8,6 +8,7 @@ import torch
 
 from torchl01.audit.labels import audit_labels
 from torchl01.cli import accuracy, inputs, outputs, printing
+from torchl01.cli.annotators import earlier_labels, write_consensus
 from torchl01.cli.copies import Copies
 from torchl01.cli.devices import announced_device
 from torchl01.cli.fitter import Fitter, new_head
@@ -24,7 +25,7 @@ from torchl01.files.rows import ALL_SPLITS, Rows, short_list
 _HEADER = ("index", "file", "given", "suggested", "margin", "error_probability")
 _REPEATED_OPTIONS = (
     *("ckpt_path", "backbone", "weights", "image_size"),
-    *("no_label", "encoding", "case_sensitive"),
+    *("no_label", "encoding", "case_sensitive", "annotator_column"),
 )
 
 
@@ -50,7 +51,7 @@ def run(options: Options) -> None:
     classes = rows.classes()
     labels = rows.class_numbers(chosen, classes)
     checked = torch.tensor([rows.is_checked(row) for row in chosen])
-    earlier = rows.earlier_class_numbers(chosen, classes, missing=-1)
+    earlier = earlier_labels(rows, chosen, classes, missing=-1)
     audit = audit_labels(x, labels, checked=checked, earlier_labels=earlier)
 
     copies = (
@@ -69,14 +70,13 @@ def run(options: Options) -> None:
             copies=copies,
             chosen=chosen,
             device=device,
-            validates=False,
         )
         score = accuracy.cross_validate(fitter)
         accuracy.print_score("Held-out accuracy", score, rows, classes)
         printing.print_status(fitter.head.result)
 
     corrected = next(outputs.free_names(Path("corrected.csv"))).name
-    sample = contents.draw_sample(audit, chosen, options.spot_check, seed=contents.next_round(rows))
+    sample = contents.draw_sample(audit, chosen, options.spot_check, seed=rows.next_round())
     review = Review(
         title=str(options.path),
         rows=rows,
@@ -106,10 +106,15 @@ def run(options: Options) -> None:
     )
     printing.say(f"Wrote the suspects to {table}, worst first")
     copies.write(table, options.plain_csv)
+    if audit.consensus is not None:
+        likeliest = [classes[each] for each in audit.consensus.tolist()]
+        write_consensus(rows, chosen, likeliest, beside=table, plain_csv=options.plain_csv)
     page = write_review(table, review, options.sheet_size)
     if review.commands:
         printing.say(f"After a review, this lists further suspects: {review.commands['audit']}")
-        printing.say(f"Next: open {page}, review the suspects, download {corrected}, and run")
+        printing.say(review.advice)
+        task = "do the spot check" if review.leads_with_sample else "review the suspects"
+        printing.say(f"Next: open {page}, {task}, download {corrected}, and run")
         printing.say(f"  {review.commands['fit']}")
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from torchl01.audit.audit import Audit
+from torchl01.audit.labels import audit_labels
 from torchl01.cli import inputs, outputs, printing
 from torchl01.cli.accuracy import Score
 from torchl01.cli.assessment import (
@@ -20,6 +21,7 @@ from torchl01.cli.fitter import Fitter, new_head
 from torchl01.cli.options import Options
 from torchl01.cli.report import print_report
 from torchl01.cli.spot_checks import find_spot_checks, print_wrong_left
+from torchl01.data.votes import Votes
 from torchl01.extras import needs_extra
 from torchl01.files.rows import Rows
 from torchl01.heads.registry import HEADS
@@ -121,7 +123,7 @@ def _train(fitter: Fitter, options: Options) -> tuple[Score | None, Audit]:
 
     if options.weights is not None and not (options.lightning and options.lightning.resumes):
         fit_and_assess(fitter, stage=" before fine-tuning")
-    rows, extractor, trained = fitter.rows, fitter.features.extractor, fitter.fitted_rows()
+    rows, extractor, trained = fitter.rows, fitter.features.extractor, fitter.rows_to_train_on()
     assert extractor is not None
     audit = training.train(
         rows, trained, list(fitter.classes), extractor, fitter.head, options, device=fitter.device
@@ -164,5 +166,7 @@ def _train_as_a_further_rank(options: Options) -> None:
 def _audit_of_last_fit(fitter: Fitter) -> Audit:
     """A head with a number for C has no judgement of its own, and asks for one."""
     head, labels = fitter.head, fitter.labels
+    if isinstance(fitter.earlier, Votes):  # Only an audit rates the annotators.
+        return audit_labels(fitter.x, labels, checked=fitter.checked, earlier_labels=fitter.earlier)
     judgement = head.judgement or head.judge_labels(fitter.x, labels.to(fitter.device))
     return head.audit_by(judgement, labels)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchl01.cli.annotators import earlier_labels
 from torchl01.cli.copies import Copies
 from torchl01.cli.inputs import Features
 from torchl01.cli.options import Options
@@ -28,7 +29,7 @@ def new_head(options: Options, features: Features, classes: Sequence[str]) -> He
 
 @dataclass(kw_only=True)
 class Fitter:
-    """It trusts the checked rows, and never fits those of a spot check or their copies."""
+    """It gives the head the checked rows, and the labels or answers that rows had before."""
 
     head: Head
     rows: Rows
@@ -38,21 +39,17 @@ class Fitter:
     chosen: list[int]
     """The rows to fit, ascending."""
     device: torch.device
-    validates: bool = True
-    """Whether a head that judges its labels gets the spot-checked rows as `validation`."""
 
     def __post_init__(self) -> None:
         self.x = self.features.take(self.chosen, self.device)
         self.labels = self.rows.class_numbers(self.chosen, self.classes)
         self.checked = torch.tensor([self.rows.is_checked(row) for row in self.chosen])
+        self.earlier = earlier_labels(
+            self.rows, self.chosen, self.classes, missing=self.head.ignore_index
+        )
         drawn = [row for row, each in self.rows.records.items() if each.checked_as == RANDOM]
         self.set_aside = self.sparing_classes(self.with_copies(drawn))
-        self.validation = self.mask(drawn) & self.set_aside
-        self.validation &= self.validates and self.head.judges_labels
-
-    def mask(self, some: Collection[int]) -> Tensor:
-        """Mark some rows among the chosen."""
-        return torch.isin(torch.tensor(self.chosen), torch.tensor(list(some), dtype=torch.long))
+        """A backbone is not trained on these, so that they can still score it."""
 
     def with_copies(self, some: Collection[int]) -> Tensor:
         """Mark some rows, and the copies of them, among the chosen."""
@@ -63,7 +60,7 @@ class Fitter:
         """Take out of a mask the classes that it would leave without a row."""
         return left_out & torch.isin(self.labels, self.labels[~left_out])
 
-    def fitted_rows(self) -> list[int]:
+    def rows_to_train_on(self) -> list[int]:
         return torch.tensor(self.chosen)[~self.set_aside].tolist()
 
     def fit(self, *, without: Tensor | None = None, before_review: bool = False) -> None:
@@ -71,22 +68,16 @@ class Fitter:
 
         `before_review` gives it the earlier labels, and no checks.
         """
-        left_out, validation = self.set_aside, self.validation
-        if without is not None:
-            left_out, validation = self.sparing_classes(left_out | without), validation & ~without
-        labels = self.labels
+        ignored, labels = self.head.ignore_index, self.labels
         if before_review:
-            labels = self.rows.earlier_class_numbers(
-                self.chosen, self.classes, self.head.ignore_index
-            )
-        trusted = None
-        if validation.any() and not before_review:
-            trusted = self.x[validation.to(self.device)], labels[validation].to(self.device)
+            labels = self.rows.earlier_class_numbers(self.chosen, self.classes, ignored)
+        if without is not None:
+            labels = labels.masked_fill(self.sparing_classes(without), ignored)
         self.head.to(self.device).fit(
             self.x,
-            labels.masked_fill(left_out, self.head.ignore_index).to(self.device),
+            labels.to(self.device),
             checked=None if before_review else self.checked,
-            validation=trusted,
+            earlier_labels=self.earlier,
             indices=((~self.set_aside).cumsum(0) - 1).masked_fill(self.set_aside, -1),
         )
 

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,11 +17,12 @@ from torchl01.cli.devices import choose_device
 from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.extras import needs_extra
-from torchl01.files import folders
+from torchl01.files import folders, headings
 from torchl01.files.archives import ARCHIVES
 from torchl01.files.images import list_images, read_images
 from torchl01.files.libsvm import is_libsvm
-from torchl01.files.rows import Expected, Kind, Rows, require, short_list
+from torchl01.files.reviews import read_reviewed
+from torchl01.files.rows import Expected, Kind, Reading, Rows, require, short_list
 from torchl01.linalg import precision
 from torchl01.linalg.stored import Matrix
 from torchl01.models import saved_model
@@ -90,7 +92,7 @@ def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: boo
     path = require(options.path, "the path")
     if folders.is_image(path) or (path.is_dir() and not folders.find_shards(path)):
         _check_kind("images", options, model)
-        return read_images(path, options.reading()) if labelled else list_images(path)
+        return _labelled(partial(read_images, path), options) if labelled else list_images(path)
     if not (
         path.is_dir() or path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)
     ):
@@ -114,13 +116,21 @@ def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: boo
             label_column=model.label_column,
             float64=model.head.bias.dtype == torch.float64,
         )
-    rows = read_embeddings(path, options.reading(), labelled, expected)
+    rows = _labelled(partial(read_embeddings, path, labelled=labelled, expected=expected), options)
     _check_kind(rows.kind, options, model)
     if rows.features is not None and expected.width not in (None, rows.features.shape[1]):
         raise ValueError(
             f"{options.ckpt_path} takes {expected.width} features, and {path} has "
             f"{rows.features.shape[1]}"
         )
+    return rows
+
+
+def _labelled(read: Callable[[Reading], Rows], options: Options) -> Rows:
+    rows = read_reviewed(read, options.reading(), options.tables)
+    if options.annotator_column and headings.ANSWERS not in rows.own_columns:
+        where = short_list([options.path, *options.tables])
+        raise ValueError(f"--annotator_column {options.annotator_column} is no column of {where}")
     return rows
 
 

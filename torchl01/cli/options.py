@@ -108,7 +108,10 @@ class Options(ModelOptions, DataOptions):
     epochs: int | None = None
     split: str | None = None
     skip_bad: bool = False
+    more_labels: Sequence[Path] = ()
+    """What `--labels` named after its first table."""
     label_column: str | None = None
+    annotator_column: str | None = None
     text_column: Sequence[str] = ()
     ignore_column: Sequence[str] = ()
     no_label: str | None = None
@@ -129,11 +132,17 @@ class Options(ModelOptions, DataOptions):
         """Whether `fit` trains the backbone too."""
         return self.lightning is not None or bool(self.epochs)
 
+    @property
+    def tables(self) -> list[Path]:
+        """All that `--labels` named."""
+        return [] if self.labels is None else [self.labels, *self.more_labels]
+
     def reading(self) -> Reading:
         """Return the options of the file readers."""
         return Reading(
             labels=self.labels,
             label_column=self.label_column,
+            annotator_column=self.annotator_column,
             text_columns=self.text_column,
             ignored_columns=self.ignore_column,
             no_label=self.no_label,

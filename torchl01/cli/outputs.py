@@ -45,7 +45,7 @@ def choose_output(
     named, usual = options.output, Path(default)
     output = Output(named) if named else Output(next(free_names(usual, beside)), usual, beside)
     weights = Path(options.weights) if options.weights else None
-    checked(output.path, suffixes, [options.path, options.labels, options.ckpt_path, weights])
+    checked(output.path, suffixes, [options.path, *options.tables, options.ckpt_path, weights])
     return output
 
 

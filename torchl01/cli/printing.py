@@ -50,6 +50,8 @@ def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
     for name, count in blank.items():
         where = f" in {name}" if len(set(rows.splits)) > 1 else ""
         say(f"  {count:,}{where} have no label, and are left out")
+    if answers := [name for each in rows.answers().values() for name, _ in each]:
+        say(f"  {len(answers):,} answers by {len(set(answers)):,} annotators")
     if rows.records:
         _print_review(rows)
     print_classes(rows.labels)
@@ -57,11 +59,13 @@ def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
 
 def _print_review(rows: Rows) -> None:
     checked = [row for row in rows.records if rows.is_checked(row)]
-    changed = sum(rows.earlier_label(row) != rows.labels[row] for row in checked)
+    changed = sum(rows.label_before_check(row) != rows.labels[row] for row in checked)
     if checked:
         say(f"  {len(checked):,} were checked by a person, who changed or removed {changed:,}")
     if unseen := sum(each.round > 0 and not each.checked_as for each in rows.records.values()):
         say(f"  {unseen:,} were changed in bulk, and not checked")
+    if added := sum(first == rows.next_round() for first in rows.first_rounds.values()):
+        say(f"  {added:,} were added since the last review")
 
 
 def print_classes(labels: Iterable[str]) -> None:

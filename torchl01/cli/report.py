@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torchl01.audit.audit import Audit, likely_errors
 from torchl01.cli.accuracy import Score
+from torchl01.cli.annotators import report_annotators
 from torchl01.cli.outputs import free_names
 from torchl01.cli.printing import named_pairs, print_confusions, say
 from torchl01.cli.table import write_table
@@ -55,6 +56,7 @@ def print_report(
         say(f"The classes with the most likely errors; {path} has all {len(lines):,}:")
         lines = sorted(lines, key=lambda line: -line.likely_errors)[: _MAX_CLASSES_SHOWN // 2]
     _print_classes(lines)
+    report_annotators(audit, beside=beside, plain_csv=plain_csv)
 
     corrections = [
         (rows.earlier_label(row), rows.labels[row] or "(removed)")

@@ -31,6 +31,8 @@ class SpotCheck:
     """The other labelled rows of its split."""
     changed_in_bulk: int
     """How many of the population were, then or since."""
+    added: int
+    """How many labelled rows its split has gained since. It says nothing of those."""
 
     @property
     def suffix(self) -> str:
@@ -42,7 +44,8 @@ def find_spot_checks(rows: Rows) -> list[SpotCheck]:
     """Return the latest spot check of each split that has had one."""
     samples: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for row, record in rows.records.items():
-        if record.checked_as == RANDOM and row not in rows.unusable:
+        was_there = rows.first_rounds.get(row, 1) <= record.round
+        if record.checked_as == RANDOM and row not in rows.unusable and was_there:
             samples[record.drawn_from][record.round].append(row)
     found = []
     for split, rounds in samples.items():
@@ -54,6 +57,8 @@ def find_spot_checks(rows: Rows) -> list[SpotCheck]:
 
 def _spot_check(rows: Rows, split: str, number: int, sample: list[int]) -> SpotCheck:
     inside = [row for row in rows.usable() if split in (ALL_SPLITS, rows.splits[row])]
+    added = {row for row in inside if rows.first_rounds.get(row, 1) > number}
+    inside = [row for row in inside if row not in added]
     since = {row for row, record in rows.records.items() if record.round >= number}
     population = [
         row for row in inside if row in since or (rows.labels[row] and not rows.is_checked(row))
@@ -68,6 +73,7 @@ def _spot_check(rows: Rows, split: str, number: int, sample: list[int]) -> SpotC
             row for row in inside if rows.labels[row] and rows.is_checked(row) and row not in since
         ],
         changed_in_bulk=sum(row in since and not rows.is_checked(row) for row in population),
+        added=sum(bool(rows.labels[row]) for row in added),
     )
 
 
@@ -79,7 +85,7 @@ def wrong_left(rows: Rows, check: SpotCheck) -> Estimate:
     """
 
     def was_wrong(row: int) -> bool:
-        return rows.is_checked(row) and rows.earlier_label(row) != rows.labels[row]
+        return rows.label_before_check(row) != rows.labels[row]
 
     at_first = count_wrong(
         list(map(was_wrong, check.sample)), len(check.population), spread=check.is_whole
@@ -95,16 +101,25 @@ def wrong_left(rows: Rows, check: SpotCheck) -> Estimate:
     )
 
 
+def print_uncovered(check: SpotCheck) -> None:
+    """Say below a figure of a spot check which rows it does not speak of."""
+    if check.added:
+        say(f"  That does not cover the {check.added:,} rows added since. A new spot check would")
+
+
 def print_wrong_left(rows: Rows, *, advice: str) -> None:
     """Print what the spot checks say of the number of wrong labels, or that nothing is known."""
     if not (checks := find_spot_checks(rows)):
         say(f"Wrong labels: unknown, and there may be far more than the likely errors. {advice}")
     for check in checks:
         left = wrong_left(rows, check)
+        # A sample that has met no error does not show that there are none.
+        count = f"about {left.wrong:,.0f}" if left.wrong >= 1 else f"up to {left.high:,.0f}"
         say(
-            f"Wrong labels left{check.suffix}: about {left.wrong:,.0f} (90% interval: "
-            f"{left.low:,.0f} to {left.high:,.0f}), by a spot check of {len(check.sample):,} rows"
+            f"Wrong labels left{check.suffix}: {count} (90% interval: {left.low:,.0f} to "
+            f"{left.high:,.0f}), by a spot check of {len(check.sample):,} rows"
         )
+        print_uncovered(check)
         if check.changed_in_bulk:
             say(
                 f"  That is before {check.changed_in_bulk:,} were changed in bulk. A new spot "

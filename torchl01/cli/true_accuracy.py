@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 
 from torchl01.audit.spot_check import wilson_interval
-from torchl01.cli.accuracy import Score
+from torchl01.cli.accuracy import Score, folds_to_hold_out
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.spot_checks import SpotCheck
 
-_FOLDS = 5
+_FOLDS = 3
+"""With more, the fits would be more like the saved one, and a large set's would take too long."""
 
 
 class TrueAccuracy(NamedTuple):
@@ -23,7 +24,7 @@ class TrueAccuracy(NamedTuple):
 def true_accuracy(
     fitter: Fitter, check: SpotCheck, *, features_saw_labels: bool = False
 ) -> TrueAccuracy | None:
-    """Score each checked row by a fit that neither fitted it nor chose by it.
+    """Score each checked row by a fit that did not have it.
 
     Rows that earlier rounds had checked could not be drawn, and are harder or easier than the rest.
     So they are scored too, and count by their share; unless the backbone was trained on them.
@@ -48,12 +49,12 @@ def true_accuracy(
 
 
 def _unseen_score(fitter: Fitter, scored: list[int]) -> Score:
-    """Score some ascending rows, holding out a fifth at a time if the fit would use any."""
+    """Score some ascending rows, holding out a part at a time if the fit would use any."""
     labels = fitter.rows.class_numbers(scored, fitter.classes)
-    used = fitter.with_copies(scored) & (fitter.validation | ~fitter.set_aside)
-    if not used.any():
+    if not fitter.with_copies(scored).any():
         return Score(scored, labels, fitter.trial(scored))
-    folds = fitter.copies.groups(scored).unique(return_inverse=True)[1] % _FOLDS
+    count = max(_FOLDS, folds_to_hold_out(fitter))
+    folds = fitter.copies.groups(scored).unique(return_inverse=True)[1] % count
     predicted = torch.empty_like(labels)
     for fold in folds.unique():
         held = torch.tensor(scored)[folds == fold].tolist()

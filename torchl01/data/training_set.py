@@ -13,6 +13,7 @@ from torchl01.data.checks import check_finite, class_indices, first_true
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.groups import group_names, group_numbers
 from torchl01.data.ranks import Ranks
+from torchl01.data.votes import Answers
 from torchl01.linalg import precision
 from torchl01.linalg.products import scatter_sum
 from torchl01.linalg.stored import Matrix, SelectedRows, StoredRows
@@ -45,8 +46,8 @@ class TrainingSet:
     ranks: Ranks
     own: slice | None = None
     """If the rows were gathered from several ranks, where this rank's are among the given ones."""
-    class_weighted: bool = False
-    """Whether the user gave class weights."""
+    class_weights: Tensor | None = None
+    """(classes,): those that are part of `weights`, if the user gave any."""
     balanced: bool = False
     """Whether those were "balanced"."""
     groups: Tensor | None = None
@@ -54,7 +55,12 @@ class TrainingSet:
     checked: Tensor | None = None
     """A mask of the rows whose labels a person has confirmed."""
     earlier_labels: Tensor | None = None
-    """In an audit, `labels` as they were before that person corrected some."""
+    """What the labellers said before any check, or -1 for nothing. None unless more is known than
+    one label a row, and then `labels` only stand until the judge has inferred the classes."""
+    answers: Answers | None = None
+    """If several labellers answered. `earlier_labels` are then their majority's."""
+    appended: int = 0
+    """How many of this rank's input rows, the last, came as `validation` or `unlabelled`."""
     on_disk: bool = False
     """Whether x is a memmap, so that a subset must not copy it."""
 
@@ -72,6 +78,56 @@ class TrainingSet:
         """`weights`, or ones."""
         ones = self.labels.new_ones(1, dtype=torch.float64).expand(len(self.labels))
         return ones if self.weights is None else self.weights
+
+    @property
+    def class_factors(self) -> Tensor:
+        """`class_weights`, or ones."""
+        ones = torch.ones_like(self.present, dtype=torch.float64)
+        return ones if self.class_weights is None else self.class_weights
+
+    @property
+    def checked_rows(self) -> Tensor:
+        """`checked`, or a mask of none."""
+        return (
+            torch.zeros_like(self.labels, dtype=torch.bool)
+            if self.checked is None
+            else self.checked
+        )
+
+    @property
+    def unlabelled(self) -> Tensor:
+        """A mask of the rows that nobody has labelled. Their `labels` are guesses."""
+        said = self.labels if self.earlier_labels is None else self.earlier_labels
+        return (said < 0) & ~self.checked_rows
+
+    def places_of(self, classes: Tensor) -> Tensor:
+        """Convert given class indices to places in `present`, with -1 for any other."""
+        return torch.searchsorted(self.present, classes).where(
+            torch.isin(classes, self.present), -1
+        )
+
+    def certain_where(self, rows: Tensor, probabilities: Tensor) -> Tensor:
+        """Return (classes, rows) probabilities in which the labels in a mask are sure."""
+        return probabilities.masked_fill(rows, 0).scatter_add_(
+            0, self.labels[None], rows[None].to(probabilities)
+        )
+
+    def relabelled(self, labels: Tensor) -> "TrainingSet":
+        """Return the rows with other labels, and their class weights. Every class must occur."""
+        data = replace(self, labels=labels)
+        if self.class_weights is None:
+            return data
+        plain, factors = self.row_weights / self.class_weights[self.labels], self.class_weights
+        if self.balanced:
+            factors = class_weights("balanced", data.sum_by_class(plain), self.signed)
+        return replace(data, weights=plain * factors[labels], class_weights=factors)
+
+    def as_labelled(self) -> "TrainingSet":
+        """Return the rows that have a label, for a fit that takes those as they stand."""
+        if self.earlier_labels is None:
+            return self
+        data = self.subset((~self.unlabelled).nonzero()[:, 0])
+        return replace(data.relabelled(data.labels), earlier_labels=None, answers=None)
 
     def sum_by_class(self, values: Tensor) -> Tensor:
         """Add up (rows, ...) values within each class, over all ranks."""
@@ -250,10 +306,11 @@ def make_training_set(
         checked = None
     elif checked is None:
         checked = torch.zeros_like(labels, dtype=torch.bool)
-    used = labels >= 0
+    used, factors = labels >= 0, None
     if class_weight is not None and weights is not None:
         totals = ranks.sum(scatter_sum(labels[used], weights[used], classes))
-        weights = weights * class_weights(class_weight, totals, signed)[labels]
+        factors = class_weights(class_weight, totals, signed)
+        weights = weights * factors[labels]
     if weights is not None:
         used &= weights > 0
     all_used = bool(used.all())
@@ -284,7 +341,7 @@ def make_training_set(
         label_dtype=label_dtype,
         device=device,
         ranks=ranks,
-        class_weighted=class_weight is not None,
+        class_weights=None if factors is None else factors[present],
         balanced=isinstance(class_weight, str),
         groups=group_numbers(groups, ranks, x.device) if shard.grouped else None,
         checked=checked,

@@ -46,7 +46,8 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
             raise ValueError(f"name the labels in {path} with --label_column: it holds {held}")
         texts = _choose(by_row, headings.TEXTS)
         names = _choose(by_row, headings.FILES + headings.IDENTIFIERS)
-        labels = labels if reading.labels is None else []
+        if reading.labels is not None:  # They then serve only rows that a review lacks.
+            labels = [name for name in labels if len(labels) == 1 and group[name].ndim == 1]
         for cells, found in ((rows.labels, labels), (rows.names, names), (every_text, texts)):
             cells += labels_of(group[found[0]], f"{found[0]} in {path}") if found else [""] * len(x)
             if len(cells) != len(rows.splits) + len(x):

@@ -18,7 +18,7 @@ from torchl01.files.labels import (
     unclaimed_columns,
 )
 from torchl01.files.numbers import is_number, read_numbers
-from torchl01.files.review_columns import read_records
+from torchl01.files.review_columns import take_review
 from torchl01.files.rows import EncodedImages, Expected, Reading, Rows, short_list
 from torchl01.files.table import Table, as_cell, is_text
 from torchl01.files.text_table import choose_text_columns, joined_texts
@@ -58,8 +58,8 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
         names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
         label_column=None if own is None else table.header[own],
         class_codes=table.class_codes,
-        records=read_records(table, labels),
     )
+    take_review(rows, table, labels, {row: row for row in range(len(table))})
     used = _take_inputs(rows, table, reading, expected, numbers=numbers, words=words)
     rows.own_columns = table.own_columns(without=() if rows.kind == "texts" else used)
 

@@ -11,6 +11,8 @@ FILES = (
 )
 IDENTIFIERS = ("id", "ids", "imageid", "imgid", "rowid", "sampleid", "uid", "name", "names")
 POSITIONS = ("", "index", "idx", "row", "unnamed0", "indexlevel0")
+ITEMS = ("item", "task")
+"""What a table of answers may call its rows."""
 PLAIN_TEXTS = ("text", "texts", "sentence")
 TEXTS = (
     *(*PLAIN_TEXTS, "content", "question", "caption", "review", "title"),
@@ -29,6 +31,7 @@ LABEL_CODES = tuple(
 BOOKKEEPING = (
     *("annotationid", "annotator", "leadtime", "agreement", "createdat", "updatedat"),
     *("timestamp", "uuid", "fold", "kfold", "inputhash", "taskhash", "comments"),
+    "annotatoranswers",
 )
 """What labelling tools and scripts note about a row."""
 IMAGE_SIZES = tuple(
@@ -36,7 +39,12 @@ IMAGE_SIZES = tuple(
     for prefix in ("", "image", "img", "original", "file")
     for size in ("width", "height", "w", "h", "size", "channels", "aspectratio")
 )
-REVIEW = ("checked_as", "earlier_label", "review_round", "drawn_from", "draw_number")
+ANSWERS = "annotator_answers"
+"""The column that holds a row's pairs of an annotator and a label, as JSON."""
+REVIEW = (
+    *("checked_as", "earlier_label", "review_round", "drawn_from", "draw_number"),
+    *("accepted_label", "first_round"),
+)
 """The columns in which a corrected table records a review."""
 NO_FEATURES = (*FILES, *IDENTIFIERS, *POSITIONS)
 

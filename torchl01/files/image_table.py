@@ -15,7 +15,7 @@ from torchl01.files.labels import (
     unify,
 )
 from torchl01.files.pairing import FileFinder
-from torchl01.files.review_columns import read_records
+from torchl01.files.review_columns import keeps_own_labels, take_review
 from torchl01.files.rows import Reading, Rows, short_list
 from torchl01.files.splits import parse_name
 from torchl01.files.table import Table, as_cell
@@ -75,10 +75,15 @@ def label_from_table(
             rows.reject("files with two labels", case, named[0])
 
     covered = {rows.splits[row] for row in first}
+    keeps = keeps_own_labels(rows, table, labels, first)
     for row in scope:
-        if row not in first and rows.splits[row] in covered:
+        if row in first or rows.splits[row] not in covered or keeps:
+            continue
+        if reading.is_one_of_several:
+            rows.labels[row] = ""
+        else:
             rows.reject("files without a row", rows.names[row], row)
-    if others := {rows.splits[r] for r in scope if rows.labels[r] and r not in first}:
+    if others := {rows.splits[r] for r in scope if rows.labels[r] and r not in first} - covered:
         message = (
             f"{path} names no {short_list(sorted(others))} image, so their folders label those"
         )
@@ -102,8 +107,7 @@ def _keep_other_columns(
         column = rows.own_columns.setdefault(name, [""] * len(rows))
         for row, line in line_of_row.items():
             column[row] = cells[line]
-    records = read_records(table, labels)
-    rows.records |= {row: records[line] for row, line in line_of_row.items() if line in records}
+    take_review(rows, table, labels, line_of_row)
 
 
 def _file_column(table: Table, finder: FileFinder, reading: Reading, rows: Rows) -> int:

@@ -13,7 +13,7 @@ from torchl01.files.feature_archive import labels_of
 from torchl01.files.label_forms import label_cells, with_one_hot_joined
 from torchl01.files.labels import label_column, named_label_column, split_column, text_column
 from torchl01.files.numbers import is_number
-from torchl01.files.review_columns import read_records
+from torchl01.files.review_columns import keeps_own_labels, take_review
 from torchl01.files.rows import Reading, Rows, require, short_list
 from torchl01.files.spreadsheet import tidy
 from torchl01.files.table import Table, as_cell
@@ -55,7 +55,17 @@ def join_labels(rows: Rows, source: Path, reading: Reading) -> str:
     else:
         how, line_of_row = "in order", _lines_by_position(rows, table, source)
     rows.notes.append(f"labels from {table.path}, column {table.header[place]!r}, {how}")
+    labels = label_cells(table, place)
+    if cells := rows.own_columns.get(rows.label_column or ""):
+        rows.labels = list(map(tidy, cells))
+    keeps = keeps_own_labels(rows, table, labels, line_of_row)
+    if not (keeps or reading.is_one_of_several or (table.has_answers and not table.has_review)):
+        for row in sorted(set(range(len(rows))) - set(line_of_row)) if identities else ():
+            case = _described(identities, tuple(each.ours[row] for each in identities))
+            rows.reject(f"rows without a line in {table.path.name}", case)
+    rows.labels = _by_row(labels, line_of_row, rows.labels if keeps else [""] * len(rows))
     _fill(rows, table, place, line_of_row)
+    take_review(rows, table, labels, line_of_row)
     return table.header[place]
 
 
@@ -113,15 +123,24 @@ def _shared_identities(rows: Rows, table: Table, labels: int) -> list[_Identity]
         found += by_content(texts, [rows.texts, *own.values()]) or (
             paired(texts[0], rows.texts) if texts and rows.kind == "texts" else []
         )
-        positions = list(map(str, range(len(rows))))
-        return found or [
-            each for place in table.find(["index"]) for each in paired(place, positions)
-        ]
+        return found or _row_numbers(rows, table, ["index"])
     found = by_heading(list(dict.fromkeys(ids + keys))) or by_content(ids, [rows.names])
     found += by_heading(texts) or by_content(texts, [rows.texts])
+    if table.has_answers and not found:
+        return _row_numbers(rows, table, [*headings.POSITIONS[1:4], *headings.ITEMS])
     # An index that only counts a file's rows may have been made anew.
     indices = by_heading(table.find(headings.POSITIONS))
     return found or [each for each in indices if not (_counts(each.ours) or _counts(each.theirs))]
+
+
+def _row_numbers(rows: Rows, table: Table, names: list[str]) -> list[_Identity]:
+    """Take a column as the rows' positions. Lines that were appended without one go in order."""
+    found = table.find(names)
+    if not found or not any(cells := _comparable(table.cells(found[0]))):
+        return []
+    last = max(line for line, cell in enumerate(cells) if cell)
+    cells[last + 1 :] = map(str, range(last + 1, len(cells)))
+    return [_Identity(table.header[found[0]], list(map(str, range(len(rows)))), cells)]
 
 
 def _counts(cells: list[str]) -> bool:
@@ -135,7 +154,7 @@ def _comparable(cells: list[str]) -> list[str]:
 
 
 def _lines_by_identity(rows: Rows, table: Table, identities: list[_Identity]) -> dict[int, int]:
-    """Pair each row with the line that agrees with it, and report those that find none.
+    """Pair each row with the line that agrees with it, and report the lines that find none.
 
     Rows that are alike go in order, which for a review's table is that of its index.
     """
@@ -166,10 +185,6 @@ def _lines_by_identity(rows: Rows, table: Table, identities: list[_Identity]) ->
         else:
             kind = "lines that repeat a row" if key in waiting else "lines that match no row"
             rows.reject(kind, f"{table.where(line)}: {_described(identities, key)}")
-    for row in range(len(rows)):
-        if row not in line_of_row:
-            case = _described(identities, ours[row])
-            rows.reject(f"rows without a line in {table.path.name}", case)
     return line_of_row
 
 
@@ -218,26 +233,23 @@ def _begins_with_a_label(table: Table) -> bool:
     return first in cells or (is_number(first) and all(map(is_number, filter(None, cells[:9]))))
 
 
+def _by_row(cells: list[str], line_of_row: dict[int, int], otherwise: list[str]) -> list[str]:
+    return [
+        cells[line_of_row[row]] if row in line_of_row else cell
+        for row, cell in enumerate(otherwise)
+    ]
+
+
 def _fill(rows: Rows, table: Table, place: int, line_of_row: dict[int, int]) -> None:
-    """Give each row what its line says."""
-
-    def by_row(cells: list[str], otherwise: list[str] | None = None) -> list[str]:
-        found = list(otherwise or [""] * len(rows))
-        for row, line in line_of_row.items():
-            found[row] = cells[line]
-        return found
-
-    labels = label_cells(table, place)
-    rows.labels = by_row(labels)
+    """Give each row what its line says beside its label."""
+    blank = [""] * len(rows)
     for row in rows.unusable:
         rows.lost_labels[row], rows.labels[row] = rows.labels[row], ""
     if not any(rows.names) and (ids := table.find(headings.FILES + headings.IDENTIFIERS)):
-        rows.names = by_row(table.cells(ids[0]))
+        rows.names = _by_row(table.cells(ids[0]), line_of_row, blank)
     if rows.texts is None and (texts := text_column(table)):
-        rows.texts = by_row(texts)
+        rows.texts = _by_row(texts, line_of_row, blank)
     if split := split_column(table, labels=place):
-        rows.splits = by_row(split[1], rows.splits)
+        rows.splits = _by_row(split[1], line_of_row, rows.splits)
     for name, cells in table.own_columns().items():
-        rows.own_columns[name] = by_row(cells, rows.own_columns.get(name))
-    records = read_records(table, labels)
-    rows.records = {row: records[line] for row, line in line_of_row.items() if line in records}
+        rows.own_columns[name] = _by_row(cells, line_of_row, rows.own_columns.get(name, blank))

@@ -172,6 +172,8 @@ def respell_earlier_labels(rows: Rows, reading: Reading) -> None:
     classes = set(rows.labels)
     spellings = {loosely(name): name for name in sorted(classes)}
     for row, record in rows.records.items():
-        if (earlier := record.earlier_label) not in classes:
-            earlier = spellings.get(loosely(earlier), earlier)
-            rows.records[row] = replace(record, earlier_label=earlier)
+        earlier, accepted = (
+            label if label in classes else spellings.get(loosely(label), label)
+            for label in (record.earlier_label, record.accepted_label)
+        )
+        rows.records[row] = replace(record, earlier_label=earlier, accepted_label=accepted)

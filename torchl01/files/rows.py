@@ -1,6 +1,7 @@
 """`Rows`, which every reader returns, and `Reading`, the options that it takes."""
 
 import dataclasses
+import json
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchl01.data import limits
+from torchl01.files import headings
 from torchl01.linalg.products import chunks_or_empty
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
@@ -29,7 +31,10 @@ class Reading:
     """Where the labels are, and what a table does not say of itself."""
 
     labels: Path | None = None
+    is_one_of_several: bool = False
+    """Whether other tables may label the rows that this one lacks."""
     label_column: str | None = None
+    annotator_column: str | None = None
     text_columns: Sequence[str] = ()
     """The columns to embed; "none" takes the table's numbers."""
     ignored_columns: Sequence[str] = ()
@@ -67,6 +72,8 @@ class Record:
     """For a random row, the split that was sampled, or ALL_SPLITS."""
     draw_number: int = 0
     """And its place in the sample, from 1 for the most suspect; 0 if that is unknown."""
+    accepted_label: str = ""
+    """For a checked row, the label that an earlier round had given it in bulk."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +118,8 @@ class Rows:
     """The user's columns, other than features, as they were written."""
     records: dict[int, Record] = dataclasses.field(default_factory=dict)
     """For the rows that a review has dealt with."""
+    first_rounds: dict[int, int] = dataclasses.field(default_factory=dict)
+    """For the rows that were added after a review, the first round that could have drawn them."""
     class_codes: dict[str, str] = dataclasses.field(default_factory=dict)
     """The number that the file stored for each name of a class, if it did."""
     tables: list[Path] = dataclasses.field(default_factory=list)
@@ -153,6 +162,30 @@ class Rows:
     def earlier_label(self, row: int) -> str:
         """The row's label before a review."""
         return self.records[row].earlier_label if row in self.records else self.labels[row]
+
+    def label_before_check(self, row: int) -> str:
+        """The label that a person was shown; for an unchecked row, its label now."""
+        if not self.is_checked(row):
+            return self.labels[row]
+        return self.records[row].accepted_label or self.earlier_label(row)
+
+    def next_round(self) -> int:
+        """Return the number of the review that an audit of these rows begins."""
+        return 1 + max((record.round for record in self.records.values()), default=0)
+
+    def answers(self) -> dict[int, list[tuple[str, str]]]:
+        """Return the annotators and their labels, for the rows that have such answers."""
+        found = {}
+        for row, cell in enumerate(self.own_columns.get(headings.ANSWERS, ())):
+            try:
+                if pairs := cell.strip() and json.loads(cell):
+                    found[row] = [(str(annotator), str(label)) for annotator, label in pairs]
+            except (ValueError, TypeError) as error:
+                raise ValueError(
+                    f"row {row} has {cell[:40]!r} under {headings.ANSWERS}, which is not a list "
+                    "of annotators and their labels: restore the cell, or empty it"
+                ) from error
+        return found
 
     def reject(self, kind: str, case: str, row: int | None = None) -> None:
         """Note one case of a kind of problem, and rule out its row if it has one."""

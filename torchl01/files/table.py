@@ -47,6 +47,10 @@ class Table:
     def has_review(self) -> bool:
         return bool(self.find([headings.plain(headings.REVIEW[0])]))
 
+    @property
+    def has_answers(self) -> bool:
+        return headings.ANSWERS in self.header
+
     def review_places(self) -> list[int]:
         """Return the places of a review's columns."""
         return self.find(map(headings.plain, headings.REVIEW)) if self.has_review else []

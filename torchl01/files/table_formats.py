@@ -9,6 +9,7 @@ from pathlib import Path
 from torchl01.extras import needs_extra
 from torchl01.files import folders, grid, hugging_face, separated
 from torchl01.files.annotation_tools import by_its_tools_rules
+from torchl01.files.answers import one_line_a_row
 from torchl01.files.json_table import read_json
 from torchl01.files.rows import Reading, require, require_room, short_list
 from torchl01.files.table import Table
@@ -20,7 +21,8 @@ _WORKBOOK_GROWTH = 10
 
 def read_table(path: Path, reading: Reading) -> Table:
     """Read a table in any format, by the rules of any tool that exported it."""
-    return by_its_tools_rules(_as_stored(path, reading).without(reading.ignored_columns))
+    table = by_its_tools_rules(_as_stored(path, reading).without(reading.ignored_columns))
+    return one_line_a_row(table, reading)
 
 
 def _as_stored(path: Path, reading: Reading) -> Table:

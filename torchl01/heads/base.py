@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchl01.audit.audit import Audit, audit_of, rank_suspects
 from torchl01.data.arrays import as_tensor
 from torchl01.data.checks import check_count, check_positive, check_ridge, class_indices
+from torchl01.data.knowledge import training_set_with_knowledge
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
 from torchl01.heads.averaging import follow_if_averaged
@@ -22,12 +24,12 @@ from torchl01.heads.rounding import recheck_after_rounding
 from torchl01.heads.scoring import Scorer
 from torchl01.heads.state_format import LabelFormat
 from torchl01.heads.training_run import name_rows
-from torchl01.heads.trusted import check_trusted_rows
 from torchl01.linalg.precision import full_precision
 from torchl01.noise.evidence import opinion_of
 from torchl01.noise.holdout import HELD_OUT_ROWS
 from torchl01.noise.judge import FOLDS, Judge
 from torchl01.noise.judgement import Judgement
+from torchl01.noise.seen_rows import SeenRows
 from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import for_this_rank
@@ -111,7 +113,9 @@ class Head(Scorer):
         *,
         groups: Any = None,
         checked: Any = None,
+        earlier_labels: Any = None,
         validation: tuple[Any, Any] | None = None,
+        unlabelled: Any = None,
         indices: Any = None,
         interim: bool = False,
         warm_start: bool = False,
@@ -122,15 +126,18 @@ class Head(Scorer):
 
         Args:
             features: A tensor or array of any real dtype. A linear head also takes sparse ones.
-            labels: Class indices; for two classes also booleans or -1/+1.
+            labels: Class indices; for two classes also booleans or -1/+1. Or `Votes` of such.
             sample_weight: Multiplies each row's cost. Weight 0 leaves the row out.
             groups: m names or numbers, shared by rows that belong together, such as one
                 patient's. No fold splits a group, and each counts once, as a row's copies do. A
                 fit with a number for C has no folds, and counts every row.
             checked: A mask of the rows whose labels a person has confirmed. The judge then does
                 not doubt them, so only one far from all others is given up.
-            validation: Features and trusted labels of other rows, drawn at random. They settle the
-                classes' shares and the ridge, unless C is a number. They are not fitted.
+            earlier_labels: The m labels before those checks, or `Votes`. From them the judge learns
+                how the labeller errs, and relabels the other rows.
+            validation: Features and true labels of further rows, drawn at random. They are checked
+                rows that had no label before, and follow the given rows in `result`.
+            unlabelled: Features of further rows, which the judge labels. They come last there.
             indices: Each row's index in the data set, or -1; by default its position. Under an
                 `L01Loss`, they tell which rows earlier fits have judged.
             interim: A quick, rough fit without a certificate, for between epochs.
@@ -140,8 +147,16 @@ class Head(Scorer):
             progress: Whether to show a bar. By default, on a terminal once a fit takes a while.
         """
         options = replace(self.fit_options(), interim=interim)
-        if validation is not None and not self.judges_labels:
-            raise ValueError("validation guides the judge of the labels, so it needs C=None")
+        run = self.training_run
+        if not self.judges_labels and (validation is not None or unlabelled is not None):
+            name = "unlabelled" if validation is None else "validation"
+            raise ValueError(f"{name} guides the judge of the labels, so it needs C=None")
+        # Features that have learnt the labels cannot show how those err, or label other rows.
+        is_trained = run is not None and run.trained
+        if is_trained and unlabelled is not None:
+            raise ValueError(
+                "unlabelled needs features that no L01Loss has trained on these labels"
+            )
         with full_precision():
             data = self.training_set(
                 features,
@@ -150,13 +165,12 @@ class Head(Scorer):
                 groups=groups,
                 checked=checked,
                 process_group=process_group,
+                earlier_labels=earlier_labels,
+                validation=validation,
+                unlabelled=unlabelled,
             )
-            trusted = None
-            if validation is not None:
-                trusted = check_trusted_rows(
-                    validation, data, Ranks(process_group), self.ignore_index
-                )
-            run = self.training_run
+            if is_trained or not self.judges_labels:
+                data = data.as_labelled()
             names = None if run is None else name_rows(indices, data, Ranks(process_group))
             with data.ranks.releasing_peers_on_error():
                 if run is not None and names is not None:
@@ -168,7 +182,6 @@ class Head(Scorer):
                     options,
                     data,
                     self.prepare,
-                    trusted=trusted,
                     previous=previous,
                     start=start,
                     progress=progress,
@@ -200,14 +213,19 @@ class Head(Scorer):
         groups: Any = None,
         checked: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
+        **knowledge: Any,
     ) -> TrainingSet:
-        """Check the arguments of `fit`, and apply the head's class weights and `ignore_index`."""
-        return make_training_set(
+        """Check the arguments of `fit`, and apply the head's class weights and `ignore_index`.
+
+        `knowledge` is any of `earlier_labels`, `validation` and `unlabelled`.
+        """
+        ranks = Ranks(process_group)
+        make = partial(
+            make_training_set,
             features,
-            labels,
-            sample_weight,
-            self.class_weight,
-            ranks=Ranks(process_group),
+            sample_weight=sample_weight,
+            class_weight=self.class_weight,
+            ranks=ranks,
             ignore_index=self.ignore_index,
             in_features=self.in_features,
             num_classes=self.num_classes,
@@ -215,9 +233,20 @@ class Head(Scorer):
             groups=groups,
             checked=checked,
         )
+        return training_set_with_knowledge(
+            make,
+            features,
+            labels,
+            classes=self.num_classes,
+            ignore_index=self.ignore_index,
+            ranks=ranks,
+            **knowledge,
+        )
 
     def store(self, record: FitRecord, data: TrainingSet) -> None:
         """Replace the head's fit by one on these rows, whole or not at all."""
+        if data.earlier_labels is not None and (fitted := record.result.labels) is not None:
+            data = replace(data, labels=data.places_of(data.select(fitted.to(data.x.device))))
         buffers = self._buffers_for(record.result, data)
         buffers["temperature"] = torch.zeros_like(self.temperature)
         buffers = {name: value.to(self.bias, copy=True) for name, value in buffers.items()}
@@ -277,8 +306,9 @@ class Head(Scorer):
                 checked=checked,
                 process_group=process_group,
             )
-            _, data, feature_map = self.prepare(data)
-            judgement = Judge(feature_map, data, Cs=self._costs, folds=self._folds).judgement()
+            _, data, feature_map = self.prepare(data.as_labelled())
+            seen = SeenRows.of(feature_map, data)
+            judgement = Judge(seen, data, Cs=self._costs, folds=self._folds).judgement()
             if (run := self.training_run) is not None and not run.trained:
                 names = name_rows(indices, data, Ranks(process_group))
                 run.remember(opinion_of(judgement, data), data, names)

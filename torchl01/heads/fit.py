@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,12 +13,12 @@ from torchl01.data.training_set import TrainingSet, fingerprint_labels
 from torchl01.heads.held_out import best_on_held_out_rows
 from torchl01.heads.records import FitOptions, FitRecord, Selection
 from torchl01.heads.trained_features import trial_ridge, with_wide_margin
-from torchl01.heads.trusted import TrustedRows, correction_by_trusted_rows
 from torchl01.heads.weighing import (
     MIN_COST_SHARE,
     Weighing,
     counted_once,
     in_small_classes,
+    inferred_weighing,
     judged_weighing,
     plain_weighings,
     ridge_unit,
@@ -25,8 +26,10 @@ from torchl01.heads.weighing import (
     weigh_rows,
 )
 from torchl01.noise.evidence import opinion_of
+from torchl01.noise.inference import Inference, infer_classes
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import Judgement
+from torchl01.noise.seen_rows import SeenRows
 from torchl01.solver import conversion, paper
 from torchl01.solver.columns import Columns
 from torchl01.solver.problems import FeatureMap
@@ -59,7 +62,9 @@ class Begun(NamedTuple):
         if options.evidence is not None:
             record = replace(record, layer_noise=options.evidence.layer.for_given_rows(data).noise)
         if options.C is None:
-            record = replace(record, chose_rows=True, labels_fingerprint=fingerprint_labels(data))
+            record = replace(record, chose_rows=True)
+        if options.C is None and data.earlier_labels is None:
+            record = replace(record, labels_fingerprint=fingerprint_labels(data))
         return record
 
 
@@ -68,7 +73,6 @@ def run_fit(
     data: TrainingSet,
     prepare: Prepare,
     *,
-    trusted: TrustedRows | None = None,
     previous: FitRecord | None = None,
     start: tuple[Tensor, Tensor] | None = None,
     progress: bool | None = None,
@@ -79,7 +83,6 @@ def run_fit(
         options: The head's arguments.
         data: The training rows.
         prepare: Gives the head's view of them.
-        trusted: Other rows whose labels are known to be right.
         previous: For a warm start, the head's last fit.
         start: For a warm start of a linear head, a weight and a bias shaped as a `Result`'s.
         progress: Whether to show a bar.
@@ -91,16 +94,14 @@ def run_fit(
     if options.interim:
         options = replace(options, tol=max(options.tol, _ROUGH_TOL))
     model = None
-    if trusted is not None:
-        trusted = trusted._replace(x=columns.of_rows(trusted.x))
-    elif start is not None:
+    if start is not None:
         model = conversion.to_model(data, feature_map, columns.of_weight(start[0]), start[1])
 
     record = None
     if previous is not None and model is not None and options.C is None:
         record = _refit_last_problem(options, data, feature_map, previous, model)
     if record is None:
-        begun = begin_fit(options, data, feature_map, trusted=trusted, warm=model)
+        begun = begin_fit(options, data, feature_map, warm=model)
         if options.interim and begun.run.problem.input_costs is not None and model is not None:
             begun.run.step()  # It starts near its solution, so one rough iteration will do.
             result = begun.run.result()
@@ -125,7 +126,6 @@ def begin_fit(
     data: TrainingSet,
     feature_map: FeatureMap,
     *,
-    trusted: TrustedRows | None = None,
     warm: Tensor | None = None,
 ) -> Begun:
     """State the problem that the options ask for, and begin to solve it, perhaps from `warm`."""
@@ -138,14 +138,21 @@ def begin_fit(
         weighing = weigh_rows(judgement, data, ridge=0.0, trained=True)
         selection = Selection(C=math.nan, scores={})
     else:
-        judge = Judge(feature_map, data, evidence=evidence, Cs=options.Cs, folds=options.folds)
-        judgement, weighing = _choose_weighing(options, judge, feature_map, trusted)
-        model, outliers = start_from_label_model(judge, feature_map), judge.outliers()
+        seen = SeenRows.of(feature_map, data)
+        new_judge = partial(Judge, evidence=evidence, Cs=options.Cs, folds=options.folds)
+        if data.earlier_labels is None:
+            judge = new_judge(seen, data)
+            judgement, weighing = _choose_weighing(options, judge, _unit(judge, feature_map))
+            data = counted_once(data, judgement)
+        else:
+            inference = infer_classes(seen, data, new_judge)
+            judge, judgement = inference.judge, inference.judgement_as_given()
+            data, weighing = _weigh_inferred(inference, _unit(judge, feature_map))
+        model, outliers = start_from_label_model(judge, feature_map), seen.outliers(data)
         selection = Selection(
             C=judge.model.C,
             scores={C: math.exp(score) for C, score in judge.model.scores.items()},
         )
-        data = counted_once(data, judgement)
 
     units = feature_map.scale**2
     if options.ridge:
@@ -165,33 +172,42 @@ def begin_fit(
     return Begun(AdmmRun.begin(problem, options.max_iter, model), selection, judgement)
 
 
-def _choose_weighing(
-    options: FitOptions, judge: Judge, feature_map: FeatureMap, trusted: TrustedRows | None
-) -> tuple[Judgement, Weighing]:
+def _unit(judge: Judge, feature_map: FeatureMap) -> float:
+    """Return the ridge, in the input's units, that the label model's rows see as 1."""
+    scale = 1 if judge.seen.linear else feature_map.scale
+    return ridge_unit(judge.distinct.data, scale / float(judge.seen.clipped.gain.median()))
+
+
+def _choose_weighing(options: FitOptions, judge: Judge, unit: float) -> tuple[Judgement, Weighing]:
     """Weigh the rows as the judge says, unless held-out rows prefer a plain fit or cannot tell."""
-    data = judge.data
-    # The length in the input's units that the label model sees as 1.
-    length = (1 if judge.linear else feature_map.scale) / float(judge.clipped.gain.median())
-    unit = ridge_unit(judge.distinct.data, length)
-    judgement = judge.judgement(judge.uncorrected)
+    data, judgement = judge.data, judge.judgement(judge.uncorrected)
     small = in_small_classes(data, judgement)
-    plain = plain_weighings(judge, small, unit)
+    plain = plain_weighings(judge.seen, data, small, unit)
     if data.ranks.sum(small.sum() - (~small).sum()) > 0:
         return judgement, plain[0]
 
-    if trusted is not None:
-        correction = correction_by_trusted_rows(options, judge, feature_map, trusted, unit)
-    else:
-        # Held-out labels reward learning their errors, so skew is corrected only after the check.
-        if options.ridge is None and judge.evidence is None and not options.interim:
-            judged = judged_weighing(judge, judgement, judge.uncorrected, unit)
-            best = best_on_held_out_rows(judge, [judged, *plain], unit)
-            if best is not judged:
-                return judgement, best
-        correction = judge.skew()
+    # Held-out labels reward learning their errors, so skew is corrected only after the check.
+    if options.ridge is None and judge.evidence is None and not options.interim:
+        judged = judged_weighing(judge, judgement, judge.uncorrected, unit)
+        best = best_on_held_out_rows(judge, [judged, *plain], unit)
+        if best is not judged:
+            return judgement, best
+    correction = judge.skew()
     if correction.offsets.any():
         judgement = judge.judgement(correction)
     return judgement, judged_weighing(judge, judgement, correction, unit)
+
+
+def _weigh_inferred(inference: Inference, unit: float) -> tuple[TrainingSet, Weighing]:
+    """Give each row its likeliest class, and weigh it by how likely that is."""
+    data = inference.relabelled()
+    judgement = inference.judgement(data)
+    small = in_small_classes(data, judgement)
+    if data.ranks.sum(small.sum() - (~small).sum()) > 0:
+        weighing = plain_weighings(inference.seen, data, small, unit)[0]
+    else:
+        weighing = inferred_weighing(inference, data, judgement, unit)
+    return counted_once(data, judgement), weighing
 
 
 def _begin_with_equal_costs(
@@ -225,6 +241,7 @@ def _refit_last_problem(
     certified = last.status == Status.CERTIFIED and last.column_scale is None
     # A hard margin rests on so few rows that any change moves w too far.
     usable = certified and last.costs is not None and isinstance(last.ridge, Tensor)
+    same = same and data.earlier_labels is None
     if options.evidence is not None or not all(data.ranks.all_gather(same and usable)):
         return None
     assert last.costs is not None and isinstance(last.ridge, Tensor)

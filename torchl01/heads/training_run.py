@@ -32,6 +32,7 @@ class RowNames(NamedTuple):
 def name_rows(indices: Any, data: TrainingSet, ranks: Ranks) -> RowNames:
     """Check `fit`'s `indices`, which default to positions. `ranks` are those that passed rows."""
     given = data.input_rows if data.own is None else data.own.stop - data.own.start
+    given -= data.appended
     device, start = data.labels.device, ranks.own_rows(given).start
     with ranks.failing_together():
         if indices is None:
@@ -39,9 +40,10 @@ def name_rows(indices: Any, data: TrainingSet, ranks: Ranks) -> RowNames:
         indices = as_tensor(indices, "indices").to(device)
         if indices.shape != (given,) or (indices.is_floating_point() and given):
             raise ValueError(f"indices must be {given} whole numbers, one for each row")
+    indices = nn.functional.pad(indices.long(), (0, data.appended), value=-1)
     if data.own is not None:  # A kernel fit has gathered the rows.
-        indices = ranks.concatenate(indices.long())
-    own = torch.stack([data.select(indices.long()), data.present[data.labels]])
+        indices = ranks.concatenate(indices)
+    own = torch.stack([data.select(indices), data.present[data.labels]])
     indices, labels = data.ranks.concatenate(own.T).cpu().T.contiguous()
     return RowNames(indices, labels, data.ranks.own_rows(len(data.labels)))
 

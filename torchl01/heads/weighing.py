@@ -16,8 +16,10 @@ from torch import Tensor
 from torchl01.data.training_set import TrainingSet
 from torchl01.heads.records import FitOptions
 from torchl01.noise.holdout import MIN_CLASS_ROWS
+from torchl01.noise.inference import Inference
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import MARGIN_LOGITS, MAX_LOGITS, Judgement
+from torchl01.noise.seen_rows import SeenRows
 from torchl01.noise.skew import SkewCorrection
 from torchl01.noise.weighted_rows import capped_weights
 from torchl01.solver.problem import Problem
@@ -126,7 +128,7 @@ def weigh_rows(
 
     # A class that has lost rows to other labels gets its share back.
     class_factors = judgement.class_shares * correct_weight.sum() / correct_weight
-    if trained and not data.class_weighted:
+    if trained and data.class_weights is None:
         class_factors /= (judgement.class_shares * len(data.present)) ** _RARITY_EXPONENT
     trust = prob_correct.square() / (_EASY_HINGE + judgement.hinge) * class_factors[data.labels]
     return Weighing(
@@ -148,24 +150,67 @@ def all_rows_kept(data: TrainingSet, *, ridge: float) -> Weighing:
     return Weighing(name="all rows kept", trust=ones, squared_bands=math.inf * ones, ridge=ridge)
 
 
-def plain_weighings(judge: Judge, small: Tensor, unit: float) -> list[Weighing]:
+def plain_weighings(
+    seen: SeenRows, data: TrainingSet, small: Tensor, unit: float
+) -> list[Weighing]:
     """Return the fits that owe nothing to the judge's verdicts: all rows kept, and the papers'.
 
     `small` is what `in_small_classes` gives, and `unit` what `ridge_unit` does.
     """
-    data, ridge = judge.data, _PLAIN_RIDGE * unit
+    ridge = _PLAIN_RIDGE * unit
     kept = all_rows_kept(data, ridge=ridge)
     # A row that lies on the boundary with a rival or two is just kept.
     squared_bands = kept.trust * 1.2 * math.sqrt(len(data.present) - 1)
-    squared_bands.masked_fill_(small if data.checked is None else small | data.checked, math.inf)
+    squared_bands.masked_fill_(small | data.checked_rows, math.inf)
     equal = Weighing("equal costs", kept.trust, squared_bands, ridge=3 * ridge)
-    return [each.without(judge.outliers()) for each in (kept, equal)]
+    return [each.without(seen.outliers(data)) for each in (kept, equal)]
 
 
 def judged_weighing(
     judge: Judge, judgement: Judgement, correction: SkewCorrection, unit: float
 ) -> Weighing:
     """Return the rows as a judgement weighs them, at the ridge that matches the label model's C."""
+    ridge = _matching_ridge(judge, judgement, correction) * unit
+    weighing = weigh_rows(judgement, judge.data, ridge=ridge, trained=judge.evidence is not None)
+    return weighing.without(judge.seen.outliers(judge.data))
+
+
+def inferred_weighing(
+    inference: Inference, data: TrainingSet, judgement: Judgement, unit: float
+) -> Weighing:
+    """Return the weighing of relabelled rows, given the judgement of their new labels."""
+    judge, guessed = inference.judge, data.unlabelled
+    ridge = _matching_ridge(judge, judgement, judge.skew()) * unit
+    weighing = weigh_rows(judgement, data, ridge=ridge)
+    if data.ranks.sum(guessed.sum()):
+        weighing = _with_guesses(weighing, data, judgement)
+    return weighing.without(inference.seen.outliers(data))
+
+
+def _with_guesses(weighing: Weighing, data: TrainingSet, judgement: Judgement) -> Weighing:
+    """Weigh the unlabelled rows, by the square of their class's probability.
+
+    They only repeat what the labelled rows taught. So together they weigh no more than those, or
+    the ridge would fall as if there were more to learn from. A class that has drawn too many of
+    them would go on to draw more, so its share is taken halfway back to that of its labels.
+    """
+    guessed, weights = data.unlabelled, counted_once(data, judgement).row_weights
+    trust = judgement.log_prob_correct.double().exp().square()
+    labelled = weighing.trust * (weighing.squared_bands > 0) * ~guessed
+    known, unknown = data.sum_by_class(
+        torch.stack([labelled, trust * guessed], 1) * weights[:, None]
+    ).T
+    factors = ((known + data.mean_weight) / (unknown + data.mean_weight)).sqrt()
+    factors = (factors * known.sum() / (factors @ unknown)).clamp_max(1)
+    widest = _squared_band_per_log_odds(data) * MAX_LOGITS
+    return weighing._replace(
+        trust=(trust * factors[data.labels]).where(guessed, weighing.trust),
+        squared_bands=weighing.squared_bands.masked_fill(guessed, widest),
+    )
+
+
+def _matching_ridge(judge: Judge, judgement: Judgement, correction: SkewCorrection) -> float:
+    """Return the ridge, at the label model's scale, that matches its C."""
     model, data = judge.model, judge.data
     # A softmax can be stretched after its fit. An SVM's scores must reach the margin by themselves,
     # or its intercepts favour the largest class.
@@ -178,18 +223,16 @@ def judged_weighing(
     if model.margin == MARGIN_LOGITS:
         # Where classes overlap, no row is regularised more than in the search's sample.
         floor = min(floor, ridge * rows / model.holdout.size)
-    ridge = max(ridge, floor, 0 if judge.clipped.folding is None else _MIN_WIDE_RIDGE)
-    weighing = weigh_rows(judgement, data, ridge=ridge * unit, trained=judge.evidence is not None)
-    return weighing.without(judge.outliers())
+    return max(ridge, floor, 0 if judge.seen.clipped.folding is None else _MIN_WIDE_RIDGE)
 
 
 def start_from_label_model(judge: Judge, feature_map: FeatureMap) -> Tensor | None:
     """Return the label model as a start for a linear SVM, which only saves steps; else None."""
     # A folded label model has weights in directions that no row spans, which are slow to fade.
-    if not judge.linear or judge.clipped.folding is not None:
+    if not judge.seen.linear or judge.seen.clipped.folding is not None:
         return None
     start = judge.model.coefficients / judge.model.margin
-    return feature_map.load(*judge.clipped.to_input_units(start, judge.data.num_classes))[None]
+    return feature_map.load(*judge.seen.clipped.to_input_units(start, judge.data.num_classes))[None]
 
 
 def ridge_unit(data: TrainingSet, length: float) -> float:

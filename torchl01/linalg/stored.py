@@ -64,14 +64,31 @@ class SelectedRows(StoredRows):
     """Some rows of a matrix that stays where it is, such as on disk. Indexing copies rows out."""
 
     def __init__(self, whole: Matrix, rows: Tensor) -> None:
+        self.further: Tensor | None = None
+        """Rows in memory, which are numbered as if they followed the matrix's own."""
         if isinstance(whole, SelectedRows):
-            rows, whole = whole.rows[rows], whole.values
+            rows, self.further, whole = whole.rows[rows], whole.further, whole.values
         self.values = dense(whole)
         self.rows: Tensor = rows
         self.shape = torch.Size([len(rows), whole.shape[1]])
 
+    @classmethod
+    def followed_by(cls, whole: Matrix, further: Tensor) -> "SelectedRows":
+        """Return all rows of a matrix and then further ones, without copying the first."""
+        first = cls(whole, torch.arange(len(whole), device=whole.device))
+        held = further if first.further is None else torch.cat([first.further, further])
+        places = torch.arange(len(held) - len(further), len(held), device=whole.device)
+        joined = cls(first.values, torch.cat([first.rows, len(first.values) + places]))
+        joined.further = held
+        return joined
+
     def __getitem__(self, rows: Any) -> Tensor:
-        return self.values.index_select(0, self.rows[rows])
+        places, stored = self.rows[rows], len(self.values)
+        if self.further is None:
+            return self.values.index_select(0, places)
+        found = self.values.index_select(0, places.clamp_max(stored - 1))
+        found[places >= stored] = self.further[places[places >= stored] - stored]
+        return found
 
     def __mul__(self, by_column: Tensor) -> Tensor:
         return self.to_dense() * by_column

@@ -67,6 +67,11 @@ class ClippedRows:
             clipped.shrink, clipped.lengths = self.shrink[rows], self.lengths[rows]
         return clipped
 
+    def to_dense(self) -> Tensor:
+        """Return the rows as a matrix. It is for a few of them."""
+        rows = self._centred(slice(None))
+        return rows if self.shrink is None else rows * self.shrink[:, None]
+
     def sweep(self, model: Tensor) -> "Sweep":
         """Begin a pass over the rows."""
         return Sweep(self, model)

@@ -18,8 +18,8 @@ from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import dense
 from torchl01.noise.calibration import Calibration, calibrate
 from torchl01.noise.holdout import MIN_CLASS_ROWS, SIGNIFICANT, Holdout
+from torchl01.noise.neighbour_votes import held_out_votes
 from torchl01.noise.search import Candidate
-from torchl01.noise.votes import held_out_votes
 
 USUAL_NOISE = 0.05
 """So many labels may be wrong in any data set. More must be shown."""

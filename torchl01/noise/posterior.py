@@ -5,6 +5,8 @@ rows have been scored both with and without their labels, so they measure that m
 taken out for all rows.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,9 +15,9 @@ from torchl01.linalg.products import chunks, scatter_add
 from torchl01.noise.calibration import HeldOutScores, calibrate
 from torchl01.noise.judgement import MAX_LOGITS, Judgement, judge_rows, noise_of
 from torchl01.noise.label_model import LabelModel
+from torchl01.noise.neighbour_votes import NeighbourVotes
 from torchl01.noise.noise_test import USUAL_NOISE
 from torchl01.noise.softmax import softmax
-from torchl01.noise.votes import NeighbourVotes
 
 ROUNDS = 4
 """Of EM, from the count of disagreements. At convergence, people's errors near a boundary would all
@@ -23,6 +25,9 @@ be put down to overlapping classes, which no data can tell them from."""
 _SHARE_OF_EACH = 0.65
 """The weight of the model's logits and of the neighbours' votes, which partly repeat each other. It
 is not fitted, because held-out labels would favour whichever has learnt the errors."""
+
+OnRows = Callable[[Tensor | slice, Tensor, Tensor], None]
+"""Is given some rows, their (classes, rows) logits, and their P(true class, given label)."""
 
 
 class OutOfSampleLogits:
@@ -61,10 +66,13 @@ class OutOfSampleLogits:
         """Subtract in place from (classes, rows) logits what each row's label added to them."""
         return logits.sub_((_pulls(self.label_model, logits, labels) * self.effect).sum(0))
 
-    def judgement(self, offsets: Tensor, votes: NeighbourVotes | None = None) -> Judgement:
+    def judgement(
+        self, offsets: Tensor, votes: NeighbourVotes | None = None, *, on_rows: OnRows | None = None
+    ) -> Judgement:
         """Weigh the logits against the labels by Bayes' rule, through a noise matrix for both.
 
         `offsets` are added to the classes' logits, and so are the neighbours' `votes` if given.
+        `on_rows` sees every row, and if it sees one twice the later figures hold.
         """
         label_model, data, sample = self.label_model, self.data, self.label_model.holdout.sample
         log_prior, classes = (label_model.log_prior + offsets).log_softmax(0), len(offsets)
@@ -75,14 +83,10 @@ class OutOfSampleLogits:
             return _SHARE_OF_EACH * (logits + votes.logits(rows, log_prior))
 
         logits = with_votes(self.logits, slice(None) if sample.rows is None else sample.rows)
-        # A review removes the plainest errors, so the labels that it leaves understate the noise.
-        noisy_labels = sample.labels
-        if (earlier := data.earlier_labels) is not None:
-            noisy_labels = earlier if sample.rows is None else earlier[sample.rows]
         scored = HeldOutScores(
             scores=logits[None],
             log_prior=log_prior,
-            labels=noisy_labels,
+            labels=sample.labels,
             weights=sample.weights,
             ranks=data.ranks,
         )
@@ -112,6 +116,8 @@ class OutOfSampleLogits:
             log_prob_correct[rows], alternative[rows], lead[rows], hinge[rows] = judge_rows(
                 logits, joint, labels
             )
+            if on_rows is not None:
+                on_rows(rows, logits, joint)
             if count:
                 scatter_add(counts, labels, (joint / joint.sum(0)).T)
 

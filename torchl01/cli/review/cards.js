@@ -4,7 +4,7 @@
 
 const CARDS_AT_ONCE = 60;
 const MAX_DRAWN = 5 * CARDS_AT_ONCE;
-/** So much of a tall card's height is enough for it to count as seen. */
+/** So much of a tall picture's or text's height is enough for it to count as seen. */
 const SEEN_PIXELS = 150;
 
 let entries = [];
@@ -46,6 +46,8 @@ function newCard(entry, place) {
   else part(".picture").remove();
   if (text) part(".text").textContent = text;
   else part(".text").remove();
+  part(".answers").textContent = describeAnswers(data.answers[entry.row] ?? []);
+  part(".answers").hidden = !data.answers[entry.row];
   part(".name bdi").textContent = nameOf(entry.row);
   if (typeof entry.probability === "number") {
     const percent = Math.min(Math.floor(100 * entry.probability), 99);
@@ -59,8 +61,10 @@ function newCard(entry, place) {
       button.after(typicalOf(index));
     }
   }
+  card.addEventListener("focusin", ({ target }) => target.tagName === "BUTTON" || mark(place));
   card.addEventListener("click", (event) => {
-    if (event.detail > 1) return; // The first click may have scrolled another card under the mouse.
+    // Among the suspects, a first click may have scrolled another card under the mouse.
+    if (event.detail > 1 && !inSpotCheck()) return;
     mark(place);
     const [button, image] = ["button", "img"].map((tag) => event.target.closest(tag));
     if (image) enlarge(Number(image.dataset.row));
@@ -68,6 +72,16 @@ function newCard(entry, place) {
   });
   paint(card, entry);
   return card;
+}
+
+/** Who said what: a line for each label, the commonest first. */
+function describeAnswers(answers) {
+  const labels = [...new Set(answers.map(([, label]) => label))];
+  return labels
+    .map((label) => [label, answers.filter((each) => each[1] === label).map(([name]) => name)])
+    .sort((a, b) => b[1].length - a[1].length)
+    .map(([label, names]) => `${label}: ${names.join(", ")}`)
+    .join("\n");
 }
 
 function pictureOf(row) {
@@ -136,6 +150,7 @@ function moveTo(place, { focus = true } = {}) {
   mark(place);
   if (focus) cardAt(place).focus({ preventScroll: true });
   cardAt(place).scrollIntoView({ block: "nearest" });
+  if (!inView(cardAt(place))) cardAt(place).scrollIntoView({ block: "start" });
 }
 
 function isOpen(entry) {
@@ -148,8 +163,9 @@ function nextOpen(start) {
   return place < 0 ? null : place;
 }
 
+/** Whether what is to be judged can be seen. A card's buttons alone are not enough. */
 function inView(card) {
-  const { top, bottom, height } = card.getBoundingClientRect();
+  const { top, bottom, height } = card.querySelector(".picture, .text, .name").getBoundingClientRect();
   const seen = Math.min(bottom, innerHeight) - Math.max(top, $("bar").getBoundingClientRect().bottom);
   return height > 0 && seen >= Math.min(height / 2, SEEN_PIXELS);
 }
@@ -157,6 +173,6 @@ function inView(card) {
 /** If the current card has been scrolled away, take the first undecided one in view. */
 function followScroll() {
   if (current === null || inSpotCheck() || inView(cardAt(current))) return;
-  const places = drawnPlaces().filter((each) => inView(cardAt(each)));
-  if (places.length) mark(places.find((each) => isOpen(entries[each])) ?? places[0]);
+  const place = drawnPlaces().find((each) => isOpen(entries[each]) && inView(cardAt(each)));
+  if (place !== undefined) mark(place);
 }

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchl01.audit.audit import Audit
-from torchl01.cli.spot_checks import MIN_ROWS
+from torchl01.cli.spot_checks import MIN_ROWS, find_spot_checks
 from torchl01.files.rows import Rows
 from torchl01.linalg.stored import Matrix, dense
 
@@ -22,7 +22,7 @@ class ContentSettings:
     sample_rows: int = 100
     """They take some ten minutes, and give a share to within five to eight points."""
     max_sample_share: float = 0.25
-    """A fit does not train on the sampled rows."""
+    """More of a small set would take as long as checking all its suspects."""
     typical_rows: int = 3
     """Of each class, beside a suspect."""
     candidates: int = 50
@@ -63,10 +63,29 @@ class Review:
     commands: dict[str, str]
     """Those that `fit` on that table and `audit` it."""
 
+    @property
+    def leads_with_sample(self) -> bool:
+        """Whether random rows will help most, as they do until a spot check covers the data."""
+        checks = [
+            each for each in find_spot_checks(self.rows) if each.drawn_from == self.drawn_from
+        ]
+        wanted = min(_SETTINGS.sample_rows, len(self.sample)) / 2
+        return bool(self.sample) and not any(
+            len(each.sample) >= wanted and 10 * each.added < len(each.population) for each in checks
+        )
 
-def next_round(rows: Rows) -> int:
-    """Return the number of the review that an audit of these rows begins."""
-    return 1 + max((record.round for record in rows.records.values()), default=0)
+    @property
+    def advice(self) -> str:
+        """What to check next, and why."""
+        if self.leads_with_sample:
+            return (
+                "Check the random rows first: they show how the labels err, which gives the best "
+                "model. Suspects then give the cleanest labels."
+            )
+        return (
+            "Check the suspects: each mends more labels than a random row does. Random rows do "
+            "more for the model."
+        )
 
 
 def draw_sample(

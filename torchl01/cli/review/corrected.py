@@ -28,8 +28,15 @@ def storage_key(rows: Rows) -> str:
     """
     labels = [rows.lost_labels.get(row, label) for row, label in enumerate(rows.labels)]
     names = [name_of(rows, row) for row in range(len(rows))]
-    records = sorted((row, *astuple(record)) for row, record in rows.records.items())
+    records = sorted((row, *astuple(record)[:5]) for row, record in rows.records.items())
     content = json.dumps([names, labels, rows.splits, rows.texts, records])
+    return hashlib.sha256(content.encode()).hexdigest()[:20]
+
+
+def family_key(rows: Rows) -> str:
+    """Name the rows and their first labels, which all rounds of a review share."""
+    labels = [rows.earlier_label(row) or rows.lost_labels.get(row, "") for row in range(len(rows))]
+    content = json.dumps([[name_of(rows, row) for row in range(len(rows))], labels, rows.texts])
     return hashlib.sha256(content.encode()).hexdigest()[:20]
 
 
@@ -57,13 +64,18 @@ def corrected_table(review: Review) -> dict[str, Any]:
         if label
     }
     records = {row: astuple(record) for row, record in (lost | rows.records).items()}
-    names = {*review.classes, *rows.labels, *(record[1] for record in records.values())}
+    names = {
+        *review.classes,
+        *rows.labels,
+        *(each[place] for each in records.values() for place in (1, 5)),
+    }
     return {
         "columns": list(columns.items()),
         "reviewHeadings": headings.REVIEW,
         "labels": rows.labels,
         "splits": rows.splits if review.drawn_from != ALL_SPLITS else None,
         "records": records,
+        "firstRounds": rows.first_rounds,
         "unusable": sorted(rows.unusable),
         "guarded": [(name, guard_name(name)) for name in sorted(names)],
         "byteOrderMark": not review.plain_csv,

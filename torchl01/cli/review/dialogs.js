@@ -5,8 +5,12 @@ const MAX_LISTED = 200;
 const MATRIX_CLASSES = 20;
 const MATRIX_LETTERS = 30;
 
+/** The letters that are no plain letter with an accent, but are typed as one. */
+const PLAIN_LETTERS = { ł: "l", ø: "o", đ: "d", ð: "d", ħ: "h", æ: "ae", œ: "oe", þ: "th" };
+
 function folded(text) {
-  return text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  const plain = text.toUpperCase().toLowerCase().normalize("NFKD").replace(/\p{M}/gu, "");
+  return plain.replace(/./gu, (letter) => PLAIN_LETTERS[letter] ?? letter);
 }
 
 /** Let the user pick one of some {name, note} by any words in its name, and pass on its place. */
@@ -14,7 +18,7 @@ function search(title, options, picked) {
   let matches = [];
   let active = 0;
   const highlight = (place) => {
-    active = Math.min(Math.max(place, 0), matches.length - 1);
+    active = Math.min(Math.max(place, -1), matches.length - 1);
     [...$("matches").children].forEach((item, each) => item.setAttribute("aria-selected", each === active));
     $("matches").children[active]?.scrollIntoView({ block: "nearest" });
   };
@@ -41,7 +45,7 @@ function search(title, options, picked) {
       }),
     );
     $("no-match").hidden = matches.length > 0;
-    highlight(0);
+    highlight(query ? 0 : -1); // Enter alone would pick a class that nobody chose.
   };
   $("search-title").textContent = title;
   $("query").value = "";
@@ -59,17 +63,18 @@ function search(title, options, picked) {
   list();
 }
 
-/** Show the page's own copy at once, and the file itself if that is still in its place. */
+/** Show a whole text; or the page's own copy of a picture at once, and the file itself if that is still in its place. */
 function enlarge(row) {
-  const { picture, original } = data.rows[row];
-  if (!picture) return;
-  const image = pictureOf(row);
-  $("large").replaceChildren(image);
+  const { picture, original, text } = data.rows[row];
+  if (!picture && !text) return;
+  const shown = picture ? pictureOf(row) : Object.assign(element("p", text), { dir: "auto", tabIndex: 0 });
+  $("large").replaceChildren(shown);
   $("large-name").textContent = nameOf(row);
   $("zoom").showModal();
+  shown.focus(); // The arrows then scroll a long text.
   if (!original) return;
   const file = new Image();
-  file.onload = () => (image.src = original);
+  file.onload = () => (shown.src = original);
   file.src = original;
 }
 

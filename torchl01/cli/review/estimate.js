@@ -32,6 +32,7 @@ function latestSpotCheck(records, usable) {
   const rounds = new Map();
   for (const [row, { checkedAs, drawnFrom, round }] of records) {
     if (checkedAs !== "random" || drawnFrom !== data.drawnFrom || !usable(row)) continue;
+    if (firstRound(row) > round) continue;
     rounds.set(round, [...(rounds.get(round) ?? []), row]);
   }
   const size = ([, sample]) => Math.min(sample.length, data.settings.enoughRows);
@@ -46,12 +47,13 @@ function wrongLeft() {
   if (sample.length < data.settings.minRows) return null;
 
   const checked = (row) => Boolean(records.get(row)?.checkedAs);
-  const wasWrong = (row) => checked(row) && records.get(row).earlier !== labels[row];
+  const shown = (row) => records.get(row).accepted || records.get(row).earlier;
+  const wasWrong = (row) => checked(row) && shown(row) !== labels[row];
   const since = (row) => records.get(row)?.round >= round;
   const inside = (row) =>
     !unusable.has(row) && (!data.table.splits || data.table.splits[row] === data.drawnFrom);
   const population = [...labels.keys()].filter(
-    (row) => inside(row) && (since(row) || (labels[row] && !checked(row))),
+    (row) => inside(row) && firstRound(row) <= round && (since(row) || (labels[row] && !checked(row))),
   );
   sample.sort((a, b) => records.get(a).drawNumber - records.get(b).drawNumber);
   const isWhole = sample.every((row, place) => records.get(row).drawNumber === place + 1);
@@ -67,6 +69,7 @@ function wrongLeft() {
     high: left(high, unseen),
     rows: sample.length,
     changedInBulk: unchecked.filter(since).length,
+    added: labels.filter((label, row) => label && inside(row) && firstRound(row) > round).length,
   };
 }
 
@@ -77,8 +80,10 @@ function describeEstimate() {
     return `How many labels are wrong is unknown${advice}.`;
   }
   const bulk = left.changedInBulk ? `, before ${count(left.changedInBulk)} changed in bulk` : "";
+  const number = left.wrong >= 1 ? `about ${count(left.wrong)}` : `up to ${count(left.high)}`;
+  const added = left.added ? ` That does not cover the ${count(left.added)} rows added since.` : "";
   return (
-    `Wrong labels left: about ${count(left.wrong)} (90% interval: ${count(left.low)} to ` +
-    `${count(left.high)}), by a spot check of ${count(left.rows)} rows${bulk}.`
+    `Wrong labels left: ${number} (90% interval: ${count(left.low)} to ` +
+    `${count(left.high)}), by a spot check of ${count(left.rows)} rows${bulk}.${added}`
   );
 }

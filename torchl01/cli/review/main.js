@@ -1,10 +1,11 @@
 // The two lists, the actions on them, and the keys.
 
-const sampled = data.sample.map(([row]) => ({
-  row,
-  given: data.classes.indexOf(data.table.labels[row]),
-}));
-const ownRows = [...new Set([...data.suspects, ...sampled].map(({ row }) => row))];
+const MAX_REVIEWERS = 5;
+const mySample = () => myShare(data.sample, ([row]) => row);
+const mySuspects = () => myShare(data.suspects, ({ row }) => row);
+const sampled = () =>
+  mySample().map(([row]) => ({ row, given: data.classes.indexOf(data.table.labels[row]) }));
+const ownRows = [...dealt.keys()];
 /** The classes that the suspects are narrowed to; undefined for any. */
 let only = {};
 
@@ -13,7 +14,7 @@ let only = {};
 /** The suspects that pass the filters other than those of class. */
 function filteredSuspects() {
   const [state, least] = [$("state").value, Number($("least").value)];
-  return data.suspects.filter(
+  return mySuspects().filter(
     ({ row, probability }) =>
       (state === "" || Boolean(decisionOf(row)) === (state === "decided")) &&
       (probability ?? 1) >= least,
@@ -26,13 +27,31 @@ function showList(spotCheck, { focus = true } = {}) {
   $("spot-tab").setAttribute("aria-pressed", spotCheck);
   const wanted = ({ given, suggested }) =>
     (only.given ?? given) === given && (only.suggested ?? suggested) === suggested;
-  showEntries(spotCheck ? sampled : filteredSuspects().filter(wanted));
+  showEntries(spotCheck ? sampled() : filteredSuspects().filter(wanted));
   const [given, suggested] = [only.given, only.suggested].map((index) => data.classes[index]);
   $("class").textContent =
     given === undefined ? "All classes" : suggested === undefined ? given : `${given} → ${suggested}`;
   $("none").hidden = entries.length > 0;
   scrollTo(0, 0);
   goOnFrom(0, { focus });
+}
+
+function showAllSuspects() {
+  only = {};
+  [$("state").value, $("least").value] = ["", "0"];
+  showList(false);
+}
+
+/** Name the download and the commands after the share that is shown, and begin with what helps most. */
+function showShare() {
+  const [part, parts] = share();
+  const all = Array.from({ length: parts }, (_, each) => `--labels ${fileOf(each + 1)}`).join(" ");
+  $("share").value = parts > 1 ? `share=${part}of${parts}` : "";
+  for (const name of document.querySelectorAll(".file")) name.textContent = fileOf(part);
+  $("then").textContent = data.commands.fit?.replace(`--labels ${data.file}`, all);
+  $("again").textContent = data.commands.audit?.replace(`--labels ${data.file}`, all);
+  const choseSuspects = touchedRows().length > 0 && !begunSpotChecks().length;
+  showList(data.leadsWithSample && !choseSuspects && mySample().some(([row]) => !isChecked(row)));
 }
 
 function narrow(given, suggested) {
@@ -67,27 +86,54 @@ function refresh() {
   $("accept-all").disabled = !likelyErrors().length;
   $("undo-all").textContent = `Take back ${count(acceptedInBulk().length)} accepted in bulk`;
   $("undo-all").hidden = !acceptedInBulk().length;
-  const skipped = entries.filter(isOpen).length;
   $("finished").hidden = current !== null || !entries.length;
-  $("finished").textContent = skipped
-    ? `Finished, but for ${count(skipped)} that you passed over. Press → to go to them.`
-    : `Finished. Download ${data.file}, or press ← to look back.`;
+  $("finished").textContent = describeFinish();
+}
+
+function openSuspects() {
+  return mySuspects().filter(({ row }) => !decisionOf(row)).length;
+}
+
+function describeFinish() {
+  const skipped = entries.filter(isOpen).length;
+  if (skipped) return `Finished, but for ${count(skipped)} that you passed over. Press → to go to them.`;
+  if (openSuspects()) {
+    return `Finished this list, and ${count(openSuspects())} other suspects are left. Press → to go to them.`;
+  }
+  return `Finished. Download ${fileOf(share()[0])}, or press ← to look back.`;
+}
+
+function showLeftBehind() {
+  const behind = leftBehind();
+  $("left-behind").hidden = !behind.length;
+  $("left-behind").firstChild.textContent =
+    `${count(behind.length)} decisions on another page of these rows are not in the table that ` +
+    "this audit read. They may have come after its download.";
+}
+
+function takeOver() {
+  readStorage();
+  decide(leftBehind());
+  showLeftBehind();
+  goOnFrom(0);
 }
 
 function describeProgress() {
+  const waiting = items.has("download") && undownloaded() ? `; ${count(undownloaded())} not downloaded` : "";
   if (inSpotCheck()) {
-    const begun = begunSpotChecks().some(({ sample }) => String(sample) === String(data.sample));
-    return `${count(begun ? answered(data.sample) : 0)} of ${count(sampled.length)} random rows checked`;
+    const check = begunSpotChecks().find(({ sample }) => String(sample) === String(mySample()));
+    return `${count(check ? answered(check).length : 0)} of ${count(entries.length)} random rows checked${waiting}`;
   }
-  const actions = data.suspects
+  const actions = mySuspects()
     .filter(({ row }) => decisionOf(row))
     .map((suspect) => actionFor(decisionOf(suspect.row).label, suspect));
   const [kept, removed] = ["keep", "remove"].map((one) => actions.filter((a) => a === one).length);
   const elsewhere = touchedRows().filter((row) => decisionOf(row)).length - actions.length;
   return (
-    `${count(actions.length)} of ${count(data.suspects.length)} decided: ` +
+    `${count(actions.length)} of ${count(mySuspects().length)} decided: ` +
     `${count(actions.length - kept - removed)} changed, ${count(kept)} kept, ${count(removed)} removed` +
-    (elsewhere ? `; and ${count(elsewhere)} other rows` : "")
+    (elsewhere ? `; and ${count(elsewhere)} other rows` : "") +
+    waiting
   );
 }
 
@@ -100,7 +146,7 @@ function act(action) {
   const choose = (label) => {
     if (label === undefined) return;
     readStorage();
-    if (inSpotCheck()) beginSpotCheck();
+    if (inSpotCheck()) beginSpotCheck(mySample());
     decide([[entry.row, label]]);
     tell("");
     if (label === null) refresh();
@@ -123,12 +169,11 @@ function undo() {
   if (!undone.length) return tell("There is nothing to undo.");
   const [row] = undone;
   const placeOf = (list) => list.findIndex((entry) => entry.row === row);
-  if (placeOf(entries) < 0 || (inSpotCheck() && placeOf(entries) > answered(data.sample))) {
-    only = {};
-    [$("state").value, $("least").value] = ["", "0"];
-    showList(placeOf(data.suspects) < 0);
+  if (placeOf(entries) < 0 || (inSpotCheck() && placeOf(entries) > (nextOpen(0) ?? entries.length))) {
+    showAllSuspects();
+    if (placeOf(entries) < 0) showList(true);
   }
-  moveTo(placeOf(entries));
+  if (placeOf(entries) >= 0) moveTo(placeOf(entries));
   refresh();
   tell(`Undid ${undone.length > 1 ? `a step of ${count(undone.length)} rows` : nameOf(row)}.`);
 }
@@ -166,6 +211,7 @@ function chooseClass() {
 }
 
 function move(step) {
+  if (current === null && step > 0 && nextOpen(0) === null && openSuspects()) return showAllSuspects();
   // The spot check goes no further than its first open row, since a gap would bias it.
   const last = inSpotCheck() ? (nextOpen(0) ?? entries.length - 1) : entries.length - 1;
   const place = current === null ? (step < 0 ? last : nextOpen(0)) : current + step;
@@ -181,7 +227,7 @@ const PAGE_KEYS = {
   d: download,
   f: chooseClass,
   m: () => showConfusions(filteredSuspects(), narrow),
-  s: () => showList(sampled.length > 0 && !inSpotCheck()),
+  s: () => showList(mySample().length > 0 && !inSpotCheck()),
   "?": () => $("help").showModal(),
 };
 
@@ -190,7 +236,10 @@ function onKey(event) {
   const key = event.key.toLowerCase();
   const across = inSpotCheck() ? 1 : getComputedStyle($("cards")).gridTemplateColumns.split(" ").length;
   const step = { arrowleft: -1, arrowright: 1, arrowup: -across, arrowdown: across }[key];
-  if (step && event.target.tagName === "SELECT") return;
+  const options = [...(event.target.options ?? [])];
+  if (options.length && (step || options.some(({ text }) => text.startsWith(key)))) return; // The menu's.
+  const { scrollHeight, clientHeight, classList } = event.target;
+  if (key.match(/arrow(up|down)/) && classList.contains("text") && scrollHeight > clientHeight) return;
   if (!step && !Object.hasOwn(CARD_KEYS, key) && !Object.hasOwn(PAGE_KEYS, key)) return;
   event.preventDefault();
   followScroll();
@@ -206,13 +255,18 @@ function start() {
   const listed = data.found > data.suspects.length ? `the worst ${count(data.suspects.length)} of ` : "";
   document.title = `Review ${data.title}`;
   $("title").textContent = `${data.title}: ${listed}${count(data.found)} suspects in ${count(data.total)}`;
-  for (const name of document.querySelectorAll(".file")) name.textContent = data.file;
-  $("then").textContent = data.commands.fit;
-  $("again").textContent = data.commands.audit;
+  $("advice").textContent = data.advice;
+  for (let parts = 2; parts <= MAX_REVIEWERS; parts++) {
+    for (let part = 1; part <= parts; part++) {
+      $("share").add(new Option(`share ${part} of ${parts}`, `share=${part}of${parts}`));
+    }
+  }
+  $("share").onchange = () => (location.hash = $("share").value);
+  addEventListener("hashchange", showShare);
   $("commands").hidden = !data.commands.fit;
   $("likely").value = data.settings.likely;
   $("likely").textContent = `${100 * data.settings.likely}% or more: likely errors`;
-  $("spot-tab").hidden = !sampled.length;
+  $("spot-tab").hidden = !data.sample.length;
   const ranked = data.suspects.every(({ probability }) => probability !== null);
   $("least-label").hidden = $("accept-all").hidden = !ranked;
   $("cards").classList.toggle("pictures", Object.values(data.rows).some(({ picture }) => picture));
@@ -229,6 +283,7 @@ function start() {
     forward: () => move(1),
     earlier: () => moveTo(firstDrawn - 1),
     more: showMore,
+    "take-over": takeOver,
     undo,
     download,
   };
@@ -245,7 +300,7 @@ function start() {
   }).observe($("bar"));
   document.addEventListener("keydown", onKey);
   addEventListener("scroll", followScroll, { passive: true });
-  addEventListener("beforeunload", (event) => storageFails && undownloaded && event.preventDefault());
+  addEventListener("beforeunload", (event) => storageFails && undownloaded() && event.preventDefault());
   watchStorage(() => {
     readStorage();
     const wasOpen = cardAt(current)?.querySelector("[aria-pressed=true]") === null;
@@ -255,7 +310,8 @@ function start() {
   });
   history.scrollRestoration = "manual";
   readStorage();
-  showList(false);
+  showLeftBehind();
+  showShare();
 }
 
 start();

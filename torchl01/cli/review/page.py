@@ -11,8 +11,8 @@ from typing import Any
 from torchl01.audit import spot_check
 from torchl01.audit.audit import LIKELY
 from torchl01.cli import spot_checks
-from torchl01.cli.review.contents import Review, next_round
-from torchl01.cli.review.corrected import corrected_table, name_of, storage_key
+from torchl01.cli.review.contents import Review
+from torchl01.cli.review.corrected import corrected_table, family_key, name_of, storage_key
 from torchl01.files.folders import SIGNATURE
 
 MAX_SUSPECTS = 5000
@@ -34,8 +34,10 @@ def page_content(review: Review, folder: Path) -> str:
 
         for row, pictures in page_pictures(review, asked, typical, folder).items():
             shown[row] |= pictures
+    answers = rows.answers()
     data: dict[str, Any] = {
         "key": storage_key(rows),
+        "family": family_key(rows),
         "title": review.title,
         "classes": review.classes,
         "rows": shown,
@@ -44,8 +46,11 @@ def page_content(review: Review, folder: Path) -> str:
         "total": review.total,
         "typical": review.typical,
         "sample": list(review.sample.items()),
+        "leadsWithSample": review.leads_with_sample,
+        "advice": review.advice,
+        "answers": {row: answers[row] for row in asked if row in answers},
         "drawnFrom": review.drawn_from,
-        "round": next_round(rows),
+        "round": rows.next_round(),
         "table": corrected_table(review),
         "file": review.corrected,
         "commands": review.commands,

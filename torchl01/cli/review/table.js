@@ -5,21 +5,25 @@ function reviewedRows() {
   const labels = [...data.table.labels];
   const records = new Map();
   for (const [row, cells] of Object.entries(data.table.records)) {
-    const [checkedAs, earlier, round, drawnFrom, drawNumber] = cells;
-    records.set(Number(row), { checkedAs, earlier, round, drawnFrom, drawNumber });
+    const [checkedAs, earlier, round, drawnFrom, drawNumber, accepted] = cells;
+    records.set(Number(row), { checkedAs, earlier, round, drawnFrom, drawNumber, accepted });
   }
   for (const row of touchedRows().filter(decisionOf)) {
     const checkedAs = isChecked(row) ? "suspect" : "";
-    records.set(row, { checkedAs, earlier: labels[row], round: data.round, drawnFrom: "" });
+    const earlier = records.get(row)?.earlier ?? labels[row];
+    const accepted = checkedAs && labels[row] !== earlier ? labels[row] : "";
+    records.set(row, { checkedAs, earlier, round: data.round, drawnFrom: "", accepted });
     labels[row] = decisionOf(row).label;
   }
-  for (const { drawnFrom, sample } of begunSpotChecks()) {
-    for (const [row, drawNumber] of sample.slice(0, answered(sample))) {
-      Object.assign(records.get(row), { checkedAs: "random", drawnFrom, drawNumber });
+  for (const check of begunSpotChecks()) {
+    for (const [row, drawNumber] of answered(check)) {
+      Object.assign(records.get(row), { checkedAs: "random", drawnFrom: check.drawnFrom, drawNumber });
     }
   }
   return { labels, records };
 }
+
+const firstRound = (row) => data.table.firstRounds[row] ?? 1;
 
 function correctedCsv() {
   const { labels, records } = reviewedRows();
@@ -34,10 +38,8 @@ function correctedCsv() {
     const cells = data.table.columns.map(([name, column]) =>
       name === "label" && changed ? spelt(label) : column[row],
     );
-    const record = records.get(row);
-    const review = record
-      ? [record.checkedAs, spelt(record.earlier), record.round, record.drawnFrom, record.drawNumber]
-      : data.table.reviewHeadings.map(() => "");
+    const { checkedAs, earlier, round, drawnFrom, drawNumber, accepted } = records.get(row) ?? {};
+    const review = [checkedAs, spelt(earlier), round, drawnFrom, drawNumber, spelt(accepted), firstRound(row)];
     return [...cells.map(quoted), ...review.map((cell) => (cell ? quoted(cell) : ""))].join(",");
   });
   const mark = data.table.byteOrderMark ? "\ufeff" : "";
@@ -48,8 +50,9 @@ function download() {
   readStorage();
   const link = element("a");
   link.href = URL.createObjectURL(new Blob([correctedCsv()], { type: "text/csv" }));
-  link.download = data.file;
+  link.download = fileOf(share()[0]);
   link.click();
-  undownloaded = false;
-  tell(`${data.file} is in your browser's folder of downloads. Help says what to run next.`);
+  noteDownload();
+  refresh();
+  tell(`${link.download} is in your browser's folder of downloads. Help says what to run next.`);
 }

@@ -10,6 +10,7 @@ from torchl01.data import limits
 from torchl01.data.checks import check_positive
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
+from torchl01.data.votes import Answers
 from torchl01.kernels import Kernel, resolve
 from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.sparse import SparseRows
@@ -90,6 +91,12 @@ def gather_rows(data: TrainingSet) -> TrainingSet:
         )
     mine = slice(sum(sizes[: ranks.rank]), sum(sizes[: ranks.rank + 1]))
     index = data.input_positions(torch.arange(len(data.x), device=data.x.device)) + mine.start
+    if (answers := data.answers) is not None:
+        columns = answers.rows + mine.start, answers.annotators, answers.labels
+        rows, annotators, labels = map(ranks.concatenate, columns)
+        data = replace(data, answers=Answers(rows, annotators, labels, answers.names))
+    if data.earlier_labels is not None:
+        data = replace(data, earlier_labels=ranks.concatenate(data.earlier_labels))
     return replace(
         data,
         x=ranks.concatenate(dense(data.x).to(working_dtype(data.x))),

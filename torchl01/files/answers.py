@@ -1,0 +1,118 @@
+"""Tables with a line for each answer of several annotators, which become a line for each row."""
+
+import dataclasses
+import json
+from collections import Counter, defaultdict
+from typing import Any
+
+from torchl01.extras import needs_extra
+from torchl01.files import headings
+from torchl01.files.label_forms import label_cells
+from torchl01.files.labels import label_column, unify
+from torchl01.files.rows import Reading
+from torchl01.files.table import Table
+
+with needs_extra("cli"):
+    import pyarrow as pa
+
+
+def one_line_a_row(table: Table, reading: Reading) -> Table:
+    """Join each row's lines, if the table names their annotators. Any other stays as it is.
+
+    The row gets its commonest label, and all its answers in a further column.
+    """
+    asked = (
+        table.find([headings.plain(reading.annotator_column)]) if reading.annotator_column else []
+    )
+    is_label_studio = {"annotation_id", "annotator", "id"} <= set(table.header)
+    if table.has_review or not len(table) or not (asked or is_label_studio):
+        return table
+    who = asked[0] if asked else table.header.index("annotator")
+    place, annotators = label_column(table, reading, [who]), table.cells(who)
+    keys = _row_keys(table, reading, annotators, {who, place})
+    if keys is None and not asked:
+        return table
+
+    lines_of = defaultdict(list)
+    for line, key in enumerate(keys or range(len(table))):
+        lines_of[key].append(line)
+    labels = unify(label_cells(table, place), reading)
+    if nameless := [line for line, name in enumerate(annotators) if labels[line] and not name]:
+        raise ValueError(f"{table.where(nameless[0])} has nobody under {table.header[who]!r}")
+    answers = [
+        [(annotators[line], labels[line]) for line in lines if labels[line]]
+        for lines in lines_of.values()
+    ]
+    commonest = [Counter(label for _, label in each).most_common(1) for each in answers]
+
+    firsts = [lines[0] for lines in lines_of.values()]
+    first_of_line = [lines_of[key][0] for key in keys or range(len(table))]
+    columns = [
+        (
+            name,
+            _strings([each[0][0] if each else "" for each in commonest])
+            if p == place
+            else column.take(firsts),
+        )
+        for p, (name, column) in enumerate(zip(table.header, table.columns, strict=True))
+        if p == place or (p != who and _is_of_the_row(table, p, first_of_line))
+    ]
+    columns.append(
+        (headings.ANSWERS, _strings([json.dumps(e, ensure_ascii=False) for e in answers]))
+    )
+    return dataclasses.replace(
+        table,
+        header=[name for name, _ in columns],
+        columns=[column for _, column in columns],
+        lines=[table.lines[line] for line in firsts],
+        label_columns=[table.header[place]],
+    )
+
+
+def _strings(cells: list[str]) -> Any:
+    return pa.chunked_array([cells], pa.string())
+
+
+def _row_keys(
+    table: Table, reading: Reading, annotators: list[str], taken: set[int]
+) -> list[Any] | None:
+    """Return what says of each line which row it is for; or None if no two are for one row.
+
+    It is the first of the ids, the texts and the other columns whose values repeat, but seldom
+    for one annotator, and that does not join different texts. So an id of the answer, or of a
+    batch, is passed over.
+    """
+    others = [place for place in range(len(table.header)) if place not in taken]
+    ids = table.find((*headings.FILES, *headings.IDENTIFIERS, *headings.POSITIONS, *headings.ITEMS))
+    ids += [place for place in others if headings.names_an_id(table.header[place])]
+    texts = [
+        place
+        for place in others
+        if headings.is_text(table.header[place]) or table.header[place] in reading.text_columns
+    ]
+    rest = [place for place in others if place not in (*ids, *table.find(headings.BOOKKEEPING))]
+    contents = list(zip(*map(table.cells, texts), strict=True))
+    for places in [*([place] for place in ids if place in others), texts or rest]:
+        keys = list(zip(*map(table.cells, places), strict=True))
+        distinct = set(keys)
+        if len(distinct) == len(keys) or not all(map(any, distinct)):
+            continue
+        joins_texts = texts and len(set(zip(keys, contents, strict=True))) > len(distinct)
+        if not joins_texts and 2 * len(set(zip(keys, annotators, strict=True))) >= len(keys):
+            return keys
+    return None
+
+
+def _is_of_the_row(table: Table, place: int, first_of_line: list[int]) -> bool:
+    """Whether a column is the same on all lines of a row. A confidence or a time is not."""
+    column, name = table.columns[place], table.header[place]
+    if name == table.image_column or column.take(first_of_line).equals(column):
+        return True
+    cells = table.cells(place)
+    differing = [line for line, first in enumerate(first_of_line) if cells[line] != cells[first]]
+    if differing and place in table.find(headings.SPLITS + headings.FEATURES):
+        raise ValueError(
+            f"{table.where(differing[0])} is an answer for the same row as "
+            f"{table.unit} {table.lines[first_of_line[differing[0]]]}, but has another {name!r}"
+        )
+    return not differing

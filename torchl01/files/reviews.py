@@ -1,0 +1,106 @@
+"""Several reviews of the same rows as one: other people's, or a browser's later downloads."""
+
+import glob
+import json
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from torchl01.files import headings
+from torchl01.files.rows import RANDOM, Reading, Rows
+
+
+def read_reviewed(
+    read: Callable[[Reading], Rows], reading: Reading, tables: Sequence[Path]
+) -> Rows:
+    """Return the rows that `read` gives, with the labels and decisions of all the tables."""
+    tables = list({table.resolve(): table for table in tables}.values())
+    if len(tables) > 1:
+        each = [read(replace(reading, labels=table, is_one_of_several=True)) for table in tables]
+        return _merged(each, tables)
+    rows = read(replace(reading, labels=tables[0] if tables else None))
+    if not tables or (latest := _latest_download(tables[0])) == tables[0]:
+        return rows
+    newer = read(replace(reading, labels=latest))
+    if not rows.records.keys() <= newer.records.keys():
+        raise ValueError(
+            f"{latest} is newer than {tables[0]}, and lacks some of its decisions. To merge the "
+            "two, give each as --labels; or else rename the one that is not wanted"
+        )
+    newer.notes.append(f"that is a later download of {tables[0]}")
+    return newer
+
+
+def _latest_download(table: Path) -> Path:
+    """Browsers save a second corrected.csv as `corrected (1).csv`, or without the space."""
+    if not (table.name.startswith("corrected") and table.is_file()):
+        return table
+    numbered = re.compile(rf"{re.escape(table.stem)} ?\(\d+\)")
+    beside = table.parent.glob(f"{glob.escape(table.stem)}*{table.suffix}")
+    return max(
+        [table, *(each for each in beside if numbered.fullmatch(each.stem))],
+        key=lambda each: each.stat().st_mtime_ns,
+    )
+
+
+def _merged(reviews: list[Rows], tables: Sequence[Path]) -> Rows:
+    """Take each row's decisions together. Where people disagree, those are answers and no check."""
+    rows = reviews[0]
+    records, labels, conflicts = {}, [], []
+    answers = {row: said for review in reviews for row, said in review.answers().items()}
+    for row in range(len(rows)):
+        listed = [(t, r) for t, r in zip(tables, reviews, strict=True) if r.earlier_label(row)]
+        earlier = listed[0][1].earlier_label(row) if listed else ""
+        for table, review in listed:
+            if review.earlier_label(row) != earlier:
+                raise ValueError(
+                    f"{listed[0][0]} and {table} are not reviews of the same labels: before any "
+                    f"decision, {_named(rows, row)} is {earlier!r} in one and "
+                    f"{review.earlier_label(row)!r} in the other. For several annotators' labels, "
+                    "give one table with a line for each answer, and --annotator_column"
+                )
+        decided = [(t, r) for t, r in zip(tables, reviews, strict=True) if row in r.records]
+        checks = [(table, review) for table, review in decided if review.is_checked(row)]
+        if len({review.labels[row] for _, review in checks}) > 1:
+            said = [(table.name, review.labels[row]) for table, review in checks]
+            cases = (f"{name}: {label or '(removed)'}" for name, label in said)
+            conflicts.append(f"  {_named(rows, row)} ({', '.join(cases)})")
+            answers[row] = [
+                each for each in answers.get(row, [("given", earlier)]) + said if each[1]
+            ]
+            labels.append(earlier)
+        elif decided:  # A check outranks a change in bulk, and a random one any other.
+            chosen = max(checks or decided, key=lambda e: e[1].records[row].checked_as == RANDOM)[1]
+            records[row] = chosen.records[row]
+            labels.append(chosen.labels[row])
+        else:
+            labels.append(earlier)
+
+    for review in reviews[1:]:
+        rows.notes += [note for note in review.notes if note not in rows.notes]
+        rows.tables += review.tables
+        rows.unusable |= review.unusable
+        rows.lost_labels |= review.lost_labels
+        for kind, found in review.problems.items():
+            rows.problems[kind] = list(dict.fromkeys(rows.problems.get(kind, []) + found))
+        for row, number in review.first_rounds.items():
+            rows.first_rounds[row] = max(number, rows.first_rounds.get(row, 1))
+    rows.labels = ["" if row in rows.unusable else label for row, label in enumerate(labels)]
+    rows.records = records
+    if answers:
+        rows.own_columns[headings.ANSWERS] = [
+            json.dumps(answers[row], ensure_ascii=False) if row in answers else ""
+            for row in range(len(rows))
+        ]
+    if conflicts:
+        rows.notes.append(
+            f"the reviews conflict on {len(conflicts):,} row(s), which are not counted as checked. "
+            "Each decision counts as an answer:"
+        )
+        rows.notes += conflicts
+    return rows
+
+
+def _named(rows: Rows, row: int) -> str:
+    return rows.names[row] or f"row {row}"
