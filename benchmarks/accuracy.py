@@ -5,7 +5,7 @@ import json
 import statistics
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -47,23 +47,13 @@ class LongTail(Task):
 
 @dataclass(frozen=True)
 class Patterned(Task):
-    adds_trusted: bool = False
-    """Whether the trusted rows join the training rows, which is how the rivals get them."""
-
     def __str__(self) -> str:
-        return f"{self.name}, with trusted rows" if self.adds_trusted else self.name
-
-    def draws(self, args: argparse.Namespace) -> Iterator[tuple[Split, Split]]:
-        """music is so small that it gets ten."""
-        for seed in range(10 if self.name == "music" else args.seeds):
-            yield data.with_trusted_rows(args.features, self.name, self.labels, seed)
+        return self.name
 
     def splits(self, args: argparse.Namespace) -> Iterator[Split]:
-        for split, trusted in self.draws(args):
-            if self.adds_trusted:
-                x, y = torch.cat([split.x, trusted.x]), torch.cat([split.y, trusted.y])
-                split = replace(split, x=x, y=y)
-            yield split
+        """music is so small that it gets ten."""
+        for seed in range(10 if self.name == "music" else args.seeds):
+            yield data.all_but_100(args.features, self.name, self.labels, seed)
 
 
 Leads = dict[Task, list[float]]
@@ -140,17 +130,7 @@ def linear(args: argparse.Namespace) -> None:
 
 
 def patterns(args: argparse.Namespace) -> None:
-    def row(task: Patterned) -> list[str]:
-        joined = replace(task, adds_trusted=True)
-        best = max(_best(args, joined, rival) for rival in rivals.LINEAR.values())
-        ours = statistics.mean(
-            _accuracy(task, methods.head(split, trusted), split)
-            for split, trusted in task.draws(args)
-        )
-        return [str(task), f"{best:.1f}", f"{ours:.1f} ({ours - best:+.1f})"]
-
     _compare(args, "Errors that follow a pattern", PATTERNED)
-    table("With 100 trusted rows", ("task", "best rival", "L01SVMHead"), map(row, PATTERNED))
 
 
 def tails(args: argparse.Namespace) -> None:

@@ -62,16 +62,12 @@ def draw(
     return split, split.y != true
 
 
-def with_trusted_rows(folder: Path, name: str, labels: str, seed: int) -> tuple[Split, Split]:
-    """A seeded 100 rows are set aside. Return the others, and those with their true labels.
-
-    Both splits have the same test rows.
-    """
+def all_but_100(folder: Path, name: str, labels: str, seed: int) -> Split:
+    """All training rows but a seeded 100, so that the draws of a small set differ."""
     train, test = load_features(folder, name)
     order = torch.randperm(len(train["y"]), generator=torch.Generator().manual_seed(seed))
     split = scaled(train["x"][order], train[labels][order], test["x"], test["y"])
-    trusted = replace(split, x=split.x[:100], y=train["y"][order[:100]])
-    return replace(split, x=split.x[100:], y=split.y[100:]), trusted
+    return replace(split, x=split.x[100:], y=split.y[100:])
 
 
 def long_tail(folder: Path, name: str, labels: str, seed: int) -> Split:

@@ -87,7 +87,7 @@ JOBS = {
     ),
     "review-counts": Job("review counts --features FEATURES", _REVIEWED, REVIEWS),
     "review-rounds": Job("review rounds --features FEATURES", _REVIEWED),
-    "review-accuracy": Job("review accuracy --features FEATURES", _REVIEWED, REVIEWS),
+    "review-accuracy": Job("review accuracy --features FEATURES --draws 100", _REVIEWED, REVIEWS),
     "knowledge-checked": Job("knowledge checked --features FEATURES", _KNOWN),
     "knowledge-next": Job("knowledge next --features FEATURES", _KNOWN),
     "knowledge-votes": Job("annotators --features FEATURES --data SOURCE", "music trec babe cifar"),

@@ -33,12 +33,11 @@ class Model:
 Fit = Callable[[], Model]
 
 
-def _head(kind: Any, data: Split, trusted: Split | None = None, **options: Any) -> Fit:
-    validation = {} if trusted is None else {"validation": (trusted.x, trusted.y)}
+def _head(kind: Any, data: Split, **options: Any) -> Fit:
 
     def fit() -> Model:
         head = kind(data.x.shape[1], data.classes, **options)
-        head.fit(data.x, data.y, progress=False, **validation)
+        head.fit(data.x, data.y, progress=False)
         return Model(head.predict, lambda: len(head.result.support), head.result.status.value)
 
     return fit

@@ -63,7 +63,7 @@ def load(folder: Path, name: str, rows: int, seed: int = 0) -> Task:
 
 
 def narrowed(task: Task, columns: int) -> Task:
-    """Keep the leading principal components, since each draw of a spot check takes six searches."""
+    """Keep the leading principal components, since each draw of a spot check takes several fits."""
     if task.x.shape[1] <= columns:
         return task
     axes = torch.linalg.svd(task.x - task.x.mean(0), full_matrices=False).Vh[:columns].T

@@ -175,8 +175,9 @@ def test_a_table_from_before_the_reviews_columns_still_serves(texts):
     assert load("model.ckpt").predict(np.load("texts.npy")) == texts
 
 
-def test_a_table_with_the_reviews_columns_serves(texts, capsys):
-    main(["fit", "texts.npy", "--labels", str(Path(__file__).with_name("corrected-format-2.csv"))])
+@pytest.mark.parametrize("name", ["corrected-format-2.csv", "corrected-format-3.csv"])
+def test_a_table_with_the_reviews_columns_serves(texts, capsys, name):
+    main(["fit", "texts.npy", "--labels", str(Path(__file__).with_name(name))])
     assert "by a spot check of 37 rows" in capsys.readouterr().out
     assert load("model.ckpt").predict(np.load("texts.npy")) == texts
 

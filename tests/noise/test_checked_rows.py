@@ -184,3 +184,11 @@ def test_bad_knowledge_is_refused(options, message):
 def test_unlabelled_rows_need_the_judge():
     with pytest.raises(ValueError, match="unlabelled guides the judge"):
         L01SVMHead(6, 3, C=4).fit(*blobs(), unlabelled=blobs()[0])
+
+
+def test_three_rows_a_class_do_not_send_the_search_astray():
+    test = blobs(2000, 10, 3, spread=0.7, seed=1)
+    for seed in range(5, 11):
+        x, y = blobs(400, 10, 3, spread=0.7, seed=seed)
+        alone = accuracy(L01SVMHead(10, 3).fit(x[:9], y[:9]), *test)
+        assert accuracy(L01SVMHead(10, 3).fit(x[:9], y[:9], unlabelled=x[9:]), *test) > alone

@@ -114,10 +114,10 @@ def audit_labels(
 def _judge(data: TrainingSet) -> tuple[Judgement, Inference | None]:
     """Judge the given rows, and infer their classes if more is known than one label for each."""
     _, in_use, feature_map = linear_columns(data, evens=False)
-    seen, new_judge = SeenRows.of(feature_map, in_use, thorough=True), partial(Judge, thorough=True)
+    seen = SeenRows.of(feature_map, in_use, thorough=True)
     if data.earlier_labels is None:
-        return new_judge(seen, in_use).judgement().for_given_rows(data), None
-    inference = infer_classes(seen, in_use, new_judge)
+        return Judge(seen, in_use, thorough=True).judgement().for_given_rows(data), None
+    inference = infer_classes(seen, in_use, thorough=True)
     return inference.judgement_as_given().for_given_rows(data), inference
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -139,13 +138,12 @@ def begin_fit(
         selection = Selection(C=math.nan, scores={})
     else:
         seen = SeenRows.of(feature_map, data)
-        new_judge = partial(Judge, evidence=evidence, Cs=options.Cs, folds=options.folds)
         if data.earlier_labels is None:
-            judge = new_judge(seen, data)
+            judge = Judge(seen, data, evidence=evidence, Cs=options.Cs, folds=options.folds)
             judgement, weighing = _choose_weighing(options, judge, _unit(judge, feature_map))
             data = counted_once(data, judgement)
         else:
-            inference = infer_classes(seen, data, new_judge)
+            inference = infer_classes(seen, data, Cs=options.Cs, folds=options.folds)
             judge, judgement = inference.judge, inference.judgement_as_given()
             data, weighing = _weigh_inferred(inference, _unit(judge, feature_map))
         model, outliers = start_from_label_model(judge, feature_map), seen.outliers(data)

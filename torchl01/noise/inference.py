@@ -5,8 +5,9 @@
 Checked rows then correct that, and are themselves certain. An unlabelled row has no answers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,12 +18,16 @@ from torchl01.linalg.products import scatter_sum
 from torchl01.noise.annotators import answered_rows, weigh_answers
 from torchl01.noise.distinct import distinct_rows
 from torchl01.noise.holdout import MIN_CLASS_ROWS
-from torchl01.noise.judge import Judge
+from torchl01.noise.judge import FOLDS, Judge
 from torchl01.noise.judgement import Judgement, judge_rows, noise_of
 from torchl01.noise.seen_rows import SeenRows
 from torchl01.noise.softmax import class_posterior, softmax
 from torchl01.noise.teaching import Beliefs, choose_teachers, taught
 from torchl01.noise.weighted_rows import capped_weights
+
+_FEW_ROWS_COST = 4.0
+"""The label model's C where few rows have a label. A search on those would often go far astray, and
+every other row would then be labelled by its choice."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +61,6 @@ class Inference:
         """Judge some labels of the same rows."""
         ranks, labels, (logits, probabilities, settled) = data.ranks, data.labels, self.beliefs
         log_prob_correct, alternative, lead, hinge = judge_rows(logits, probabilities, labels)
-        # A row is also a suspect if its features support a label that the answers do not.
         own, other = probabilities.gather(0, torch.stack([labels, alternative.long()])).log()
         fractions = distinct_rows(data, self.seen.copies).fractions
         weights = _weights(data, fractions).to(own)
@@ -67,6 +71,7 @@ class Inference:
         usual_hinge = (ranks.sum(hinge.sqrt() @ weights) / totals.sum()).square()
         hits = probabilities.gather(0, logits.argmax(0)[None])[0]
         said = probabilities * ~data.unlabelled
+        # A row is also a suspect if its features support a label that the answers do not.
         return Judgement(
             log_prob_correct=log_prob_correct,
             alternative=alternative,
@@ -82,11 +87,23 @@ class Inference:
 
 
 def infer_classes(
-    seen: SeenRows, data: TrainingSet, new_judge: Callable[[SeenRows, TrainingSet], Judge]
+    seen: SeenRows,
+    data: TrainingSet,
+    *,
+    Cs: Sequence[float] | None = None,
+    folds: int = FOLDS,
+    thorough: bool = False,
 ) -> Inference:
-    """Judge the labels as the labellers gave them, and then add the other terms."""
+    """Judge the labels as the labellers gave them, and then add the other terms.
+
+    The keywords are those of a `Judge`.
+    """
     assert data.earlier_labels is not None
     said = _with_every_class(data.earlier_labels, data)
+    sizes = data.ranks.sum(scatter_sum(said.clamp_min(0), (said >= 0).long(), len(data.present)))
+    if Cs is None and sizes.sum() < 2 * MIN_CLASS_ROWS * len(sizes):
+        Cs = [_FEW_ROWS_COST]
+    new_judge = partial(Judge, Cs=Cs, folds=folds, thorough=thorough)
     judge, beliefs, share_factors = _judged(said, seen, data, new_judge)
     if data.answers is not None:
         found = weigh_answers(
@@ -101,7 +118,6 @@ def infer_classes(
         teachers = teachers & is_first[data.ranks.own_rows(len(teachers))]
     beliefs = taught(beliefs, seen.clipped, data, teachers)
 
-    sizes = data.ranks.sum(scatter_sum(said.clamp_min(0), (said >= 0).long(), len(data.present)))
     too_few = (said >= 0) & ~data.unlabelled & (sizes[said] < MIN_CLASS_ROWS) & ~answered_rows(data)
     probabilities = data.certain_where(data.checked_rows | too_few, beliefs.probabilities)
     return Inference(

@@ -289,6 +289,10 @@ function start() {
   };
   for (const [id, listener] of Object.entries(clicks)) $(id).onclick = listener;
   for (const id of ["state", "least"]) $(id).onchange = () => showList(false, { focus: false });
+  for (const menu of document.querySelectorAll("select")) {
+    // After a choice by mouse, the next letter is meant for a card.
+    menu.onpointerdown = () => menu.addEventListener("change", () => menu.blur(), { once: true });
+  }
   for (const dialog of document.querySelectorAll("dialog")) {
     dialog.addEventListener("click", ({ target, detail }) => {
       if (detail < 2 && (target === dialog || target.closest(".close"))) dialog.close();
