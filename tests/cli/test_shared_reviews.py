@@ -103,10 +103,12 @@ def test_images_take_answers_too(project, weights, capsys):
         (lambda t: t.assign(row=t["row"] + 1), "lines that match no row(.|\n)*row '120'"),
         (lambda t: t.assign(worker=t["worker"].where(t["id"] != 5)), "line 7 has nobody under"),
         (
-            lambda t: t.rename(columns={"worker": "who"}).drop_duplicates("row").sort_values("row"),
+            lambda t: t.rename(columns={"worker": "who"}),
             "worker is no column",
         ),
         (lambda t: t.assign(split=["train", "test"] * 180), "same row as line .* another 'split'"),
+        (lambda t: t.assign(size=t["row"].where(t["id"] != 300)), "same row as .* another 'size'"),
+        (lambda t: t.assign(row=t["row"] + 5).rename(columns={"row": "item_id"}), "which row each"),
     ],
 )
 def test_bad_answers_are_refused(change, message):
@@ -126,6 +128,30 @@ def test_reviews_are_merged_and_conflicts_are_listed_as_answers(capsys):
     assert "row 6 (anna.csv: ant, ben.csv: bee)" in printed.out
     assert "3 answers by 3 annotators" in printed.out
     assert load("model.ckpt").predict(X) == TRUTH.tolist()
+
+
+def test_a_disputed_row_stays_in_the_spot_check_and_a_mark_by_hand_merges(capsys):
+    np.savez("x.npz", x=X, y=GIVEN)
+    review("anna.csv", corrected(range(30), "random"))
+    review("ben.csv", {row: ("random", GIVEN[row]) for row in range(30)})
+    by_hand = np.where(np.arange(120) == 50, "doe", GIVEN)
+    review("cy.csv", {50: ("suspect", "doe")}, given=by_hand)
+    main(["audit", "x.npz", *(f"--labels={name}.csv" for name in ("anna", "ben", "cy"))])
+    printed = capsys.readouterr().out
+    assert "31 were checked by a person, who changed or removed 13" in printed
+    assert "by a spot check of 30 rows" in printed and "of which anna.csv stands" in printed
+
+
+def test_tables_of_answers_are_joined_by_number_and_a_repeat_counts_once(capsys):
+    np.save("x.npy", X)
+    table = answers().drop(columns="id").rename(columns={"row": "item_id"})
+    table[table["worker"] != "ann"].to_csv("first.csv", index=False)
+    table[table["worker"] != "bo"].to_csv("second.csv", index=False)
+    main(
+        ["audit", "x.npy", "--labels=first.csv", "--labels=second.csv", "--annotator_column=worker"]
+    )
+    assert "360 answers by 3 annotators" in capsys.readouterr().out
+    assert [line["consensus"] for line in read_csv("audit-consensus.csv")] == TRUTH.tolist()
 
 
 def test_reviews_of_different_data_are_refused():

@@ -73,6 +73,13 @@ def test_a_number_for_c_takes_the_majority_and_leaves_unanswered_rows_out():
     assert fitted.tolist() == [*y[:60].tolist(), *[-1] * 30]
 
 
+def test_an_exact_repeat_counts_once():
+    x, truth = blobs(200, 20, 4, spread=0.4)
+    votes = crowd(truth)
+    repeated = Votes(*(each + 3 * each[-100:] for each in vars(votes).values()))
+    assert audit_labels(x, repeated).annotators == audit_labels(x, votes).annotators
+
+
 def test_checked_rows_overrule_their_votes():
     x, truth = blobs(300, 20, 4, spread=0.4)
     mask = torch.arange(300) < 60

@@ -50,8 +50,13 @@ def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
     for name, count in blank.items():
         where = f" in {name}" if len(set(rows.splits)) > 1 else ""
         say(f"  {count:,}{where} have no label, and are left out")
-    if answers := [name for each in rows.answers().values() for name, _ in each]:
-        say(f"  {len(answers):,} answers by {len(set(answers)):,} annotators")
+    if answers := [answer for each in rows.answers().values() for answer in each]:
+        classes = set(rows.labels)
+        strays = sum(label not in classes for _, label in answers)
+        lost = f"; {strays:,} name no class, and are left out" if strays else ""
+        say(
+            f"  {len(answers):,} answers by {len({name for name, _ in answers}):,} annotators{lost}"
+        )
     if rows.records:
         _print_review(rows)
     print_classes(rows.labels)

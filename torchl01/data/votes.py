@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchl01.data import limits
 from torchl01.data.arrays import as_list, as_tensor, is_missing
 from torchl01.data.checks import class_indices, first_true
+from torchl01.data.fingerprint import first_of_equals
 from torchl01.data.ranks import Ranks
 
 
@@ -16,7 +18,7 @@ class Votes:
     """The answers of several annotators, such as people, language models or rules.
 
     It takes the place of the labels in `fit` and `audit_labels`. Each sequence has an entry for
-    every answer, and a row may have any number of them.
+    every answer, and a row may have any number of them. An exact repeat counts once.
     """
 
     row: Any
@@ -36,7 +38,7 @@ class Votes:
 
 
 class Answers(NamedTuple):
-    """This rank's votes, less those that give no label."""
+    """This rank's votes, less repeats and those that give no label."""
 
     rows: Tensor
     """Positions among the given rows."""
@@ -89,5 +91,8 @@ def check_votes(
         raise ValueError("none of the votes gives a label")
     names = list(dict.fromkeys(name for each in ranks.all_gather(own) for name in each))
     number_of = {name: number for number, name in enumerate(names)}
-    numbers, used = labels.new_tensor([number_of[name] for name in annotators]), labels >= 0
-    return Answers(places.long()[used], numbers[used], labels[used], names), given[used]
+    numbers, places = labels.new_tensor([number_of[name] for name in annotators]), places.long()
+    cells = (numbers * rows + places).unique(return_inverse=True)[1] * limits.MAX_CLASSES + labels
+    is_new = first_of_equals(cells) == torch.arange(len(cells), device=device)
+    used = is_new & (labels >= 0)
+    return Answers(places[used], numbers[used], labels[used], names), given[used]

@@ -25,11 +25,12 @@ def rows_of_task(task: dict[str, Any], tags: dict[str, None]) -> Iterator[dict[s
     """
     given = [each for each in task["annotations"] if isinstance(each, dict)]
     given = [each for each in given if not each.get("was_cancelled")]
-    for annotation in [each for each in given if each.get("ground_truth")] or given or [{}]:
+    given = [each for each in given if each.get("ground_truth")] or given or [{}]
+    for number, annotation in enumerate(given, 1):
         row = {"id": task.get("id"), **task["data"], "annotation_id": annotation.get("id")}
         who = annotation.get("completed_by")  # A number, or a record of the person.
         who = who.get("email") or who.get("id") if isinstance(who, dict) else who
-        row["annotator"] = "unknown" if who is None else str(who)
+        row["annotator"] = f"unnamed {number}" if who is None else str(who)
         for result in annotation.get("result") or ():
             if isinstance(result, dict) and result.get("type") == "choices":
                 name, chosen = str(result.get("from_name")), result["value"].get("choices", [])

@@ -9,7 +9,7 @@ from torchl01.extras import needs_extra
 from torchl01.files import headings
 from torchl01.files.label_forms import label_cells
 from torchl01.files.labels import label_column, unify
-from torchl01.files.rows import Reading
+from torchl01.files.rows import Reading, short_list
 from torchl01.files.table import Table
 
 with needs_extra("cli"):
@@ -25,7 +25,15 @@ def one_line_a_row(table: Table, reading: Reading) -> Table:
         table.find([headings.plain(reading.annotator_column)]) if reading.annotator_column else []
     )
     is_label_studio = {"annotation_id", "annotator", "id"} <= set(table.header)
-    if table.has_review or not len(table) or not (asked or is_label_studio):
+    if table.has_review or table.has_answers or not len(table):
+        return table
+    holds_labels = reading.labels in (None, table.path) and not reading.is_one_of_several
+    if reading.annotator_column and holds_labels and not asked:
+        raise ValueError(
+            f"--annotator_column {reading.annotator_column} is no column of {table.path}, which "
+            f"has {short_list(map(repr, table.header), 12)}"
+        )
+    if not (asked or is_label_studio):
         return table
     who = asked[0] if asked else table.header.index("annotator")
     place, annotators = label_column(table, reading, [who]), table.cells(who)
@@ -40,7 +48,7 @@ def one_line_a_row(table: Table, reading: Reading) -> Table:
     if nameless := [line for line, name in enumerate(annotators) if labels[line] and not name]:
         raise ValueError(f"{table.where(nameless[0])} has nobody under {table.header[who]!r}")
     answers = [
-        [(annotators[line], labels[line]) for line in lines if labels[line]]
+        list(dict.fromkeys((annotators[line], labels[line]) for line in lines if labels[line]))
         for lines in lines_of.values()
     ]
     commonest = [Counter(label for _, label in each).most_common(1) for each in answers]
@@ -79,8 +87,8 @@ def _row_keys(
     """Return what says of each line which row it is for; or None if no two are for one row.
 
     It is the first of the ids, the texts and the other columns whose values repeat, but seldom
-    for one annotator, and that does not join different texts. So an id of the answer, or of a
-    batch, is passed over.
+    for one annotator, and that does not join different texts or features. So an id of the answer,
+    or of a batch, is passed over.
     """
     others = [place for place in range(len(table.header)) if place not in taken]
     ids = table.find((*headings.FILES, *headings.IDENTIFIERS, *headings.POSITIONS, *headings.ITEMS))
@@ -91,14 +99,18 @@ def _row_keys(
         if headings.is_text(table.header[place]) or table.header[place] in reading.text_columns
     ]
     rest = [place for place in others if place not in (*ids, *table.find(headings.BOOKKEEPING))]
-    contents = list(zip(*map(table.cells, texts), strict=True))
+    features = rest if table.path != reading.labels else []
+    contents = [table.cells(place) for place in texts or features[:: len(features) // 8 + 1]]
     for places in [*([place] for place in ids if place in others), texts or rest]:
         keys = list(zip(*map(table.cells, places), strict=True))
         distinct = set(keys)
         if len(distinct) == len(keys) or not all(map(any, distinct)):
             continue
-        joins_texts = texts and len(set(zip(keys, contents, strict=True))) > len(distinct)
-        if not joins_texts and 2 * len(set(zip(keys, annotators, strict=True))) >= len(keys):
+        varying = sum(
+            len(set(zip(keys, each, strict=True))) > 1.5 * len(distinct) for each in contents
+        )
+        repeats = len(keys) - len(set(zip(keys, annotators, strict=True)))
+        if 2 * varying <= len(contents) and 2 * repeats <= len(keys):
             return keys
     return None
 
@@ -110,9 +122,13 @@ def _is_of_the_row(table: Table, place: int, first_of_line: list[int]) -> bool:
         return True
     cells = table.cells(place)
     differing = [line for line, first in enumerate(first_of_line) if cells[line] != cells[first]]
-    if differing and place in table.find(headings.SPLITS + headings.FEATURES):
+    later = sum(line != first for line, first in enumerate(first_of_line))
+    is_data = headings.is_text(name) or place in table.find(headings.SPLITS + headings.FEATURES)
+    is_note = place in table.find(headings.BOOKKEEPING) or 2 * len(differing) > later
+    if differing and (is_data or not is_note):
         raise ValueError(
             f"{table.where(differing[0])} is an answer for the same row as "
-            f"{table.unit} {table.lines[first_of_line[differing[0]]]}, but has another {name!r}"
+            f"{table.unit} {table.lines[first_of_line[differing[0]]]}, but has another {name!r}. "
+            "Mend that, or add --ignore_column if the column is about the answer"
         )
     return not differing

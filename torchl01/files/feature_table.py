@@ -69,7 +69,7 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
     if split:
         rows.notes.append(f"splits from column {table.header[split[0]]!r}")
         used.add(split[0])
-    used.update(table.review_places())
+    used.update(table.review_places(), table.find([headings.plain(headings.ANSWERS)]))
     if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
         rows.notes.append(f"not used as features: {short_list(left)}")
     if table.gaps:

@@ -123,19 +123,25 @@ def _shared_identities(rows: Rows, table: Table, labels: int) -> list[_Identity]
         found += by_content(texts, [rows.texts, *own.values()]) or (
             paired(texts[0], rows.texts) if texts and rows.kind == "texts" else []
         )
-        return found or _row_numbers(rows, table, ["index"])
+        return found or _row_numbers(rows, table, table.find(["index"]))
     found = by_heading(list(dict.fromkeys(ids + keys))) or by_content(ids, [rows.names])
     found += by_heading(texts) or by_content(texts, [rows.texts])
     if table.has_answers and not found:
-        return _row_numbers(rows, table, [*headings.POSITIONS[1:4], *headings.ITEMS])
+        ids = [place for place in ids + keys if "0" in _comparable(table.cells(place))]
+        numbered = table.find([*headings.POSITIONS[1:4], *headings.ITEMS]) + ids
+        if found := _row_numbers(rows, table, numbered):
+            return found
+        raise ValueError(
+            f"{table.path} does not say which row each answer is for: it needs the rows' ids or "
+            "texts, or a column 'row' that counts them from 0"
+        )
     # An index that only counts a file's rows may have been made anew.
     indices = by_heading(table.find(headings.POSITIONS))
     return found or [each for each in indices if not (_counts(each.ours) or _counts(each.theirs))]
 
 
-def _row_numbers(rows: Rows, table: Table, names: list[str]) -> list[_Identity]:
-    """Take a column as the rows' positions. Lines that were appended without one go in order."""
-    found = table.find(names)
+def _row_numbers(rows: Rows, table: Table, found: list[int]) -> list[_Identity]:
+    """Take the first of some columns as positions. Lines appended without one go in order."""
     if not found or not any(cells := _comparable(table.cells(found[0]))):
         return []
     last = max(line for line, cell in enumerate(cells) if cell)
@@ -220,7 +226,8 @@ def _lines_by_position(rows: Rows, table: Table, source: Path) -> dict[int, int]
         raise ValueError(
             f"{table.path} has {len(table):,} labels and {source} has {count:,} rows, which pair "
             "by position. Head the column 'label', and remove any totals. To leave a row out, "
-            "empty its label and keep another cell, such as an index"
+            "empty its label and keep another cell, such as an index. For several answers a "
+            "row, add --annotator_column"
         )
     return dict(enumerate(lines))
 

@@ -48,31 +48,28 @@ def _merged(reviews: list[Rows], tables: Sequence[Path]) -> Rows:
     """Take each row's decisions together. Where people disagree, those are answers and no check."""
     rows = reviews[0]
     records, labels, conflicts = {}, [], []
-    answers = {row: said for review in reviews for row, said in review.answers().items()}
+    answers: dict[int, list[tuple[str, str]]] = {}
+    for review in reviews:
+        for row, said in review.answers().items():
+            answers[row] = list(dict.fromkeys(answers.get(row, []) + said))
     for row in range(len(rows)):
-        listed = [(t, r) for t, r in zip(tables, reviews, strict=True) if r.earlier_label(row)]
-        earlier = listed[0][1].earlier_label(row) if listed else ""
-        for table, review in listed:
-            if review.earlier_label(row) != earlier:
-                raise ValueError(
-                    f"{listed[0][0]} and {table} are not reviews of the same labels: before any "
-                    f"decision, {_named(rows, row)} is {earlier!r} in one and "
-                    f"{review.earlier_label(row)!r} in the other. For several annotators' labels, "
-                    "give one table with a line for each answer, and --annotator_column"
-                )
+        earlier = _earlier_label(row, reviews, tables, must_agree=row not in answers)
         decided = [(t, r) for t, r in zip(tables, reviews, strict=True) if row in r.records]
         checks = [(table, review) for table, review in decided if review.is_checked(row)]
-        if len({review.labels[row] for _, review in checks}) > 1:
+        drawn = [each for each in checks if each[1].records[row].checked_as == RANDOM]
+        is_disputed = len({review.labels[row] for _, review in checks}) > 1
+        if is_disputed:
             said = [(table.name, review.labels[row]) for table, review in checks]
             cases = (f"{name}: {label or '(removed)'}" for name, label in said)
-            conflicts.append(f"  {_named(rows, row)} ({', '.join(cases)})")
-            answers[row] = [
-                each for each in answers.get(row, [("given", earlier)]) + said if each[1]
-            ]
+            outcome = f", of which {drawn[0][0].name} stands" if drawn else ""
+            conflicts.append(f"  {_named(rows, row)} ({', '.join(cases)}){outcome}")
+        if is_disputed and not drawn:
+            given = answers.get(row, [("given", earlier)])
+            answers[row] = [each for each in given + said if each[1]]
             labels.append(earlier)
-        elif decided:  # A check outranks a change in bulk, and a random one any other.
-            chosen = max(checks or decided, key=lambda e: e[1].records[row].checked_as == RANDOM)[1]
-            records[row] = chosen.records[row]
+        elif decided:  # A spot check without its disputed rows would no longer be random.
+            _, chosen = (drawn or checks or decided)[0]
+            records[row] = replace(chosen.records[row], earlier_label=earlier)
             labels.append(chosen.labels[row])
         else:
             labels.append(earlier)
@@ -95,11 +92,33 @@ def _merged(reviews: list[Rows], tables: Sequence[Path]) -> Rows:
         ]
     if conflicts:
         rows.notes.append(
-            f"the reviews conflict on {len(conflicts):,} row(s), which are not counted as checked. "
-            "Each decision counts as an answer:"
+            f"the reviews conflict on {len(conflicts):,} row(s). Unless such a row is in a spot "
+            "check, each decision counts as an answer and not as a check:"
         )
         rows.notes += conflicts
     return rows
+
+
+def _earlier_label(
+    row: int, reviews: list[Rows], tables: Sequence[Path], *, must_agree: bool
+) -> str:
+    """Return a row's label before any decision. A row that was marked by hand may not show it."""
+    listed = [(t, r) for t, r in zip(tables, reviews, strict=True) if r.earlier_label(row)]
+    sure = [
+        (t, r) for t, r in listed if not r.is_checked(row) or r.earlier_label(row) != r.labels[row]
+    ]
+    if not listed:
+        return ""
+    first, earlier = (sure or listed)[0][0], (sure or listed)[0][1].earlier_label(row)
+    for table, review in sure if must_agree else ():
+        if review.earlier_label(row) != earlier:
+            raise ValueError(
+                f"{first} and {table} are not reviews of the same labels: before any decision, "
+                f"{_named(review, row)} is {earlier!r} in one and {review.earlier_label(row)!r} "
+                "in the other. Several annotators' labels need a column of their names, and "
+                "--annotator_column"
+            )
+    return earlier
 
 
 def _named(rows: Rows, row: int) -> str:
