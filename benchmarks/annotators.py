@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import multiprocessing
 import statistics
 import warnings
 from pathlib import Path
@@ -112,12 +113,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="folder of the files of votes")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    sizes = (200_000, 5000), (100_000, 5000), (200_000, 50)
-    table(
-        "Many answers",
-        ("answers", "annotators", "fit, s", "memory, MB"),
-        (at_scale(*each) for each in sizes),
-    )
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as fresh_processes:
+        sizes = (100_000, 5000), (200_000, 5000), (200_000, 50)
+        lines = fresh_processes.starmap(at_scale, sizes, chunksize=1)
+    table("Many answers", ("answers", "annotators", "fit, s", "memory, MB"), lines)
 
     sets = {name: published(args, name) for name in ("music", "babe", "trec")}
     cifar = data.draw(args.features, "cifar", "clean", 0, 3000)[0]

@@ -86,7 +86,10 @@ def reviewed_rows(
     """Return what the commands read once a mask of suspects and a spot check are done."""
     count = len(task.x)
     rows = Rows(
-        labels=list(map(str, task.labels.tolist())), splits=["train"] * count, names=[""] * count
+        labels=list(map(str, task.labels.tolist())),
+        splits=["train"] * count,
+        names=[""] * count,
+        features=task.x,
     )
     sample = draw_sample(audit, range(count), _CHECKED, seed=seed)
     for row in {*suspects.nonzero()[:, 0].tolist(), *sample}:

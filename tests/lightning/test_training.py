@@ -159,3 +159,10 @@ def test_bad_options_are_named():
         toys.classifier(lr_schedule="linear")
     with pytest.raises(ValueError, match="interim_share must be"):
         L01RefitCallback(interim_share=20)
+
+
+def test_rows_with_several_labels_are_refused():
+    inputs, labels = toys.blobs()
+    tags = one_hot(labels) | one_hot(labels.roll(1))
+    with pytest.raises(ValueError, match="several labels"):
+        toys.trainer().fit(toys.classifier(), toys.loader((inputs, tags)))

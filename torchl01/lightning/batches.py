@@ -50,11 +50,20 @@ def label_tensor(labels: Any, device: torch.device) -> Tensor:
     return without_unit_axes(labels, 1)
 
 
-def hard_labels(labels: Tensor, rows: Sequence[int], classes: int) -> Tensor:
-    """The likeliest classes, if each of the rows has a probability for each class."""
+def hard_labels(labels: Tensor, rows: Sequence[int], classes: int, ignore_index: int) -> Tensor:
+    """The likeliest classes, if each of the rows has a probability for each class.
+
+    A row of zeros has no label, and one with several is refused.
+    """
     if labels.shape != (*rows, classes):
         return labels
-    return (labels if labels.is_floating_point() else labels.long()).argmax(-1)
+    shares = labels.float()
+    if not torch.compiler.is_compiling() and (shares.sum(-1) > 1.5).any():
+        raise ValueError(
+            "some rows have several labels, and this head gives each row one: for tags, fit a "
+            "classifier for each with torchl01.solve_batch"
+        )
+    return shares.argmax(-1).where(shares.any(-1), ignore_index)
 
 
 def run_backbone(backbone: Any, inputs: Any, advice: str) -> Any:

@@ -145,7 +145,8 @@ def embed(options: RefitOptions, trainer: pl.Trainer, head: Head, batch: Any) ->
             output = batches.run_backbone(backbone, inputs, advice)
         features = batches.features_of(output, inputs, head.in_features)
     labels = batches.label_tensor(labels, features.device)
-    return features, batches.hard_labels(labels, features.shape[:1], head.num_classes), *indices
+    labels = batches.hard_labels(labels, features.shape[:1], head.num_classes, head.ignore_index)
+    return features, labels, *indices
 
 
 def fingerprint_backbone(

@@ -33,7 +33,7 @@ def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int
 
 def count_hits(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
     """Count the labelled rows, the top-1 hits and the top-5 hits."""
-    labels = hard_labels(labels, scores.shape[:-1], head.num_classes)
+    labels = hard_labels(labels, scores.shape[:-1], head.num_classes, head.ignore_index)
     if labels.shape != scores.shape[:-1]:
         wanted = tuple(scores.shape[:-1])
         raise ValueError(f"labels must have shape {wanted}, not {tuple(labels.shape)}")
