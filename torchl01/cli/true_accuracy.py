@@ -43,7 +43,9 @@ def true_accuracy(
     accuracy = (on_sample.accuracy * size + earlier_hits) / (size + len(earlier))
     # The earlier rows move the interval but do not narrow it, since it must also allow for the
     # difference between the fits that were scored and the one that is saved.
-    bounds = wilson_interval(on_sample.accuracy, len(sample))
+    # Where the sample teaches those, their errors also go together, so it counts as fewer rows.
+    worth = 1 - 1 / _FOLDS if fitter.with_copies(sample).any() else 1
+    bounds = wilson_interval(on_sample.accuracy, worth * len(sample))
     low, high = (min(max(each + accuracy - on_sample.accuracy, 0), 1) for each in bounds)
     return TrueAccuracy(accuracy=accuracy, low=low, high=high, sample=on_sample)
 

@@ -35,6 +35,7 @@ def training_set_with_knowledge(
 
     The rows of `validation` and then those of `unlabelled` follow the given ones.
     """
+    ranks.check_device(features.device if isinstance(features, Tensor) else torch.device("cpu"))
     is_voted = isinstance(labels, Votes)
     if is_voted and earlier_labels is not None:
         raise ValueError(
