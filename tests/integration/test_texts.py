@@ -62,7 +62,7 @@ def test_the_printed_commands_lead_from_a_table_to_a_typed_question(page, capsys
 
     main(["audit", "notes.csv"])
     page.goto(Path("audit.html").resolve().as_uri())
-    press(page, "a")
+    press(page, "s", "a")
     assert [(row["text"], row["label"]) for row in download(page)] == ROWS
     run_last_printed()
     run_last_printed(**{"YOUR TEXT": NEW[0]})
