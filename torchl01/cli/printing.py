@@ -69,7 +69,8 @@ def _print_review(rows: Rows) -> None:
         say(f"  {len(checked):,} were checked by a person, who changed or removed {changed:,}")
     if unseen := sum(each.round > 0 and not each.checked_as for each in rows.records.values()):
         say(f"  {unseen:,} were changed in bulk, and not checked")
-    if added := sum(first == rows.next_round() for first in rows.first_rounds.values()):
+    next_round = rows.next_round()
+    if added := sum(first == next_round for first in rows.first_rounds.values()):
         say(f"  {added:,} were added since the last review")
 
 
