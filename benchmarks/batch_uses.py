@@ -1,21 +1,16 @@
-"""Three uses of `solve_batch` beside their usual rivals: a search, tags and few-shot training."""
+"""Two uses of `solve_batch` beside their usual rivals: a search, and few-shot training."""
 
 import argparse
 import itertools
 import statistics
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import f1_score
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
-from sklearn.multiclass import OneVsRestClassifier
 from sklearn.svm import LinearSVC
 from torch import Tensor, nn
 
@@ -68,51 +63,6 @@ def search(sets: Path) -> Iterator[list[str]]:
                 predicted, seconds, _ = timed(partial(method, split))
                 own.append((float((predicted == split.y_test).float().mean()), seconds))
         yield [name, f"{noise}%", *map(_cell, runs)]
-
-
-Tagger = Callable[[Tensor, Tensor, float], Callable[[Tensor], Any]]
-
-
-def _by_batch(x: Tensor, tags: Tensor, C: float) -> Callable[[Tensor], Any]:
-    """The ridge is that of LinearSVC's squared hinge at this C. A row is given up at u = 2."""
-    batch = solve_batch(x, tags.T, 4 * C, ridge=1 / (2 * C), class_weight="balanced")
-    return lambda rows: batch.predict(rows).T
-
-
-def _one_against_rest(kind: Any) -> Tagger:
-    def fit(x: Tensor, tags: Tensor, C: float) -> Callable[[Tensor], Any]:
-        return OneVsRestClassifier(kind(C=C, class_weight="balanced")).fit(x, tags.numpy()).predict
-
-    return fit
-
-
-def tags(features: Path) -> Iterator[list[str]]:
-    """A row is the mean of two images' features, with both tags. C is tuned on 1000 rows."""
-    taggers = [_by_batch, _one_against_rest(LinearSVC), _one_against_rest(LogisticRegression)]
-    split, generator = data.draw(features, "cifar", "clean", 0)[0], torch.Generator().manual_seed(0)
-
-    def pairs(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        order = torch.randperm(len(y), generator=generator)  # The test rows take turns by class.
-        x, y = x[order], y[order]
-        both = nn.functional.one_hot(y).view(2, -1, 10).any(0)
-        return x.view(2, len(both), -1).mean(0), both
-
-    (x, truth), (x_test, y_test) = pairs(split.x, split.y), pairs(split.x_test, split.y_test)
-    for noise in 0, 10:
-        y = truth ^ (torch.rand(truth.shape, generator=generator) < noise / 100)
-        cells = []
-        for tagger in taggers:
-            trials = []
-            for C in 0.1, 0.3, 1, 3, 10:
-                start = time.perf_counter()
-                predict = tagger(x[:4000], y[:4000], C)
-                seconds = time.perf_counter() - start
-                held_out = f1_score(y[4000:], predict(x[4000:]), average="macro")
-                trials.append(
-                    (held_out, f1_score(y_test, predict(x_test), average="macro"), seconds)
-                )
-            cells.append(_cell([max(trials)[1:]]))
-        yield [f"{noise}%", *cells]
 
 
 def _svm_scores(shots: Tensor, queries: Tensor) -> Tensor:
@@ -172,8 +122,6 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     table("A search: accuracy", ("set", "flipped", "solve_batch", "LinearSVC"), search(args.data))
-    columns = ("flipped", "solve_batch", "LinearSVC", "LogisticRegression")
-    table("Tags: mean F1", columns, tags(args.features))
     table("Few-shot: accuracy", ("steps", "solve_batch", "prototypes"), few_shot(args.features))
 
 

@@ -8,6 +8,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import pandas
 import torch
 from sklearn.feature_extraction.text import TfidfVectorizer
 from torch import Tensor, nn
@@ -97,6 +98,13 @@ def sentences(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
     return {"x": embed(texts, args.text_model), **labels}
 
 
+def goemotions(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
+    table = pandas.read_csv(args.source / "goemotions.csv")
+    tags, chosen = table["tags"].str.get_dummies("|"), table["split"] == split
+    x = embed(table["text"][chosen].tolist(), args.text_model)
+    return {"x": x, "y": torch.tensor(tags[chosen].to_numpy())}
+
+
 def headlines(args: argparse.Namespace, split: str) -> dict[str, Tensor]:
     """The vocabulary is the 4000 commonest n-grams of the training texts."""
     path = args.source / f"{args.name}.csv"
@@ -131,6 +139,7 @@ def main() -> None:
         "hausa": headlines,
         "yoruba": headlines,
         "music": music,
+        "goemotions": goemotions,
     }
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.extract_features", description=__doc__

@@ -7,6 +7,7 @@ from torchl01.audit.spot_check import Estimate
 from torchl01.data.votes import Votes
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
+from torchl01.heads.multi_label import L01MultiLabelHead
 from torchl01.models.model import Model, load
 from torchl01.solver.api import certify, solve
 from torchl01.solver.batch.api import solve_batch
@@ -24,6 +25,7 @@ __all__ = [
     "L01KernelHead",
     "L01Loss",
     "L01MKLHead",
+    "L01MultiLabelHead",
     "L01SVMHead",
     "L01SVMHeadCV",
     "Model",

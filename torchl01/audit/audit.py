@@ -11,8 +11,11 @@ from torch import Tensor
 from torchl01.audit.spot_check import Estimate, count_wrong, is_spread, spread_sample
 from torchl01.data.arrays import as_list
 from torchl01.data.checks import check_count
+from torchl01.data.moving import moved_to
+from torchl01.data.training_set import TrainingSet
 from torchl01.noise.annotators import Annotator
 from torchl01.noise.judgement import Judgement
+from torchl01.noise.tag_judge import TagJudgement
 
 _SHOWN = 10
 LIKELY = 0.8
@@ -49,6 +52,9 @@ class Audit:
     """From `Votes`: every row's likeliest label, by its features alone if it has no answer."""
     annotators: list[Annotator] | None = None
     """From `Votes`: each one's name, answers and estimated accuracy."""
+    tag: Tensor | None = None
+    """In an audit of tags, the suspect's column. `given` is then False for a missing tag and True
+    for a wrong one, and `error_probability` is (rows, tags)."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -64,8 +70,12 @@ class Audit:
         places = np.arange(len(self))[key]
         if not places.ndim:
             return next(iter(self[[int(places)]]))
-        names = ("index", "given", "suggested", "margin")
-        return replace(self, **{name: _take(getattr(self, name), places) for name in names})
+        return replace(self, **{name: _take(getattr(self, name), places) for name in self.fields})
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The names of the attributes that have an entry for each suspect."""
+        return ("index", *(() if self.tag is None else ("tag",)), "given", "suggested", "margin")
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         columns = self._columns()
@@ -73,7 +83,7 @@ class Audit:
             yield dict(zip(columns, row, strict=True))
 
     def _columns(self) -> dict[str, list[Any]]:
-        columns = {name: getattr(self, name) for name in ("index", "given", "suggested", "margin")}
+        columns = {name: getattr(self, name) for name in self.fields}
         if self.error_probability is not None:
             columns["error_probability"] = -self.margin.expm1()
         return {name: column.tolist() for name, column in columns.items()}
@@ -125,6 +135,8 @@ class Audit:
 
     def unchecked_ranking(self) -> Tensor:
         """Return all rows that have a label and are not checked, the likeliest error first."""
+        if self.tag is not None:
+            raise ValueError("a spot check needs one label a row, and this is an audit of tags")
         if self.error_probability is None or self.labels is None:
             raise ValueError("a spot check needs every row's label judged: use audit_labels")
         unchecked = self.error_probability.isfinite()
@@ -144,7 +156,7 @@ class Audit:
     def __repr__(self) -> str:
         title = f"Audit of {len(self)} suspect {'label' if len(self) == 1 else 'labels'}"
         if (chances := self.error_probability) is not None:
-            title += f" among {len(chances)}"
+            title += f" among {chances.numel()}"
         if self.copies is not None and (copied := int((self.copies >= 0).sum())):
             title += f"; {copied} rows have copies"
         if not len(self):
@@ -188,6 +200,22 @@ def audit_of(judgement: Judgement, classes: Tensor) -> Audit:
         error_probability=-judgement.log_prob_correct.expm1(),
         copies=torch.full_like(classes, -1) if copies is None else copies.clone(),
     )
+
+
+def audit_of_tags(judgement: TagJudgement, data: TrainingSet, tags: Tensor) -> Audit:
+    """Rank the disputed entries of a (tags, rows) mask by their probability of being right."""
+    tag, row = judgement.disputed.nonzero().T
+    log_odds, order = judgement.log_odds_correct[tag, row].sort(stable=True)
+    tag, row = tag[order], row[order]
+    audit = Audit(
+        index=data.input_positions(row),
+        tag=tag,
+        given=tags[tag, row],
+        suggested=~tags[tag, row],
+        margin=torch.nn.functional.logsigmoid(log_odds),
+        error_probability=data.spread((-judgement.log_odds_correct.T).sigmoid(), torch.nan),
+    )
+    return moved_to(audit, data.device)
 
 
 def rank_suspects(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchl01.audit.audit import Audit, audit_of
+from torchl01.audit.audit import Audit, audit_of, audit_of_tags
 from torchl01.data import limits
 from torchl01.data.arrays import as_features, as_list, is_missing, is_on_disk
 from torchl01.data.knowledge import training_set_with_knowledge
 from torchl01.data.ranks import Ranks
+from torchl01.data.tags import tagged_training_set
 from torchl01.data.training_set import TrainingSet, make_training_set
 from torchl01.data.votes import Votes
 from torchl01.linalg import precision
@@ -22,6 +23,7 @@ from torchl01.noise.inference import Inference, infer_classes
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import Judgement
 from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.tag_judge import judge_tags
 from torchl01.solver.columns import linear_columns
 
 
@@ -44,7 +46,8 @@ def audit_labels(
             its device.
         labels: m labels of any type: numbers, strings, or other hashable values. Rows with None or
             NaN have no label; they are never suspects, and their `error_probability` is NaN. Or
-            `Votes` of such labels, and then the majority's are judged.
+            `Votes` of such labels, and then the majority's are judged. Or an (m, tags) matrix of
+            0 and 1, and then each entry is judged, without the neighbours.
         ignore_index: One more value that stands for no label.
         groups: m names or numbers, shared by rows that belong together, such as one patient's.
             A row is then judged without its whole group, and each group counts once.
@@ -55,6 +58,10 @@ def audit_labels(
     """
     x = as_features(features, "features")
     limits.check_sizes(*x.shape[:2])
+    if _is_matrix(labels):
+        if checked is not None or earlier_labels is not None:
+            raise ValueError("checked and earlier_labels need one label a row, not tags")
+        return _audit_tags(features if is_on_disk(features) else x, labels, groups)
     names, classes = _encode(labels.label if isinstance(labels, Votes) else labels, ignore_index)
     if len(names) > max(len(classes) // 2, 2):
         raise ValueError(
@@ -109,6 +116,21 @@ def audit_labels(
     likeliest = data.spread(data.present[inference.probabilities.argmax(0)], -1).to(data.device)
     annotators = rate_annotators(inference.data, inference.probabilities)
     return replace(audit, consensus=named(likeliest), annotators=annotators)
+
+
+def _is_matrix(labels: Any) -> bool:
+    """Whether labels have several columns. Tuples are hashable, and so are labels themselves."""
+    if isinstance(labels, list) and labels and isinstance(labels[0], list):
+        return len(labels[0]) > 1
+    return getattr(labels, "ndim", 1) == 2 and labels.shape[1] > 1
+
+
+def _audit_tags(features: Any, labels: Any, groups: Any) -> Audit:
+    with full_precision():
+        data, tags = tagged_training_set(features, labels, ranks=Ranks(), groups=groups)
+        _, data, feature_map = linear_columns(data, evens=False)
+        judgement = judge_tags(SeenRows.of(feature_map, data, thorough=True), data, tags)
+    return audit_of_tags(judgement, data, tags)
 
 
 def _judge(data: TrainingSet) -> tuple[Judgement, Inference | None]:

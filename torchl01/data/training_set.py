@@ -145,7 +145,8 @@ class TrainingSet:
         """The reverse of `select`, with `missing` for the rows that were left out."""
         if self.index is None:
             return values
-        return values.new_full((self.input_rows,), missing).index_copy_(0, self.index, values)
+        whole = values.new_full((self.input_rows, *values.shape[1:]), missing)
+        return whole.index_copy_(0, self.index.to(values.device), values)
 
     def subset(self, rows: Tensor) -> "TrainingSet":
         """Take some of the rows. Every class must still occur among them."""
@@ -207,10 +208,7 @@ def _advice_for_label_columns(y: Tensor, name: str) -> str:
     """Say what to do with a (rows, classes) target, which may give a row several labels or none."""
     if ((y.double().sum(1) - 1).abs() < 0.02).all():
         return f": for one-hot or soft labels, give {name}.argmax(1)"
-    return (
-        ": rows with several labels or none need a classifier for each label, "
-        f"which torchl01.solve_batch(x, {name}.T) fits at once"
-    )
+    return ": for rows with several labels or none, use torchl01.L01MultiLabelHead"
 
 
 class _Shard(NamedTuple):

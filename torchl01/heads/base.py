@@ -16,12 +16,12 @@ from torchl01.data.knowledge import training_set_with_knowledge
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, TrainingSet, make_training_set
 from torchl01.heads.averaging import follow_if_averaged
+from torchl01.heads.classes import Classifier
 from torchl01.heads.diagnostics import warn_if_many_far, warn_if_memorised, warn_if_signal_hidden
 from torchl01.heads.fit import run_fit
 from torchl01.heads.probabilities import match_temperature
-from torchl01.heads.records import FitOptions, FitRecord
+from torchl01.heads.records import FitOptions, FitRecord, Selection
 from torchl01.heads.rounding import recheck_after_rounding
-from torchl01.heads.scoring import Scorer
 from torchl01.heads.state_format import LabelFormat
 from torchl01.heads.training_run import name_rows
 from torchl01.linalg.precision import full_precision
@@ -34,17 +34,18 @@ from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problems import FeatureMap
-from torchl01.solver.result import FitWarning, Result, warn_if_unusable
+from torchl01.solver.result import FitWarning, Result, Status, warn_if_unusable
 
 SomeHead = TypeVar("SomeHead", bound="Head")
 
 
-class Head(Scorer):
+class Head(Classifier):
     """A classifier that fits itself, and can audit the labels that it is given."""
 
     _costs: tuple[float, ...] | None = None
     """The values of the label model's C to try; None leaves them to its search."""
     _folds = FOLDS
+    last_fit: FitRecord | None
 
     def __init__(
         self,
@@ -60,7 +61,9 @@ class Head(Scorer):
         method: MethodName,
         sigma: float | None,
     ) -> None:
-        super().__init__(in_features, num_classes, ignore_index)
+        super().__init__(
+            in_features, check_count(num_classes, "num_classes", least=2), ignore_index
+        )
         self.class_weight = class_weight
         self.tol = check_positive(tol, "tol")
         self.C = None if C is None else check_positive(C, "C")
@@ -85,6 +88,51 @@ class Head(Scorer):
     def _warm_start(self) -> tuple[FitRecord | None, tuple[Tensor, Tensor] | None]:
         """Return `run_fit`'s `previous` and `start`, if this kind of head can start from a fit."""
         return None, None
+
+    # The record of the last fit
+
+    @property
+    def result(self) -> Result | None:
+        """The result of the last `fit`. Casting or changing the weights voids its certificate."""
+        record = self.last_fit
+        if record is None:
+            return None
+        certified = record.result.status == Status.CERTIFIED and not self.bias.is_meta
+        if (
+            certified
+            and record.buffers_fingerprint
+            and not record.buffers_fingerprint.matches(self.fingerprint())
+        ):
+            return replace(record.result, status=Status.EARLY_STOPPED)
+        return record.result
+
+    @result.setter
+    def result(self, result: Result | None) -> None:
+        if result is None:
+            self.last_fit = None
+        else:
+            self.last_fit = replace(self.last_fit or FitRecord(result=result), result=result)
+
+    @property
+    def selection(self) -> Selection | None:
+        """What the last `fit` chose on held-out rows; None if C is a number."""
+        return None if self.last_fit is None else self.last_fit.selection
+
+    @property
+    def judgement(self) -> Judgement | None:
+        """That of the labels of the last `fit`, if they have been judged."""
+        return None if self.last_fit is None else self.last_fit.judgement
+
+    @property
+    def noise_matrix(self) -> Tensor | None:
+        """The estimated share of each true class (row) that got each label (column).
+
+        It is None if C is a number, and is not in the state dict.
+        """
+        record = self.last_fit
+        if record is None or record.judgement is None or not record.chose_rows:
+            return None
+        return record.judgement.noise
 
     # Fitting
 
@@ -249,11 +297,7 @@ class Head(Scorer):
             data = replace(data, labels=data.places_of(data.select(fitted.to(data.x.device))))
         buffers = self._buffers_for(record.result, data)
         buffers["temperature"] = torch.zeros_like(self.temperature)
-        buffers = {name: value.to(self.bias, copy=True) for name, value in buffers.items()}
-        if not all(value.isfinite().all() for value in buffers.values()):
-            raise ValueError(
-                f"the fit overflows the head's {self.bias.dtype}: rescale the features"
-            )
+        buffers = self._as_buffers(buffers)
         old_buffers = {name: self.get_buffer(name) for name in buffers}
         try:
             self._assign(buffers)
@@ -281,6 +325,8 @@ class Head(Scorer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if self.last_fit is not None and self.last_fit.buffers_fingerprint is None:
+            self.last_fit = replace(self.last_fit, buffers_fingerprint=self.fingerprint())
         follow_if_averaged()
 
     # Judging labels apart from a fit

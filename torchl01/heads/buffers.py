@@ -1,7 +1,6 @@
 """A fit is kept in buffers, which no gradient optimiser reaches, and saved in the state dict."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,10 +12,7 @@ from torchl01.data.checks import check_count
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.moving import moved_to
 from torchl01.heads import state_format
-from torchl01.heads.records import FitRecord, Selection
 from torchl01.heads.training_run import TrainingRun
-from torchl01.noise.judgement import Judgement
-from torchl01.solver.result import Result, Status
 
 
 class FittedBuffers(nn.Module):
@@ -33,14 +29,14 @@ class FittedBuffers(nn.Module):
     """Set by an `L01Loss` of this head. It is saved and copied with that loss, not the head."""
     warned_of_misuse = False
 
-    def __init__(self, in_features: int, num_classes: int, ignore_index: int) -> None:
+    def __init__(self, in_features: int, num_classes: int, ignore_index: int = -100) -> None:
         super().__init__()
         self.in_features = check_count(in_features, "in_features")
-        self.num_classes = check_count(num_classes, "num_classes", least=2)
+        self.num_classes = num_classes
         limits.check_sizes(columns=self.in_features, classes=self.num_classes)
         self.ignore_index = ignore_index
         self.label_format = state_format.LabelFormat()
-        self.last_fit: FitRecord | None = None
+        self.last_fit: Any = None
         """The record of the last `fit`. It is pickled, but is not in the state dict."""
         self.register_buffer("bias", torch.zeros(num_classes))
         self.register_buffer("temperature", torch.zeros(()))
@@ -51,49 +47,6 @@ class FittedBuffers(nn.Module):
         if self.label_format.fitted:
             return True
         return any(not tensor.is_meta and bool(tensor.any()) for tensor in self._weights())
-
-    @property
-    def result(self) -> Result | None:
-        """The result of the last `fit`. Casting or changing the weights voids its certificate."""
-        record = self.last_fit
-        if record is None:
-            return None
-        certified = record.result.status == Status.CERTIFIED and not self.bias.is_meta
-        if (
-            certified
-            and record.buffers_fingerprint
-            and not record.buffers_fingerprint.matches(self.fingerprint())
-        ):
-            return replace(record.result, status=Status.EARLY_STOPPED)
-        return record.result
-
-    @result.setter
-    def result(self, result: Result | None) -> None:
-        if result is None:
-            self.last_fit = None
-        else:
-            self.last_fit = replace(self.last_fit or FitRecord(result=result), result=result)
-
-    @property
-    def selection(self) -> Selection | None:
-        """What the last `fit` chose on held-out rows; None if C is a number."""
-        return None if self.last_fit is None else self.last_fit.selection
-
-    @property
-    def judgement(self) -> Judgement | None:
-        """That of the labels of the last `fit`, if they have been judged."""
-        return None if self.last_fit is None else self.last_fit.judgement
-
-    @property
-    def noise_matrix(self) -> Tensor | None:
-        """The estimated share of each true class (row) that got each label (column).
-
-        It is None if C is a number, and is not in the state dict.
-        """
-        record = self.last_fit
-        if record is None or record.judgement is None or not record.chose_rows:
-            return None
-        return record.judgement.noise
 
     def fingerprint(self) -> Fingerprint:
         """Return that of the weights and of a sample of the other buffers, in any dtype alike."""
@@ -108,8 +61,6 @@ class FittedBuffers(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(compat.upgrade_head(state))
-        if self.last_fit is not None and self.last_fit.buffers_fingerprint is None:
-            self.last_fit = replace(self.last_fit, buffers_fingerprint=self.fingerprint())
 
     def _weights(self) -> tuple[Tensor, ...]:
         """The buffers that are 0 before a fit, and that tell one fit from another."""
@@ -133,6 +84,15 @@ class FittedBuffers(nn.Module):
     def variable_buffers(self) -> list[str]:
         """Return the names of the buffers whose shape a fit decides."""
         return []
+
+    def _as_buffers(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return copies in the head's dtype and on its device, or raise if they overflow."""
+        buffers = {name: value.to(self.bias, copy=True) for name, value in buffers.items()}
+        if not all(value.isfinite().all() for value in buffers.values()):
+            raise ValueError(
+                f"the fit overflows the head's {self.bias.dtype}: rescale the features"
+            )
+        return buffers
 
     def _assign(self, tensors: dict[str, Tensor]) -> None:
         """Replace buffers by their dotted names, whatever their shapes."""

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchl01.data.checks import check_costs, check_count
 from torchl01.data.training_set import ClassWeight, TrainingSet
 from torchl01.heads.base import Head
 from torchl01.heads.records import FitRecord
-from torchl01.linalg.products import project
-from torchl01.linalg.stored import Matrix
+from torchl01.heads.scoring import LinearScorer
 from torchl01.noise.judge import FOLDS
 from torchl01.solver.api import MethodName
 from torchl01.solver.columns import Columns, linear_columns
@@ -20,7 +19,7 @@ from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
 
-class L01SVMHead(Head):
+class L01SVMHead(LinearScorer, Head):
     """A linear SVM that may give up a row, at a cost, rather than bend towards its label.
 
     By default a softmax that expects wrong labels judges each label as if it had not seen it, and
@@ -41,7 +40,6 @@ class L01SVMHead(Head):
     """
 
     _kind = "linear"
-    weight: Tensor
 
     def __init__(
         self,
@@ -90,23 +88,6 @@ class L01SVMHead(Head):
 
     def _buffers_for(self, result: Result, data: TrainingSet) -> dict[str, Tensor]:
         return {"weight": self._by_class(result.weight), "bias": self._by_class(result.bias)}
-
-    def _weights(self) -> tuple[Tensor, ...]:
-        return self.weight, self.bias
-
-    def _scores(self, features: Matrix) -> Tensor:
-        weight, bias = self.weight.to(features.dtype), self.bias.to(features.dtype)
-        if isinstance(features, Tensor):
-            return nn.functional.linear(features, weight, bias)
-        return project(features, weight) + bias
-
-    def to_linear(self) -> nn.Linear:
-        """A plain nn.Linear with the same scores, for serving without torchl01."""
-        self._require_fit()
-        linear = nn.Linear(self.in_features, self.num_classes, device="meta")
-        linear.weight = nn.Parameter(self.weight.clone())
-        linear.bias = nn.Parameter(self.bias.clone())
-        return linear
 
 
 class L01SVMHeadCV(L01SVMHead):

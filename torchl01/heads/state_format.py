@@ -15,7 +15,7 @@ VERSION = 1
 KEY = "_extra_state"
 
 # Positions in these two are saved: append only.
-KINDS = ("linear", "kernel", "multiple-kernel")
+KINDS = ("linear", "kernel", "multiple-kernel", "multi-label")
 _DTYPES = (
     *(torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8, torch.bool),
     *(torch.float64, torch.float32, torch.float16, torch.bfloat16),

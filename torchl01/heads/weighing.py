@@ -27,7 +27,7 @@ from torchl01.solver.problems import FeatureMap
 
 _EASY_HINGE = 0.5
 """Added to each row's hinge, so that an easy row's weight stays finite."""
-_BAND_PER_LOG_ODDS = 8.0
+BAND_PER_LOG_ODDS = 8.0
 """Of the squared band, with two classes. Accuracy is flat from here up, and on people's labels a
 tenth of a point lower at 4."""
 _MIN_MEAN_SHORTFALL = 0.03
@@ -141,7 +141,7 @@ def weigh_rows(
 
 def _squared_band_per_log_odds(data: TrainingSet) -> float:
     """With more classes, a row falls short against more rivals."""
-    return _BAND_PER_LOG_ODDS * math.sqrt(len(data.present) / 2)
+    return BAND_PER_LOG_ODDS * math.sqrt(len(data.present) / 2)
 
 
 def all_rows_kept(data: TrainingSet, *, ridge: float) -> Weighing:

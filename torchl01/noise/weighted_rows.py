@@ -25,6 +25,11 @@ class Folds:
     weights: Tensor
     """(folds, rows); 0 where a row is held out."""
 
+    def members(self, part: slice) -> Tensor:
+        """Return a (classes, rows) matrix with a 1 where one of these rows has that label."""
+        labels = self.labels[part]
+        return self.weights.new_zeros(self.classes, len(labels)).scatter_(0, labels[None], 1.0)
+
     @cached_property
     def class_weights(self) -> Tensor:
         """(folds, classes): the total weight of each label, over all ranks."""
@@ -42,9 +47,7 @@ class Folds:
         """(folds, classes, columns): the weighted mean of each label's rows."""
         sweep = self.clipped.sweep(self.prior_model())
         for part in sweep.parts():
-            labels = self.labels[part]
-            one_hot = self.weights.new_zeros(self.classes, len(labels))
-            sweep.add(one_hot.scatter_(0, labels[None], 1.0) * self.weights[:, None, part])
+            sweep.add(self.members(part) * self.weights[:, None, part])
         return sweep.total()[..., :-1] / self.class_weights[..., None]
 
     def prior_model(self) -> Tensor:

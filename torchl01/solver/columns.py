@@ -1,6 +1,7 @@
 """The columns that a linear fit sees: no empty ones, and none that hides the others by its size."""
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,9 +11,12 @@ from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix
+from torchl01.solver.batch.result import BatchResult
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
+
+SomeResult = TypeVar("SomeResult", Result, BatchResult)
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Columns:
             weight = weight.to(self.used.device)[..., self.used]
         return weight if self.scale is None else weight.to(self.scale.device) / self.scale
 
-    def restore(self, result: Result) -> Result:
+    def restore(self, result: SomeResult) -> SomeResult:
         """Return a result for the given columns."""
         if self.scale is None:
             return replace(result, weight=self.spread(result.weight, 0))

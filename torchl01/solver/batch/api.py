@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchl01.data.checks import check_count, check_positive
+from torchl01.data.moving import moved_to
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight
-from torchl01.linalg import precision
+from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.precision import full_precision
 from torchl01.solver.autograd import Support, solved_share_for, wants_gradient, with_gradient
-from torchl01.solver.batch.inputs import check_batch
+from torchl01.solver.batch.inputs import BatchInputs, check_batch
 from torchl01.solver.batch.pieces import solve_in_pieces
 from torchl01.solver.batch.result import BatchResult
 from torchl01.solver.columns import Columns
@@ -75,6 +76,7 @@ def solve_batch(
             solved_tol=tol * (solved_share_for(x) if differentiable else SOLVED_SHARE),
             max_iter=max_iter,
             budget=budget,
+            dtype=working_dtype(inputs.x),
         )
         fields["weight"] = columns.spread(fields["weight"], 0)
         _warn_of_unusable_fits(fields["certified"], fields["constant"])
@@ -91,20 +93,23 @@ def solve_batch(
             rows, fields["weight"], fields["bias"], support
         )
 
-    def to_user(tensor: Tensor) -> Tensor:
-        narrow = tensor.dtype == torch.float64 and not precision.has_float64(inputs.device)
-        return (tensor.float() if narrow else tensor).to(inputs.device)
+    return batch_result(inputs, fields)
 
-    return BatchResult(
-        **{name: to_user(tensor) for name, tensor in fields.items()},
-        C=to_user(inputs.C.clone()),
-        ridge=to_user(inputs.ridge.clone()),
-        kernel=kernel,
-        _row_weights=to_user(inputs.weights),
-        _labels=to_user(inputs.labels),
+
+def batch_result(inputs: BatchInputs, fields: dict[str, Tensor]) -> BatchResult:
+    """Return what `solve_in_pieces` found, on the device that the input came from."""
+    result = BatchResult(
+        **fields,
+        C=inputs.C.clone(),
+        ridge=inputs.ridge.clone(),
+        kernel="precomputed" if inputs.precomputed else None,
+        _row_weights=inputs.weights,
+        _costs=inputs.costs,
+        _labels=inputs.labels,
         _signed=inputs.signed,
         _label_dtype=inputs.label_dtype,
     )
+    return moved_to(result, inputs.device)
 
 
 def _warn_of_unusable_fits(certified: Tensor, is_constant: Tensor) -> None:

@@ -1,6 +1,6 @@
 """From what a user passes to `solve_batch` to checked tensors with a leading axis of problems."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchl01.data import limits
 from torchl01.data.arrays import as_features, as_tensor, computable, is_sparse
 from torchl01.data.checks import check_finite, class_indices
+from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import ClassWeight, class_weights
 from torchl01.linalg import precision
 from torchl01.linalg.products import add_along
@@ -39,6 +40,9 @@ class BatchInputs:
     label_dtype: torch.dtype
     device: torch.device
     """Where the input was, and the result belongs."""
+    costs: Tensor | None = None
+    """(problems, rows) float64, in the place of C times the weights."""
+    ranks: Ranks = field(default_factory=Ranks)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -56,6 +60,7 @@ class BatchInputs:
             weights=self.weights[problems],
             C=self.C[problems],
             ridge=self.ridge[problems],
+            costs=None if self.costs is None else self.costs[problems],
         )
 
 

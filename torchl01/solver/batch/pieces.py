@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchl01.data.ranks import Ranks
-from torchl01.linalg.moments import working_dtype
 from torchl01.linalg.products import add_along
 from torchl01.linalg.stored import Matrix, dense
 from torchl01.solver.admm import MAX_ITER, Admm
@@ -27,12 +26,20 @@ _RARE_SHARE = 0.25
 """Of the largest class's weight."""
 _MAX_CPU_BYTES = 32 << 20
 """Of the matrices of a piece of small problems on the CPU. More leave the cache, and are slower."""
+_MAX_CPU_SHARERS = 64
+"""Problems on shared rows, likewise. A product is by then as fast as it gets."""
 
 
 def solve_in_pieces(
-    inputs: BatchInputs, *, tol: float, solved_tol: float, max_iter: int | None, budget: float
+    inputs: BatchInputs,
+    *,
+    tol: float,
+    solved_tol: float,
+    max_iter: int | None,
+    budget: float,
+    dtype: torch.dtype,
 ) -> dict[str, Tensor]:
-    """Solve all problems within `budget` bytes, and return the fields of a `BatchResult`.
+    """Solve all problems within `budget` bytes, and return a `BatchResult`'s fields in `dtype`.
 
     A small problem in a large batch gets few restarts. If it then gives up most of a rare class, or
     all of any, it is solved again with as many as it would have alone.
@@ -43,10 +50,11 @@ def solve_in_pieces(
         for piece, feature_map in _pieces(some, budget, among):
             problems = Problems.at_unit_scale(
                 feature_map,
-                ranks=Ranks(),
+                ranks=inputs.ranks,
                 width=1 if inputs.classes == 2 else inputs.classes,
                 labels=piece.labels,
                 weights=piece.weights,
+                costs=piece.costs,
                 C=piece.C[:, None],
                 ridge=piece.ridge[:, None],
                 has_ridge=inputs.has_ridge,
@@ -57,11 +65,11 @@ def solve_in_pieces(
             run = Admm.begin(problems, among=among)
             while not run.done:
                 run.iterate(max_iter or MAX_ITER)
-            found.append(_result_fields(problems, fits_of(run, dtype=working_dtype(inputs.x))))
+            found.append(_result_fields(problems, fits_of(run, dtype=dtype)))
         return {name: torch.cat([each[name] for each in found]) for name in found[0]}
 
     fields, cost = solve(inputs, among=len(inputs)), _stacked_cost(inputs)
-    if max_iter or cost > choice.MAX_SMALL_COST:
+    if max_iter or inputs.costs is not None or cost > choice.MAX_SMALL_COST:
         return fields
     if effort_for(cost, len(inputs)) == effort_for(cost, 1):
         return fields
@@ -86,7 +94,7 @@ def _loses_a_class(inputs: BatchInputs, fields: dict[str, Tensor]) -> Tensor:
 def _stacked_cost(inputs: BatchInputs) -> float:
     """Return the cost of a factor with all of a problem's constraints, were the rows stacked."""
     (rows, columns), rivals = inputs.x.shape[-2:], inputs.classes - 1
-    if rows * columns > _MAX_STACKED_ENTRIES:
+    if rows * columns > _MAX_STACKED_ENTRIES or inputs.ranks.size > 1:
         return math.inf
     columns = min(rows, columns)
     shape = Shape(
@@ -114,8 +122,12 @@ def _pieces(
         for piece in _cut(inputs, size / effort_for(cost, among)[1]):
             yield piece, kind(dense(piece.x).expand(len(piece), -1, -1), piece.weights > 0)
     elif inputs.shared and not inputs.precomputed:
-        shared = LinearMap(_without_padding(inputs), Ranks())
-        for piece in _cut(inputs, budget / (250 * rivals * (rows + columns))):
+        shared = LinearMap(_without_padding(inputs), inputs.ranks)
+        rows = max(inputs.ranks.all_gather(rows))  # All ranks must cut alike.
+        size = budget / (250 * rivals * (rows + columns))
+        if inputs.x.device.type == "cpu":
+            size = min(size, _MAX_CPU_SHARERS)
+        for piece in _cut(inputs, size):
             yield piece, shared
     else:
         for piece in _cut(inputs, 1):

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchl01.data.arrays import as_matrix, as_tensor, is_sparse
 from torchl01.data.checks import check_finite
+from torchl01.data.training_set import TrainingSet
 from torchl01.solver.certificate import Residuals
 from torchl01.solver.prediction import in_label_format, linear_scores
 from torchl01.solver.result import Result, Status
@@ -46,6 +47,9 @@ class BatchResult:
     _signed: bool = field(repr=False)
     _label_dtype: torch.dtype = field(repr=False)
     _labels: Tensor | None = field(default=None, repr=False)
+    _costs: Tensor | None = field(default=None, repr=False)
+    column_scale: Tensor | None = field(default=None, repr=False)
+    """As in a `Result`. Only a multi-label head sets it."""
 
     @property
     def status(self) -> list[Status]:
@@ -81,12 +85,21 @@ class BatchResult:
             _multipliers=(places, multipliers.flatten()[places], tuple(multipliers.shape)),
             kernel=self.kernel,
             ridge=ridge,
-            costs=self.C[problem] * weights,
-            labels=None if self._labels is None else self._labels[problem].where(weights > 0, -1),
+            costs=self.C[problem] * weights if self._costs is None else self._costs[problem],
+            column_scale=self.column_scale,
+            labels=None
+            if self._labels is None
+            else self._labels[problem].long().where(weights > 0, -1),
             _row_weights=weights if weighted else None,
             _signed=self._signed,
             _label_dtype=self._label_dtype,
         )
+
+    def for_given_rows(self, data: TrainingSet) -> "BatchResult":
+        """Lay binary fits of a training set's rows out by the rows that the user gave."""
+        names = ("multipliers", "dropped", "_row_weights", "_labels", "_costs")
+        spread: dict[str, Any] = {name: data.spread(getattr(self, name).T, 0).T for name in names}
+        return replace(self, **spread)
 
     def decision_function(self, x: Any) -> Tensor:
         """Return the (B, q) scores of two classes, or the (B, q, K) of more. They pass gradients.

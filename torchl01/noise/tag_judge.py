@@ -1,0 +1,177 @@
+"""The judge of tags: how likely each row is to deserve each tag, and each entry to be wrong.
+
+A row deserves a tag with a probability p, a logistic function of its held-out score. It is given
+the tag with the probability p·(1 - missing) + (1 - p)·wrong·(the tag's share of the rows).
+`missing` and `wrong` are the same for all tags.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchl01.data.training_set import TrainingSet
+from torchl01.linalg.products import chunks
+from torchl01.noise.distinct import distinct_rows
+from torchl01.noise.holdout import MIN_CLASS_ROWS
+from torchl01.noise.judgement import MAX_LOGITS
+from torchl01.noise.noise_test import USUAL_NOISE
+from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.tag_scores import score_tags
+
+_ROUNDS = 15
+"""Of Fisher scoring, in which the rates of error settle too."""
+_MAX_RATE = 0.8
+"""Of either error. Beyond it, a deserved tag would hardly differ from another."""
+_SUREST_SHARE = 0.05
+"""Of the given tags' number. So many entries, the likeliest, show how many tags are missing."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TagJudgement:
+    """Tensors are (tags,), or (tags, this rank's rows)."""
+
+    log_odds_correct: Tensor
+    """Of each entry, whether it is 0 or 1."""
+    disputed: Tensor
+    """A mask of the entries for which the model prefers the other value."""
+    logit_means: Tensor
+    logit_spreads: Tensor
+    """Of the calibrated logits of SVMs that have seen the rows. A head's are made to match."""
+    thresholds: Tensor
+    """The probabilities above which to predict each tag, for the best expected F1."""
+    missing: float
+    ridge: float
+    """For the label model's rows."""
+    row_weights: Tensor
+    """(rows,): the user's, with each set of copies and each group counted once."""
+
+
+def judge_tags(seen: SeenRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
+    """Judge a (tags, rows) mask, each entry as if it had not been seen."""
+    distinct, ranks = distinct_rows(data, seen.copies), data.ranks
+    if (rows := distinct.rows) is None:
+        scores, ridge = score_tags(seen.clipped, distinct.data, tags)
+    else:
+        scores, ridge = score_tags(seen.clipped.subset(rows), distinct.data, tags[:, rows])
+    row_weights = data.row_weights * (1 if distinct.fractions is None else distinct.fractions)
+    # Every rank calibrates on the rows of all.
+    scores, in_sample = (ranks.concatenate(distinct.spread(each.T)).T.float() for each in scores)
+    given = ranks.concatenate(tags.T.byte()).T.float().contiguous()
+    weights = ranks.concatenate(row_weights / data.mean_weight).float()
+    alone = _Calibration(scores, given, weights)
+    slopes, intercepts = alone.coefficients.T
+    slopes = slopes.clamp_min(1e-3) / alone.spreads
+
+    # A row's other tags tell of this one too, though no prediction can use them.
+    context = _context(given - alone.given_probabilities(alone.logits))
+    has_no_other = (given.sum(0) == given).float()
+    informed = _Calibration(scores, given, weights, others=(context, has_no_other))
+    logits = informed.logits[:, ranks.own_rows(tags.shape[1])]
+    log_odds = informed.log_odds_correct(logits, tags)
+    too_rare = given.sum(1, keepdim=True) < MIN_CLASS_ROWS
+    return TagJudgement(
+        log_odds_correct=log_odds.where(~too_rare, log_odds.clamp_min(MAX_LOGITS)),
+        disputed=((logits > 0) != tags) & ~too_rare,
+        logit_means=intercepts + slopes * (in_sample.mean(1) - alone.centres),
+        logit_spreads=slopes * in_sample.std(1),
+        thresholds=_best_thresholds(alone.logits.sigmoid(), weights),
+        missing=float(alone.missing),
+        ridge=ridge,
+        row_weights=row_weights,
+    )
+
+
+class _Calibration:
+    """A logistic regression for each tag through the noise, on (tags, rows) scores and `others`."""
+
+    def __init__(
+        self, scores: Tensor, given: Tensor, weights: Tensor, others: Sequence[Tensor] = ()
+    ) -> None:
+        self.given, self.weights = given, weights
+        self.centres, self.spreads = scores.mean(1), scores.std(1).clamp_min(1e-6)
+        standard = (scores - self.centres[:, None]) / self.spreads[:, None]
+        self.design = torch.stack([standard, *others, torch.ones_like(scores)], 1)
+        self.shares = ((given @ weights + 0.5) / (weights.sum() + 1))[:, None]
+        self.missing = self.wrong = given.new_zeros(())
+        self.coefficients = torch.nn.functional.pad(self.shares.logit(), (1 + len(others), 0))
+        self.coefficients[:, 0] = 1
+        self.logits = (self.coefficients[:, None] @ self.design)[:, 0]
+        for number in range(_ROUNDS):
+            self._fit_coefficients()
+            if number > _ROUNDS // 3:
+                self._fit_rates()
+
+    def given_probabilities(self, logits: Tensor, part: slice = slice(None)) -> Tensor:
+        """Return the chance that each entry is 1, given the logits that it should be."""
+        floor = self.wrong * self.shares[part] * (1 - self.missing)
+        return floor + (1 - self.missing - floor) * logits.sigmoid()
+
+    def log_odds_correct(self, logits: Tensor, tags: Tensor) -> Tensor:
+        """Apply Bayes' rule to some rows' entries. Each error is taken to be at least usual."""
+        missing, wrong = self.missing.clamp_min(USUAL_NOISE), self.wrong.clamp_min(USUAL_NOISE)
+        return (logits - (wrong * self.shares).log()).where(tags, -logits - missing.log())
+
+    def _fit_coefficients(self) -> None:
+        """Take a step. A rare tag's slopes are drawn towards those of the mean tag."""
+        counts = self.shares.minimum(1 - self.shares)
+        prior = torch.cat([self.coefficients[:, :-1], self.shares.logit()], 1)
+        prior[:, :-1] = (counts * prior[:, :-1]).sum(0) / counts.sum()
+        precision = torch.full_like(prior[0], 4.0)
+        precision[-1] = 0.01
+        for part in chunks(self.given, self.design[0].numel(), 1 << 19):
+            design, logits = self.design[part], self.logits[part]
+            chances = self.given_probabilities(logits, part)
+            derivatives = (1 - self.missing) * logits.sigmoid() * (-logits).sigmoid()
+            factors = self.weights * derivatives / (chances * (1 - chances)).clamp_min(1e-6)
+            gradient = (design @ (factors * (self.given[part] - chances))[..., None])[..., 0]
+            gradient += precision * (prior[part] - self.coefficients[part])
+            information = (design * (factors * derivatives)[:, None]) @ design.mT
+            step = torch.linalg.solve_ex(information + precision.diag(), gradient).result
+            self.coefficients[part] += step / step.abs().amax(1, keepdim=True).clamp_min(1)
+            self.logits[part] = (self.coefficients[part, None] @ design)[:, 0]
+
+    @cached_property
+    def _likeliest(self) -> Tensor:
+        """The flat places of the entries with the highest logits, when these are first needed."""
+        count = min(int(_SUREST_SHARE * self.given.sum()) + 30, self.given.numel())
+        return self.logits.flatten().topk(count, sorted=False).indices
+
+    def _fit_rates(self) -> None:
+        """Move each rate to the least that explains the surest entries, within two standard errors.
+
+        The likelihood would take any misfit of the logistic curve for noise.
+        """
+        excess = (self.given - self.given_probabilities(self.logits)) * self.weights
+        likeliest = self._likeliest
+        weight = self.weights[likeliest % len(self.weights)].sum()
+        error = self.given.flatten()[likeliest].std(correction=0) / len(likeliest) ** 0.5
+        lacking = -excess.flatten()[likeliest].sum() / weight - 2 * error
+        self.missing = (self.missing + lacking).clamp(0, _MAX_RATE)
+
+        unlikely = self.design[:, 0] < 0
+        error = (self.given * unlikely).sum().sqrt()
+        exposure = (self.shares * unlikely).sum(0) @ self.weights
+        surplus = ((excess * unlikely).sum() - 2 * error) / exposure.clamp_min(1e-6)
+        self.wrong = (self.wrong + surplus).clamp(0, _MAX_RATE)
+
+
+def _context(residuals: Tensor) -> Tensor:
+    """Predict each of the (tags, rows) residuals from the row's others, by ridge regression."""
+    standard = residuals / residuals.std(1, keepdim=True).clamp_min(1e-6)
+    correlations = standard @ standard.T / standard.shape[1]
+    correlations.diagonal().add_(1)
+    precision = torch.linalg.inv_ex(correlations).inverse
+    return standard - precision @ standard / precision.diagonal()[:, None]
+
+
+def _best_thresholds(probabilities: Tensor, weights: Tensor) -> Tensor:
+    """Return half of each tag's best expected F1, which is the threshold that reaches it.
+
+    See Lipton, Elkan and Naryanaswamy, "Thresholding classifiers to maximize F1 score".
+    """
+    ranked, order = probabilities.sort(dim=1, descending=True)
+    hits, predicted = (ranked * weights[order]).cumsum(1), weights[order].cumsum(1)
+    return (hits / (predicted + hits[:, -1:])).amax(1)
