@@ -1,11 +1,11 @@
-"""Tag each picture with the digits that it shows: one classifier for each tag, in one batch."""
+"""Tag each picture with the digits that it shows, though many tags are missing."""
 
 import torch
 from sklearn.datasets import load_digits
 from sklearn.metrics import f1_score
 from torch import nn
 
-from torchl01 import solve_batch
+from torchl01 import L01MultiLabelHead, audit_labels
 
 torch.manual_seed(0)
 pixels, digits = map(torch.from_numpy, load_digits(return_X_y=True))
@@ -39,10 +39,11 @@ def pictures(first: int, last: int, count: int) -> tuple[torch.Tensor, torch.Ten
 
 features, tags = pictures(600, 1400, 1500)
 test_features, test_tags = pictures(1400, len(images), 500)
-noisy_tags = tags ^ (torch.rand(tags.shape) < 0.05)
+missing = tags & (torch.rand(tags.shape) < 0.3)
 
-# Each column of tags is one problem. Balanced weights keep a rare tag from being given up whole.
-batch = solve_batch(features, noisy_tags.T, C=0.1, ridge=30.0, class_weight="balanced")
-predicted = batch.predict(test_features).T
-print(f"{int(batch.certified.sum())} of {len(batch)} fits are certified")
-print(f"F1 over the tags: {f1_score(test_tags, predicted, average='macro'):.1%}")
+head = L01MultiLabelHead(48, 10).fit(features, tags & ~missing)
+print(f"{int(head.result.certified.sum())} of 10 tags are certified")
+print(f"F1 over the tags: {f1_score(test_tags, head.predict(test_features), average='macro'):.1%}")
+
+suspects = audit_labels(features, tags & ~missing)[:100]
+print(f"{int(missing[suspects.index, suspects.tag].sum())} of the first 100 suspects are missing")

@@ -34,6 +34,15 @@ def flipped(labels, rate, seed=0):
     return torch.where(wrong, (labels + 1) % (labels.max() + 1), labels), wrong
 
 
+def tagged(rows=600, columns=12, tags=5, spread=1.5, seed=0):
+    """Rows that are noise plus a direction for each of their tags. Another seed is a test set."""
+    directions = torch.randn(tags, columns, generator=torch.Generator().manual_seed(1234))
+    generator = torch.Generator().manual_seed(seed)
+    labels = torch.rand(rows, tags, generator=generator) < torch.linspace(0.3, 0.1, tags)
+    noise = torch.randn(rows, columns, generator=generator)
+    return spread * labels.float() @ directions + noise, labels
+
+
 def accuracy(head, features, labels):
     return (head.predict(features) == labels).float().mean().item()
 

@@ -117,7 +117,7 @@ def test_only_the_ignore_index_stands_for_no_label():
     ("features", "labels", "message"),
     [
         (X, Y[1:], r"labels must have shape \(300,\)"),
-        (X, Y[:, None].repeat(1, 2), r"labels must have shape \(rows,\)"),
+        (X, Y[:, None].repeat(1, 2), "labels must be 0 or 1"),
         (X, "abc" * 100, "one value for each row"),
         (X, [[0]] * 300, "hashable"),
         (X, X[:, 0], "regression target"),

@@ -8,10 +8,11 @@ import torch
 
 from benchmarks.settings import always_by, changed
 from tests.device import simulated
-from tests.helpers import HEADS, blobs, flipped
+from tests.helpers import HEADS, blobs, flipped, tagged
 from tests.lightning import toys
 from torchl01 import (
     L01KernelHead,
+    L01MultiLabelHead,
     L01SVMHead,
     L01SVMHeadCV,
     Votes,
@@ -60,6 +61,14 @@ def small_runs(device):
     yield "sparse", lambda: on_sparse_rows(device)
     yield "audit", lambda: audited(device)
     yield "votes and checks", lambda: with_knowledge(device)
+    yield "tags", lambda: with_tags(device)
+
+
+def with_tags(device):
+    x, y = (each.to(device) for each in tagged(200))
+    head = L01MultiLabelHead(12, 5).to(device).fit(x, y)
+    assert {head.result.dropped.device, audit_labels(x, y).tag.device} == {x.device}
+    return {"status": head.result.certified.tolist(), "labels": head.predict(x).cpu()}
 
 
 def by_method(device, method):

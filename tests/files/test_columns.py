@@ -77,6 +77,7 @@ def test_vectors_that_cannot_be_read_are_neither_prose_nor_passed_over(heading, 
         (["C#", "C", "#N/A"], {}, ["C#", "C", ""]),
         (["-1", "0", "2"], {"no_label": "-1"}, ["", "0", "2"]),
         (["NA", "EU", "AF"], {"no_label": ""}, ["NA", "EU", "AF"]),
+        *((["a", "b", f"b{mark}a"], {}, ["a", "b", "a\0b"]) for mark in ("#", "; ", "|", ",")),
     ],
 )
 def test_no_class_is_lost_or_made_up(cells, options, expected):
@@ -88,7 +89,6 @@ def test_no_class_is_lost_or_made_up(cells, options, expected):
     [
         (["-1", "0", "2"], "--no_label=-1"),
         (["NA", "EU", "AF"], "--no_label=NA"),
-        *((["a", "b", f"a{mark}b"], "multi-label.*line 4") for mark in ("#", "; ", "|", ",")),
     ],
 )
 def test_labels_that_could_mean_two_things_are_refused(cells, message):

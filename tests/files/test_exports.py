@@ -16,7 +16,7 @@ from pyarrow import parquet
 from torchl01.files.embeddings import read_embeddings
 from torchl01.files.images import read_images
 from torchl01.files.pictures import picture_of
-from torchl01.files.rows import Expected, Reading
+from torchl01.files.rows import Expected, Reading, joined_tags
 
 CLASSES = ["cat", "dog", "y"]
 LABELS = [CLASSES[row % 3] for row in range(9)]
@@ -61,11 +61,8 @@ def test_roboflows_columns_of_classes_are_labels(flags):
     assert (rows.labels, rows.splits[-1], rows.problems) == (["", *LABELS[1:]] * 2, "val", {})
 
 
-def test_several_classes_in_a_row_are_called_multi_label():
-    with pytest.raises(
-        ValueError, match=r"multi-label: 1 of its 9 rows.*cat, dog at _classes.csv, line 2"
-    ):
-        roboflow((0, 1, 1, 0))
+def test_several_classes_in_a_row_are_tags():
+    assert roboflow((0, 1, 1, 0)).labels[0] == joined_tags(["cat", "dog"])
 
 
 def test_one_hot_columns_label_texts_and_embeddings():
@@ -142,15 +139,15 @@ def test_label_studios_addresses_find_the_images(form, address):
 
 
 @FORMS
-def test_label_studios_texts_are_read_and_several_choices_refused(form):
+def test_label_studios_texts_are_read_with_several_choices_too(form):
     data, choices = (
         [{"message": f"it came on day {row}"} for row in range(9)],
         [[c] for c in LABELS],
     )
     rows = read_embeddings(label_studio(form, data, choices), Reading())
     assert (rows.kind, rows.labels, rows.texts[2]) == ("texts", LABELS, "it came on day 2")
-    with pytest.raises(ValueError, match="multi-label"):
-        read_embeddings(label_studio(form, data, [CLASSES, *choices[1:]]), Reading())
+    rows = read_embeddings(label_studio(form, data, [CLASSES, *choices[1:]]), Reading())
+    assert rows.labels == [joined_tags(CLASSES), *LABELS[1:]]
 
 
 @pytest.mark.parametrize("imported", ["category", "label", "kind"])
@@ -180,8 +177,7 @@ def test_only_what_prodigy_accepted_has_its_label(asked, expected):
 
 def test_doccanos_joined_labels_are_multi_label():
     write_csv("all.csv", [["id", "text", "Comments", "label"], [1, "a text", "[]", "cat#dog"]])
-    with pytest.raises(ValueError, match="multi-label.*line 2"):
-        read_embeddings(Path("all.csv"), Reading())
+    assert read_embeddings(Path("all.csv"), Reading()).labels == [joined_tags(["cat", "dog"])]
 
 
 def test_a_name_with_invisible_marks_is_found():
@@ -244,8 +240,7 @@ def test_lists_of_class_labels_are_multi_label_only_if_a_row_has_several():
         return read_embeddings(write_parquet("a.parquet", columns, labels=features), Reading())
 
     assert read([]).labels == ["", *LABELS[1:]]
-    with pytest.raises(ValueError, match="multi-label"):
-        read([0, 1])
+    assert not read([]).has_tags and read([0, 1]).labels[0] == joined_tags(["cat", "dog"])
 
 
 @pytest.mark.parametrize(

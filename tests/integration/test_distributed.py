@@ -8,8 +8,17 @@ import torch.distributed as dist
 import torch.multiprocessing as mp
 
 from benchmarks.settings import always_by, changed
-from tests.helpers import HardMarginHead, accuracy, blobs, flipped, spying_on
-from torchl01 import L01KernelHead, L01Loss, L01SVMHead, L01SVMHeadCV, Votes, certify, solve
+from tests.helpers import HardMarginHead, accuracy, blobs, flipped, spying_on, tagged
+from torchl01 import (
+    L01KernelHead,
+    L01Loss,
+    L01MultiLabelHead,
+    L01SVMHead,
+    L01SVMHeadCV,
+    Votes,
+    certify,
+    solve,
+)
 from torchl01.data.ranks import Ranks
 from torchl01.solver.methods.gradient import Gradient
 
@@ -98,6 +107,10 @@ def work(rank, size, folder):
         warm.selection is selection,
         warm.result.weight * 1.02 - cold.weight,
     )
+    features, tags = tagged()
+    own = shard(tags[:, 0].long(), rank, size)
+    head = L01MultiLabelHead(12, 5).fit(features[own], tags[own], process_group=group)
+    out["tags"] = (head.result.certified, head.predict_proba(features))
     out |= tuned_fits(rank, size, group)
     even = torch.arange(len(y)).chunk(size)[rank]
     out["loss"] = loss_after_an_epoch(x[even], y[even], group)
@@ -175,3 +188,11 @@ def test_the_training_loss_learns_what_it_would_from_all_rows_in_one_process(ran
         torch.testing.assert_close(rank["loss"], ranks[0]["loss"], atol=0, rtol=0)
     for name in "layer.weight", "counts":
         torch.testing.assert_close(ranks[0]["loss"][name], alone[name])
+
+
+def test_tags_are_fitted_as_in_one_process(ranks):
+    x, y = tagged()
+    alone = L01MultiLabelHead(12, 5).fit(x, y).predict_proba(x)
+    for certified, probabilities in (rank["tags"] for rank in ranks):
+        assert certified.all() and torch.equal(probabilities, ranks[0]["tags"][1])
+        assert (probabilities - alone).abs().mean() < 0.01

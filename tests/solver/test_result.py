@@ -63,11 +63,11 @@ def test_wrong_arguments_are_named():
         certify(x, y, result, 8.0)
 
 
-def test_several_labels_for_a_row_are_sent_to_solve_batch():
+def test_several_labels_for_a_row_are_sent_to_the_multi_label_head():
     x, y = blobs()
     one_hot = torch.nn.functional.one_hot(y)
     with pytest.raises(ValueError, match="argmax"):
         L01SVMHead(6, 3).fit(x, one_hot)
-    with pytest.raises(ValueError, match=r"solve_batch\(x, labels.T\)") as raised:
+    with pytest.raises(ValueError, match="L01MultiLabelHead") as raised:
         L01SVMHead(6, 3).fit(x, one_hot | one_hot.roll(1, 0))
     assert "argmax" not in str(raised.value)

@@ -226,5 +226,5 @@ def test_wrong_arguments_are_named():
         loss(x[:, 1:], y)
     with pytest.raises(ValueError, match=r"labels must have shape \(120,\), or \(120, 3\)"):
         loss(x, y[:, None].repeat(1, 2))
-    with pytest.raises(TypeError, match="head must be a torchl01 head"):
+    with pytest.raises(TypeError, match="head must be a single-label torchl01 head"):
         L01Loss(nn.Linear(16, 3))

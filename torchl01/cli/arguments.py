@@ -182,7 +182,9 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
         add("top", "N", "write only the N likeliest classes' probabilities", type=_size)
     add("skip_bad", "", "go on without broken, missing and unlisted files")
 
-    add("label_column", "NAME", "the column or array that holds the labels", rare=True)
+    text = "the column or array that holds the labels; or columns of 0 and 1, as in cat,dog"
+    add("label_column", "NAME", text, rare=True)
+    add("tag_separator", "MARK", "what joins a row's several tags, such as ' '", rare=True)
     text = "a column to embed, once for each; or none to take the numbers"
     add("text_column", "NAME", text, rare=True, action="append")
     add("ignore_column", "NAME", "a column to pass over, once for each", rare=True, action="append")

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from torchl01.audit.labels import audit_labels
-from torchl01.cli import accuracy, inputs, outputs, printing
+from torchl01.cli import accuracy, inputs, outputs, printing, tags
 from torchl01.cli.annotators import earlier_labels, write_consensus
 from torchl01.cli.copies import Copies
 from torchl01.cli.devices import announced_device
@@ -47,6 +47,10 @@ def run(options: Options) -> None:
     )
     chosen = inputs.rows_in_split(rows, options.split)  # Broken images have since been ruled out.
     x = features.take(chosen, device)
+    if rows.has_tags:
+        audit = audit_labels(x, tags.tag_matrix(rows, chosen, rows.classes()))
+        tags.write_suspects(audit, rows, chosen, output, options)
+        return
 
     classes = rows.classes()
     labels = rows.class_numbers(chosen, classes)
@@ -63,7 +67,7 @@ def run(options: Options) -> None:
     score = None
     if not features.is_trained:  # Show whether the features suit the labels at all.
         fitter = Fitter(
-            head=new_head(Options(command="audit"), features, classes),
+            head=new_head("linear", Options(command="audit"), features, classes),
             rows=rows,
             features=features,
             classes=classes,

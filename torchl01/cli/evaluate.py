@@ -1,9 +1,10 @@
 """`torchl01 test` and `torchl01 validate`: a model's accuracy on labelled rows."""
 
-from torchl01.cli import accuracy, inputs, printing
+from torchl01.cli import accuracy, inputs, printing, tags
 from torchl01.cli.devices import announced_device
 from torchl01.cli.options import Options
 from torchl01.files.rows import Rows
+from torchl01.heads.base import Head
 
 
 def run(options: Options) -> None:
@@ -12,9 +13,9 @@ def run(options: Options) -> None:
     assert model is not None
     rows = inputs.read_rows(options, model)
     split = _split_to_score(options, rows)
-    inputs.reject_unknown(
-        rows, inputs.rows_in_split(rows, split), model.classes, "labels that the model lacks"
-    )
+    head, scored = model.head.to(device), inputs.rows_in_split(rows, split)
+    if isinstance(head, Head):
+        inputs.reject_unknown(rows, scored, model.classes, "labels that the model lacks")
 
     def chosen() -> list[int]:
         return rows.labelled(split) if split else rows.labelled()
@@ -24,8 +25,12 @@ def run(options: Options) -> None:
             raise ValueError("no row with one of the model's classes is left")
 
     features = inputs.features_for(rows, chosen(), options, model, check)
+    if not isinstance(head, Head):
+        title = f"Scores ({split})" if split else "Scores"
+        tags.print_scores(title, head, rows, chosen(), features, model.classes)
+        return
     labels = rows.class_numbers(chosen(), model.classes)
-    predicted = model.head.to(device).predict(features.take(chosen(), device)).cpu()
+    predicted = head.predict(features.take(chosen(), device)).cpu()
     score = accuracy.Score(chosen(), labels, predicted)
     accuracy.print_score(f"Accuracy ({split})" if split else "Accuracy", score, rows, model.classes)
     printing.print_confusions(

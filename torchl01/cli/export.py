@@ -16,6 +16,7 @@ from torchl01.cli.options import Options
 from torchl01.cli.printing import say
 from torchl01.extras import needs_extra
 from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.models import saved_model
 from torchl01.models.saved_model import SavedModel
 
@@ -26,20 +27,23 @@ TOKENIZER = "tokenizer.json"
 class _Served(nn.Module):
     """Maps prepared images, or embeddings, to probabilities."""
 
-    def __init__(self, head: Head, backbone: nn.Module) -> None:
+    def __init__(self, head: AnyHead, backbone: nn.Module) -> None:
         super().__init__()
         self.head, self.backbone = head, backbone
-        self.absent = nn.Buffer(head.mask_absent_classes(torch.zeros(1, head.num_classes)))
+        if isinstance(head, Head):
+            self.absent = nn.Buffer(head.mask_absent_classes(torch.zeros(1, head.num_classes)))
 
     def forward(self, inputs: Any) -> Tensor:
         scores = self.head(self.backbone(inputs))
+        if not isinstance(self.head, Head):
+            return scores.sigmoid()
         return (scores / self.head.temperature + self.absent).softmax(1)
 
 
 class _ServedTexts(nn.Module):
     """Maps padded tokens to probabilities."""
 
-    def __init__(self, head: Head, network: nn.Module) -> None:
+    def __init__(self, head: AnyHead, network: nn.Module) -> None:
         super().__init__()
         self.network, self.top = network, _Served(head, nn.Identity())
 
@@ -74,7 +78,11 @@ def run(options: Options) -> None:
         model
     )
     export.module.eval().requires_grad_(False)
-    entries = {METADATA: json.dumps({"classes": model.classes, **export.facts})}
+    facts = {"classes": model.classes, **export.facts}
+    if not isinstance(model.head, Head):
+        facts["thresholds"] = model.head.thresholds.tolist()
+        export.description.append("a row has each tag whose probability is above its threshold")
+    entries = {METADATA: json.dumps(facts)}
     if export.tokenizer is not None:
         entries[TOKENIZER] = export.tokenizer
 

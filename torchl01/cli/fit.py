@@ -1,12 +1,15 @@
 """`torchl01 fit`: fit a head, and train the backbone too if that is asked for."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import torch
+
 from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
-from torchl01.cli import inputs, outputs, printing
+from torchl01.cli import inputs, outputs, printing, tags
 from torchl01.cli.accuracy import Score
 from torchl01.cli.assessment import (
     UNMEASURED,
@@ -24,7 +27,8 @@ from torchl01.cli.spot_checks import find_spot_checks, print_wrong_left
 from torchl01.data.votes import Votes
 from torchl01.extras import needs_extra
 from torchl01.files.rows import Rows
-from torchl01.heads.registry import HEADS
+from torchl01.heads.base import Head
+from torchl01.heads.registry import TAGS, build_head
 from torchl01.models import saved_model
 
 _MODEL_SUFFIXES = (".ckpt", ".pt", ".pth")
@@ -42,6 +46,41 @@ def run(options: Options) -> None:
     output = outputs.choose_output(options, "model.ckpt", suffixes=_MODEL_SUFFIXES)
     device = announced_device(options.device)
     rows, features = _read(options)
+    classes, kind = rows.classes("train"), TAGS if rows.has_tags else options.head
+    head, report = new_head(kind, options, features, classes), None
+    if rows.has_tags:
+        tags.fit(head, rows, features, device)
+    else:
+        report = _fit_classes(head, rows, features, device, options)
+    fitted = saved_model.SavedModel(
+        head=head,
+        kind=kind,
+        head_options=options.head_options,
+        classes=classes,
+        extractor=features.extractor,
+        encoder=features.encoder,
+        columns=rows.columns,
+        label_column=rows.label_column if options.labels is None else None,
+        has_trained_backbone=options.trains or features.is_trained,
+    )
+    path = output.write(partial(saved_model.save, fitted))
+    if report is not None:
+        report(beside=path)
+    assert options.path is not None
+    new_data = {
+        "images": ["NEW_IMAGES"],
+        "texts": ["--text", "YOUR TEXT"],
+        "embeddings": [f"NEW{options.path.suffix}"],
+    }
+    printing.say(f"Saved the model to {path}")
+    predict = printing.command_line("predict", *new_data[rows.kind], "--ckpt_path", path)
+    printing.say(f"Next: {predict}")
+
+
+def _fit_classes(
+    head: Head, rows: Rows, features: inputs.Features, device: torch.device, options: Options
+) -> Callable[..., None]:
+    """Fit and assess the head. Return `print_report`, which waits for the model's path."""
     classes, labelled = rows.classes("train"), rows.labelled()
     copies = Copies.find(
         rows, labelled, features.take(labelled, "cpu"), rows.class_numbers(labelled, classes)
@@ -49,7 +88,7 @@ def run(options: Options) -> None:
     copies.report()
 
     fitter = Fitter(
-        head=new_head(options, features, classes),
+        head=head,
         rows=rows,
         features=features,
         classes=classes,
@@ -65,28 +104,7 @@ def run(options: Options) -> None:
     printing.print_status(fitter.head.result)
     printing.print_audit(audit, len(fitter.chosen))
     print_wrong_left(rows, advice="The spot check of torchl01 audit counts them")
-    fitted = saved_model.SavedModel(
-        head=fitter.head,
-        kind=options.head,
-        head_options=options.head_options,
-        classes=classes,
-        extractor=features.extractor,
-        encoder=features.encoder,
-        columns=rows.columns,
-        label_column=rows.label_column if options.labels is None else None,
-        has_trained_backbone=options.trains or features.is_trained,
-    )
-    path = output.write(partial(saved_model.save, fitted))
-    print_report(rows, classes, chosen=fitter.chosen, audit=audit, score=score, beside=path)
-    assert options.path is not None
-    new_data = {
-        "images": ["NEW_IMAGES"],
-        "texts": ["--text", "YOUR TEXT"],
-        "embeddings": [f"NEW{options.path.suffix}"],
-    }
-    printing.say(f"Saved the model to {path}")
-    predict = printing.command_line("predict", *new_data[rows.kind], "--ckpt_path", path)
-    printing.say(f"Next: {predict}")
+    return partial(print_report, rows, classes, chosen=fitter.chosen, audit=audit, score=score)
 
 
 def _read(options: Options) -> tuple[Rows, inputs.Features]:
@@ -100,6 +118,8 @@ def _read(options: Options) -> tuple[Rows, inputs.Features]:
 
     def reject_unknown_labels() -> None:
         inputs.rows_in_split(rows, "train")
+        if rows.has_tags:
+            return
         kind = "labels that no training row has"
         kind = "labels that model.classes lacks" if options.classes else kind
         inputs.reject_unknown(rows, rows.labelled(), rows.classes("train"), kind)
@@ -157,7 +177,7 @@ def _train_as_a_further_rank(options: Options) -> None:
     extractor = embedding.pretrained_extractor(options) if model is None else model.extractor
     assert extractor is not None
     classes = rows.classes("train") or rows.classes()
-    head = HEADS[options.head](extractor.width, len(classes), **(options.head_options or {}))
+    head = build_head(options.head, extractor.width, len(classes), options.head_options)
     training.train(
         rows, [], classes, extractor, head, options, device=choose_device(options.device)
     )

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,13 +14,13 @@ from torchl01.cli.inputs import Features
 from torchl01.cli.options import Options
 from torchl01.files.rows import RANDOM, Rows, needs_float64
 from torchl01.heads.base import Head
-from torchl01.heads.registry import HEADS
+from torchl01.heads.registry import build_head
 
 
-def new_head(options: Options, features: Features, classes: Sequence[str]) -> Head:
-    """Build the head that the options name, in float64 if the features need its digits."""
+def new_head(kind: str, options: Options, features: Features, classes: Sequence[str]) -> Any:
+    """Build a head with the options' arguments, in float64 if the features need its digits."""
     x = features.values
-    head = HEADS[options.head](x.shape[1], len(classes), **(options.head_options or {}))
+    head = build_head(kind, x.shape[1], len(classes), options.head_options)
     return (
         head.double()
         if isinstance(x, Tensor) and x.dtype == torch.float64 and needs_float64(x.numpy())

@@ -22,7 +22,8 @@ from torchl01.files.archives import ARCHIVES
 from torchl01.files.images import list_images, read_images
 from torchl01.files.libsvm import is_libsvm
 from torchl01.files.reviews import read_reviewed
-from torchl01.files.rows import Expected, Kind, Reading, Rows, require, short_list
+from torchl01.files.rows import TAG_SEPARATOR, Expected, Kind, Reading, Rows, require, short_list
+from torchl01.heads.registry import TAGS
 from torchl01.linalg import precision
 from torchl01.linalg.stored import Matrix
 from torchl01.models import saved_model
@@ -67,12 +68,32 @@ def load_model(options: Options) -> SavedModel | None:
 
 def read_rows(options: Options, model: SavedModel | None, *, labelled: bool = True) -> Rows:
     """Read the rows that the options name, and check that they suit the model."""
-    if model is not None and options.command in ("test", "validate"):  # It knows its classes.
+    if model is not None and options.scores:  # It knows its classes.
         options = replace(options, no_label=options.no_label or "")
     rows = _rows_as_stored(options, model, labelled=labelled)
-    if labelled:
+    if labelled and (rows.has_tags or (model and model.kind == TAGS and options.scores)):
+        _check_takes_tags(rows, options, model)
+        rows.mark_untagged()
+    elif labelled:
         apply_data_options(rows, options)
     return rows
+
+
+def _check_takes_tags(rows: Rows, options: Options, model: SavedModel | None) -> None:
+    """Raise if something needs one label a row."""
+    needs_one = {
+        "training the backbone": options.trains,
+        "a head other than the default": options.head != "linear" or options.head_options,
+        "a config's noise, classes or val_fraction": (
+            options.noise or options.classes or options.val_fraction
+        ),
+        "a review or several annotators": rows.records or rows.answers(),
+        str(options.ckpt_path): model and model.kind != TAGS and options.scores,
+    }
+    if found := next((what for what, applies in needs_one.items() if applies), None):
+        row = next((row for row, label in enumerate(rows.labels) if TAG_SEPARATOR in label), 0)
+        name, tags = rows.names[row] or f"row {row}", rows.labels[row].split(TAG_SEPARATOR)
+        raise ValueError(f"{found} needs one label a row, but {name} has {short_list(tags)}")
 
 
 def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: bool) -> Rows:
@@ -275,12 +296,12 @@ def reject_unknown(rows: Rows, chosen: list[int], classes: Sequence[str], kind: 
 
 def check_classes(rows: Rows, chosen: list[int]) -> None:
     """Raise unless the chosen rows' labels look like classes, and warn of classes of one row."""
-    counts = Counter(rows.labels[row] for row in chosen)
+    counts = Counter(tag for row in chosen for tag in rows.labels[row].split(TAG_SEPARATOR) if tag)
     if len(counts) < 2:
         raise ValueError(
             f"at least two classes are needed, and there is {short_list(counts) or 'none'}"
         )
-    if len(counts) > len(chosen) / 2:
+    if len(counts) > counts.total() / 2:
         raise ValueError(
             f"there are {len(counts):,} classes in {len(chosen):,} rows "
             f"({short_list(counts, 3)}), and each needs several rows. If these are names or "

@@ -115,6 +115,7 @@ class Options(ModelOptions, DataOptions):
     text_column: Sequence[str] = ()
     ignore_column: Sequence[str] = ()
     no_label: str | None = None
+    tag_separator: str | None = None
     text: list[str] | None = None
     encoding: str | None = None
     case_sensitive: bool = False
@@ -133,6 +134,11 @@ class Options(ModelOptions, DataOptions):
         return self.lightning is not None or bool(self.epochs)
 
     @property
+    def scores(self) -> bool:
+        """Whether the command scores a model on labelled rows."""
+        return self.command in ("test", "validate")
+
+    @property
     def tables(self) -> list[Path]:
         """All that `--labels` named."""
         return [] if self.labels is None else [self.labels, *self.more_labels]
@@ -146,6 +152,7 @@ class Options(ModelOptions, DataOptions):
             text_columns=self.text_column,
             ignored_columns=self.ignore_column,
             no_label=self.no_label,
+            tag_separator=self.tag_separator,
             encoding=self.encoding,
             case_sensitive=self.case_sensitive,
         )

@@ -6,7 +6,7 @@ from typing import SupportsFloat
 import torch
 from torch import Tensor
 
-from torchl01.cli import inputs, outputs, printing
+from torchl01.cli import inputs, outputs, printing, tags
 from torchl01.cli.devices import announced_device, choose_device
 from torchl01.cli.options import Options
 from torchl01.cli.table import own_columns, write_table
@@ -34,6 +34,9 @@ def run(options: Options) -> None:
     features = inputs.features_for(rows, rows.usable(), options, model, check)
     chosen, head = rows.usable(), model.head.to(device)
     x = features.take(chosen, device)
+    if not isinstance(head, Head):
+        tags.predict(head, x, rows, model.classes, output, options)
+        return
     head.ensure_temperature()
     names: list[str] = []
 

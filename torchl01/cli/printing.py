@@ -13,7 +13,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchl01.audit.audit import Audit, likely_errors
-from torchl01.files.rows import SPLITS, Rows, sorted_classes
+from torchl01.files.rows import SPLITS, TAG_SEPARATOR, Rows, sorted_classes
 from torchl01.solver.result import Result
 
 _MAX_CLASSES_SHOWN = 30
@@ -76,7 +76,7 @@ def _print_review(rows: Rows) -> None:
 
 def print_classes(labels: Iterable[str]) -> None:
     """Print each class's rows; of many classes, only the largest and the smallest."""
-    counts = Counter(label for label in labels if label)
+    counts = Counter(tag for label in labels for tag in label.split(TAG_SEPARATOR) if tag)
     cells = [f"{name} ({counts[name]:,})" for name in sorted_classes(counts)]
     if len(cells) > _MAX_CLASSES_SHOWN:
         cells = [f"{name} ({count:,})" for name, count in counts.most_common()]

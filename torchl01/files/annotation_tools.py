@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchl01.files import headings
-from torchl01.files.label_forms import label_lists, one_label_each
+from torchl01.files.label_forms import label_lists
 from torchl01.files.labels import unclaimed_columns
+from torchl01.files.rows import joined_tags
 from torchl01.files.table import Table
 
 _PRODIGY_ANSWERS = {"accept", "reject", "ignore"}
@@ -55,11 +56,11 @@ def by_its_tools_rules(table: Table) -> Table:
         return _of_label_studio(table)
     if "answer" in names and names & {"label", "accept"}:
         return _of_prodigy(table)
-    if {"Comments", "label"} <= names:  # doccano joins a text's labels with "#".
+    if {"Comments", "label"} <= names and table.header_line:  # doccano joins tags with "#".
         place = table.header.index("label")
-        if table.header_line:
-            labels = [cell.strip("#").split("#") for cell in table.cells(place)]
-            one_label_each(table, labels)
+        if any("#" in cell.strip("#") for cell in table.cells(place)):
+            labels = [joined_tags(cell.split("#")) for cell in table.cells(place)]
+            return table.with_labels(labels, replacing=[place])
     return table
 
 
@@ -84,7 +85,7 @@ def _of_prodigy(table: Table) -> Table:
     accepted = [
         each if answer == "accept" else [] for each, answer in zip(asked, answers, strict=True)
     ]
-    labels = one_label_each(table, accepted)
+    labels = list(map(joined_tags, accepted))
     if name == "label" and len(only := {label for each in asked for label in each}) == 1:
         opposite = f"not {only.pop()}"
         pairs = zip(labels, answers, strict=True)

@@ -44,7 +44,7 @@ def one_line_a_row(table: Table, reading: Reading) -> Table:
     lines_of = defaultdict(list)
     for line, key in enumerate(keys or range(len(table))):
         lines_of[key].append(line)
-    labels = unify(label_cells(table, place), reading)
+    labels = unify(label_cells(table, place, reading), reading)
     if nameless := [line for line, name in enumerate(annotators) if labels[line] and not name]:
         raise ValueError(f"{table.where(nameless[0])} has nobody under {table.header[who]!r}")
     answers = [

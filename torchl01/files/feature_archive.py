@@ -8,7 +8,7 @@ import torch
 from torchl01.data.arrays import as_matrix
 from torchl01.files import headings
 from torchl01.files.archives import Array, read_arrays
-from torchl01.files.rows import SPLITS, Reading, Rows, short_list
+from torchl01.files.rows import SPLITS, Reading, Rows, joined_tags, short_list
 from torchl01.files.splits import parse_name
 from torchl01.files.table import as_cell
 from torchl01.linalg.sparse import SparseRows
@@ -67,7 +67,7 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
 
 
 def labels_of(array: Array, name: str) -> list[str]:
-    """Return the labels in an array of one value a row, or of one-hot rows."""
+    """Return the labels in an array of one value a row, or of a 0 or 1 for each class or tag."""
     if isinstance(array, SparseRows):
         array = array.to_dense()
     if array.ndim == 2 and array.shape[1] == 1:
@@ -75,7 +75,7 @@ def labels_of(array: Array, name: str) -> list[str]:
     elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all():
         array = (array * 1).argmax(1)
     elif array.ndim == 2 and ((array == 0) | (array == 1)).all() and (array.sum(1) > 1).any():
-        raise ValueError(f"{name} is multi-label, and these commands need one label for each row")
+        return [joined_tags(map(str, np.flatnonzero(row))) for row in np.asarray(array == 1)]
     if array.ndim != 1:
         raise ValueError(f"{name} has shape {tuple(array.shape)}, and must hold one label a row")
     if isinstance(array, np.ndarray) and array.dtype.kind == "M":

@@ -9,7 +9,7 @@ import torch
 
 from torchl01.files import headings
 from torchl01.files.folders import is_image
-from torchl01.files.label_forms import label_cells, with_one_hot_joined
+from torchl01.files.label_forms import label_cells, named_columns, with_one_hot_joined
 from torchl01.files.labels import (
     named_label_column,
     no_label_column,
@@ -32,10 +32,13 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
         table = table.headless()
     if not len(table):
         raise ValueError(f"{table.path} has a header and no rows")
-    if reading.label_column is None and expected.label_column in table.header:
+    is_there = expected.label_column in table.header or named_columns(table, expected.label_column)
+    if reading.label_column is None and is_there:
         reading = dataclasses.replace(reading, label_column=expected.label_column)
-    if labelled and reading.labels is None and table.find(headings.TEXTS + headings.FEATURES[1:]):
-        table = with_one_hot_joined(table, reading)  # Beside those, 0 and 1 are no features.
+    # Beside texts or vectors, columns of 0 and 1 are no features.
+    has_inputs = labelled and table.find(headings.TEXTS + headings.FEATURES[1:])
+    if reading.labels is None and (has_inputs or named_columns(table, reading.label_column)):
+        table = with_one_hot_joined(table, reading)
     own = _own_labels(table, reading, labelled, expected.columns)
     fitted = table.find(map(headings.plain, expected.columns or ()))
     is_feature = set(table.find(headings.SPLITS)) & set(fitted)
@@ -51,7 +54,7 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
 
     labels = [""] * len(table)
     if own is not None and labelled and reading.labels is None:
-        labels = label_cells(table, own)
+        labels = label_cells(table, own, reading)
     rows = Rows(
         labels=labels,
         splits=split[1] if split else ["train"] * len(table),

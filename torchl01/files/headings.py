@@ -5,6 +5,7 @@ import unicodedata
 
 LABELS = ("label", "labels")
 OTHER_LABELS = ("class", "classname", "classid", "category", "target", "targets", "y")
+TAGS = "tags"
 FILES = (
     *("file", "filename", "filepath", "fname", "path", "files", "filenames", "paths"),
     *("image", "imagename", "imagepath", "imagefile", "img", "imgpath"),

@@ -43,7 +43,11 @@ def label_from_table(
         return
     files = _file_column(table, finder, reading, rows)
     place = label_column(table, reading, [files])
-    cells, labels, known = table.cells(files), label_cells(table, place), {"", *rows.labels}
+    cells, labels, known = (
+        table.cells(files),
+        label_cells(table, place, reading),
+        {"", *rows.labels},
+    )
     if not known.issuperset(labels):  # The names of class folders stand as they are.
         labels = unify(labels, reading)
     if guessed and not known & set(labels) - {""}:

@@ -153,7 +153,8 @@ def _disagrees(table: Path, rows: Rows, scope: list[int], reading: Reading) -> b
         _from_table(trial, scope, table, reading, optional=True)
     pairs = {(rows.labels[row], trial.labels[row]) for row in scope}
     pairs = {pair for pair in pairs if all(pair)}
-    return any(len(set(names)) < len(pairs) for names in zip(*pairs, strict=True))
+    differs = any(len(set(names)) < len(pairs) for names in zip(*pairs, strict=True))
+    return differs and not trial.has_tags
 
 
 def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:

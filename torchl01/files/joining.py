@@ -55,7 +55,7 @@ def join_labels(rows: Rows, source: Path, reading: Reading) -> str:
     else:
         how, line_of_row = "in order", _lines_by_position(rows, table, source)
     rows.notes.append(f"labels from {table.path}, column {table.header[place]!r}, {how}")
-    labels = label_cells(table, place)
+    labels = label_cells(table, place, reading)
     if cells := rows.own_columns.get(rows.label_column or ""):
         rows.labels = list(map(tidy, cells))
     keeps = keeps_own_labels(rows, table, labels, line_of_row)

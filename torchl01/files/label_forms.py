@@ -1,4 +1,4 @@
-"""Labels that are no plain names: lists of them, and a column of 0 and 1 for each class."""
+"""Labels that are no plain names: lists, joined tags, and a column of 0 and 1 for each."""
 
 import ast
 import contextlib
@@ -8,7 +8,7 @@ from typing import Any
 
 from torchl01.files import headings
 from torchl01.files.labels import named_label_column, unclaimed_columns
-from torchl01.files.rows import Reading, short_list
+from torchl01.files.rows import Reading, joined_tags, short_list
 from torchl01.files.table import Table, as_cell, is_nested
 
 ROBOFLOW_TABLE = "_classes.csv"
@@ -18,19 +18,24 @@ _FLAGS = {"0": False, "1": True, "0.0": False, "1.0": True, "false": False, "tru
 _WRITTEN_LIST = re.compile(r"""\[['"].*['"]\]|\[[-\d., ]*\]|\{"choices": *\[.*\]\}""")
 
 
-def label_cells(table: Table, place: int) -> list[str]:
-    """Return a column's labels. A list of one label is that label."""
+def label_cells(table: Table, place: int, reading: Reading) -> list[str]:
+    """Return a column's labels, with several tags joined by `TAG_SEPARATOR`."""
     lists = label_lists(table, place)
-    # Labels such as "cat;dog" are joined if each part is a class by itself.
-    classes = {label for each in lists for label in each}
-    parts = {name: [part.strip() for part in re.split("[;|,#]", name)] for name in classes}
-    joined = {
-        name: each
-        for name, each in parts.items()
-        if (classes - {""}).issuperset(each) and not re.fullmatch(r"\d+,\d+", name)
-    }
-    split = [[part for label in each for part in joined.get(label, [label])] for each in lists]
-    return one_label_each(table, split)
+    names = {label for each in lists for label in each} - {""}
+    is_tags = headings.plain(table.header[place]) == headings.TAGS
+    if separator := reading.tag_separator or _separator(names, is_tags=is_tags):
+        lists = [[p.strip() for label in each for p in label.split(separator)] for each in lists]
+    return list(map(joined_tags, lists))
+
+
+def _separator(labels: set[str], *, is_tags: bool) -> str | None:
+    """Return the mark in labels such as "cat;dog", if each part is also a label by itself."""
+    labels = {label for label in labels if not re.fullmatch(r"\d+,\d+", label)}  # Decimals
+    for mark in ";|,#":
+        lists = [label.split(mark) for label in labels if mark in label]
+        if any(is_tags or labels.issuperset(map(str.strip, parts)) for parts in lists):
+            return mark
+    return None
 
 
 def label_lists(table: Table, place: int) -> list[list[str]]:
@@ -51,37 +56,43 @@ def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def one_label_each(table: Table, labels: list[list[str]]) -> list[str]:
-    """Return each row's label, or "" if it has none; and refuse a row with several."""
-    if several := [row for row, each in enumerate(labels) if len(set(each)) > 1]:
-        raise ValueError(
-            f"{table.path} is multi-label: {len(several):,} of its {len(table):,} rows have "
-            f"several labels, such as {short_list(labels[several[0]])} at "
-            f"{table.where(several[0])}. These commands need one label for each row. In Python, "
-            "solve_batch fits a classifier for each label"
-        )
-    return [each[0] if each else "" for each in labels]
+def named_columns(table: Table, heading: str | None) -> list[int]:
+    """Return the places of the columns that a heading such as "cat,dog" lists, if it does."""
+    names = (heading or "").split(",")
+    is_list = len(names) > 1 and heading not in table.header and set(names) <= set(table.header)
+    return [table.header.index(name) for name in names] if is_list else []
 
 
 def with_one_hot_joined(table: Table, reading: Reading, taken: Collection[int] = ()) -> Table:
-    """If the labels are a column of 0 and 1 for each class, replace those by a column `label`.
+    """If the labels are a column of 0 and 1 for each class or tag, replace those by one column.
 
     `taken` are columns that have another use.
     """
     is_roboflow = table.path.name == ROBOFLOW_TABLE
-    if reading.label_column or not (is_roboflow or named_label_column(table, reading) is None):
+    named = named_columns(table, reading.label_column)
+    is_open = not reading.label_column and (
+        is_roboflow or named_label_column(table, reading) is None
+    )
+    if not (named or is_open):
         return table
     flags = {}
-    for place in set(range(len(table.header))) - {*taken, *table.find(headings.POSITIONS[:1])}:
+    for place in named or set(range(len(table.header))) - {
+        *taken,
+        *table.find(headings.POSITIONS[:1]),
+    }:
         if not is_nested(table.columns[place]):
             cells = [_FLAGS.get(cell.lower()) for cell in table.cells(place)]
             if None not in cells:
                 flags[place] = cells
     needed = set(unclaimed_columns(table)) - {*taken, *table.find(headings.FEATURES)}
-    if not len(table) or len(flags) < 2 or not (is_roboflow or needed <= flags.keys()):
+    if bad := [repr(table.header[place]) for place in named if place not in flags]:
+        raise ValueError(f"columns of tags must hold only 0 and 1, unlike {short_list(bad)}")
+    if not len(table) or len(flags) < 2 or not (named or is_roboflow or needed <= flags.keys()):
         return table
     classes = [place for place in sorted(flags) if table.header[place].casefold() not in NO_CLASS]
     names = [
         [as_cell(table.header[p]) for p in classes if flags[p][row]] for row in range(len(table))
     ]
-    return table.with_labels(one_label_each(table, names), replacing=flags)
+    return table.with_labels(
+        list(map(joined_tags, names)), replacing=flags, heading=reading.label_column
+    )

@@ -7,9 +7,10 @@ from collections.abc import Collection
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
+from itertools import islice
 
 from torchl01.files import headings
-from torchl01.files.rows import Reading, Rows, short_list
+from torchl01.files.rows import TAG_SEPARATOR, Reading, Rows, joined_tags, short_list
 from torchl01.files.splits import role_of
 from torchl01.files.table import Table, as_cell, is_text
 
@@ -31,7 +32,7 @@ def named_label_column(table: Table, reading: Reading) -> int | None:
     if asked is None:  # A format's own rules come before the usual headings.
         searches = [[table.header.index(name) for name in table.label_columns]]
         searches += [table.find([name]) for name in headings.LABELS]
-        searches.append(table.find(headings.OTHER_LABELS))
+        searches += [table.find(headings.OTHER_LABELS), table.find([headings.TAGS])]
     for found in searches:
         if len(found) > 1:
             rivals = short_list(repr(table.header[place]) for place in found)
@@ -117,6 +118,10 @@ def _number(label: str) -> str | None:
 
 def unify(labels: list[str], reading: Reading) -> list[str]:
     """Give each class one spelling, and make "" of what stands for no label."""
+    if any(TAG_SEPARATOR in label for label in labels):
+        lists = [label.split(TAG_SEPARATOR) for label in labels]
+        unified = iter(unify([tag for tags in lists for tag in tags], reading))
+        return [joined_tags(islice(unified, len(tags))) for tags in lists]
     missing = _missing_labels(set(labels) - {""}, reading)
     labels = ["" if label in missing else label for label in labels]
     counts = Counter(label for label in labels if label)

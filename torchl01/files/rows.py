@@ -22,6 +22,8 @@ SPLITS = ("train", "val", "test", "unlabelled")
 Kind = Literal["images", "texts", "embeddings"]
 SUSPECT, RANDOM = "suspect", "random"
 ALL_SPLITS = "all"
+TAG_SEPARATOR = "\0"
+"""Between the tags in a row's label. Alone, it is the label of a row that has none of the tags."""
 _MIN_RELATIVE_SPREAD = 1e-4
 """Of a column's values. Within so narrow a range, float32 has only a thousand steps."""
 
@@ -40,6 +42,7 @@ class Reading:
     ignored_columns: Sequence[str] = ()
     no_label: str | None = None
     """The value that stands for no label; "" if each is a class."""
+    tag_separator: str | None = None
     encoding: str | None = None
     case_sensitive: bool = False
 
@@ -151,9 +154,22 @@ class Rows:
 
     def classes(self, *splits: str) -> list[str]:
         """Return the classes of these splits or of all, in the order of a head's scores."""
-        found = sorted_classes(self.labels[row] for row in self.labelled(*splits))
+        labels = {self.labels[row] for row in self.labelled(*splits)}
+        found = sorted_classes(tag for label in labels for tag in label.split(TAG_SEPARATOR))
         fixed = list(self.class_order or ())
         return fixed + [name for name in found if name not in fixed and not (fixed and splits)]
+
+    @property
+    def has_tags(self) -> bool:
+        return any(TAG_SEPARATOR in label for label in self.labels)
+
+    def mark_untagged(self) -> None:
+        """In a split that has tags, take a row without any as labelled with none."""
+        tagged = {self.splits[row] for row in self.labelled()}
+        bare = [row for row in self.usable() if not self.labels[row] and self.splits[row] in tagged]
+        for row in bare:
+            self.labels[row] = TAG_SEPARATOR
+        self.notes.append(f"a row may have several tags; {len(bare):,} rows have none")
 
     def is_checked(self, row: int) -> bool:
         """Whether a person has confirmed or corrected the row's label."""
@@ -238,6 +254,11 @@ class Rows:
             if shown is not None and len(cases) > shown:
                 lines.append(f"  and {len(cases) - shown} more")
         return "\n".join(lines)
+
+
+def joined_tags(tags: Iterable[str]) -> str:
+    """Return the label of a row that has these tags. That of a single tag is the tag."""
+    return TAG_SEPARATOR.join(sorted(set(tags) - {""}))
 
 
 def sorted_classes(labels: Iterable[str]) -> list[str]:

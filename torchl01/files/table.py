@@ -85,12 +85,14 @@ class Table:
             found[name] = ["" if v is None or v != v else str(v) for v in column.to_pylist()]
         return found
 
-    def with_labels(self, labels: list[str], *, replacing: Collection[int]) -> "Table":
-        """Return it with a column `label` in the place of some others."""
+    def with_labels(
+        self, labels: list[str], *, replacing: Collection[int], heading: str | None = None
+    ) -> "Table":
+        """Return it with a column of labels in the place of some others."""
         kept = [place for place in range(len(self.header)) if place not in replacing]
         return dataclasses.replace(
             self,
-            header=[*(self.header[place] for place in kept), "label"],
+            header=[*(self.header[place] for place in kept), heading or "label"],
             columns=[*(self.columns[p] for p in kept), pa.chunked_array([labels], pa.string())],
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 from torchl01.heads.base import Head
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
+from torchl01.heads.multi_label import L01MultiLabelHead
 
 HEADS: dict[str, Callable[..., Head]] = {
     "linear": L01SVMHead,
@@ -14,6 +15,15 @@ HEADS: dict[str, Callable[..., Head]] = {
     "kernel": L01KernelHead,
     "mkl": L01MKLHead,
 }
+TAGS = "tags"
+"""A saved model's name for `L01MultiLabelHead`, which the labels choose and no option."""
+AnyHead = Head | L01MultiLabelHead
+
+
+def build_head(kind: str, in_features: int, outputs: int, options: dict[str, Any] | None) -> Any:
+    """Return an unfitted head with so many classes or tags."""
+    make = L01MultiLabelHead if kind == TAGS else HEADS[kind]
+    return make(in_features, outputs, **(options or {}))
 
 
 def check_head(head: str, options: dict[str, Any]) -> None:

@@ -87,6 +87,9 @@ class Scorer(FittedBuffers):
         moved = rows.to(device) if has_float64(device) else rows.to(torch.float32).to(device)
         return self._exact_scores(moved).to(rows.device)
 
+    def ensure_temperature(self) -> None:
+        """Make sure that a fitted head can give probabilities."""
+
     def _require_fit(self) -> None:
         if not self.is_fitted:
             raise RuntimeError(f"this {type(self).__name__} is not fitted: call fit first")

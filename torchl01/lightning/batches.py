@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchl01.data.arrays import as_tensor, without_unit_axes
+from torchl01.heads.multi_label import L01MultiLabelHead
+from torchl01.heads.registry import AnyHead
 
 _LABELS = ("labels", "label", "targets", "target", "y", "cls")
 _INPUTS = ("pixel_values", "image", "images", "img", "x", "input", "inputs", "features")
@@ -50,20 +52,22 @@ def label_tensor(labels: Any, device: torch.device) -> Tensor:
     return without_unit_axes(labels, 1)
 
 
-def hard_labels(labels: Tensor, rows: Sequence[int], classes: int, ignore_index: int) -> Tensor:
+def hard_labels(labels: Tensor, rows: Sequence[int], head: AnyHead) -> Tensor:
     """The likeliest classes, if each of the rows has a probability for each class.
 
-    A row of zeros has no label, and one with several is refused.
+    A row of zeros has no label, and one with several is refused. A multi-label head gets its tags.
     """
-    if labels.shape != (*rows, classes):
+    if isinstance(head, L01MultiLabelHead):
+        return labels.reshape(*rows, 1) if head.num_labels == 1 else labels
+    if labels.shape != (*rows, head.num_classes):
         return labels
     shares = labels.float()
     if not torch.compiler.is_compiling() and (shares.sum(-1) > 1.5).any():
         raise ValueError(
-            "some rows have several labels, and this head gives each row one: for tags, fit a "
-            "classifier for each with torchl01.solve_batch"
+            "some rows have several labels, and this head gives each row one: for tags, use "
+            "torchl01.L01MultiLabelHead"
         )
-    return shares.argmax(-1).where(shares.any(-1), ignore_index)
+    return shares.argmax(-1).where(shares.any(-1), head.ignore_index)
 
 
 def run_backbone(backbone: Any, inputs: Any, advice: str) -> Any:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchl01.audit.audit import Audit
 from torchl01.data.fingerprint import Fingerprint
-from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning.averaging import Averager, follow_averaging
 from torchl01.lightning.both_packages import Callback
 from torchl01.lightning.distributed import on_any_rank
@@ -69,7 +69,7 @@ class L01RefitCallback(Callback):
 
     def __init__(
         self,
-        head: str | Head = "head",
+        head: str | AnyHead = "head",
         *,
         name: str | None = None,
         backbone: str = "backbone",
@@ -128,7 +128,7 @@ class L01RefitCallback(Callback):
         return self._name or ("probe" if self._is_probe else "l01")
 
     @property
-    def head(self) -> Head:
+    def head(self) -> AnyHead:
         """The head that this callback refits."""
         if self._head is None:
             raise RuntimeError("the head is looked up in the model when a Trainer starts")
@@ -202,7 +202,7 @@ class L01RefitCallback(Callback):
         self._attach(pl_module)
         self._averager, self._losses_epoch = follow_averaging(trainer, pl_module), -1
         for loss in find_losses(pl_module, self.head):
-            self.head.training_run = loss.run
+            loss.head.training_run = loss.run
             loss.run.is_refitted |= self._schedule.repeats
             loss.process_group = dist.group.WORLD if trainer.world_size > 1 else None
 

@@ -9,9 +9,11 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchl01 import compat
 from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning import batches
 from torchl01.lightning.both_packages import LightningModule
 from torchl01.lightning.callback import L01RefitCallback
@@ -30,7 +32,8 @@ class L01Classifier(batches.RefitHooks, LightningModule):
     """A backbone that is trained by `L01Loss`, or frozen, under a head that is refitted.
 
     Batches are `(inputs, labels, ...)` or dicts. It logs `train_loss`, `val_acc` and `test_acc`,
-    and adds an `L01RefitCallback` unless the Trainer has one for its head.
+    and adds an `L01RefitCallback` unless the Trainer has one for its head. With a multi-label head,
+    whose backbone must be frozen, `_f1` and `_map` take the place of `_acc`.
 
     Args:
         backbone: Maps a batch of inputs to `head.in_features` features. They may be maps or tokens,
@@ -53,7 +56,7 @@ class L01Classifier(batches.RefitHooks, LightningModule):
     def __init__(
         self,
         backbone: nn.Module,
-        head: Head,
+        head: AnyHead,
         *,
         freeze_backbone: bool = False,
         lr: float = 1e-3,
@@ -76,7 +79,7 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         self.backbone, self.head = backbone, head
         self.freeze_backbone, self.lr, self.weight_decay = freeze_backbone, lr, weight_decay
         self._l01_cosine, self._l01_augment = lr_schedule == "cosine", augment
-        find_head(self, "head")
+        has_tags = not isinstance(find_head(self, "head"), Head)
         if freeze_backbone:
             backbone.requires_grad_(False).eval()
         self._anchor: nn.Parameter | None = None
@@ -86,11 +89,18 @@ class L01Classifier(batches.RefitHooks, LightningModule):
             self._anchor = nn.Parameter(torch.zeros(0))
             self.register_state_dict_post_hook(_drop_anchor)
             self.register_load_state_dict_pre_hook(_supply_anchor)
+        elif has_tags:
+            raise ValueError(
+                "L01Loss cannot train a backbone on tags: pass freeze_backbone=True, or train it "
+                "in a module of your own and give the head to an L01RefitCallback"
+            )
 
     @property
-    def l01_loss(self) -> L01Loss:
-        """The training loss. Checkpoints hold its state, and the state dict does not."""
+    def l01_loss(self) -> L01Loss | None:
+        """The training loss; None for tags. Checkpoints hold its state, the state dict does not."""
         head, loss = find_head(self, "head"), vars(self).get("_l01_loss")
+        if not isinstance(head, Head):
+            return None
         if loss is None or loss.head is not head:
             with torch.inference_mode(False):
                 loss = vars(self)["_l01_loss"] = L01Loss(head)
@@ -110,15 +120,20 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         inputs, labels = self._l01_split(batch)
         if self._l01_augment is not None:
             inputs, labels = self._l01_augment(inputs, labels)
-        loss = self.l01_loss(self._l01_run(self._l01_features, inputs, labels), labels)
+        features = self._l01_run(self._l01_features, inputs, labels)
+        if self.l01_loss is None:
+            logits = self.head(features)
+            loss = binary_cross_entropy_with_logits(logits, labels.to(logits).view_as(logits))
+        else:
+            loss = self.l01_loss(features, labels)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(labels))
         return loss if self._anchor is None else loss + self._anchor.sum()
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._l01_score("val_acc", batch, batch_idx, dataloader_idx)
+        self._l01_score("val", batch, batch_idx, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._l01_score("test_acc", batch, batch_idx, dataloader_idx)
+        self._l01_score("test", batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The labels of a batch, which may be the inputs alone."""
@@ -158,12 +173,14 @@ class L01Classifier(batches.RefitHooks, LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._l01_pools_tokens:  # The state may be an averaged copy's, which has run no step.
             checkpoint["state_dict"][_POOLS_KEY] = torch.tensor(True, device="cpu")
-        if self._anchor is None:
+        if self._anchor is None and self.l01_loss is not None:
             checkpoint[_LOSS_KEY] = self.l01_loss.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Without a saved state that suits the head, the loss starts afresh from the head."""
         loss, saved = self.l01_loss, checkpoint.get(_LOSS_KEY)
+        if loss is None:
+            return
         if saved is None or saved["layer.weight"].shape != loss.layer.weight.shape:
             saved = L01Loss(loss.head).state_dict()
         loss.load_state_dict(saved)
@@ -193,8 +210,10 @@ class L01Classifier(batches.RefitHooks, LightningModule):
 
     def _l01_run(self, model: Callable[[Any], Tensor], inputs: Any, labels: Tensor) -> Tensor:
         """Call `model`, with a note for `_l01_features` of whether the labels are one a row."""
-        soft = labels.is_floating_point() and labels.shape[1:] == (self.head.num_classes,)
-        self._l01_row_labels = labels.ndim == 1 or soft
+        is_wide = labels.is_floating_point() or self.l01_loss is None
+        self._l01_row_labels = labels.ndim == 1 or (
+            is_wide and labels.shape[1:] == (self.head.num_classes,)
+        )
         try:
             return model(inputs)
         finally:
@@ -209,18 +228,22 @@ class L01Classifier(batches.RefitHooks, LightningModule):
             self._l01_pools_tokens = True
         return batches.features_of(output, inputs, self.head.in_features)
 
-    def _l01_score(self, name: str, batch: Any, number: int, loader: int) -> None:
-        """Add a batch to the accuracy called `name`, without the rows that only pad the ranks."""
-        inputs, labels = self._l01_split(batch)
+    def _l01_score(self, stage: str, batch: Any, number: int, loader: int) -> None:
+        """Add a batch to a stage's metrics, without the rows that only pad the ranks."""
+        head, (inputs, labels) = find_head(self, "head"), self._l01_split(batch)
         scores = self._l01_run(self, inputs, labels)
-        metrics = vars(self).setdefault("_l01_metrics", {})
-        if (name, loader) not in metrics:
-            metrics[name, loader] = HeadAccuracy()
-        metric = metrics[name, loader].to(scores.device)
         real = rows_before_padding(attached_trainer(self), loader, number, len(labels))
-        metric.update(count_hits(find_head(self, "head"), scores[:real], labels[:real]))
-        shown = name == "val_acc"
-        self.log(name, metric, prog_bar=shown, batch_size=len(labels), metric_attribute=name)
+        counts = count_hits(head, scores[:real], labels[:real])
+        metrics = vars(self).setdefault("_l01_metrics", {})
+        figures = {"acc": "top1"} if isinstance(head, Head) else {"f1": "f1", "map": "map"}
+        for suffix, figure in figures.items():
+            name = f"{stage}_{suffix}"
+            if (name, loader) not in metrics:
+                metrics[name, loader] = HeadAccuracy(head, figure)
+            metric = metrics[name, loader].to(scores.device)
+            metric.update(counts)
+            shown = stage == "val"
+            self.log(name, metric, prog_bar=shown, batch_size=len(labels), metric_attribute=name)
 
 
 def cosine_decay(

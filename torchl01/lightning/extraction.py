@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.ranks import Ranks
 from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning import batches, internals
 from torchl01.lightning.both_packages import overrides
 from torchl01.lightning.distributed import synchronise_buffers
@@ -38,7 +39,7 @@ class FeatureReader:
     def read(
         self,
         trainer: pl.Trainer,
-        head: Head,
+        head: AnyHead,
         ranks: Ranks,
         *,
         device: torch.device,
@@ -68,6 +69,7 @@ class FeatureReader:
                     stream_limit=self._stream_limit(trainer, head),
                     keeps_order=options.batch_fn is None and not _changes_batches(trainer),
                     width=head.in_features,
+                    label_shape=() if isinstance(head, Head) else (head.num_labels,),
                     dtype=options.storage_dtype,
                     device=device,
                     progress=progress,
@@ -84,7 +86,7 @@ class FeatureReader:
         return rows
 
     def _plan(
-        self, trainer: pl.Trainer, head: Head, ranks: Ranks, *, interim: bool, shuffle: bool
+        self, trainer: pl.Trainer, head: AnyHead, ranks: Ranks, *, interim: bool, shuffle: bool
     ) -> LoaderPass:
         options = self.options
         with ranks.failing_together():
@@ -110,7 +112,7 @@ class FeatureReader:
         # they are only for a loader of the callback's own, which seldom augments.
         return plan if options.loader is None else replace(plan, kept_workers=self.kept_workers)
 
-    def _stream_limit(self, trainer: pl.Trainer, head: Head) -> StreamLimit | None:
+    def _stream_limit(self, trainer: pl.Trainer, head: AnyHead) -> StreamLimit | None:
         is_training_loader = self.options.loader is None
         if is_training_loader and self.training_loader_ends:
             return None
@@ -128,7 +130,9 @@ class FeatureReader:
         return trainer.global_step > 0 or rows == 0
 
 
-def embed(options: RefitOptions, trainer: pl.Trainer, head: Head, batch: Any) -> tuple[Tensor, ...]:
+def embed(
+    options: RefitOptions, trainer: pl.Trainer, head: AnyHead, batch: Any
+) -> tuple[Tensor, ...]:
     """Return the features and hard labels of a batch on the device, and any indices that it has."""
     module, inputs, indices = trainer.lightning_module, None, list[Tensor]()
     with trainer.precision_plugin.val_step_context():
@@ -145,7 +149,7 @@ def embed(options: RefitOptions, trainer: pl.Trainer, head: Head, batch: Any) ->
             output = batches.run_backbone(backbone, inputs, advice)
         features = batches.features_of(output, inputs, head.in_features)
     labels = batches.label_tensor(labels, features.device)
-    labels = batches.hard_labels(labels, features.shape[:1], head.num_classes, head.ignore_index)
+    labels = batches.hard_labels(labels, features.shape[:1], head)
     return features, labels, *indices
 
 

@@ -45,6 +45,7 @@ def collect(
     stream_limit: StreamLimit | None,
     keeps_order: bool,
     width: int,
+    label_shape: tuple[int, ...],
     dtype: torch.dtype | None,
     device: torch.device,
     progress: bool,
@@ -67,7 +68,7 @@ def collect(
                 if order_check is not None:
                     order_check.before(batch)
                 x, y, *own_indices = embed(batch)
-                _check_shapes(x, y, width)
+                _check_shapes(x, y, width, label_shape)
                 if order_check is not None:
                     order_check.after(y)
                 has_own_indices = bool(own_indices)
@@ -112,7 +113,7 @@ def collect(
     if features is None:  # A rank with no rows learns the dtypes from the others.
         dtypes = next((peer.dtypes for peer in peers if peer.dtypes), (torch.float32, torch.long))
         features = torch.empty(0, width, dtype=dtypes[0], device=device)
-        labels = [torch.empty(0, dtype=dtypes[1], device=device)]
+        labels = [torch.empty(0, *label_shape, dtype=dtypes[1], device=device)]
     if not (plan.shared or has_own_indices):
         index = index.where(index < 0, index + sum(peer.span for peer in peers[: ranks.rank]))
     return CollectedFeatures(
@@ -152,10 +153,13 @@ class _Report:
     caveat: str | None
 
 
-def _check_shapes(features: Tensor, labels: Tensor, width: int) -> None:
-    if features.shape[1:] != (width,) or labels.shape != features.shape[:1]:
+def _check_shapes(
+    features: Tensor, labels: Tensor, width: int, label_shape: tuple[int, ...]
+) -> None:
+    if features.shape[1:] != (width,) or labels.shape != (len(features), *label_shape):
         raise ValueError(
-            f"the head needs features of shape (batch, {width}) and labels of shape (batch,), "
+            f"the head needs features of shape (batch, {width}) and labels of shape "
+            f"(batch,{''.join(f' {size}' for size in label_shape)}), "
             f"got {tuple(features.shape)} and {tuple(labels.shape)}"
         )
 

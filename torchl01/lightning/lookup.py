@@ -6,7 +6,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning.both_packages import is_lightning_instance
 from torchl01.lightning.internals import new_training_loader
 from torchl01.training.loss import L01Loss
@@ -23,22 +23,22 @@ def find_attribute(module: pl.LightningModule, path: str, argument: str) -> Any:
         ) from error
 
 
-def find_head(module: pl.LightningModule, head: str | Head) -> Head:
+def find_head(module: pl.LightningModule, head: str | AnyHead) -> AnyHead:
     """Return the head itself or at its path, without torch.compile's wrapper."""
     found = find_attribute(module, head, "head") if isinstance(head, str) else head
     found = getattr(found, "_orig_mod", found)  # what torch.compile wrapped
-    if not isinstance(found, Head):
+    if not isinstance(found, AnyHead):
         raise TypeError(f"head must be a torchl01 head, got a {type(found).__name__}")
     return found
 
 
-def find_losses(module: pl.LightningModule, head: Head) -> list[L01Loss]:
+def find_losses(module: pl.LightningModule, head: AnyHead) -> list[L01Loss]:
     """Those that train a backbone for `head`. `L01Classifier`'s is no submodule."""
     parts = [*module.modules(), getattr(module, "l01_loss", None)]
     return [part for part in parts if isinstance(part, L01Loss) and part.head is head]
 
 
-def trains_by_loss(module: pl.LightningModule, head: Head) -> bool:
+def trains_by_loss(module: pl.LightningModule, head: AnyHead) -> bool:
     """Whether an `L01Loss` of `head` has anything to train."""
     trains = any(parameter.requires_grad and parameter.numel() for parameter in module.parameters())
     return trains and bool(find_losses(module, head))

@@ -1,4 +1,4 @@
-"""A head's accuracy, in which each labelled row counts once."""
+"""A head's metrics, from counts that ranks can add up, and in which each row counts once."""
 
 from typing import Any
 
@@ -9,8 +9,14 @@ from torch.utils.data import DistributedSampler
 from torchmetrics import Metric
 
 from torchl01.data.checks import class_indices
+from torchl01.data.tags import check_tags
 from torchl01.heads.base import Head
+from torchl01.heads.multi_label import L01MultiLabelHead
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning.batches import hard_labels
+
+_BINS = 1000
+"""Of a tag's logits. Its average precision is then right to a thousandth or so."""
 
 
 def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int:
@@ -31,9 +37,11 @@ def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int
     return min(max(real - batch * size, 0), rows) if as_sampled and padded else rows
 
 
-def count_hits(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
-    """Count the labelled rows, the top-1 hits and the top-5 hits."""
-    labels = hard_labels(labels, scores.shape[:-1], head.num_classes, head.ignore_index)
+def count_hits(head: AnyHead, scores: Tensor, labels: Tensor) -> Tensor:
+    """Count the labelled rows, the top-1 hits and the top-5 hits; or as `_count_tags` does."""
+    labels = hard_labels(labels, scores.shape[:-1], head)
+    if not isinstance(head, Head):
+        return _count_tags(head, scores, labels)
     if labels.shape != scores.shape[:-1]:
         wanted = tuple(scores.shape[:-1])
         raise ValueError(f"labels must have shape {wanted}, not {tuple(labels.shape)}")
@@ -55,18 +63,49 @@ def count_hits(head: Head, scores: Tensor, labels: Tensor) -> Tensor:
     return torch.stack([counted, sound & (scores.argmax(1) == classes), sound & five]).sum(1)
 
 
+def _count_tags(head: L01MultiLabelHead, logits: Tensor, labels: Tensor) -> Tensor:
+    """Count the entries by tag, label and bin of the logit. Predicted ones fill the upper half."""
+    tags = check_tags(labels, head.num_labels)
+    leads = (logits.float() - head.thresholds.float().logit()).nan_to_num(-torch.inf)
+    bins = ((leads / 4).sigmoid() * _BINS).ceil().long().clamp(1, _BINS) - 1
+    places = (2 * torch.arange(head.num_labels, device=tags.device) + tags) * _BINS + bins
+    return no_hits(head).index_add_(0, places.flatten(), torch.ones_like(places).flatten())
+
+
+def no_hits(head: AnyHead) -> Tensor:
+    """Return the `count_hits` of no rows."""
+    size = 3 if isinstance(head, Head) else head.num_labels * 2 * _BINS
+    return torch.zeros(size, dtype=torch.long, device=head.bias.device)
+
+
+def figures_of(counts: Tensor) -> dict[str, Tensor]:
+    """Return the metrics of summed `count_hits`. For tags, they are means over those that occur."""
+    if len(counts) == 3:
+        return dict(zip(("top1", "top5"), counts[1:] / counts[0].clamp_min(1), strict=True))
+    absent, present = counts.view(-1, 2, _BINS).flip(2).unbind(1)
+    hits, predicted = present.cumsum(1), (absent + present).cumsum(1)
+    rows, half = hits[:, -1].clamp_min(1), _BINS // 2 - 1
+    occurring = hits[:, -1].count_nonzero().clamp_min(1)
+    return {
+        "f1": (2 * hits[:, half] / (predicted[:, half] + rows)).sum() / occurring,
+        "map": ((present * hits / predicted.clamp_min(1)).sum(1) / rows).sum() / occurring,
+    }
+
+
 class HeadAccuracy(Metric):
-    """Top-1 accuracy, from each batch's `count_hits`."""
+    """One of the `figures_of` each batch's `count_hits`."""
 
     full_state_update = False
     counts: Tensor
+    figure = "top1"
 
-    def __init__(self) -> None:
+    def __init__(self, head: AnyHead, figure: str) -> None:
         super().__init__()
-        self.add_state("counts", torch.zeros(3, dtype=torch.long), dist_reduce_fx="sum")
+        self.figure = figure
+        self.add_state("counts", no_hits(head), dist_reduce_fx="sum")
 
     def update(self, counts: Tensor) -> None:
         self.counts = self.counts + counts
 
     def compute(self) -> Tensor:
-        return self.counts[1] / self.counts[0].clamp_min(1)
+        return figures_of(self.counts)[self.figure]

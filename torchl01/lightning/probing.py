@@ -11,12 +11,12 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from torchl01.data.fingerprint import Fingerprint
-from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning.distributed import on_any_rank
 from torchl01.lightning.extraction import fingerprint_backbone
 from torchl01.lightning.internals import log_for_the_epoch
 from torchl01.lightning.isolation import private_rng
-from torchl01.lightning.metrics import count_hits, rows_before_padding
+from torchl01.lightning.metrics import count_hits, figures_of, no_hits, rows_before_padding
 from torchl01.lightning.options import RefitOptions
 
 
@@ -32,13 +32,13 @@ class ProbePairing:
         self.backbone: Fingerprint | None = None
         self.head: Fingerprint | None = None
 
-    def remember(self, module: pl.LightningModule, head: Head) -> None:
+    def remember(self, module: pl.LightningModule, head: AnyHead) -> None:
         self.backbone, self.head = fingerprint_backbone(self.options, module), head.fingerprint()
 
     def forget(self) -> None:
         self.backbone = self.head = None
 
-    def holds(self, trainer: pl.Trainer, head: Head, name: str) -> bool:
+    def holds(self, trainer: pl.Trainer, head: AnyHead, name: str) -> bool:
         """Whether the probe belongs to the model's weights. It warns if they changed without it."""
         now, probe = (
             fingerprint_backbone(self.options, trainer.lightning_module),
@@ -62,10 +62,10 @@ class ProbeScores:
     Among several loaders, those whose batches or labels do not suit the probe are left out.
     """
 
-    def __init__(self, trainer: pl.Trainer, head: Head, prefix: str, n_loaders: int) -> None:
+    def __init__(self, trainer: pl.Trainer, head: AnyHead, prefix: str, n_loaders: int) -> None:
         self.trainer, self.head, self.prefix = trainer, head, prefix
         self.device = trainer.lightning_module.device
-        self.counts = torch.zeros(n_loaders, 3, dtype=torch.long, device=self.device)
+        self.counts = no_hits(head).to(self.device).repeat(n_loaders, 1)
         self.refusals: dict[int, Exception] = {}
 
     def update(
@@ -91,17 +91,18 @@ class ProbeScores:
                 raise
 
     def log(self, module: pl.LightningModule) -> None:
-        """Log the top-1 and top-5 accuracy of each loader, over all ranks."""
+        """Log the metrics of each loader, over all ranks."""
         refused = self.counts.new_tensor([[i in self.refusals] for i in range(len(self.counts))])
         table = self.trainer.strategy.reduce(torch.cat([self.counts, refused], 1), reduce_op="sum")
-        for loader, (rows, *hits, refusals) in enumerate(table.tolist()):
+        for loader, line in enumerate(table.cpu()):
+            counts, refusals = line[:-1], line[-1]
             if loader in self.refusals:
                 warnings.warn(
                     f"{self.prefix} leaves out loader {loader}, whose batches do not suit the "
                     f"probe: {self.refusals[loader]!r}",
                     stacklevel=2,
                 )
-            if rows and not refusals:
+            if counts.any() and not refusals:
                 suffix = f"/dataloader_idx_{loader}" if len(table) > 1 else ""
-                for k, each in zip((1, 5), hits, strict=True):
-                    log_for_the_epoch(module, f"{self.prefix}_top{k}{suffix}", each / rows)
+                for name, value in figures_of(counts).items():
+                    log_for_the_epoch(module, f"{self.prefix}_{name}{suffix}", float(value))

@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.ranks import Ranks
 from torchl01.heads.base import Head
+from torchl01.heads.registry import AnyHead
 from torchl01.lightning.batches import RefitHooks
 from torchl01.lightning.distributed import trainer_ranks
 from torchl01.lightning.extraction import FeatureReader, fingerprint_backbone
@@ -38,7 +39,13 @@ class Refitter:
         self._cached_for: Fingerprint | None = None
 
     def refit(
-        self, trainer: pl.Trainer, head: Head, name: str, *, interim: bool, needs_certificate: bool
+        self,
+        trainer: pl.Trainer,
+        head: AnyHead,
+        name: str,
+        *,
+        interim: bool,
+        needs_certificate: bool,
     ) -> None:
         """Fit `head` on the model as it is now, and log the outcome. Every rank must call this.
 
@@ -59,18 +66,14 @@ class Refitter:
             rows = self._cached_rows(module, ranks) or self.reader.read(
                 trainer, head, ranks, device=device, interim=may_sample, progress=progress
             )
-            in_run: dict[str, Any] = (
-                {} if run is None else {"indices": rows.indices, "interim": rough}
-            )
+            arguments: dict[str, Any] = {"process_group": ranks.group}
+            if isinstance(head, Head):
+                arguments["warm_start"] = options.warm_start and _starts_warm(head, rows)
+                arguments["progress"] = None if progress else False
+            if run is not None:
+                arguments |= {"indices": rows.indices, "interim": rough}
             try:
-                head.fit(
-                    rows.features,
-                    rows.labels,
-                    warm_start=options.warm_start and _starts_warm(head, rows),
-                    **in_run,
-                    process_group=ranks.group,
-                    progress=None if progress else False,
-                )
+                head.fit(rows.features, rows.labels, **arguments)
             except ValueError as error:
                 if rows.sampled:  # The sample may have missed a rare class.
                     self.refit(trainer, head, name, interim=False, needs_certificate=True)
@@ -78,7 +81,8 @@ class Refitter:
                 self._reject(trainer, head, name, error)
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}
             else:
-                _fit_label_model_if_needed(module, head, rows, ranks)
+                if isinstance(head, Head):
+                    _fit_label_model_if_needed(module, head, rows, ranks)
                 figures = fit_figures(head, rows, ranks)
                 self.audit, self.sampled = RefitAudit(head, rows, ranks), rows.sampled
                 self.rough = rough
@@ -96,7 +100,7 @@ class Refitter:
                 self.cache, self._cached_for = None, now
         return self.cache
 
-    def _reject(self, trainer: pl.Trainer, head: Head, name: str, error: ValueError) -> None:
+    def _reject(self, trainer: pl.Trainer, head: AnyHead, name: str, error: ValueError) -> None:
         """Raise or warn that the head refused its rows."""
         message = f"L01RefitCallback[{name}] could not refit at step {trainer.global_step}: {error}"
         # With no head to keep, training would learn nothing; but a debugging run, whose few

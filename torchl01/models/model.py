@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchl01.data.arrays import as_features
 from torchl01.files.spreadsheet import tidy
+from torchl01.heads.multi_label import L01MultiLabelHead
 from torchl01.linalg.precision import full_precision
 from torchl01.models import saved_model
 
@@ -41,7 +43,11 @@ class Model:
                 backbone.network.eval().to(device)
 
     def predict(self, inputs: Any) -> Any:
-        """Return a list with the name of each input's class."""
+        """Return a list with the name of each input's class, or with a list of its tags."""
+        if isinstance(self.head, L01MultiLabelHead):
+            found = (self.predict_proba(inputs) > self.head.thresholds.cpu()).numpy()
+            tags = [list(compress(self.classes, row)) for row in np.atleast_2d(found)]
+            return tags if found.ndim == 2 else tags[0]
         best = self.predict_proba(inputs).argmax(-1).tolist()
         return self.classes[best] if isinstance(best, int) else [self.classes[i] for i in best]
 

@@ -10,8 +10,7 @@ import torch
 
 from torchl01.extras import needs_extra
 from torchl01.files.rows import Kind
-from torchl01.heads.base import Head
-from torchl01.heads.registry import HEADS
+from torchl01.heads.registry import AnyHead, build_head
 from torchl01.vision.checkpoint import (
     EMBEDDINGS_KEY,
     EMBEDDINGS_VERSION,
@@ -30,9 +29,9 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SavedModel:
-    head: Head
+    head: AnyHead
     kind: str
-    """The head's name in `HEADS`."""
+    """The head's name, for `build_head`."""
     head_options: dict[str, Any] | None = None
     classes: list[str]
     extractor: "Extractor | None" = None
@@ -103,8 +102,8 @@ def load(path: Path) -> SavedModel:
 
 
 def _head_alone(saved: dict[str, Any]) -> SavedModel:
-    options = saved.get("head_options") or {}
-    head = HEADS[saved["head"]](saved["in_features"], len(saved["classes"]), **options)
+    options = saved.get("head_options")
+    head = build_head(saved["head"], saved["in_features"], len(saved["classes"]), options)
     head.to(saved["state_dict"]["bias"].dtype).load_state_dict(saved["state_dict"])
     return SavedModel(
         head=head,
@@ -120,8 +119,8 @@ def _model_of_images(saved: dict[str, Any], path: Path) -> SavedModel:
         from torchl01.backbones.extractor import build_extractor
     settings = saved["hyper_parameters"]
     extractor = build_extractor(settings["backbone"], None, settings)
-    options = settings.get("head_options") or {}
-    head = HEADS[settings["head"]](extractor.width, len(settings["classes"]), **options)
+    options = settings.get("head_options")
+    head = build_head(settings["head"], extractor.width, len(settings["classes"]), options)
     whole = torch.nn.ModuleDict({"backbone": extractor.network, "head": head})
     whole.load_state_dict(saved["state_dict"])
     if not head.is_fitted:

@@ -61,6 +61,9 @@ def judge_tags(seen: SeenRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
     scores, in_sample = (ranks.concatenate(distinct.spread(each.T)).T.float() for each in scores)
     given = ranks.concatenate(tags.T.byte()).T.float().contiguous()
     weights = ranks.concatenate(row_weights / data.mean_weight).float()
+    # A fold that holds out a tag's only row knows nothing of that tag.
+    rarer = given.sum(1, keepdim=True).minimum((1 - given).sum(1, keepdim=True))
+    scores = scores.where(rarer > 1, in_sample)
     alone = _Calibration(scores, given, weights)
     slopes, intercepts = alone.coefficients.T
     slopes = slopes.clamp_min(1e-3) / alone.spreads
@@ -71,7 +74,7 @@ def judge_tags(seen: SeenRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
     informed = _Calibration(scores, given, weights, others=(context, has_no_other))
     logits = informed.logits[:, ranks.own_rows(tags.shape[1])]
     log_odds = informed.log_odds_correct(logits, tags)
-    too_rare = given.sum(1, keepdim=True) < MIN_CLASS_ROWS
+    too_rare = rarer < MIN_CLASS_ROWS
     return TagJudgement(
         log_odds_correct=log_odds.where(~too_rare, log_odds.clamp_min(MAX_LOGITS)),
         disputed=((logits > 0) != tags) & ~too_rare,

@@ -55,7 +55,10 @@ def score_tags(clipped: ClippedRows, data: TrainingSet, tags: Tensor) -> tuple[T
     """Return `_TagFolds.scores` for a (tags, rows) mask, and the ridge for rows like `clipped`."""
     ranks = data.ranks
     groups = None if data.groups is None else ranks.concatenate(data.groups)
-    numbers = assign_folds(ranks.concatenate(data.labels), _FOLDS, groups) % _FOLDS
+    numbers = assign_folds(ranks.concatenate(data.labels), _FOLDS, groups)
+    # A tag's only row needs a score too.
+    in_turn = torch.arange(len(numbers), device=numbers.device) if groups is None else groups
+    numbers = numbers.where(numbers >= 0, in_turn % _FOLDS)
     held = torch.nn.functional.one_hot(numbers[ranks.own_rows(len(data.labels))], _FOLDS).T
     weights = ((1 - held) * data.row_weights / data.mean_weight).to(clipped.dtype)
 

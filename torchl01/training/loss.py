@@ -52,7 +52,9 @@ class L01Loss(nn.Module):
     def __init__(self, head: Head, *, process_group: "dist.ProcessGroup | None" = None) -> None:
         super().__init__()
         if not isinstance(head, Head):
-            raise TypeError(f"head must be a torchl01 head, got a {type(head).__name__}")
+            raise TypeError(
+                f"head must be a single-label torchl01 head, got a {type(head).__name__}"
+            )
         self._head, self.process_group, self._epoch = (head,), process_group, 0
         self.layer = Layer(head.in_features, head.num_classes)
         clean = torch.eye(head.num_classes, dtype=torch.float32, device="cpu")

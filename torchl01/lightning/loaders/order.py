@@ -22,6 +22,14 @@ _REREAD_BATCHES = 4
 """The same for a batch sampler of the user's, whose batches must stay whole."""
 
 
+def _one_number_each(labels: Tensor) -> Tensor:
+    """Return the labels on the CPU; for tags, a number that tells one set of them from another."""
+    labels = labels.cpu().double()
+    if labels.ndim == 1:
+        return labels
+    return labels @ torch.arange(1, labels.shape[1] + 1, device="cpu").double().square()
+
+
 class LabelOrderCheck:
     """Checks that each batch's labels are a column of it as it was loaded.
 
@@ -37,7 +45,7 @@ class LabelOrderCheck:
         self.columns = [each.flatten().clone() for each in leaves if each.numel() == len(each)]
 
     def after(self, labels: Tensor) -> None:
-        values = labels.tolist()
+        values = _one_number_each(labels).tolist()
         self.unmoved &= any(column.tolist() == values for column in self.columns)
         self.varied |= len(set(values)) > 1
 
@@ -79,7 +87,7 @@ def survives(
     """
     if not (indices >= 0).any():
         return False
-    labels = labels.cpu().double()
+    labels = _one_number_each(labels)
     trial, checked = _trial(plan, labels, indices), False
     again = dataclasses.replace(plan, batches=[indices[places].tolist() for places in trial])
     with contextlib.closing(again.read()) as batches:
@@ -87,7 +95,7 @@ def survives(
             x, y, *_ = embed(batch)
             if len(y) != len(places):
                 continue
-            if not torch.equal(y.cpu().double(), labels[places]):
+            if not torch.equal(y := _one_number_each(y), labels[places]):
                 return False
             if len(y.unique()) > 1 or len(y) == 1:
                 checked = True
