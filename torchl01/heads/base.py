@@ -51,15 +51,15 @@ class Head(Classifier):
         self,
         in_features: int,
         num_classes: int,
+        C: float | None = None,
         *,
-        C: float | None,
-        ridge: float | None,
-        class_weight: ClassWeight,
-        ignore_index: int,
-        tol: float,
-        max_iter: int | None,
-        method: MethodName,
-        sigma: float | None,
+        ridge: float | None = None,
+        class_weight: ClassWeight = None,
+        ignore_index: int = -100,
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        method: MethodName = "path",
+        sigma: float | None = None,
     ) -> None:
         super().__init__(
             in_features, check_count(num_classes, "num_classes", least=2), ignore_index
@@ -105,13 +105,6 @@ class Head(Classifier):
         ):
             return replace(record.result, status=Status.EARLY_STOPPED)
         return record.result
-
-    @result.setter
-    def result(self, result: Result | None) -> None:
-        if result is None:
-            self.last_fit = None
-        else:
-            self.last_fit = replace(self.last_fit or FitRecord(result=result), result=result)
 
     @property
     def selection(self) -> Selection | None:
@@ -337,48 +330,26 @@ class Head(Classifier):
         labels: Any,
         sample_weight: Any = None,
         *,
-        groups: Any = None,
-        checked: Any = None,
         indices: Any = None,
-        process_group: "dist.ProcessGroup | None" = None,
+        **options: Any,
     ) -> Judgement:
-        """Judge labels in the head's feature space. The head's own fit plays no part."""
+        """Judge labels in the head's feature space. The head's own fit plays no part.
+
+        `options` are those of `training_set`.
+        """
         with full_precision():
-            data = self.training_set(
-                features,
-                labels,
-                sample_weight,
-                groups=groups,
-                checked=checked,
-                process_group=process_group,
-            )
+            data = self.training_set(features, labels, sample_weight, **options)
             _, data, feature_map = self.prepare(data.as_labelled())
             seen = SeenRows.of(feature_map, data)
             judgement = Judge(seen, data, Cs=self._costs, folds=self._folds).judgement()
             if (run := self.training_run) is not None and not run.trained:
-                names = name_rows(indices, data, Ranks(process_group))
+                names = name_rows(indices, data, Ranks(options.get("process_group")))
                 run.remember(opinion_of(judgement, data), data, names)
             return judgement.for_given_rows(data)
 
-    def ensure_judgement(
-        self,
-        features: Any,
-        labels: Any,
-        sample_weight: Any = None,
-        *,
-        groups: Any = None,
-        indices: Any = None,
-        process_group: "dist.ProcessGroup | None" = None,
-    ) -> Judgement:
-        """Return `judgement`, making it first if need be from the rows of the last fit."""
-        judgement = self.judgement or self.judge_labels(
-            features,
-            labels,
-            sample_weight,
-            groups=groups,
-            indices=indices,
-            process_group=process_group,
-        )
+    def ensure_judgement(self, *rows: Any, **options: Any) -> Judgement:
+        """Return `judgement`. If need be, `judge_labels` makes it from the rows of the last fit."""
+        judgement = self.judgement or self.judge_labels(*rows, **options)
         if self.last_fit is not None:
             self.last_fit = replace(self.last_fit, judgement=judgement)
         return judgement

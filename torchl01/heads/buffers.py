@@ -40,6 +40,7 @@ class FittedBuffers(nn.Module):
         """The record of the last `fit`. It is pickled, but is not in the state dict."""
         self.register_buffer("bias", torch.zeros(num_classes))
         self.register_buffer("temperature", torch.zeros(()))
+        self._register_weights()
 
     @property
     def is_fitted(self) -> bool:
@@ -61,6 +62,10 @@ class FittedBuffers(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(compat.upgrade_head(state))
+
+    def _register_weights(self) -> None:
+        """Add the buffers of this kind of head, as they are before a fit."""
+        raise NotImplementedError
 
     def _weights(self) -> tuple[Tensor, ...]:
         """The buffers that are 0 before a fit, and that tell one fit from another."""

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchl01.data.arrays import as_tensor, without_unit_axes
 from torchl01.data.checks import class_indices
-from torchl01.heads.loss import SHARPNESS, bounded_loss
 from torchl01.heads.probabilities import fit_temperature, probabilities
 from torchl01.heads.scoring import Scorer
 from torchl01.linalg.precision import (
@@ -18,6 +17,9 @@ from torchl01.solver.prediction import in_label_format
 from torchl01.solver.result import FitWarning
 
 SomeClassifier = TypeVar("SomeClassifier", bound="Classifier")
+_SHARPNESS = 2.0
+"""Of `loss`. Against one rival that is then 0.12 on the margin, 0.5 on the boundary and 0.88 on the
+rival's margin. Past either its gradient dies away, so an overruled label is not learnt."""
 _NO_TEMPERATURE = (
     "predict_proba needs a temperature, which a fit with a number for C does not choose: "
     "call calibrate on held-out rows"
@@ -80,7 +82,7 @@ class Classifier(Scorer):
         return scores, classes
 
     def loss(self, features: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
-        """A loss in [0, 1] whose gradient fades on the wrong side. To train, prefer `L01Loss`.
+        """A smooth 0/1 loss, 1 - softmax(2·scores)[label]. To train, prefer `L01Loss`.
 
         Labels are what `fit` takes, or (..., num_classes) probabilities, as from mixup.
         `reduction` is "mean" (over the rows that are not ignored), "sum" or "none".
@@ -89,16 +91,17 @@ class Classifier(Scorer):
             raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
         shaped = self.mask_absent_classes(self.unrounded_scores(features))
         labels = as_tensor(labels, "labels", shaped.device)
+        by_label = 1 - (_SHARPNESS * shaped.reshape(-1, self.num_classes)).softmax(1)
         if labels.shape == shaped.shape:
             shares = labels.reshape(-1, self.num_classes)
             if not torch.compiler.is_compiling() and not ((shares >= 0) & (shares <= 1)).all():
                 raise ValueError("labels with one entry for each class must be probabilities")
-            losses = (bounded_loss(shaped.reshape(shares.shape)) * shares).sum(1)
+            losses = (by_label * shares).sum(1)
             counted = shares.any(1)
         else:
-            scores, classes = self._flat_scores_and_classes(shaped, labels)
+            _, classes = self._flat_scores_and_classes(shaped, labels)
             counted = classes >= 0
-            losses = bounded_loss(scores).gather(1, classes.clamp_min(0)[:, None])[:, 0] * counted
+            losses = by_label.gather(1, classes.clamp_min(0)[:, None])[:, 0] * counted
         if reduction == "none":
             return losses.view(shaped.shape[:-1])
         return losses.sum() / (counted.sum().clamp_min(1) if reduction == "mean" else 1)
@@ -126,7 +129,7 @@ class Classifier(Scorer):
     def ensure_temperature(self) -> None:
         """Give a head without a temperature that of `loss`, and warn that it is uncalibrated."""
         if not self.temperature > 0:
-            self.temperature = torch.full_like(self.temperature, 1 / SHARPNESS)
+            self.temperature = torch.full_like(self.temperature, 1 / _SHARPNESS)
             message = (
                 "this model is uncalibrated, so its probabilities are rough: refit it, with two "
                 "or more rows of some class"

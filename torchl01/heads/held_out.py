@@ -46,10 +46,14 @@ def _fit_on_folds(
     for taken in holdout.sample.rows, judge.distinct.rows:
         rows = rows if taken is None else taken[rows]
     fold_count = len(folds.weights)
-    trust = torch.stack([each.trust[rows] * (unit / each.ridge) for each in candidates])
+    weight_factors = torch.stack(
+        [each.weight_factors[rows] * (unit / each.ridge) for each in candidates]
+    )
     squared_bands = torch.stack([each.squared_bands[rows] for each in candidates])
     squared_bands = squared_bands.to(folds.weights).repeat(fold_count, 1)[:, None]
-    batch = replace(folds, weights=(folds.weights[:, None] * trust.to(folds.weights)).flatten(0, 1))
+    batch = replace(
+        folds, weights=(folds.weights[:, None] * weight_factors.to(folds.weights)).flatten(0, 1)
+    )
     batch.class_means = folds.class_means.repeat_interleave(len(candidates), 0)
 
     def capped_squared_hinge(scores: Tensor, part: slice) -> tuple[Tensor, Tensor]:

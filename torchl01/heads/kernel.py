@@ -52,8 +52,10 @@ class _ExpansionHead(Head):
                 raise ValueError("method='paper' takes a single C")
             self._costs = None if C == "cv" else check_costs(cast(Sequence[float], C))
         self.memory_mb = check_positive(memory_mb, "memory_mb")
-        self.register_buffer("support_vectors", torch.zeros(0, in_features))
-        self.register_buffer("dual_weight", torch.zeros(num_classes, 0))
+
+    def _register_weights(self) -> None:
+        self.register_buffer("support_vectors", torch.zeros(0, self.in_features))
+        self.register_buffer("dual_weight", torch.zeros(self.num_classes, 0))
 
     def _terms(self) -> list[tuple[Kernel, Tensor | float]]:
         """The kernels in use, with their weights."""
@@ -74,10 +76,8 @@ class _ExpansionHead(Head):
     def _kernels_for(self, data: TrainingSet) -> list[Kernel]:
         """Return the kernels to fit. Where large columns hide the others, each is rescaled."""
         kernels = self._given_kernels()
-        if (
-            self._evens_columns
-            and (columns := ColumnStatistics.of(data)).large_columns_hide_signal()
-        ):
+        columns = ColumnStatistics.of(data) if self._evens_columns else None
+        if columns is not None and columns.large_columns_hide_signal():
             gains = columns.gains(to_median=True)
             assert gains is not None
             return [with_gains(each, gains) for each in kernels]
@@ -253,11 +253,8 @@ class L01MKLHead(_ExpansionHead):
             method=method,
             sigma=sigma,
         )
-        kernels = (
-            [Gaussian(factor=factor) for factor in _DEFAULT_BANDWIDTHS]
-            if kernels is None
-            else kernels
-        )
+        if kernels is None:
+            kernels = [Gaussian(factor=factor) for factor in _DEFAULT_BANDWIDTHS]
         if isinstance(kernels, str) or not isinstance(kernels, Sequence) or not kernels:
             raise ValueError(f"kernels must be a list of at least one kernel, not {kernels!r}")
         wrap = Normalised if method == "path" else resolve

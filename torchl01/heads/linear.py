@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchl01.data.checks import check_costs, check_count
@@ -12,7 +11,6 @@ from torchl01.heads.base import Head
 from torchl01.heads.records import FitRecord
 from torchl01.heads.scoring import LinearScorer
 from torchl01.noise.judge import FOLDS
-from torchl01.solver.api import MethodName
 from torchl01.solver.columns import Columns, linear_columns
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problems import FeatureMap
@@ -40,34 +38,6 @@ class L01SVMHead(LinearScorer, Head):
     """
 
     _kind = "linear"
-
-    def __init__(
-        self,
-        in_features: int,
-        num_classes: int,
-        C: float | None = None,
-        *,
-        ridge: float | None = None,
-        class_weight: ClassWeight = None,
-        ignore_index: int = -100,
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        method: MethodName = "path",
-        sigma: float | None = None,
-    ) -> None:
-        super().__init__(
-            in_features,
-            num_classes,
-            C=C,
-            ridge=ridge,
-            class_weight=class_weight,
-            ignore_index=ignore_index,
-            tol=tol,
-            max_iter=max_iter,
-            method=method,
-            sigma=sigma,
-        )
-        self.register_buffer("weight", torch.zeros(num_classes, in_features))
 
     def prepare(self, data: TrainingSet) -> tuple[Columns, TrainingSet, FeatureMap]:
         if self._sigma is not None:

@@ -68,7 +68,6 @@ class L01MultiLabelHead(LinearScorer):
         super().__init__(in_features, self.num_labels)
         self.tol = check_positive(tol, "tol")
         self.max_iter = None if max_iter is None else check_count(max_iter, "max_iter")
-        self.register_buffer("weight", torch.zeros(num_labels, in_features))
         for name in "temperature", "shift", "thresholds":
             self.register_buffer(name, torch.zeros(num_labels))
 

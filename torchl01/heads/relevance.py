@@ -4,8 +4,6 @@ A kernel on noise always helps a little with the hardest rows, so the optimum wo
 weight. Scaling it down beforehand makes its optimal weight exactly 0.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -13,15 +11,12 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.kernels import Kernel
 from torchl01.linalg.stored import dense
 
-
-@dataclass(frozen=True)
-class RelevanceSettings:
-    sample_rows: int = 1000
-    """Enough to show any dependence that a fit could use."""
-    significance: float = 5.0
-    """In standard errors. A kernel is muted only if another is above this, and it is below."""
-    muted_spread: float = 1e-3
-    """Small enough for an optimal weight of 0."""
+_SAMPLE_ROWS = 1000
+"""Enough to show any dependence that a fit could use."""
+_SIGNIFICANT = 5.0
+"""In standard errors. A kernel is muted only if another is above this, and it is below."""
+_MUTED_SPREAD = 1e-3
+"""Small enough for an optimal weight of 0."""
 
 
 def _centred(matrix: Tensor) -> Tensor:
@@ -35,16 +30,14 @@ def _dependence(kernel: Kernel, x: Tensor, labels: Tensor) -> float:
     return float(terms.sum() / (2**0.5 * terms.norm()).clamp_min(1e-300))
 
 
-def spreads_by_relevance(
-    kernels: list[Kernel], data: TrainingSet, settings: RelevanceSettings = RelevanceSettings()
-) -> list[float]:
+def spreads_by_relevance(kernels: list[Kernel], data: TrainingSet) -> list[float]:
     """1 for each kernel, or a small spread for one that is at chance while another is far above."""
     generator = torch.Generator().manual_seed(0)
     rows = torch.randperm(len(data.x), generator=generator, device="cpu")
-    rows = rows[: settings.sample_rows].to(data.x.device)
+    rows = rows[:_SAMPLE_ROWS].to(data.x.device)
     x, labels = dense(data.x[rows]).double(), data.labels[rows]
     scores = [_dependence(kernel.fitted(x), x, labels) for kernel in kernels]
-    if max(scores) <= settings.significance:
+    if max(scores) <= _SIGNIFICANT:
         return [1.0] * len(kernels)
-    chance = min(settings.significance, max(scores) / 3)
-    return [settings.muted_spread if score < chance else 1.0 for score in scores]
+    chance = min(_SIGNIFICANT, max(scores) / 3)
+    return [_MUTED_SPREAD if score < chance else 1.0 for score in scores]

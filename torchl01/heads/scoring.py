@@ -116,6 +116,9 @@ class LinearScorer(Scorer):
 
     weight: Tensor
 
+    def _register_weights(self) -> None:
+        self.register_buffer("weight", torch.zeros(self.num_classes, self.in_features))
+
     def _weights(self) -> tuple[Tensor, ...]:
         return self.weight, self.bias
 

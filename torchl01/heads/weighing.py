@@ -51,7 +51,7 @@ class Weighing(NamedTuple):
     """One candidate for the problem that a fit solves."""
 
     name: str
-    trust: Tensor
+    weight_factors: Tensor
     """(rows,) float64: what multiplies the user's weight of each row."""
     squared_bands: Tensor
     """(rows,) float64: the ‖u‖² beyond which a row is given up. It is the cost times 2λ/weight."""
@@ -66,7 +66,7 @@ class Weighing(NamedTuple):
 
     def problem(self, options: FitOptions, data: TrainingSet, feature_map: FeatureMap) -> Problem:
         """Return the problem under the ridge. Its C is the cost of a shortfall of 1."""
-        weights, C = data.row_weights * self.trust, 1 / (2 * self.ridge)
+        weights, C = data.row_weights * self.weight_factors, 1 / (2 * self.ridge)
         costs = C * weights * self.squared_bands
         data = replace(data, weights=weights)
         return options.problem(data, feature_map, C=C, ridge=self.ridge, costs=costs)
@@ -79,7 +79,7 @@ class Weighing(NamedTuple):
         None is infinite, since a hard margin may be unable to keep such a row.
         """
         widest = _squared_band_per_log_odds(data) * MAX_LOGITS
-        shares = self.trust * self.squared_bands.clamp_max(widest) / widest
+        shares = self.weight_factors * self.squared_bands.clamp_max(widest) / widest
         shares = shares.clamp_min(MIN_COST_SHARE)
         weighted = replace(data, weights=data.row_weights * shares)
         # Classes that ask for a very small ridge, as ordered ones do, need a higher cost too.
@@ -110,11 +110,11 @@ def weigh_rows(
 ) -> Weighing:
     """Give each row a weight and a cost, by the probability p that its label is right.
 
-        trust = p² / (easy hinge + its hinge) · class factor
+        weight factor = p² / (easy hinge + its hinge) · class factor
         band² ∝ log(p / (1 - p)), and 0 for a label that is more likely wrong than right
 
-    Under a ridge a row pulls in proportion to its shortfall, so a few hard rows would decide the
-    fit. Dividing by the out-of-sample hinge bounds each row's pull, as a softmax's is bounded. That
+    Under a ridge a row's gradient grows with its shortfall, so a few hard rows would decide the
+    fit. Dividing by the out-of-sample hinge bounds that gradient, as a softmax's is bounded. That
     is also why the softmax's C carries over. `trained` features have learnt from these labels.
     """
     judgement = judgement.trusting(in_small_classes(data, judgement))
@@ -130,10 +130,14 @@ def weigh_rows(
     class_factors = judgement.class_shares * correct_weight.sum() / correct_weight
     if trained and data.class_weights is None:
         class_factors /= (judgement.class_shares * len(data.present)) ** _RARITY_EXPONENT
-    trust = prob_correct.square() / (_EASY_HINGE + judgement.hinge) * class_factors[data.labels]
+    weight_factors = (
+        prob_correct.square() / (_EASY_HINGE + judgement.hinge) * class_factors[data.labels]
+    )
     return Weighing(
         name="judged",
-        trust=trust.where(log_odds > 0, 1.0),  # A row that costs nothing has no use for a weight.
+        weight_factors=weight_factors.where(
+            log_odds > 0, 1.0
+        ),  # A row that costs nothing has no use for a weight.
         squared_bands=_squared_band_per_log_odds(data) * log_odds.clamp_min(0),
         ridge=ridge,
     )
@@ -147,7 +151,9 @@ def _squared_band_per_log_odds(data: TrainingSet) -> float:
 def all_rows_kept(data: TrainingSet, *, ridge: float) -> Weighing:
     """Return the plain SVM with a squared hinge."""
     ones = torch.ones_like(data.labels, dtype=torch.float64)
-    return Weighing(name="all rows kept", trust=ones, squared_bands=math.inf * ones, ridge=ridge)
+    return Weighing(
+        name="all rows kept", weight_factors=ones, squared_bands=math.inf * ones, ridge=ridge
+    )
 
 
 def plain_weighings(
@@ -160,9 +166,9 @@ def plain_weighings(
     ridge = _PLAIN_RIDGE * unit
     kept = all_rows_kept(data, ridge=ridge)
     # A row that lies on the boundary with a rival or two is just kept.
-    squared_bands = kept.trust * 1.2 * math.sqrt(len(data.present) - 1)
+    squared_bands = kept.weight_factors * 1.2 * math.sqrt(len(data.present) - 1)
     squared_bands.masked_fill_(small | data.checked_rows, math.inf)
-    equal = Weighing("equal costs", kept.trust, squared_bands, ridge=3 * ridge)
+    equal = Weighing("equal costs", kept.weight_factors, squared_bands, ridge=3 * ridge)
     return [each.without(seen.outliers(data)) for each in (kept, equal)]
 
 
@@ -195,16 +201,18 @@ def _with_guesses(weighing: Weighing, data: TrainingSet, judgement: Judgement) -
     them would go on to draw more, so its share is taken halfway back to that of its labels.
     """
     guessed, weights = data.unlabelled, counted_once(data, judgement).row_weights
-    trust = judgement.log_prob_correct.double().exp().square()
-    labelled = weighing.trust * (weighing.squared_bands > 0) * ~guessed
+    weight_factors = judgement.log_prob_correct.double().exp().square()
+    labelled = weighing.weight_factors * (weighing.squared_bands > 0) * ~guessed
     known, unknown = data.sum_by_class(
-        torch.stack([labelled, trust * guessed], 1) * weights[:, None]
+        torch.stack([labelled, weight_factors * guessed], 1) * weights[:, None]
     ).T
     factors = ((known + data.mean_weight) / (unknown + data.mean_weight)).sqrt()
     factors = (factors * known.sum() / (factors @ unknown)).clamp_max(1)
     widest = _squared_band_per_log_odds(data) * MAX_LOGITS
     return weighing._replace(
-        trust=(trust * factors[data.labels]).where(guessed, weighing.trust),
+        weight_factors=(weight_factors * factors[data.labels]).where(
+            guessed, weighing.weight_factors
+        ),
         squared_bands=weighing.squared_bands.masked_fill(guessed, widest),
     )
 
@@ -212,9 +220,9 @@ def _with_guesses(weighing: Weighing, data: TrainingSet, judgement: Judgement) -
 def _matching_ridge(judge: Judge, judgement: Judgement, correction: SkewCorrection) -> float:
     """Return the ridge, at the label model's scale, that matches its C."""
     model, data = judge.model, judge.data
-    # A softmax can be stretched after its fit. An SVM's scores must reach the margin by themselves,
+    # A softmax can be calibrated later. An SVM's scores must reach the margin by themselves,
     # or its intercepts favour the largest class.
-    ridge = MARGIN_LOGITS / (model.stretched_C * correction.cost_factor)
+    ridge = MARGIN_LOGITS / (model.calibrated_C * correction.cost_factor)
     # At the optimum ‖w‖² is about Σ shortfall / λ, and the smallest class bears its part of that.
     norm = max(float(model.coefficients[:, :-1].norm()), 1.0) / model.margin
     rows = data.ranks.count(len(judge.distinct.data.labels), data.labels.device)

@@ -15,7 +15,7 @@ from torchl01.linalg.products import chunks, project, scatter_add, scatter_sum
 from torchl01.noise.calibration import HeldOutScores, calibrate
 from torchl01.noise.judgement import MAX_LOGITS, Judgement, judge_rows, noise_of
 from torchl01.noise.posterior import ROUNDS
-from torchl01.noise.search import USUAL_STRETCH
+from torchl01.noise.search import USUAL_LOGIT_SCALE
 from torchl01.noise.softmax import softmax
 
 OPINION_SIZE = 4
@@ -95,7 +95,7 @@ def judge_by_layer(layer: Tensor, data: TrainingSet) -> Judgement:
         ranks=ranks,
     )
     # Smoothed targets have left the logits soft, so they may only be sharpened.
-    fitted = calibrate(scored, noisy=True, start=[USUAL_STRETCH], rounds=ROUNDS, min_scale=1.0)
+    fitted = calibrate(scored, noisy=True, start=[USUAL_LOGIT_SCALE], rounds=ROUNDS, min_scale=1.0)
     noise = fitted.noise
 
     log_prob_correct, lead, hinge, doubt = layer.new_empty(4, len(labels))

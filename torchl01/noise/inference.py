@@ -5,9 +5,9 @@
 Checked rows then correct that, and are themselves certain. An unlabelled row has no answers.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,13 +16,13 @@ from torchl01.data.fingerprint import first_of_equals
 from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.products import scatter_sum
 from torchl01.noise.annotators import answered_rows, weigh_answers
+from torchl01.noise.checked_rows import Beliefs, corrected_by_checks, representative_checks
 from torchl01.noise.distinct import distinct_rows
 from torchl01.noise.holdout import MIN_CLASS_ROWS
 from torchl01.noise.judge import FOLDS, Judge
 from torchl01.noise.judgement import Judgement, judge_rows, noise_of
 from torchl01.noise.seen_rows import SeenRows
 from torchl01.noise.softmax import class_posterior, softmax
-from torchl01.noise.teaching import Beliefs, choose_teachers, taught
 from torchl01.noise.weighted_rows import capped_weights
 
 _FEW_ROWS_COST = 4.0
@@ -103,20 +103,19 @@ def infer_classes(
     sizes = data.ranks.sum(scatter_sum(said.clamp_min(0), (said >= 0).long(), len(data.present)))
     if Cs is None and sizes.sum() < 2 * MIN_CLASS_ROWS * len(sizes):
         Cs = [_FEW_ROWS_COST]
-    new_judge = partial(Judge, Cs=Cs, folds=folds, thorough=thorough)
-    judge, beliefs, share_factors = _judged(said, seen, data, new_judge)
+    judge, beliefs, share_factors = _judged(said, seen, data, Cs=Cs, folds=folds, thorough=thorough)
     if data.answers is not None:
         found = weigh_answers(
             data, beliefs.logits + share_factors.log()[:, None], beliefs.probabilities
         )
         beliefs = beliefs._replace(probabilities=found)
 
-    teachers = choose_teachers(beliefs.logits, data, seen.clipped.size)
+    checks = representative_checks(beliefs.logits, data, seen.clipped.size)
     if seen.copies is not None:  # A copy would give a row's class away when that is left out.
-        sets = seen.copies.where(data.ranks.concatenate(teachers.byte()).bool(), -1)
+        sets = seen.copies.where(data.ranks.concatenate(checks.byte()).bool(), -1)
         is_first = first_of_equals(sets) == torch.arange(len(sets), device=sets.device)
-        teachers = teachers & is_first[data.ranks.own_rows(len(teachers))]
-    beliefs = taught(beliefs, seen.clipped, data, teachers)
+        checks = checks & is_first[data.ranks.own_rows(len(checks))]
+    beliefs = corrected_by_checks(beliefs, seen.clipped, data, checks)
 
     too_few = (said >= 0) & ~data.unlabelled & (sizes[said] < MIN_CLASS_ROWS) & ~answered_rows(data)
     probabilities = data.certain_where(data.checked_rows | too_few, beliefs.probabilities)
@@ -130,12 +129,9 @@ def infer_classes(
 
 
 def _judged(
-    labels: Tensor,
-    seen: SeenRows,
-    data: TrainingSet,
-    new_judge: Callable[[SeenRows, TrainingSet], Judge],
+    labels: Tensor, seen: SeenRows, data: TrainingSet, **options: Any
 ) -> tuple[Judge, Beliefs, Tensor]:
-    """Fit a judge on the rows whose label is not -1.
+    """Fit a `Judge` with these options on the rows whose label is not -1.
 
     Return it, its beliefs of all rows, and `Inference.share_factors`.
     """
@@ -145,7 +141,7 @@ def _judged(
     labelled = replace(labelled, checked=None, earlier_labels=None, answers=None)
     if is_partial:
         labelled = labelled.subset(rows)
-    judge = new_judge(seen.subset(rows, labelled) if is_partial else seen, labelled)
+    judge = Judge(seen.subset(rows, labelled) if is_partial else seen, labelled, **options)
     judgement, logits, probabilities = judge.by_class()
     totals = data.ranks.sum(probabilities @ _weights(labelled, judgement.fractions).to(logits))
     share_factors = judgement.class_shares * totals.sum() / (totals + 0.5)

@@ -35,7 +35,7 @@ class LabelModel:
     noise: Tensor | None
     """(1, true, given): the noise matrix that it assumed; None if the labels showed no noise."""
     C: float
-    stretched_C: float
+    calibrated_C: float
     """As a `Candidate`'s."""
     scores: dict[float, float]
     """The held-out mean log-likelihood of each C that was tried."""
@@ -75,7 +75,7 @@ def fit_label_model(
 
     pairs = _with_discriminants(holdout.folds, chosen.C, chosen.noise, chosen.models)
     held, noisy = holdout.scored(pairs), chosen.noise is not None
-    blend = calibrate(held, noisy=noisy, start=chosen.stretch * np.array([0.7, 0.1]))
+    blend = calibrate(held, noisy=noisy, start=chosen.logit_scale * np.array([0.7, 0.1]))
     scales = torch.from_numpy(blend.scales).to(pairs, non_blocking=True)[:, None, None]
     fold_models = (pairs * scales).sum(1)
 
@@ -94,7 +94,7 @@ def fit_label_model(
         log_prior=rows.log_prior[0],
         noise=noise,
         C=chosen.C,
-        stretched_C=chosen.stretched_C,
+        calibrated_C=chosen.calibrated_C,
         scores=scores,
         noise_test=noise_test,
         holdout=holdout,

@@ -78,7 +78,7 @@ def _has_categories(holdout: Holdout) -> bool:
 def _joined(candidate: Candidate, others: Tensor) -> Calibration:
     """Calibrate a softmax's held-out scores together with other models'."""
     held = replace(candidate.held, scores=torch.cat([candidate.held.scores, others]))
-    start = [0.7 * candidate.stretch, *[0.4] * len(others)]
+    start = [0.7 * candidate.logit_scale, *[0.4] * len(others)]
     return calibrate(held, noisy=candidate.noise is not None, start=start)
 
 

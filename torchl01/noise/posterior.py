@@ -1,8 +1,8 @@
 """The probability that each label is right, by scores that have not seen that label.
 
-A row moves its own scores by a multiple of its pull on the fit, which is its gradient. The held-out
-rows have been scored both with and without their labels, so they measure that multiple, and it is
-taken out for all rows.
+A row moves its own scores by a multiple of its residual, the gradient of its log-likelihood. The
+held-out rows have been scored both with and without their labels, so they measure that multiple,
+and it is taken out for all rows.
 """
 
 from collections.abc import Callable
@@ -64,7 +64,7 @@ class OutOfSampleLogits:
 
     def _subtract_own_effect(self, logits: Tensor, labels: Tensor) -> Tensor:
         """Subtract in place from (classes, rows) logits what each row's label added to them."""
-        return logits.sub_((_pulls(self.label_model, logits, labels) * self.effect).sum(0))
+        return logits.sub_((_residuals(self.label_model, logits, labels) * self.effect).sum(0))
 
     def judgement(
         self, offsets: Tensor, votes: NeighbourVotes | None = None, *, on_rows: OnRows | None = None
@@ -160,8 +160,8 @@ def _benefit_of_the_doubt(prob_correct: Tensor, rows: HeldOutScores) -> Tensor:
     return (passed.clamp(0, 1) @ logs.diff()).exp()
 
 
-def _pulls(label_model: LabelModel, logits: Tensor, labels: Tensor) -> Tensor:
-    """(2, classes, rows): each row's pull on the softmax and on the discriminant."""
+def _residuals(label_model: LabelModel, logits: Tensor, labels: Tensor) -> Tensor:
+    """(2, classes, rows): each row's residual in the softmax and in the discriminant."""
     prior = label_model.log_prior[:, None]
     probabilities, posterior = label_model.probabilities(logits + prior, labels)
     # A row is a larger part of a small class's mean.
@@ -170,7 +170,7 @@ def _pulls(label_model: LabelModel, logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def _own_effect(label_model: LabelModel, seen: Tensor, unseen: Tensor, labels: Tensor) -> Tensor:
-    """Return the (2,) multiples of `_pulls` by which a row moves its own scores.
+    """Return the (2,) multiples of `_residuals` by which a row moves its own scores.
 
     They are fitted by least squares on the held-out rows, allowing for the sharper scores of a fit
     on more rows.
@@ -179,7 +179,7 @@ def _own_effect(label_model: LabelModel, seen: Tensor, unseen: Tensor, labels: T
     for part in chunks(labels, len(seen), 1 << 18):
         others = torch.stack([seen[:, part], seen[:, part] - unseen[:, part]])
         terms = (
-            torch.cat([_pulls(label_model, seen[:, part], labels[part]), others])
+            torch.cat([_residuals(label_model, seen[:, part], labels[part]), others])
             .flatten(1)
             .double()
         )

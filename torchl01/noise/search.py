@@ -16,7 +16,7 @@ _COST_RATIO = 2.5
 """Between neighbouring values of C. Accuracy changes little within such a step."""
 _MIN_GAIN = 1e-3
 """In mean log-likelihood: less does not show in accuracy."""
-USUAL_STRETCH = 1.5
+USUAL_LOGIT_SCALE = 1.5
 """At a fitting C, calibration multiplies a softmax's scores by less."""
 MAX_STEPS = 30
 """Of a fit, which starts near its solution and seldom needs ten; and of the walk over C."""
@@ -41,14 +41,14 @@ class Candidate:
         return self.calibration.score
 
     @property
-    def stretch(self) -> float:
+    def logit_scale(self) -> float:
         """The factor that calibrates the scores."""
         return self.calibration.scales.item()
 
     @property
-    def stretched_C(self) -> float:
-        """About the C at which the scores would need no more than the usual stretch."""
-        return float(f"{self.C * max(self.stretch / USUAL_STRETCH, 1):.3g}")
+    def calibrated_C(self) -> float:
+        """About the C at which the scores would need no more than the usual `logit_scale`."""
+        return float(f"{self.C * max(self.logit_scale / USUAL_LOGIT_SCALE, 1):.3g}")
 
 
 class Trials(NamedTuple):
@@ -72,7 +72,7 @@ def search_softmax(holdout: Holdout, Cs: Sequence[float] | None) -> tuple[Trials
     plain = search.walk(first, ratios=(_COST_RATIO, 1 / _COST_RATIO))
     # Wrong labels only ever lower the plain softmax's C, and faint scores cannot single them out.
     first = search.fit(
-        max(plain.best.stretched_C, _FIRST_COST / _COST_RATIO), noisy=True, last=plain.best
+        max(plain.best.calibrated_C, _FIRST_COST / _COST_RATIO), noisy=True, last=plain.best
     )
     return plain, search.walk(first, ratios=(_COST_RATIO,))
 
@@ -108,14 +108,16 @@ class _Search:
     def improves(self, new: Candidate, old: Candidate) -> bool:
         """Whether the walk goes on: up if the gain exceeds its standard error, down if it matters.
 
-        On few rows the first test often fails by chance. Scores that need stretching are a steadier
+        On few rows the first test often fails by chance. Scores that need scaling up are a steadier
         sign that C is too low, so with it a gain need only matter.
         """
         if new.C < old.C:
             return new.score > old.score + _MIN_GAIN
-        # If a step leaves nearly all of the stretch, the rows are memorised already.
-        sharpens = new.stretch < 0.9 * old.stretch
-        too_low = old.stretch > USUAL_STRETCH and sharpens and new.score > old.score + _MIN_GAIN
+        # If a step hardly lowers that scale, the rows are memorised already.
+        sharpens = new.logit_scale < 0.9 * old.logit_scale
+        too_low = (
+            old.logit_scale > USUAL_LOGIT_SCALE and sharpens and new.score > old.score + _MIN_GAIN
+        )
         gains = new.calibration.log_likelihoods - old.calibration.log_likelihoods
         return too_low or self.holdout.sure_gain(gains, errors=1) > _MIN_GAIN
 
@@ -124,7 +126,9 @@ class _Search:
         folds, start, noise = self.holdout.folds, self.prior, None
         if last is not None:
             start = self.prior + last.models
-            noise = count_noise(folds, self.prior + last.stretch * last.models) if noisy else None
+            noise = (
+                count_noise(folds, self.prior + last.logit_scale * last.models) if noisy else None
+            )
         models = fit_softmax(folds, C=C, noise=noise, start=start, max_steps=MAX_STEPS) - self.prior
         held = self.holdout.scored(models)
         norm = float(held.ranks.sum(held.scores.square().sum())) ** 0.5

@@ -17,7 +17,7 @@ from torchl01.linalg.products import chunks_or_empty
 from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.softmax import softmax
 
-_MAX_TEACHERS = 1000
+_MAX_CHECKS = 1000
 """The regression is cubic in its rows. Further checked rows are still fitted."""
 _LIKE_ROWS = 3
 """A correction fades where fewer checked rows lie in the same tenth of the audit's ranking."""
@@ -40,13 +40,15 @@ class Beliefs(NamedTuple):
     """(classes,): the share of the rows on which checked rows have had their say about each."""
 
 
-def taught(beliefs: Beliefs, clipped: ClippedRows, data: TrainingSet, teachers: Tensor) -> Beliefs:
-    """Correct the beliefs by the rows in a mask, which `choose_teachers` gives.
+def corrected_by_checks(
+    beliefs: Beliefs, clipped: ClippedRows, data: TrainingSet, checks: Tensor
+) -> Beliefs:
+    """Correct the beliefs by the rows in a mask, which `representative_checks` gives.
 
     Only the classes that those rows have trade probability. Any other keeps its own.
     """
     assert data.earlier_labels is not None
-    ranks, said, rows = data.ranks, data.earlier_labels, teachers.nonzero()[:, 0]
+    ranks, said, rows = data.ranks, data.earlier_labels, checks.nonzero()[:, 0]
     seen, truth = ranks.concatenate(data.labels[rows]).unique(return_inverse=True)
     if len(seen) < 2:
         return beliefs
@@ -96,22 +98,22 @@ def taught(beliefs: Beliefs, clipped: ClippedRows, data: TrainingSet, teachers: 
     )
 
 
-def choose_teachers(logits: Tensor, data: TrainingSet, columns: int) -> Tensor:
+def representative_checks(logits: Tensor, data: TrainingSet, columns: int) -> Tensor:
     """Mark the checked rows that may stand for others.
 
     Rows that were picked by their features or labels may, as suspects are. Rows that were picked
     for being right, or wrong, say nothing of the rest.
     """
     assert data.earlier_labels is not None
-    said, teachers, chance = data.earlier_labels, data.checked_rows, 1 / len(logits)
+    said, checks, chance = data.earlier_labels, data.checked_rows, 1 / len(logits)
     changed, believed = (said >= 0) & (said != data.labels), logits.argmax(0) == said
-    counts = torch.stack([changed, believed, believed & ~changed]) & teachers
+    counts = torch.stack([changed, believed, believed & ~changed]) & checks
     changes, believed_rows, right = data.ranks.sum(counts.sum(1)).tolist()
     if not changes or (right + 1) / (believed_rows + 1) < chance + _MIN_KAPPA * (1 - chance):
-        teachers = teachers & (said < 0)
-    most = min(_MAX_TEACHERS, (1 << 26) // columns)  # They are held dense.
-    step = -(-int(data.ranks.sum(teachers.sum())) // most)
-    return teachers & (teachers.cumsum(0) % max(step, 1) == 0)
+        checks = checks & (said < 0)
+    most = min(_MAX_CHECKS, (1 << 26) // columns)  # They are held dense.
+    step = -(-int(data.ranks.sum(checks.sum())) // most)
+    return checks & (checks.cumsum(0) % max(step, 1) == 0)
 
 
 def _regression(clipped: ClippedRows, rows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,10 +158,10 @@ def _fit_blend(scores: Tensor, given: Tensor, targets: Tensor) -> Tensor:
     return minimise(evaluate, lambda each: each / curvatures, start, evaluate(start), 1e-5, 100)[0]
 
 
-def _coverage(logits: Tensor, data: TrainingSet, teachers: Tensor) -> Tensor:
-    """Return for each row, from 0 to 1, how far there are teachers whose labels lead as its does.
+def _coverage(logits: Tensor, data: TrainingSet, checks: Tensor) -> Tensor:
+    """Return for each row, from 0 to 1, how far some checked rows are as suspect as it is.
 
-    Teachers that had no label were drawn at random, and so cover all rows alike.
+    Checked rows that had no label were drawn at random, and so cover all rows alike.
     """
     assert data.earlier_labels is not None
     ranks, said = data.ranks, data.earlier_labels
@@ -167,9 +169,9 @@ def _coverage(logits: Tensor, data: TrainingSet, teachers: Tensor) -> Tensor:
     leads = logits.gather(0, labels)[0] - logits.scatter(0, labels, -torch.inf).amax(0)
     everyone = ranks.concatenate(leads).sort().values
     places = torch.searchsorted(everyone, leads) / len(everyone)
-    had_label = said[teachers] >= 0
-    covered = ranks.concatenate(places[teachers[had_label]]).sort().values
-    near = torch.searchsorted(covered, places + 1 / 20) - torch.searchsorted(
-        covered, places - 1 / 20
+    had_label = said[checks] >= 0
+    covered = ranks.concatenate(places[checks[had_label]]).sort().values
+    first, last = (torch.searchsorted(covered, places + side / 20) for side in (-1, 1))
+    return (
+        ((last - first + ranks.sum((~had_label).sum()) / 10) / _LIKE_ROWS).clamp_max(1).to(logits)
     )
-    return ((near + ranks.sum((~had_label).sum()) / 10) / _LIKE_ROWS).clamp_max(1).to(logits)
