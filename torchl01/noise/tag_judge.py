@@ -173,7 +173,7 @@ def _context(residuals: Tensor) -> Tensor:
 def _best_thresholds(probabilities: Tensor, weights: Tensor) -> Tensor:
     """Return half of each tag's best expected F1, which is the threshold that reaches it.
 
-    See Lipton, Elkan and Naryanaswamy, "Thresholding classifiers to maximize F1 score".
+    See Lipton, Elkan and Narayanaswamy, "Thresholding Classifiers to Maximize F1 Score".
     """
     ranked, order = probabilities.sort(dim=1, descending=True)
     hits, predicted = (ranked * weights[order]).cumsum(1), weights[order].cumsum(1)
