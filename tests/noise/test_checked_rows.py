@@ -10,8 +10,8 @@ from tests.helpers import accuracy, blobs, flipped
 from torchl01 import L01KernelHead, L01SVMHead, Votes, audit_labels, certify
 from torchl01.data.ranks import Ranks
 from torchl01.data.scaling import ScaledRows
-from torchl01.noise.clipped_rows import ClippedRows
 from torchl01.noise.checked_rows import _regression
+from torchl01.noise.clipped_rows import ClippedRows
 
 TEST = blobs(3000, 40, 4, spread=0.5, seed=1)
 

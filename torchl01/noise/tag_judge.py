@@ -1,8 +1,8 @@
 """The judge of tags: how likely each row is to deserve each tag, and each entry to be wrong.
 
 A row deserves a tag with a probability p, a logistic function of its held-out score. It is given
-the tag with the probability p·(1 - missing) + (1 - p)·wrong·(the tag's share of the rows).
-`missing` and `wrong` are the same for all tags.
+the tag with the probability p·(1 - missing) + (1 - p)·wrong·share, where the share is about
+the tag's share of the rows. The rates `missing` and `wrong` are the same for all tags.
 """
 
 from collections.abc import Sequence
@@ -23,6 +23,8 @@ from torchl01.noise.tag_scores import score_tags
 
 _ROUNDS = 15
 """Of Fisher scoring, in which the rates of error settle too."""
+_PRIOR_PRECISION = 16.0
+"""Of a tag's slopes, about the common ones. At 4, wrong tags are ranked worse."""
 _MAX_RATE = 0.8
 """Of either error. Beyond it, a deserved tag would hardly differ from another."""
 _SUREST_SHARE = 0.05
@@ -96,9 +98,13 @@ class _Calibration:
         self.given, self.weights = given, weights
         self.centres, self.spreads = scores.mean(1), scores.std(1).clamp_min(1e-6)
         standard = (scores - self.centres[:, None]) / self.spreads[:, None]
+        if others:  # Only a head's logits must be linear. Far out, a score says less than that.
+            standard = 1.5 * (standard / 1.5).asinh()
         self.design = torch.stack([standard, *others, torch.ones_like(scores)], 1)
         self.shares = ((given @ weights + 0.5) / (weights.sum() + 1))[:, None]
         self.missing = self.wrong = given.new_zeros(())
+        self.stray_shares = (self.shares + self.shares.mean()) / 2
+        """A wrong tag is as likely to be a common one as to be any."""
         self.coefficients = torch.nn.functional.pad(self.shares.logit(), (1 + len(others), 0))
         self.coefficients[:, 0] = 1
         self.logits = (self.coefficients[:, None] @ self.design)[:, 0]
@@ -109,32 +115,39 @@ class _Calibration:
 
     def given_probabilities(self, logits: Tensor, part: slice = slice(None)) -> Tensor:
         """Return the chance that each entry is 1, given the logits that it should be."""
-        floor = self.wrong * self.shares[part] * (1 - self.missing)
+        floor = self.wrong * self.stray_shares[part] * (1 - self.missing)
         return floor + (1 - self.missing - floor) * logits.sigmoid()
 
     def log_odds_correct(self, logits: Tensor, tags: Tensor) -> Tensor:
         """Apply Bayes' rule to some rows' entries. Each error is taken to be at least usual."""
         missing, wrong = self.missing.clamp_min(USUAL_NOISE), self.wrong.clamp_min(USUAL_NOISE)
-        return (logits - (wrong * self.shares).log()).where(tags, -logits - missing.log())
+        return (logits - (wrong * self.stray_shares).log()).where(tags, -logits - missing.log())
 
     def _fit_coefficients(self) -> None:
-        """Take a step. A rare tag's slopes are drawn towards those of the mean tag."""
-        counts = self.shares.minimum(1 - self.shares)
-        prior = torch.cat([self.coefficients[:, :-1], self.shares.logit()], 1)
-        prior[:, :-1] = (counts * prior[:, :-1]).sum(0) / counts.sum()
-        precision = torch.full_like(prior[0], 4.0)
-        precision[-1] = 0.01
-        for part in chunks(self.given, self.design[0].numel(), 1 << 19):
-            design, logits = self.design[part], self.logits[part]
-            chances = self.given_probabilities(logits, part)
-            derivatives = (1 - self.missing) * logits.sigmoid() * (-logits).sigmoid()
-            factors = self.weights * derivatives / (chances * (1 - chances)).clamp_min(1e-6)
-            gradient = (design @ (factors * (self.given[part] - chances))[..., None])[..., 0]
-            gradient += precision * (prior[part] - self.coefficients[part])
-            information = (design * (factors * derivatives)[:, None]) @ design.mT
-            step = torch.linalg.solve_ex(information + precision.diag(), gradient).result
-            self.coefficients[part] += step / step.abs().amax(1, keepdim=True).clamp_min(1)
-            self.logits[part] = (self.coefficients[part, None] @ design)[:, 0]
+        """Take a step, under a prior that draws each tag's slopes towards common ones."""
+        parts = chunks(self.given, self.design[0].numel(), 1 << 19)
+        gradients, information = map(torch.cat, zip(*map(self._derivatives, parts), strict=True))
+        identity = torch.eye(information.shape[1], device=information.device)
+        precision = _PRIOR_PRECISION * identity
+        precision[-1, -1] = 0.01  # Intercepts need only stay finite.
+        # Each tag's next coefficients are `own + shrinkage @ common`, and `common` is their mean.
+        covariances = torch.linalg.inv_ex(information + precision).inverse
+        own = covariances @ (gradients + information @ self.coefficients[..., None])
+        shrinkage = covariances @ precision
+        common = torch.linalg.solve_ex(1.001 * identity - shrinkage.mean(0), own.mean(0)).result
+        common[-1] = 0
+        step = (own + shrinkage @ common)[..., 0] - self.coefficients
+        self.coefficients += step / step.abs().amax(1, keepdim=True).clamp_min(1)
+        self.logits = (self.coefficients[:, None] @ self.design)[:, 0]
+
+    def _derivatives(self, part: slice) -> tuple[Tensor, Tensor]:
+        """Return the gradient and the Fisher information of some tags' log-likelihoods."""
+        design, logits = self.design[part], self.logits[part]
+        chances = self.given_probabilities(logits, part)
+        slopes = (1 - self.missing) * logits.sigmoid() * (-logits).sigmoid()
+        factors = self.weights * slopes / (chances * (1 - chances)).clamp_min(1e-6)
+        gradients = design @ (factors * (self.given[part] - chances))[..., None]
+        return gradients, (design * (factors * slopes)[:, None]) @ design.mT
 
     @cached_property
     def _likeliest(self) -> Tensor:
@@ -143,7 +156,7 @@ class _Calibration:
         return self.logits.flatten().topk(count, sorted=False).indices
 
     def _fit_rates(self) -> None:
-        """Move each rate to the least that explains the surest entries, within two standard errors.
+        """Move each rate to the least that explains the surest entries, allowing for chance.
 
         The likelihood would take any misfit of the logistic curve for noise.
         """
@@ -154,20 +167,26 @@ class _Calibration:
         lacking = -excess.flatten()[likeliest].sum() / weight - 2 * error
         self.missing = (self.missing + lacking).clamp(0, _MAX_RATE)
 
-        unlikely = self.design[:, 0] < 0
+        unlikely = self.design[:, 0] < -0.6
         error = (self.given * unlikely).sum().sqrt()
-        exposure = (self.shares * unlikely).sum(0) @ self.weights
-        surplus = ((excess * unlikely).sum() - 2 * error) / exposure.clamp_min(1e-6)
+        exposure = (self.stray_shares * unlikely).sum(0) @ self.weights
+        surplus = ((excess * unlikely).sum() - error) / exposure.clamp_min(1e-6)
         self.wrong = (self.wrong + surplus).clamp(0, _MAX_RATE)
 
 
 def _context(residuals: Tensor) -> Tensor:
-    """Predict each of the (tags, rows) residuals from the row's others, by ridge regression."""
+    """Predict each of the (tags, rows) residuals from the row's others.
+
+    It is a ridge regression for each tag, with each row left out by way of its leverage.
+    """
     standard = residuals / residuals.std(1, keepdim=True).clamp_min(1e-6)
-    correlations = standard @ standard.T / standard.shape[1]
-    correlations.diagonal().add_(1)
-    precision = torch.linalg.inv_ex(correlations).inverse
-    return standard - precision @ standard / precision.diagonal()[:, None]
+    gram = standard @ standard.T
+    gram.diagonal().add_(standard.shape[1])
+    inverse = torch.linalg.inv_ex(gram).inverse
+    solved = inverse @ standard
+    errors = solved / inverse.diagonal()[:, None]
+    leverages = (standard * solved).sum(0) - errors * solved
+    return standard - errors / (1 - leverages).clamp_min(1e-3)
 
 
 def _best_thresholds(probabilities: Tensor, weights: Tensor) -> Tensor:
