@@ -44,12 +44,7 @@ def test_sampled_products_equal_the_masked_dense_ones():
 def test_conjugate_gradient_reaches_its_tolerance():
     matrix, right = definite(60), randn(60)
     solution, image = conjugate_gradient(
-        matrix.mv,
-        torch.clone,
-        right,
-        inner=torch.dot,
-        max_steps=200,
-        converged=lambda residual: residual.abs().max() < 1e-9,
+        matrix.mv, torch.clone, right, inner=torch.dot, max_steps=200
     )
     assert (matrix @ solution - right).abs().max() < 1e-8
     torch.testing.assert_close(image, matrix @ solution)

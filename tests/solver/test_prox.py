@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchl01.solver.equations import prox
+from torchl01.solver.paper.iterate import prox
 
 
 @pytest.mark.parametrize("rivals", [1, 2])

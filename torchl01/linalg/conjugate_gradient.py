@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradient, for linear systems and for smooth minimisation."""
+"""Preconditioned conjugate gradient for linear systems."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,6 @@ def conjugate_gradient(
     *,
     inner: Callable[[Tensor, Tensor], Tensor],
     max_steps: int,
-    converged: Callable[[Tensor], bool] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Solve `apply(x) = right` for a positive definite map. Return x and `apply(x)`.
 
@@ -25,15 +24,12 @@ def conjugate_gradient(
         right: The right-hand side.
         inner: The inner product. To solve several systems at once it gives a number for each,
             shaped to broadcast against `right`.
-        max_steps: The most products to take.
-        converged: Says from the residual whether to stop. Without it, no step waits for the device.
+        max_steps: The products to take. It never stops early, so no step waits for the device.
     """
     solution, image, direction = right.new_zeros(3, *right.shape)
     last_energy = right.new_ones(())
     for _ in range(max_steps):
         residual = right - image
-        if converged is not None and converged(residual):
-            break
         scaled = precondition(residual)
         energy = inner(residual, scaled)
         direction = torch.addcmul(scaled, energy / last_energy, direction)

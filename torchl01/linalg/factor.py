@@ -13,20 +13,17 @@ class IndefiniteError(ValueError):
     """A matrix that should be positive definite is not, beyond rounding."""
 
 
-def cholesky(matrix: Tensor, sizes: Tensor | None = None) -> Tensor:
-    """Return the lower factor, raising the diagonal in place by a bounded share if it must.
-
-    That is a share of `sizes`, if the diagonal is a difference of larger numbers.
-    """
+def cholesky(matrix: Tensor) -> Tensor:
+    """Return the lower factor, raising the diagonal in place by a bounded share if it must."""
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     original = diagonal.clone()
-    rounding = (original if sizes is None else sizes) * torch.finfo(matrix.dtype).eps
+    rounding = original * torch.finfo(matrix.dtype).eps
     for jitter in _JITTERS:
         diagonal.copy_(original + jitter * rounding)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if not failed.any() | factor.isnan().any():  # On CUDA, NaN need not count as failure.
             return factor
-    raise IndefiniteError("a Gram matrix of the working set is not positive definite")
+    raise IndefiniteError("a Gram matrix is not positive definite")
 
 
 def batched_cholesky(matrices: Tensor) -> Tensor:

@@ -5,23 +5,19 @@ and their use in limited memory methods", so that a step waits for the device on
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-
-@dataclass(frozen=True)
-class LbfgsSettings:
-    memory: int = 6
-    """Past steps that shape a direction. A good preconditioner leaves more little to add."""
-    sufficient_decrease: float = 1e-4
-    """Armijo's constant: the share of its promised gain that a step must deliver."""
-    backtrack: float = 0.3
-    """The factor by which a step that fails is shortened."""
-    max_backtracks: int = 12
-    """After so many, a step is lost in float32's rounding."""
+_MEMORY = 6
+"""Past steps that shape a direction. A good preconditioner leaves little for more to add."""
+_SUFFICIENT_DECREASE = 1e-4
+"""Armijo's constant: the share of its promised gain that a step must deliver."""
+_BACKTRACK = 0.3
+"""The factor by which a step that fails is shortened."""
+_MAX_BACKTRACKS = 12
+"""After so many, a step is lost in float32's rounding."""
 
 
 class _History:
@@ -31,8 +27,8 @@ class _History:
     products. One slot is always free, for the step on trial.
     """
 
-    def __init__(self, like: Tensor, memory: int) -> None:
-        self.memory, self.slots = memory, memory + 1
+    def __init__(self, like: Tensor) -> None:
+        self.slots = _MEMORY + 1
         self.basis = like.new_zeros(2 * self.slots + 1, like.numel())
         self.used: list[int] = []
         self.free = 0
@@ -52,7 +48,7 @@ class _History:
     def accept(self) -> None:
         """Keep the step on trial, if it showed positive curvature."""
         if min(self.by_change[[self.free, self.slots + self.free], self.free]) > 0:
-            self.used = [*self.used[1 - self.memory :], self.free]
+            self.used = [*self.used[1 - _MEMORY :], self.free]
             self.free = (self.free + 1) % self.slots
 
     def direction(self) -> np.ndarray:
@@ -87,14 +83,13 @@ def minimise(
     first: tuple[Tensor, Tensor],
     tolerance: float,
     max_steps: int,
-    settings: LbfgsSettings = LbfgsSettings(),
 ) -> tuple[Tensor, list[float]]:
     """Descend until a step promises to gain under `tolerance` of the value, or for `max_steps`.
 
     `evaluate` gives the value and the gradient, which at `point` are `first`. `precondition`
     multiplies by an estimate of the inverse Hessian. The values on the way are returned too.
     """
-    history, (loss, gradient) = _History(point, settings.memory), first
+    history, (loss, gradient) = _History(point), first
     last = [gradient, precondition(gradient)]
     values = [history.record_trial(loss, gradient, last[1], last)]
     for _ in range(max_steps):
@@ -103,14 +98,14 @@ def minimise(
         if not slope > (tolerance * abs(values[-1]) if len(history.used) > 1 else 0):
             break
         move = history.move(-shares).view_as(point)
-        for _ in range(settings.max_backtracks):
+        for _ in range(_MAX_BACKTRACKS):
             loss, gradient = evaluate(trial := point + move)
             scaled = precondition(gradient)
             value = history.record_trial(loss, gradient, scaled, last)
-            if value <= values[-1] - settings.sufficient_decrease * slope:
+            if value <= values[-1] - _SUFFICIENT_DECREASE * slope:
                 break
-            move *= settings.backtrack
-            slope *= settings.backtrack
+            move *= _BACKTRACK
+            slope *= _BACKTRACK
         else:
             break
         history.accept()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +18,6 @@ FAR = 5.0
 _BINS_PER_OCTAVE = 4
 _OCTAVES = 400
 """The histogram of distances spans 2^-400 to 2^400, beyond any spread that a fit accepts."""
-_MAX_TRIMS = 8
-"""Leaving out far rows shrinks the spread, which may show further ones."""
 
 
 def working_dtype(x: Matrix) -> torch.dtype:
@@ -68,7 +65,7 @@ def moments(x: Matrix, sum_over_ranks: RankSum = torch.clone) -> tuple[Tensor, f
     Far rows are left out of both, or one corrupt row would set the scale for all.
     """
     (mean, scale), far = _moments(x, None, sum_over_ranks), False
-    for _ in range(_MAX_TRIMS if 0 < scale < math.inf else 0):
+    while 0 < scale < math.inf:  # Leaving out far rows shrinks the spread, which may show others.
         lengths = distances(x, mean, scale)
         near = lengths <= far_distance(lengths, sum_over_ranks)
         if not sum_over_ranks((~near).count_nonzero()):
@@ -86,16 +83,12 @@ def moments(x: Matrix, sum_over_ranks: RankSum = torch.clone) -> tuple[Tensor, f
     return mean, scale, far
 
 
-class Median(NamedTuple):
-    values: Tensor
-    indices: Tensor
-
-
-def median_along(values: Tensor, dim: int) -> Median:
+def median_along(values: Tensor, dim: int) -> torch.return_types.nanmedian:
     """Do as `nanmedian(dim)` does, which CUDA refuses in deterministic mode."""
     ordered, order = values.sort(dim=dim, stable=True)  # NaN comes last.
     middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
-    return Median(ordered.gather(dim, middle).squeeze(dim), order.gather(dim, middle).squeeze(dim))
+    medians, places = (each.gather(dim, middle).squeeze(dim) for each in (ordered, order))
+    return torch.return_types.nanmedian((medians, places))
 
 
 def kernel_spread(block: Tensor) -> float:

@@ -2,7 +2,6 @@
 
 import functools
 import platform
-from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -11,43 +10,35 @@ from torch import Tensor
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
 
-
-@dataclass(frozen=True)
-class ProductSettings:
-    chunk_elements: int = 1 << 21
-    """Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
-    accelerator_elements: int = 1 << 25
-    """The same off the CPU."""
-    min_values_per_lane: int = 128
-    """Off the CPU, values that go to few bins are first added up in lanes of at least so many."""
-    tile_rows: int = 512
-    """Chunks are multiples of so many rows, so that products repeat the same shapes."""
-    min_onednn_work: int = 1 << 22
-    """oneDNN compiles code for each new shape, which fewer multiply-adds do not repay."""
-    min_onednn_work_on_intel: int = 1 << 26
-    """There it gains only a quarter or so."""
+_CHUNK_ELEMENTS = 1 << 21
+"""Entries in a temporary block: enough to hide call overhead, few enough to stay in cache."""
+_ACCELERATOR_ELEMENTS = 1 << 25
+"""The same off the CPU."""
+_MIN_VALUES_PER_LANE = 128
+"""Off the CPU, values that go to few bins are first added up in lanes of at least so many."""
+_TILE_ROWS = 512
+"""Chunks are multiples of so many rows, so that products repeat the same shapes."""
+_MIN_ONEDNN_WORK = 1 << 22
+"""oneDNN compiles code for each new shape, which fewer multiply-adds do not repay."""
+_MIN_ONEDNN_WORK_ON_INTEL = 1 << 26
+"""There it gains only a quarter or so."""
 
 
-_SETTINGS = ProductSettings()
-
-
-def chunks(rows: int | Matrix, width: int, elements: int = _SETTINGS.chunk_elements) -> list[slice]:
+def chunks(rows: int | Matrix, width: int, elements: int = _CHUNK_ELEMENTS) -> list[slice]:
     """Cut some rows, or a count of them, into slices of about `elements` entries at this width.
 
     Rows on an accelerator get far larger ones, since there calls cost more than the cache saves.
     """
     count = rows if isinstance(rows, int) else len(rows)
     if not isinstance(rows, int) and rows.device.type != "cpu":
-        elements = max(elements, _SETTINGS.accelerator_elements)
+        elements = max(elements, _ACCELERATOR_ELEMENTS)
     size = max(1, elements // max(width, 1))
-    if size > _SETTINGS.tile_rows:
-        size -= size % _SETTINGS.tile_rows
+    if size > _TILE_ROWS:
+        size -= size % _TILE_ROWS
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def chunks_or_empty(
-    rows: int | Matrix, width: int, elements: int = _SETTINGS.chunk_elements
-) -> list[slice]:
+def chunks_or_empty(rows: int | Matrix, width: int, elements: int = _CHUNK_ELEMENTS) -> list[slice]:
     """Like `chunks`, but give one empty slice for no rows, so that a loop still makes its sums."""
     return chunks(rows, width, elements) or [slice(0, 0)]
 
@@ -59,7 +50,7 @@ def scatter_add(bins: Tensor, index: Tensor, values: Tensor) -> Tensor:
     """
     if values.device.type == "cpu" or not values.is_floating_point():
         return bins.index_add_(0, index, values)
-    lanes = len(index) // max(len(bins), _SETTINGS.min_values_per_lane)
+    lanes = len(index) // max(len(bins), _MIN_VALUES_PER_LANE)
     if lanes < 16:
         return bins.index_put_((index,), values, accumulate=True)
     lane = torch.arange(len(index), device=index.device) % lanes
@@ -103,8 +94,8 @@ def _suits_onednn(tall: Tensor, vectors: int, *, on_intel_too: bool) -> bool:
         return False
     work = tall.numel() * vectors
     if _is_amd():
-        return work >= _SETTINGS.min_onednn_work
-    return on_intel_too and work >= _SETTINGS.min_onednn_work_on_intel
+        return work >= _MIN_ONEDNN_WORK
+    return on_intel_too and work >= _MIN_ONEDNN_WORK_ON_INTEL
 
 
 def _onednn(left: Tensor, right: Tensor) -> Tensor:

@@ -1,9 +1,9 @@
 """Products with a tall CPU matrix that touch only chosen (row, vector) entries and copy no rows."""
 
-import warnings
-
 import torch
 from torch import Tensor
+
+from torchl01.linalg.sparse import SparseRows
 
 _BLOCK_ELEMENTS = 1 << 18
 """Entries of the rows that are summed together, few enough to stay in cache."""
@@ -16,16 +16,7 @@ class SampledProduct:
         self.tall, self.width = tall, width
         starts = rows.new_zeros(len(tall) + 1)
         starts[1:] = torch.bincount(rows, minlength=len(tall)).cumsum(0)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            self.pattern = torch.sparse_csr_tensor(
-                starts,
-                columns,
-                tall.new_zeros(len(rows)),
-                (len(tall), width),
-                device=tall.device,
-                check_invariants=False,
-            )
+        self.pattern = SparseRows(starts, columns, tall.new_zeros(len(rows)), width).to_csr()
         # Summing block by block keeps a row in cache for all the columns that need it.
         block_rows = max(_BLOCK_ELEMENTS // tall.shape[1], 32 * width)
         block = torch.unique_consecutive(rows, return_inverse=True)[1] // block_rows

@@ -92,26 +92,26 @@ class SparseRows(StoredRows):
             return (self @ right[:, None])[:, 0]
         if 0 in right.shape or not len(self.values):
             return right.new_zeros(len(self), right.shape[1])
-        values = self.values.to(right.dtype)
-        differentiated = right.requires_grad or values.requires_grad
+        differentiated = right.requires_grad or self.values.requires_grad
         if right.dtype == torch.float64 and right.device.type == "cpu" and not differentiated:
-            return self._as_csr(values) @ right.contiguous()  # There, thrice as fast as a bag.
+            return self.to(right.dtype).to_csr() @ right.contiguous()  # Thrice as fast as a bag.
         return torch.nn.functional.embedding_bag(
             self.columns,
             right.contiguous(),
             self.starts,
             mode="sum",
-            per_sample_weights=values,
+            per_sample_weights=self.values.to(right.dtype),
             include_last_offset=True,
         )
 
-    def _as_csr(self, values: Tensor) -> Tensor:
+    def to_csr(self) -> Tensor:
+        """Return torch's own sparse tensor, which shares the memory."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             return torch.sparse_csr_tensor(
                 self.starts,
                 self.columns,
-                values,
+                self.values,
                 self.shape,
                 device=self.device,
                 check_invariants=False,

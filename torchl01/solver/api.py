@@ -17,9 +17,9 @@ from torchl01.solver.certificate import Certificate, check
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import (
     MEMORY_MB,
-    PRECOMPUTED,
     for_this_rank,
     gather_rows,
+    is_precomputed,
     kernel_map,
 )
 from torchl01.solver.linear.feature_map import LinearMap
@@ -116,10 +116,10 @@ def solve(
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter")
     if warm_start is not None and sigma is not None:
         raise ValueError("method='paper' starts where the paper does, and takes no warm_start")
-    if process_group is not None and isinstance(kernel, str) and kernel == "precomputed":
+    if process_group is not None and is_precomputed(kernel):
         raise ValueError("a precomputed kernel cannot be spread over a process group")
     differentiable = wants_gradient(x) and process_group is None and sigma is None
-    differentiable &= kernel is None or (isinstance(kernel, str) and kernel == PRECOMPUTED)
+    differentiable &= kernel is None or is_precomputed(kernel)
     with full_precision():
         ranks = Ranks(process_group)
         data = make_training_set(
@@ -217,11 +217,10 @@ def certify(
         if isinstance(kernel, list | tuple):
             if kernel_weights is None:
                 raise ValueError("a list of kernels needs its kernel_weights")
-            feature_map.mixture = mixture = _shaped(
-                kernel_weights, "kernel_weights", data, len(kernel)
-            )
+            mixture = _shaped(kernel_weights, "kernel_weights", data, len(kernel))
             if (mixture < 0).any() or abs(float(mixture.sum()) - 1) > tol:
                 raise ValueError("kernel_weights must be >= 0 and sum to 1")
+            feature_map.mixture = mixture
         if as_tensor(ridge, "ridge").ndim:
             ridges = _shaped(ridge, "ridge", data, data.input_rows)
             if (ridges < 0).any():
@@ -245,10 +244,9 @@ def certify(
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.input_rows, *classes)
         verdicts = check(
-            problem.batch,
+            replace(problem.batch, ridges=ridges[None] / feature_map.scale**2),
             conversion.to_model(data, feature_map, *_point(data, kernel, weight, bias)),
             *conversion.keyed_multipliers(problem, values),
-            ridges=ridges[None] / feature_map.scale**2,
             checks_costs=costs is not None,
         )
         return conversion.certificate_of(verdicts, data)

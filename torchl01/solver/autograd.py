@@ -62,12 +62,9 @@ def result_with_gradient(x: Tensor, result: Result, data: TrainingSet) -> Result
     if result.status != Status.CERTIFIED:
         return result
     device = data.x.device
-    labels = data.present[data.labels]
-    if data.index is not None:
-        labels = labels.new_zeros(data.input_rows).index_copy_(0, data.index, labels)
     ridges = torch.as_tensor(result.ridge, device=device).expand(data.input_rows)
     support = Support(
-        labels=labels[None],
+        labels=data.spread(data.present[data.labels], 0)[None],
         multipliers=result.multipliers.to(device)[None],
         ridges=ridges[None],
         precomputed=result.kernel is not None,

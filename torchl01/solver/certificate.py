@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import add_along
-from torchl01.solver.equations import excess_over_band
 from torchl01.solver.kernel.mixture import imbalance
 from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
@@ -89,16 +88,14 @@ def check(
     keys: Tensor,
     multipliers: Tensor,
     *,
-    ridges: Tensor | None = None,
     checks_costs: bool = True,
     free_intercept: bool = True,
 ) -> Verdicts:
     """Certify models, given the multipliers of the constraints with ascending `keys`.
 
-    `ridges` replace the rows' own. Unless it `checks_costs`, any choice of rows will do.
+    Unless it `checks_costs`, any choice of rows will do.
     """
     ranks, feature_map, tol = problems.ranks, problems.feature_map, problems.tol
-    ridges = problems.ridges if ridges is None else ridges
 
     def total(values: Tensor) -> Tensor:
         return ranks.sum(values.sum(1, keepdim=True))
@@ -109,7 +106,7 @@ def check(
     # Multipliers ten orders below the largest are rounding.
     positive = multipliers.where(multipliers > 1e-10 * ranks.row_maxima(multipliers.abs()), 0)
     exact = _needs_float64(problems, model)
-    scan = Scan(problems, model, keys, positive, exact=exact, ridges=ridges)
+    scan = Scan(problems, model, keys, positive, exact=exact)
     dropped = scan.worst > tol
     objective = scan.objective(dropped)
 
@@ -124,7 +121,7 @@ def check(
     ruled_out = (multipliers < 0) | dropped.gather(1, owners)
     complementarity = share(total(squares * ruled_out), total(squares)).sqrt()
     if checks_costs and problems.has_ridge:
-        excess = excess_over_band(scan.norms, ridges, problems.costs)
+        excess, ridges = scan.excess_over_band(), problems.ridges
         misplaced = ranks.row_maxima(torch.where(dropped, -excess, excess).where(ridges > 0, 0))
         complementarity = complementarity.maximum(misplaced)
         # While rows are misplaced, the multipliers do not yet give their losses.

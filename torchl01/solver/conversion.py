@@ -12,7 +12,7 @@ from torchl01.solver.certificate import Certificate, Residuals, Verdicts
 from torchl01.solver.fits import Fits, with_absent_classes_last
 from torchl01.solver.problem import Problem
 from torchl01.solver.problems import FeatureMap
-from torchl01.solver.result import Result, Status
+from torchl01.solver.result import Result, Status, status_of
 
 
 def to_model(data: TrainingSet, feature_map: FeatureMap, weight: Tensor, bias: Tensor) -> Tensor:
@@ -91,11 +91,16 @@ def make_result(
     data, feature_map = problem.data, problem.feature_map
     weight, bias = _for_given_classes(problem, fits.weight[0], fits.bias[0])
     checked = certificate_of(fits.verdicts, data)
-    if checked.certified:
-        status = Status.CERTIFIED
-    else:
-        status = uncertified_status if weight.any() else Status.CONSTANT
-    several_kernels = isinstance(feature_map.kernel, list)
+    status = status_of(checked.certified, constant=not weight.any(), otherwise=uncertified_status)
+    kernel_weights = None
+    if isinstance(feature_map.kernel, list):
+        kernel_weights = feature_map.mixture.to(data.device, weight.dtype).clone()
+
+    def by_given_row(values: Tensor, left_out: float) -> Tensor:
+        return _to_input_device(data.spread(values, left_out), data)
+
+    costs, ridge = problem.input_costs, problem.input_ridge
+    plain = data.weights is None and data.index is None
     return Result(
         weight=weight.to(data.device),
         bias=bias.to(data.device),
@@ -109,13 +114,13 @@ def make_result(
         history=history,
         _multipliers=_sparse_multipliers(data, fits),
         kernel=feature_map.kernel,
-        kernel_weights=feature_map.mixture.to(data.device, weight.dtype).clone()
-        if several_kernels
-        else None,
-        ridge=_ridge_by_row(problem),
-        costs=_costs_by_row(problem),
+        kernel_weights=kernel_weights,
+        ridge=by_given_row(ridge / data.weights, ridge)
+        if ridge and data.weights is not None
+        else ridge,
+        costs=by_given_row(problem.input_C * data.row_weights if costs is None else costs, 0),
         labels=data.spread(data.present[data.labels], -1).to(data.device),
-        _row_weights=_weights_by_row(data),
+        _row_weights=None if plain else by_given_row(data.row_weights, 0),
         _kernel_rows=_kernel_rows(problem, weight),
         _signed=data.signed,
         _label_dtype=data.label_dtype,
@@ -138,25 +143,6 @@ def _sparse_multipliers(data: TrainingSet, fits: Fits) -> tuple[Tensor, Tensor, 
     return places.to(data.device), _to_input_device(fits.multipliers[0, used], data), shape
 
 
-def _weights_by_row(data: TrainingSet) -> Tensor | None:
-    """Return each given row's weight, with 0 for one that was left out; None if all are 1."""
-    if data.weights is None and data.index is None:
-        return None
-    return _to_input_device(data.spread(data.row_weights, 0), data)
-
-
-def _costs_by_row(problem: Problem) -> Tensor:
-    """Return each given row's cost, with 0 for one that was left out."""
-    data, costs = problem.data, problem.input_costs
-    if costs is None and data.weights is None and data.index is None:
-        one = _to_input_device(
-            data.labels.new_full((1,), problem.input_C, dtype=torch.float64), data
-        )
-        return one.expand(data.input_rows)
-    costs = problem.input_C * data.row_weights if costs is None else costs
-    return _to_input_device(data.spread(costs, 0), data)
-
-
 def _kernel_rows(problem: Problem, weight: Tensor) -> tuple[Tensor, Tensor] | None:
     """Return the given positions and the features of the rows that a kernel's scores need."""
     data, kernel = problem.data, problem.feature_map.kernel
@@ -164,11 +150,3 @@ def _kernel_rows(problem: Problem, weight: Tensor) -> tuple[Tensor, Tensor] | No
         return None
     rows = data.select(torch.atleast_2d(weight).any(0)).nonzero()[:, 0]
     return data.input_positions(rows).to(data.device), dense(data.x[rows]).to(data.device)
-
-
-def _ridge_by_row(problem: Problem) -> float | Tensor:
-    """Return λ over each row's weight. A row that was left out has no multiplier, and gets λ."""
-    data = problem.data
-    if not problem.input_ridge or data.weights is None:
-        return problem.input_ridge
-    return _to_input_device(problem.input_ridge / data.spread(data.weights, 1), data)

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchl01.solver import working_set
-from torchl01.solver.equations import excess_over_band
 from torchl01.solver.iteration import Progress, scanned, steps_on, stored, with_best
 from torchl01.solver.kernel.mixture import imbalance
 from torchl01.solver.methods.choice import is_small
@@ -125,15 +124,18 @@ def _solve_working_set(
     limit = problems.capped(limit.maximum(point.sigma)).to(point.sigma)
 
     def updated(point: Point, where: Tensor, growth: Tensor | float) -> Point:
+        """Update the multipliers of the problems in a mask, and raise their σ."""
         growth = (limit / point.sigma).clamp_max_(growth)
-        return steps.with_new_multipliers(point, where=where, growth=growth)
+        scaled_duals = (steps.updated(point).scaled_duals / growth).where(where, point.scaled_duals)
+        sigma = torch.where(where, point.sigma * growth, point.sigma)
+        return point._replace(scaled_duals=scaled_duals, sigma=sigma)
 
     moves, solved = 0, None
     while True:
         for _ in range(math.ceil(_MOVES_PER_CHECK / method.moves)):
             if solved is not None:
                 point = updated(point, solved, _SIGMA_GROWTH if method.is_newton else 1.0)
-            point, solved = steps.with_rows_fixed(point, factorise=method.is_newton or not moves)
+            point, solved = steps.with_rows_fixed(point, factorise=not moves)
             moves += method.moves
         # The residuals that the point would have if its multipliers were updated now.
         reached, softness = steps.updated(point), (1 - problems.ridge * point.sigma).to(point.sigma)
@@ -189,6 +191,5 @@ def kept_by_prox(scan: Scan, kept: Tensor) -> Tensor:
 
     A row within the tolerance of that edge stays as it is, so that rounding cannot make a cycle.
     """
-    problems, edge = scan.problems, scan.problems.solved_tol
-    excess = excess_over_band(scan.norms, problems.ridges, problems.costs)
-    return torch.where(kept, excess <= edge, excess < -edge) & (problems.costs > 0)
+    excess, edge = scan.excess_over_band(), scan.problems.solved_tol
+    return torch.where(kept, excess <= edge, excess < -edge) & (scan.problems.costs > 0)

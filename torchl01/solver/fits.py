@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchl01.solver.admm import Admm
 from torchl01.solver.certificate import Verdicts, check
+from torchl01.solver.margins import unit_scores
 from torchl01.solver.problems import Problems
 from torchl01.solver.state import State
 
@@ -95,7 +96,9 @@ def _fits_at(problems: Problems, state: State, *, dtype: torch.dtype, goes_on: b
         lost = by_class.sum(1, keepdim=True) - by_class.amax(1, keepdim=True)
         constant |= lost <= state.objective * (1 + 1e-9)
     constant &= state.solved
-    model = problems.constant_model(by_class.argmax(1)).where(constant[..., None], model)
+    intercepts = unit_scores(by_class.argmax(1), problems.width)[..., None]
+    constant_model = torch.nn.functional.pad(intercepts, (problems.feature_map.size, 0))
+    model = constant_model.where(constant[..., None], model)
     if problems.width > 1:  # The intercepts can all shift as one.
         present = problems.class_weights > 0
         shift = (model[..., -1] * present).sum(1) / present.sum(1).clamp_min(1)

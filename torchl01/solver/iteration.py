@@ -72,8 +72,8 @@ def steps_on(
 
     `rough` steps only choose rows, so float32 will do for them unless a Gram matrix is factorised.
     """
-    feature_map = problems.feature_map
-    rows, active, patience = len(working.constraints.rows), working.keys.shape[1], math.inf
+    feature_map, constraints = problems.feature_map, problems.constraints(working.keys)
+    rows, active, patience = len(constraints.rows), working.keys.shape[1], math.inf
     if not is_small(problems):
         # Some of the constraints that are only watched will turn active.
         counts = torch.stack(
@@ -87,7 +87,7 @@ def steps_on(
     else:
         dtype = torch.float64 if kind.is_newton or progress.exact else feature_map.dtype
 
-    operator = feature_map.operator(working.constraints, state.model, dtype)
+    operator = feature_map.operator(constraints, state.model, dtype)
     model, weights, sigma = operator.load(state.model), working.weights.to(dtype), state.sigma
     if not rough and progress.pace is not None:
         sigma = sigma.clamp_max(kind.max_sigma(progress.finish_iterations))

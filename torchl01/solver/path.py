@@ -96,7 +96,7 @@ def _convex_start(steps: Steps, point: Point) -> tuple[Point, int]:
     """Descend on the squared hinge of all rows. Return the point, and the number of moves."""
     method, moves, going = steps.method, 0, None
     while moves < _START_MOVES[1] and (going is None or going.any()):
-        moved, _ = steps.with_rows_fixed(point, factorise=method.is_newton or not moves)
+        moved, _ = steps.with_rows_fixed(point, factorise=not moves)
         if going is not None:  # A problem's path should not depend on the others in its batch.
             moved = moved._replace(
                 model=moved.model.where(going[..., None], point.model),

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchl01.data.ranks import Ranks
 from torchl01.linalg.products import add_along
-from torchl01.solver.margins import Constraints, unit_scores
+from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
 
 SOLVED_SHARE = 0.4
@@ -29,17 +29,17 @@ class FeatureMap(Protocol):
     """The entries in a model's row, the intercept not counted."""
     scale: Any
     """A model's norm is this times that of the weight that it exports: a float, or one for each."""
-    kernel: Any
+    kernel: Any = None
     """The kernel or list of them; None for linear models."""
-    mixture: Any
+    mixture: Any = None
     """The kernels' shares; None for linear models."""
     dtype: torch.dtype
     """That of its products, unless they must be `exact`."""
-    lopsided: bool
+    lopsided: bool = False
     """Whether some column dwarfs the usual one, so that float32 shows little else."""
-    has_far_rows: bool
+    has_far_rows: bool = False
     """Whether some row does."""
-    row_entries: int
+    row_entries: int = 0
     """What a product with one row costs; 0 for a kernel, where that depends on the working set."""
     first_rows: int
     """How many rows the first working set may hold."""
@@ -47,7 +47,8 @@ class FeatureMap(Protocol):
     """How many any may hold."""
 
     def take(self, problems: Tensor) -> "FeatureMap":
-        """Return the map of some of the problems."""
+        """Return the map of some of the problems: this one, if they share their rows."""
+        return self
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         """Return the model as a weight and a bias in the units of the input."""
@@ -62,7 +63,8 @@ class FeatureMap(Protocol):
         """Return the model Σ_j a_j·code_j·[φ(x_j) 1], over all ranks."""
 
     def squared_norms(self, model: Tensor) -> Tensor:
-        """Return each row's ‖w‖², as (problems, width)."""
+        """Return each row's ‖w‖², as (problems, width). By default its entries are w itself."""
+        return torch.linalg.vector_norm(model[..., :-1], dim=2).square()
 
     def operator(self, constraints: Constraints, model: Tensor, dtype: torch.dtype) -> Operator:
         """Return the matrix of a working set, for steps in `dtype` from this model."""
@@ -90,6 +92,8 @@ class Problems:
     """(problems, 1): the cost of a row of weight 1, within the range in which the solver works."""
     ridge: Tensor
     """(problems, 1)"""
+    ridges: Tensor
+    """(problems, rows): each row's λ_i."""
     has_ridge: bool
     """Whether any has one."""
     has_own_costs: bool
@@ -126,6 +130,9 @@ class Problems:
             costs=usual_costs if costs is None else costs * units,
             C=C.clamp(1 / _LARGEST_COST, _LARGEST_COST),
             ridge=ridge,
+            ridges=(ridge / weights).nan_to_num_(0, 0)
+            if others["has_ridge"]
+            else ridge.expand(shape),
             has_own_costs=costs is not None,
             **others,
         )
@@ -135,7 +142,7 @@ class Problems:
 
     def take(self, problems: Tensor) -> "Problems":
         """Return some of the problems, or copies of them."""
-        names = ("labels", "weights", "costs", "C", "ridge")
+        names = ("labels", "weights", "costs", "C", "ridge", "ridges")
         taken = {name: getattr(self, name).index_select(0, problems) for name in names}
         return replace(self, feature_map=self.feature_map.take(problems), **taken)
 
@@ -152,13 +159,6 @@ class Problems:
     def total_rows(self) -> int:
         """Of one problem, over all ranks."""
         return self.ranks.count(self.labels.shape[1], self.labels.device)
-
-    @cached_property
-    def ridges(self) -> Tensor:
-        """(problems, rows): each row's λ_i."""
-        if not self.has_ridge:
-            return self.ridge.expand_as(self.weights)
-        return (self.ridge / self.weights).nan_to_num_(0, 0)
 
     def capped(self, sigma: Tensor) -> Tensor:
         """Hold σ to 1/λ. There the step's penalty is the ridge's loss, whatever the multipliers."""
@@ -180,13 +180,3 @@ class Problems:
     def squared_norm(self, model: Tensor) -> Tensor:
         """Return each ‖w‖², as (problems, 1)."""
         return self.feature_map.squared_norms(model).sum(1, keepdim=True).abs_()
-
-    def zero_model(self) -> Tensor:
-        """Return the model with w = 0 and b = 0."""
-        return self.C.new_zeros(len(self), self.width, self.feature_map.size + 1)
-
-    def constant_model(self, classes: Tensor) -> Tensor:
-        """Return the model that always names each problem's class in `classes`."""
-        return torch.nn.functional.pad(
-            unit_scores(classes, self.width)[..., None], (self.feature_map.size, 0)
-        )

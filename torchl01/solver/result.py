@@ -31,6 +31,12 @@ class Status(str, enum.Enum):
         return self.value
 
 
+def status_of(certified: bool, constant: bool, otherwise: Status = Status.MAX_ITER) -> Status:
+    if certified:
+        return Status.CERTIFIED
+    return Status.CONSTANT if constant else otherwise
+
+
 class FitWarning(UserWarning):
     """A fit ended with status "max_iter" or "constant", or its answer is not to be trusted."""
 

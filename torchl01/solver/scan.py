@@ -33,26 +33,18 @@ class Part(NamedTuple):
 class Scan:
     """A model's shortfalls, given the multipliers a of the constraints with ascending `keys`.
 
-    Under a ridge, u - λa takes the place of u. `ridges` are the rows' own, unless they are given.
+    Under a ridge, u - λa takes the place of u.
     """
 
     def __init__(
-        self,
-        problems: Problems,
-        model: Tensor,
-        keys: Tensor,
-        multipliers: Tensor,
-        *,
-        exact: bool = False,
-        ridges: Tensor | None = None,
+        self, problems: Problems, model: Tensor, keys: Tensor, multipliers: Tensor, *, exact: bool
     ) -> None:
         self.problems, self.model, self.exact = problems, model, exact
         self.keys, self.multipliers = keys, multipliers
         self.supplied = None
         """λa: the part of each of their margins that the private feature supplies."""
         if problems.has_ridge:
-            ridges = problems.ridges if ridges is None else ridges
-            self.supplied = multipliers * ridges.gather(1, keys // problems.width)
+            self.supplied = multipliers * problems.ridges.gather(1, keys // problems.width)
         self._parts: list[Part] | None = None
         if problems.labels.numel() * problems.width <= _MAX_KEPT_SCORES or len(problems) > 1:
             self._parts = [self._part(slice(0, problems.labels.shape[1]), slice(None))]
@@ -100,6 +92,14 @@ class Scan:
         """(problems, 1): the largest |u - λa| where a > 0, or u - λa on any kept row."""
         on_support = self.gaps.abs().where(self.multipliers > 0, 0)
         return self.problems.ranks.row_maxima(torch.cat([on_support, self.worst.where(kept, 0)], 1))
+
+    def excess_over_band(self) -> Tensor:
+        """Return how far each row's ‖u₊‖ is beyond its band √(2λC), as a share of 1 + band.
+
+        Where that is positive, the row's loss ‖u₊‖²/2λ is more than the cost of giving it up.
+        """
+        bands = (2 * self.problems.ridges).mul_(self.problems.costs).sqrt_()
+        return (1 + self.norms) / bands.add_(1) - 1
 
     @cached_property
     def squared_norm(self) -> Tensor:

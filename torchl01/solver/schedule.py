@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.solver.equations import sigma_for, squared_band_at
 from torchl01.solver.problems import Problems
 
 MAX_RIVALS = 12
@@ -84,6 +83,11 @@ def effort_for(cost: float, problems: int) -> tuple[str, int]:
     return "thorough" if 2 * problems <= _MAX_COPIES else "batch", restarts
 
 
+def sigma_for(band: Tensor | float, C: Tensor) -> Tensor:
+    """Return the σ at which the band √(2C/σ) has this width."""
+    return 2 * C / band**2
+
+
 def opening_band(problems: Problems, *, warm: bool) -> float:
     """Return the band of the convex start and of the first step."""
     band = max(_COLD_BAND, _BAND_PER_RIVAL * math.sqrt(min(problems.classes - 1, MAX_RIVALS)))
@@ -113,7 +117,7 @@ def sigmas_and_bands(
     steps = torch.arange(stage.steps.start, stage.steps.stop + 1, dtype=C.dtype, device=C.device)
     progress = (steps / (pace.rounds[stage.round] - 1)) ** pace.power
     sigmas = problems.capped(sigma_for(opening * (last / opening) ** progress, C))
-    return sigmas, squared_band_at(sigmas, C)
+    return sigmas, 2 * C / sigmas
 
 
 def _within(bounds: tuple[float, float], positions: Tensor) -> Tensor:

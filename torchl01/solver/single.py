@@ -49,7 +49,7 @@ class AdmmRun:
     def shortfalls(self) -> Tensor:
         """Return each row's largest shortfall under `model`."""
         keys = self.admm.state.keys[:1, :0]
-        return Scan(self.problem.batch, self.model, keys, keys.double()).worst[0]
+        return Scan(self.problem.batch, self.model, keys, keys.double(), exact=False).worst[0]
 
     def run(self, progress: bool | None = False) -> Result:
         """Iterate to the end. With `progress=None`, a slow fit shows a bar on a terminal."""

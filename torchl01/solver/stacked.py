@@ -5,7 +5,6 @@ both, so that a far row sets neither.
 """
 
 import copy
-from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,22 +15,16 @@ from torchl01.solver.kernel.operator import KernelOperator
 from torchl01.solver.linear.operator import OwnRows
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
+from torchl01.solver.problems import FeatureMap
 
 _MAX_FLOAT32_ENTRY = 30
 """At unit scale. Beside a row with a larger one, a float32 Hessian shows little of the others."""
 
-Stacked = TypeVar("Stacked", bound="_Stacked")
 
+class _Stacked(FeatureMap):
+    dtype = torch.float64
 
-class _Stacked:
-    mixture: Any = None
-    kernel: Any = None
-    dtype, lopsided, has_far_rows, row_entries = torch.float64, False, False, 0
-
-    def __init__(self, rows: int) -> None:
-        self.first_rows = self.max_rows = rows
-
-    def take(self: Stacked, problems: Tensor) -> Stacked:
+    def take(self, problems: Tensor) -> FeatureMap:
         some = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
@@ -53,13 +46,13 @@ def _scale_of(squared_distances: Tensor, counted: Tensor) -> Tensor:
 
 
 class StackedRows(_Stacked):
-    """The `FeatureMap` of (problems, rows, columns) features, of which the rows in a mask count.
+    """The map of (problems, rows, columns) features, of which the rows in a mask count.
 
     Rows that are fewer than their columns are held in an orthonormal basis of their span.
     """
 
     def __init__(self, x: Tensor, counted: Tensor) -> None:
-        super().__init__(x.shape[1])
+        self.first_rows = self.max_rows = x.shape[1]
         x = x.to(torch.float64, copy=True)
         _, self.centre = _typical_row(x, torch.linalg.vector_norm(x, dim=2), counted)
         x.sub_(self.centre).mul_(counted[..., None])
@@ -96,9 +89,6 @@ class StackedRows(_Stacked):
     def combination(self, constraints: Constraints, multipliers: Tensor, *, exact: bool) -> Tensor:
         return self.operator(constraints, multipliers, torch.float64).adjoint(multipliers)
 
-    def squared_norms(self, model: Tensor) -> Tensor:
-        return model[..., :-1].square().sum(2)
-
     def operator(self, constraints: Constraints, model: Tensor, dtype: torch.dtype) -> Operator:
         block = self.block if dtype == torch.float64 else self.rough_block
         if len(constraints.rows) < block.shape[2]:
@@ -107,13 +97,13 @@ class StackedRows(_Stacked):
 
 
 class StackedKernels(_Stacked):
-    """The `FeatureMap` of (problems, rows, rows) kernel matrices. A model holds [c b]."""
+    """The map of (problems, rows, rows) kernel matrices. A model holds [c b]."""
 
     kernel = PRECOMPUTED
 
     def __init__(self, matrices: Tensor, counted: Tensor) -> None:
-        super().__init__(matrices.shape[1])
-        matrices, self.size = matrices.double(), matrices.shape[1]
+        self.size = self.first_rows = self.max_rows = matrices.shape[1]
+        matrices = matrices.double()
         own = matrices.diagonal(dim1=1, dim2=2)
         place, typical = _typical_row(matrices, own, counted)
         self.scale = _scale_of(own - 2 * typical[:, 0] + own.gather(1, place), counted)

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchl01.data.folds import stratified_sample
 from torchl01.linalg.products import add_along
 from torchl01.solver import schedule
-from torchl01.solver.equations import sigma_for
 from torchl01.solver.margins import Constraints, shortfalls_of
 from torchl01.solver.problems import Problems
 
@@ -25,7 +24,7 @@ def cold_model(problems: Problems) -> Tensor:
     """
     if problems.classes > schedule.MAX_RIVALS + 1:
         return _nearest_mean(problems, _sample(problems)[0])
-    return problems.zero_model()
+    return problems.C.new_zeros(len(problems), problems.width, problems.feature_map.size + 1)
 
 
 def _sample(problems: Problems) -> tuple[Tensor, Tensor]:
@@ -72,7 +71,7 @@ def warm_model(problems: Problems, model: Tensor) -> Tensor | None:
     if (hits.sum() < _MIN_HIT_SHARE * baseline.sum()) | behind.any():
         return None
     band = schedule.opening_band(problems, warm=True)
-    return at_its_best_scale(problems, model, sigma_for(band, problems.C))
+    return at_its_best_scale(problems, model, schedule.sigma_for(band, problems.C))
 
 
 def at_its_best_scale(problems: Problems, model: Tensor, sigma: Tensor) -> Tensor:

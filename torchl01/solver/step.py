@@ -1,4 +1,15 @@
-"""The ADMM's steps on one working set. `equations.py` lists what they compute.
+"""The ADMM's steps on one working set. Numbers refer to the equations of Wang et al.
+
+One step, for shortfalls u = 1 - margin, multipliers a and a ridge λ:
+
+    z = u - λa + a/σ                                  `Steps.z`
+    a row is kept if ‖z₊‖ ≤ √(2C/σ)       (12), (23)  `Steps.on_the_path`
+    (w, b) ← argmin ½‖w‖² + σ/2·Σ (z₊)²   (26), (31)  `Method.descend`, over the kept rows
+    a ← (a + η·σ·(z - a/σ))₊              (32)        `Steps.on_the_path`; `Steps.updated` at η = 1
+
+The paper's working set (23) is the kept rows with z > 0. Its variable u of (25) is 0 there and z
+elsewhere, so it is never stored: the terms (z₊)² are all that it leaves.
+Under a ridge σ ends at 1/λ. There z is u, and a row's band is √(2λC) for its own λ and C.
 
 Tensors are (problems, constraints), or (problems, 1) for a number that each problem has. No step
 looks at a result, though a large factorisation may wait once for its size.
@@ -6,10 +17,8 @@ looks at a result, though a large factorisation may wait once for its size.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchl01.solver.equations import in_band, next_scaled_duals, offsets_of
 from torchl01.solver.methods.base import Method
 
 _ACTIVE_WIDTH = 2.0
@@ -35,7 +44,9 @@ class Steps(NamedTuple):
     ridge: Tensor | None
 
     def z(self, point: Point) -> Tensor:
-        return point.shortfalls + offsets_of(point.scaled_duals, point.sigma, self.ridge)
+        if self.ridge is None:
+            return point.shortfalls + point.scaled_duals
+        return point.shortfalls + point.scaled_duals * (1 - self.ridge * point.sigma)
 
     def multipliers(self, point: Point) -> Tensor:
         return point.scaled_duals * self.weights * point.sigma
@@ -46,7 +57,7 @@ class Steps(NamedTuple):
         """Let the prox choose the rows, move w and b, update the multipliers, and raise σ."""
         method, z = self.method, self.z(point)
         constraints = method.operator.constraints
-        kept = in_band(constraints.squared_row_norms(z), squared_band)
+        kept = constraints.squared_row_norms(z) <= squared_band
         stiffness = self.weights * kept * point.sigma
         if factorise:
             rivals = max(constraints.width - 1, 1)
@@ -54,7 +65,7 @@ class Steps(NamedTuple):
             method.factorise(stiffness * activity.clamp_(0, 1), point.sigma)
         model, moved_z = method.descend(point.model, z, stiffness, rough=True)
 
-        scaled_duals = next_scaled_duals(point.scaled_duals, moved_z, eta=method.eta)
+        scaled_duals = point.scaled_duals.lerp(moved_z, method.eta).clamp_min(0)
         return Point(
             model=model,
             shortfalls=point.shortfalls + (moved_z - z),
@@ -63,20 +74,17 @@ class Steps(NamedTuple):
         )
 
     def with_rows_fixed(self, point: Point, *, factorise: bool) -> tuple[Point, Tensor]:
-        """Move w and b. Also return which problems have solved their working set by that."""
+        """Move w and b. Also return which problems have solved their working set by that.
+
+        Newton's method factorises for every move, and another only if told to `factorise`.
+        """
         method, z, stiffness = self.method, self.z(point), self.weights * point.sigma
-        if factorise:
+        if factorise or method.is_newton:
             method.factorise(stiffness * (z > -method.nearly_active), point.sigma)
         model, moved_z = method.descend(point.model, z, stiffness, rough=False)
         moved = Point(model, point.shortfalls + (moved_z - z), point.scaled_duals, point.sigma)
         return moved, method.has_solved()
 
     def updated(self, point: Point) -> Point:
-        """Return the point with the multipliers that a whole update gives."""
-        return point._replace(scaled_duals=next_scaled_duals(point.scaled_duals, self.z(point)))
-
-    def with_new_multipliers(self, point: Point, *, where: Tensor, growth: Tensor) -> Point:
-        """Update the multipliers of some problems, and multiply their σ by `growth`."""
-        scaled_duals = (self.updated(point).scaled_duals / growth).where(where, point.scaled_duals)
-        sigma = torch.where(where, point.sigma * growth, point.sigma)
-        return Point(point.model, point.shortfalls, scaled_duals, sigma)
+        """Return the point with the multipliers that a whole update gives: a = σ·z₊."""
+        return point._replace(scaled_duals=self.z(point).clamp_min(0))

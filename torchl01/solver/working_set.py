@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchl01.linalg.products import add_along
-from torchl01.solver.margins import Constraints, all_keys
+from torchl01.solver.margins import all_keys
 from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Part, Scan
 
@@ -17,7 +17,6 @@ class WorkingSet(NamedTuple):
     """Some constraints of each problem. The tensors are (problems, constraints)."""
 
     keys: Tensor
-    constraints: Constraints
     weights: Tensor
     """What multiplies each one's penalty σ. It is 0 for one that only fills the tensors up."""
     multipliers: Tensor
@@ -33,22 +32,11 @@ def everything(scan: Scan, *, weights: Tensor) -> WorkingSet:
     shortfalls, multipliers = part.shortfalls.flatten(1), _dense_multipliers(scan, part)
     weights = weights.gather(1, keys // problems.width)
     weights = weights * (shortfalls.gather(1, keys) > -torch.inf)
-    return WorkingSet(
-        keys=keys,
-        constraints=problems.constraints(keys),
-        weights=weights,
-        multipliers=multipliers.gather(1, keys),
-        expected_active=weights > 0,
-    )
+    return WorkingSet(keys, weights, multipliers.gather(1, keys), expected_active=weights > 0)
 
 
 def near_the_margin(
-    scan: Scan,
-    *,
-    weights: Tensor,
-    slack: Tensor | float,
-    max_rivals: int,
-    max_rows: float,
+    scan: Scan, *, weights: Tensor, slack: Tensor | float, max_rivals: int, max_rows: float
 ) -> WorkingSet:
     """Return the constraints that have a multiplier, or are violated or within `slack` of that.
 
@@ -71,7 +59,6 @@ def near_the_margin(
     keys, real, multipliers, active = (torch.cat(each, 1) for each in zip(*found, strict=True))
     return WorkingSet(
         keys=keys,
-        constraints=problems.constraints(keys),
         weights=weights.gather(1, keys // problems.width) * real,
         multipliers=multipliers * real,
         expected_active=active & real,

@@ -15,6 +15,7 @@ from torchl01.linalg import precision
 from torchl01.linalg.products import add_along
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix
+from torchl01.solver.kernel.assembly import is_precomputed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,7 @@ def check_batch(
     kernel: Any,
 ) -> BatchInputs:
     """Check `solve_batch`'s arguments. However many the problems, that waits only a few times."""
-    if kernel is not None and not (isinstance(kernel, str) and kernel == "precomputed"):
+    if kernel is not None and not is_precomputed(kernel):
         raise ValueError(
             f"solve_batch takes kernel=None or 'precomputed', not {kernel!r}: "
             "pass the kernel matrices as x"
@@ -106,23 +107,18 @@ def check_batch(
     counted = (weights > 0) & (y.long() != ignore_index)
     signed = (counted & (y.double() == -1)).any()
     top = y.double().where(counted, 0).max()
-    finite, has_ridge, signed, top, *valid = torch.stack(
-        [
-            *((least.isfinite() & most.isfinite()), ridge.any(), signed, top),
-            (weights.isfinite() & (weights >= 0)).all(),
-            (C.isfinite() & (C > 0)).all(),
-            (ridge.isfinite() & (ridge >= 0)).all(),
-        ]
-    ).tolist()
+    demands = {
+        "sample_weight must be finite and >= 0": weights.isfinite() & (weights >= 0),
+        "C must be positive and finite": C.isfinite() & (C > 0),
+        "ridge must be finite and at least 0": ridge.isfinite() & (ridge >= 0),
+    }
+    facts = [least.isfinite() & most.isfinite(), ridge.any(), signed, top]
+    facts += [each.all() for each in demands.values()]
+    finite, has_ridge, signed, top, *valid = torch.stack(facts).tolist()
     if not finite:
         *problem, row = (~x.isfinite().all(-1)).nonzero()[0].tolist()
         where = f"row {row}" + (f" of problem {problem[0]}" if problem else "")
         raise ValueError(f"x must be finite, but {where} holds NaN or inf")
-    demands = (
-        "sample_weight must be finite and >= 0",
-        "C must be positive and finite",
-        "ridge must be finite and at least 0",
-    )
     for is_valid, demand in zip(valid, demands, strict=True):
         if not is_valid:
             raise ValueError(f"{demand}, for every problem")

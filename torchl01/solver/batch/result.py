@@ -13,7 +13,7 @@ from torchl01.data.checks import check_finite
 from torchl01.data.training_set import TrainingSet
 from torchl01.solver.certificate import Residuals
 from torchl01.solver.prediction import in_label_format, linear_scores
-from torchl01.solver.result import Result, Status
+from torchl01.solver.result import Result, Status, status_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +54,7 @@ class BatchResult:
     @property
     def status(self) -> list[Status]:
         """How each fit ended."""
-        return list(map(_status, self.certified.tolist(), self.constant.tolist()))
+        return list(map(status_of, self.certified.tolist(), self.constant.tolist()))
 
     def __len__(self) -> int:
         return len(self.objective)
@@ -74,7 +74,7 @@ class BatchResult:
         return Result(
             weight=self.weight[problem],
             bias=self.bias[problem],
-            status=_status(bool(self.certified[problem]), bool(self.constant[problem])),
+            status=status_of(bool(self.certified[problem]), bool(self.constant[problem])),
             objective=float(self.objective[problem]),
             residuals=Residuals(*self.residuals[problem].tolist()),
             n_iter=int(self.n_iter[problem]),
@@ -133,9 +133,3 @@ class BatchResult:
         scores = self.decision_function(x)
         classes = (scores > 0).long() if self.bias.ndim == 1 else scores.argmax(2)
         return in_label_format(classes, self._signed, self._label_dtype)
-
-
-def _status(certified: bool, constant: bool) -> Status:
-    if certified:
-        return Status.CERTIFIED
-    return Status.CONSTANT if constant else Status.MAX_ITER

@@ -34,39 +34,34 @@ def _of_features(kernel: Kernel, x: Tensor) -> Evaluate:
     return lambda left, right, dtype: kernel(x[left].to(dtype), x[right].to(dtype))
 
 
-def _of_matrix(data: TrainingSet) -> Evaluate:
-    if data.x.shape[1] != data.input_rows:
-        shape = (data.input_rows, data.x.shape[1])
-        raise ValueError(f"a precomputed kernel matrix must be square, not {shape}")
-    return lambda left, right, dtype: dense(data.x)[:, data.input_positions(right)][left].to(dtype)
+def is_precomputed(kernel: Any) -> bool:
+    return isinstance(kernel, str) and kernel == PRECOMPUTED
 
 
 def kernel_map(data: TrainingSet, kernel: Any, memory_mb: float) -> KernelMap:
     """The map of a kernel, a list of them, or "precomputed". Half the budget goes to columns."""
-    budget = int(check_positive(memory_mb, "memory_mb") * 2**20)
-    fitted: Any
-    x = dense(data.x)
+    budget, x = int(check_positive(memory_mb, "memory_mb") * 2**20), dense(data.x)
+    if is_precomputed(kernel):
+        if x.shape[1] != data.input_rows:
+            shape = (data.input_rows, x.shape[1])
+            raise ValueError(f"a precomputed kernel matrix must be square, not {shape}")
+        return precomputed_map(x, budget, columns=data.index)
     several = isinstance(kernel, list | tuple)
-    if isinstance(kernel, str) and kernel == PRECOMPUTED:
-        fitted, evaluators, cache = kernel, [_of_matrix(data)], 0
-    else:
-        kernels = [resolve(each).fitted(x) for each in (kernel if several else [kernel])]
-        if not kernels:
-            raise ValueError("the list of kernels is empty")
-        evaluators = [_of_features(each, x) for each in kernels]
-        fitted, cache = kernels if several else kernels[0], budget // (2 * len(kernels))
-    matrices = [KernelMatrix(each, x, working_dtype(x), cache) for each in evaluators]
-    return KernelMap(matrices, budget, fitted)
+    kernels = [resolve(each).fitted(x) for each in (kernel if several else [kernel])]
+    if not kernels:
+        raise ValueError("the list of kernels is empty")
+    cache = budget // (2 * len(kernels))
+    matrices = [KernelMatrix(_of_features(each, x), x, cache) for each in kernels]
+    return KernelMap(matrices, budget, kernels if several else kernels[0])
 
 
-def precomputed_map(matrix: Tensor, budget: float) -> KernelMap:
-    """The map of a whole kernel matrix, within `budget` bytes."""
+def precomputed_map(matrix: Tensor, budget: float, columns: Tensor | None = None) -> KernelMap:
+    """The map of a kernel matrix. If it lacks some rows, `columns` are those of the others."""
 
     def evaluate(left: Tensor | slice, right: Tensor, dtype: torch.dtype) -> Tensor:
-        return matrix[:, right][left].to(dtype)
+        return matrix[:, right if columns is None else columns[right]][left].to(dtype)
 
-    kernel_matrix = KernelMatrix(evaluate, matrix, working_dtype(matrix), 0)
-    return KernelMap([kernel_matrix], int(budget), PRECOMPUTED)
+    return KernelMap([KernelMatrix(evaluate, matrix, 0)], int(budget), PRECOMPUTED)
 
 
 def gather_rows(data: TrainingSet) -> TrainingSet:

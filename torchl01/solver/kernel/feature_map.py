@@ -11,6 +11,7 @@ from torchl01.solver.kernel.matrix import KernelMatrix
 from torchl01.solver.kernel.operator import KernelOperator
 from torchl01.solver.linear.operator import shared_scores
 from torchl01.solver.margins import Constraints
+from torchl01.solver.problems import FeatureMap
 
 _FIRST_ROWS = 1000
 """The first working sets would hold every row, and a block's cost is their square."""
@@ -33,11 +34,8 @@ def support(model: Tensor) -> Tensor:
     return model[..., :-1].flatten(0, 1).any(0).nonzero()[:, 0]
 
 
-class KernelMap:
-    """The `FeatureMap` of kernels, divided by `scale`² so that the widest has unit spread."""
-
-    mixture: Any
-    lopsided, has_far_rows, row_entries = False, False, 0
+class KernelMap(FeatureMap):
+    """The map of kernels, divided by `scale`² so that the widest has unit spread."""
 
     def __init__(self, matrices: list[KernelMatrix], budget: int, kernel: Any) -> None:
         self.matrices, self.budget, self.kernel = matrices, budget, kernel
@@ -55,9 +53,6 @@ class KernelMap:
         self.max_rows = self._largest_block // 2
         self.first_rows = min(_FIRST_ROWS, self.max_rows)
         self._require_room(min(self.size, 100))
-
-    def take(self, problems: Tensor) -> "KernelMap":
-        return self
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return model[..., :-1] / self.scale**2, model[..., -1]

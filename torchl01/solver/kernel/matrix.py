@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchl01.linalg.moments import kernel_spread
+from torchl01.linalg.moments import kernel_spread, working_dtype
 from torchl01.linalg.products import chunks, combine
 
 Evaluate = Callable[[Tensor | slice, Tensor, torch.dtype], Tensor]
@@ -18,11 +18,11 @@ _PROBE_ROWS = 256
 class KernelMatrix:
     """The training rows' kernel values. At most `budget` bytes of whole columns are kept."""
 
-    def __init__(self, evaluate: Evaluate, x: Tensor, dtype: torch.dtype, budget: int) -> None:
-        self.evaluate, self.dtype = evaluate, dtype
+    def __init__(self, evaluate: Evaluate, x: Tensor, budget: int) -> None:
+        self.evaluate, self.dtype = evaluate, working_dtype(x)
         self.size, self.cost = x.shape
-        self.room = min(self.size, budget // (self.size * dtype.itemsize))
-        self.columns = x.new_empty(self.room, self.size, dtype=dtype)
+        self.room = min(self.size, budget // (self.size * self.dtype.itemsize))
+        self.columns = x.new_empty(self.room, self.size, dtype=self.dtype)
         self.slots = x.new_full((self.size,), -1, dtype=torch.long)
 
     def spread(self) -> float:

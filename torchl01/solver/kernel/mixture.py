@@ -74,12 +74,11 @@ class _Mixing:
                 method.factorise(curvature, point.sigma)
                 model = model + method.direction(operator.descent(model, curvature * z))
             point = point._replace(model=model, shortfalls=1 - operator.margins(model))
-        for step in range(
+        count = (
             _SOLVE_STEPS if method.is_newton else min(method.planned_steps // 2 + 1, _SOLVE_STEPS)
-        ):
-            point, solved = self.steps.with_rows_fixed(
-                point, factorise=method.is_newton or not step
-            )
+        )
+        for step in range(count):
+            point, solved = self.steps.with_rows_fixed(point, factorise=not step)
             if method.is_newton and solved:
                 break
         return point

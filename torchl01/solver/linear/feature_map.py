@@ -1,7 +1,5 @@
 """The linear feature map of shared rows: a model holds [w b] for the centred, scaled features."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,6 +11,7 @@ from torchl01.linalg.stored import Matrix
 from torchl01.solver.linear.operator import CopiedRows, SampledScores, SharedRows, shared_scores
 from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
+from torchl01.solver.problems import FeatureMap
 
 _FIRST_ROWS = 5000
 """Or four for each column, if that is more. So many place the first boundary well enough."""
@@ -24,11 +23,9 @@ _CLASSES_PER_SAMPLED_SCORE = 16
 """And it scores so many classes in the time of one."""
 
 
-class LinearMap:
-    """The `FeatureMap` φ(x) = (x - mean) / scale."""
+class LinearMap(FeatureMap):
+    """The map φ(x) = (x - mean) / scale."""
 
-    mixture: Any = None
-    kernel: Any = None
     max_rows = MAX_ROWS
 
     def __init__(self, x: Matrix, ranks: Ranks) -> None:
@@ -40,9 +37,6 @@ class LinearMap:
             self.row_entries = min(self.size, 8 * (entries + 1))
         self.first_rows = max(_FIRST_ROWS, 4 * self.size)
         self.lopsided, self.has_far_rows = self.rows.lopsided, self.rows.has_far_rows
-
-    def take(self, problems: Tensor) -> "LinearMap":
-        return self
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return self.rows.to_input_units(model)
@@ -57,9 +51,6 @@ class LinearMap:
         dtype = torch.float64 if exact else self.dtype
         operator = self._operator(constraints, dtype, may_copy=False)
         return operator.adjoint(multipliers.to(dtype)).double()
-
-    def squared_norms(self, model: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(model[..., :-1], dim=2).square()
 
     def operator(self, constraints: Constraints, model: Tensor, dtype: torch.dtype) -> Operator:
         x = self.rows.x

@@ -49,17 +49,15 @@ def _matrices(feature_map: KernelMap, device: torch.device) -> Iterator[Tensor]:
 
 def _algorithm(problem: Problem, sigma: float) -> tuple[Iterator[Iterate], int]:
     """The iterates of the paper that fits the problem's kernel, and that paper's limit."""
-    feature_map, y = problem.feature_map, problem.data.labels.double() * 2 - 1
+    feature_map, C, y = problem.feature_map, problem.input_C, problem.data.labels.double() * 2 - 1
     if not isinstance(feature_map, KernelMap):
-        return linear.iterates(problem.data.x, y, problem.input_C, sigma), linear.MAX_ITER
+        return linear.iterates(problem.data.x, y, C, sigma), linear.MAX_ITER
     matrices = _matrices(feature_map, y.device)
     if isinstance(feature_map.kernel, list):
-        return mkl.iterates(
-            matrices, len(feature_map.kernel), y, problem.input_C, sigma
-        ), mkl.MAX_ITER
+        return mkl.iterates(matrices, len(feature_map.kernel), y, C, sigma), mkl.MAX_ITER
     # The appended 1 cancels in a Gaussian, and is the offset of a polynomial or a sigmoid.
     shift = float(isinstance(feature_map.kernel, Linear))
-    return kernel.iterates(next(matrices), y, problem.input_C, sigma, shift), kernel.MAX_ITER
+    return kernel.iterates(next(matrices), y, C, sigma, shift), kernel.MAX_ITER
 
 
 def _record(problem: Problem, point: Iterate, iteration: int, sigma: float) -> dict[str, Any]:

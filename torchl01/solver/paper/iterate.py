@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
-
-from torchl01.solver.equations import prox
 
 
 class Iterate(NamedTuple):
@@ -26,6 +25,12 @@ class Iterate(NamedTuple):
     figures: dict[str, float]
     """Further entries for the history."""
     mixture: Tensor | None = None
+
+
+def prox(z: Tensor, band: float) -> Tensor:
+    """Equation (12), by rows: the v that minimises C·[v has a positive entry] + σ/2·‖v - z‖²."""
+    kept = z.clamp_min(0).square().sum(1, keepdim=True) <= band**2
+    return torch.where(kept, z.clamp_max(0), z)
 
 
 def split(z: Tensor, C: float, sigma: float) -> tuple[Tensor, Tensor]:

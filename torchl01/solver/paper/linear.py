@@ -47,18 +47,20 @@ def iterates(x: Matrix, y: Tensor, C: float, sigma: float) -> Iterator[Iterate]:
     A, m = _signed_rows(x, y), len(y)
     w, b = _start(A, y, C)
     lam = torch.zeros_like(y)
-    margins = A @ w + b * y
-    yield Iterate(
-        weight=w,
-        bias=b,
-        multipliers=lam,
-        margins=margins,
-        squared_norm=w @ w,
-        working=lam != 0,
-        criteria={},
-        figures={},
-    )
+    margins, T = A @ w + b * y, lam != 0
+    criteria: dict[str, float] = {}
+    figures: dict[str, float] = {}
     while True:
+        yield Iterate(
+            weight=w,
+            bias=b,
+            multipliers=lam,
+            margins=margins,
+            squared_norm=w @ w,
+            working=T,
+            criteria=criteria,
+            figures=figures,
+        )
         u, T = split(1 - margins - lam / sigma, C, sigma)  # (23), (25)
         v = -(u + b * y - 1 + lam / sigma)
         w = _weight(A[T], v[T], sigma)
@@ -77,13 +79,3 @@ def iterates(x: Matrix, y: Tensor, C: float, sigma: float) -> Iterator[Iterate]:
             "theta4": float(prox_residual(u, lam, C, sigma)),
         }
         figures = {"stationarity": criteria["theta1"], "feasibility": criteria["theta3"]}
-        yield Iterate(
-            weight=w,
-            bias=b,
-            multipliers=lam,
-            margins=margins,
-            squared_norm=w @ w,
-            working=T,
-            criteria=criteria,
-            figures=figures,
-        )

@@ -46,18 +46,21 @@ def iterates(
     # Section VI(b)
     u, lam, f, b = y.new_zeros(m), y.new_zeros(m), y.new_zeros(L, m), majority(y)
     d, z, theta, alpha = y.new_full((L,), 1 / L), y.new_zeros(L), y.new_zeros(L), y.new_zeros(())
-    yield Iterate(
-        weight=lam,
-        bias=b,
-        multipliers=lam,
-        margins=b * y,
-        squared_norm=lam @ lam,
-        working=lam != 0,
-        criteria={},
-        figures={},
-        mixture=d,
-    )
+    c, values, mixture, T = lam, lam, d, lam != 0
+    criteria: dict[str, float] = {}
+    figures: dict[str, float] = {}
     while True:
+        yield Iterate(
+            weight=c,
+            bias=b,
+            multipliers=lam,
+            margins=y * (values + b),
+            squared_norm=c @ values,
+            working=T,
+            criteria=criteria,
+            figures=figures,
+            mixture=mixture,
+        )
         before = (u, f, b, z, d, theta, alpha, lam)
         u, T = split(1 - y * (f.sum(0) + b) - lam / rho, C, rho)  # (37) to (39)
 
@@ -93,14 +96,3 @@ def iterates(
             "kernels": int((d > 0).sum()),
             "kernel_weight_sum": float(total),
         }
-        yield Iterate(
-            weight=c,
-            bias=b,
-            multipliers=lam,
-            margins=y * (values + b),
-            squared_norm=c @ values,
-            working=T,
-            criteria=criteria,
-            figures=figures,
-            mixture=mixture,
-        )
