@@ -1,5 +1,7 @@
 """The routes that large problems take, forced on small ones and checked independently."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -7,6 +9,7 @@ from benchmarks.settings import NOT_SMALL, always_by, changed
 from tests.helpers import DEVICES, blobs, flipped, spying_on
 from tests.reference import kkt_error
 from torchl01 import solve
+from torchl01.linalg.products import chunks_or_empty
 from torchl01.solver import working_set
 from torchl01.solver.linear.operator import CopiedRows, SampledScores, SharedRows
 from torchl01.solver.methods.base import INTERCEPT_DAMPING, Method
@@ -85,7 +88,8 @@ def test_a_scan_in_parts_gives_the_fit_of_a_whole_one(ridge):
     x, y = blobs(600, 8, 4, spread=0.8)
     with changed(NOT_SMALL):
         whole = solve(x.double(), y, ridge=ridge)
-        with changed({"scan._MAX_KEPT_SCORES": 0, "scan._SCORES_PER_PART": 500}):
+        small_parts = partial(chunks_or_empty, elements=500)
+        with changed({"scan._MAX_KEPT_SCORES": 0, "scan.chunks_or_empty": small_parts}):
             in_parts = solve(x.double(), y, ridge=ridge)
     assert in_parts.status == "certified"
     torch.testing.assert_close(in_parts.weight, whole.weight)

@@ -5,9 +5,6 @@ from torch import Tensor
 
 from torchl01.linalg.sparse import SparseRows
 
-_BLOCK_ELEMENTS = 1 << 18
-"""Entries of the rows that are summed together, few enough to stay in cache."""
-
 
 class SampledProduct:
     """`project` and `combine` restricted to entries (rows[j], columns[j]), sorted by row."""
@@ -18,7 +15,7 @@ class SampledProduct:
         starts[1:] = torch.bincount(rows, minlength=len(tall)).cumsum(0)
         self.pattern = SparseRows(starts, columns, tall.new_zeros(len(rows)), width).to_csr()
         # Summing block by block keeps a row in cache for all the columns that need it.
-        block_rows = max(_BLOCK_ELEMENTS // tall.shape[1], 32 * width)
+        block_rows = 32 * width
         block = torch.unique_consecutive(rows, return_inverse=True)[1] // block_rows
         bag = block * width + columns
         self.order = bag.int().argsort(stable=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchl01.solver import finish, path, schedule, start
 from torchl01.solver.iteration import Progress, scanned, with_best
 from torchl01.solver.methods.choice import is_small, whole_factor_cost
-from torchl01.solver.problems import Problems
+from torchl01.solver.problems import FLOAT32_TOL, Problems
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 
@@ -21,10 +21,6 @@ MAX_ITER = 500
 """Unless the user gives one. A usual fit takes under twenty."""
 _MAX_FIRST_SIGMA = 1000.0
 """For rows with their own costs. A usual ridge holds σ far below it."""
-_RESTART_PATIENCE = 8
-"""Iterations of the finish. Nearly all restarts are solved by then."""
-_FLOAT32_TOL = 1e-5
-"""A finer tolerance needs float64 throughout."""
 
 
 @dataclass(kw_only=True)
@@ -57,7 +53,7 @@ class Admm:
             progress = Progress(pace=pace, restarts=restarts)
         else:
             progress = Progress(pace="large", samples=True)
-        progress.exact = problems.solved_tol < _FLOAT32_TOL or problems.feature_map.lopsided
+        progress.exact = problems.solved_tol < FLOAT32_TOL or problems.feature_map.lopsided
 
         state = State.at(
             start.cold_model(problems) if model is None else model,
@@ -125,7 +121,7 @@ class Admm:
     def _may_leave(self) -> Tensor:
         """Mark the solved problems, and the slow restarts of one that another has solved."""
         solved = self.state.solved.view(-1, self.progress.restarts)
-        if self.progress.finish_iterations >= _RESTART_PATIENCE:
+        if self.progress.finish_iterations >= finish.SLOW_ITERATIONS:
             solved = solved.any(1, keepdim=True).expand_as(solved)
         return solved.flatten()
 

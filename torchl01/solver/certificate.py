@@ -17,11 +17,8 @@ from torch import Tensor
 
 from torchl01.linalg.products import add_along
 from torchl01.solver.kernel.mixture import imbalance
-from torchl01.solver.problems import Problems
+from torchl01.solver.problems import FLOAT32_TOL, Problems
 from torchl01.solver.scan import Scan
-
-_FLOAT32_ERROR = 1e-6
-"""Of ‖w‖: a bound on the rounding of a score at unit scale."""
 
 
 class Residuals(NamedTuple):
@@ -74,12 +71,12 @@ class Verdicts(NamedTuple):
 
 
 def _needs_float64(problems: Problems, model: Tensor) -> bool:
-    """Whether float32 products could err by a twentieth of the tolerance."""
+    """Whether float32 products could not resolve half the tolerance."""
     feature_map = problems.feature_map
     if feature_map.dtype == torch.float64 or feature_map.lopsided or feature_map.has_far_rows:
         return True
-    error = _FLOAT32_ERROR * torch.linalg.vector_norm(model[..., :-1], dim=2).max()
-    return bool(20 * error > problems.tol)
+    norm = torch.linalg.vector_norm(model[..., :-1], dim=2).max()
+    return bool(FLOAT32_TOL * norm > problems.tol / 2)
 
 
 def check(

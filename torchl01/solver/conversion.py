@@ -99,8 +99,11 @@ def make_result(
     def by_given_row(values: Tensor, left_out: float) -> Tensor:
         return _to_input_device(data.spread(values, left_out), data)
 
-    costs, ridge = problem.input_costs, problem.input_ridge
-    plain = data.weights is None and data.index is None
+    ridge: float | Tensor = problem.input_ridge
+    if ridge and data.weights is not None:
+        ridge = by_given_row(ridge / data.weights, problem.input_ridge)
+    costs = problem.input_costs
+    unweighted = data.weights is None and data.index is None
     return Result(
         weight=weight.to(data.device),
         bias=bias.to(data.device),
@@ -115,12 +118,10 @@ def make_result(
         _multipliers=_sparse_multipliers(data, fits),
         kernel=feature_map.kernel,
         kernel_weights=kernel_weights,
-        ridge=by_given_row(ridge / data.weights, ridge)
-        if ridge and data.weights is not None
-        else ridge,
+        ridge=ridge,
         costs=by_given_row(problem.input_C * data.row_weights if costs is None else costs, 0),
         labels=data.spread(data.present[data.labels], -1).to(data.device),
-        _row_weights=None if plain else by_given_row(data.row_weights, 0),
+        _row_weights=None if unweighted else by_given_row(data.row_weights, 0),
         _kernel_rows=_kernel_rows(problem, weight),
         _signed=data.signed,
         _label_dtype=data.label_dtype,

@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchl01.solver import working_set
 from torchl01.solver.iteration import Progress, scanned, steps_on, stored, with_best
 from torchl01.solver.kernel.mixture import imbalance
 from torchl01.solver.methods.choice import is_small
@@ -17,6 +16,7 @@ from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 from torchl01.solver.step import Point, Steps
+from torchl01.solver.working_set import SLACK, near_the_margin
 
 _MAX_STEPS = (2, 3, 6, 25)
 """In each iteration, and then in all later ones. The first working sets are soon out of date."""
@@ -24,8 +24,6 @@ _MOVES_PER_CHECK = 4
 """A look at the residuals waits for the device."""
 _FIRST_RIVALS = 64
 """A row brings so many constraints at first, and twice as many in each later iteration."""
-_SLACK = 0.3
-"""How far outside its margin a constraint is watched at first."""
 _RELATIVE_SIGMAS = (100.0, 1e7)
 """Where σ begins, and its limit, in typical multipliers. At a larger σ, a step gains only one
 constraint of the support. Beyond the limit, rounding would show in the multipliers."""
@@ -33,8 +31,9 @@ _SIGMA_GROWTH = 3.0
 """Where the multipliers lag behind w."""
 _NEGLIGIBLE_COST = 0.1
 """Of a typical multiplier, or of C. A row that costs less is not held at its margin."""
-_SLOW_ITERATIONS = 12
-"""A finish that takes longer may be held up by rounding, and turns to float64."""
+SLOW_ITERATIONS = 12
+"""Nearly every finish is done by then. One that is not may be held up by rounding, and turns to
+float64. A restart is then abandoned if another is solved, and so is a polish."""
 
 
 def begin(problems: Problems, state: State, progress: Progress) -> State:
@@ -65,17 +64,17 @@ def _typical_multiplier(problems: Problems, squared_norm: Tensor, active: Tensor
 def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
     """Solve the working set of a scanned point, scan the outcome, and judge it."""
     problems, count = scan.problems, progress.finish_iterations
-    progress.exact |= count >= _SLOW_ITERATIONS
+    progress.exact |= count >= SLOW_ITERATIONS
     sampled = progress.pace is None and progress.sample_rows(problems) < problems.total_rows
     sample_rows = min(progress.sample_rows(problems), problems.feature_map.max_rows)
     # The slack shrinks as the margins settle. But it is no less than the gap that a missed
     # constraint left, within a limit that grows, so that working sets cannot take turns for ever.
-    least_slack = _SLACK if is_small(problems) else _SLACK / (1 + count)
-    working = working_set.near_the_margin(
+    least_slack = SLACK if is_small(problems) else SLACK / (1 + count)
+    working = near_the_margin(
         scan,
         # A hard margin is the same whatever the weights, and light rows would only slow it.
         weights=problems.weights.where(problems.ridge > 0, 1) * state.kept,
-        slack=state.gap.clamp(least_slack, _SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
+        slack=state.gap.clamp(least_slack, SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
         max_rivals=_FIRST_RIVALS * 2 ** min(count, 20),
         max_rows=sample_rows if sampled else math.inf,
     )

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from torchl01.solver.admm import Admm
 from torchl01.solver.certificate import Verdicts, check
+from torchl01.solver.finish import SLOW_ITERATIONS
 from torchl01.solver.margins import unit_scores
 from torchl01.solver.problems import Problems
 from torchl01.solver.state import State
-
-_POLISH_ITERATIONS = 15
-"""A polish that needs more has met the limit of the input's precision."""
 
 
 class Fits(NamedTuple):
@@ -73,7 +71,7 @@ def fits_of(run: Admm, *, dtype: torch.dtype, goes_on: bool = False) -> Fits:
     progress = replace(progress, restarts=1, exact=True, samples=False)
     polish = Admm(problems=finer, state=state, progress=progress, live=places)
     while not polish.done:
-        polish.iterate(max_iter=int(state.iterations.max()) + _POLISH_ITERATIONS)
+        polish.iterate(max_iter=int(state.iterations.max()) + SLOW_ITERATIONS)
     improved = polish.state.solved[:, 0].nonzero()[:, 0]
     state = state.put(improved, polish.state.take(improved))
     return _fits_at(finer, state, dtype=dtype, goes_on=False)

@@ -8,10 +8,8 @@ from torchl01.solver.methods.choice import is_small
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 from torchl01.solver.step import Point, Steps
-from torchl01.solver.working_set import WorkingSet
+from torchl01.solver.working_set import SLACK, WorkingSet
 
-_SLACK = 0.3
-"""About as far as an iteration moves a margin of a large problem."""
 _CAPPED_STAGES = 4
 """In these the band is wide, and a sample may stay as small as the memory demands. Later it would
 give up all the rows that it leaves out."""
@@ -75,11 +73,9 @@ def _working_set(scan: Scan, band: Tensor, progress: Progress) -> WorkingSet:
     if is_small(problems):
         return working_set.everything(scan, weights=weights)
     # Several problems share each product with all rows, so for them a watched row costs little.
-    slack = (
-        band
-        if len(problems) > 1
-        else (band / 2).clamp_max(_SLACK if progress.stage else 2 * _SLACK)
-    )
+    slack = band
+    if len(problems) == 1:
+        slack = (band / 2).clamp_max(SLACK if progress.stage else 2 * SLACK)
     max_rows = progress.sample_rows(problems)
     if progress.stage < _CAPPED_STAGES:
         max_rows = min(max_rows, problems.feature_map.max_rows)

@@ -18,6 +18,8 @@ from torchl01.solver.methods.base import Operator
 
 SOLVED_SHARE = 0.4
 """Of the tolerance, for the loop. Rounding the weights and the last scaling need the rest."""
+FLOAT32_TOL = 1e-5
+"""The finest residual that float32 products resolve, at ‖w‖ = 1: ten times their rounding."""
 _LARGEST_COST = 1e12
 """Beyond this or its inverse the answer no longer depends on C, and σ would outrun float64."""
 
@@ -124,15 +126,14 @@ class Problems:
             mean = torch.div(*others["ranks"].sum(sums)).nan_to_num(1)
             C, ridge, weights = C * (units * mean), ridge / (units * mean), weights / mean
             usual_costs = C * weights
+        ridges = (ridge / weights).nan_to_num_(0, 0) if others["has_ridge"] else ridge.expand(shape)
         return cls(
             feature_map=feature_map,
             weights=weights,
             costs=usual_costs if costs is None else costs * units,
             C=C.clamp(1 / _LARGEST_COST, _LARGEST_COST),
             ridge=ridge,
-            ridges=(ridge / weights).nan_to_num_(0, 0)
-            if others["has_ridge"]
-            else ridge.expand(shape),
+            ridges=ridges,
             has_own_costs=costs is not None,
             **others,
         )

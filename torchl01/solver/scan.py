@@ -13,7 +13,6 @@ from torchl01.solver.problems import Problems
 
 _MAX_KEPT_SCORES = 1 << 22
 """Of one problem. More are computed a part at a time, and again for the working set."""
-_SCORES_PER_PART = 1 << 20
 _BINS_PER_MARGIN = 256
 """In the histogram that finds a model's best scale."""
 
@@ -61,7 +60,7 @@ class Scan:
             yield from self._parts
             return
         width, keys = self.problems.width, self.keys[0]
-        parts = chunks_or_empty(self.problems.labels[0], width, _SCORES_PER_PART)
+        parts = chunks_or_empty(self.problems.labels[0], width)
         ends = torch.searchsorted(keys, keys.new_tensor([part.stop * width for part in parts]))
         edges = [0, *ends.tolist()]
         for rows, first, last in zip(parts, edges, edges[1:], strict=False):

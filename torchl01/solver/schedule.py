@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchl01.solver.methods.choice import CALL_COST
 from torchl01.solver.problems import Problems
 
 MAX_RIVALS = 12
@@ -18,8 +19,6 @@ MAX_RESTARTS = 12
 """Up to so many cost little more than one, on a problem whose time is mostly calls."""
 _MAX_COPIES = 96
 """Of all problems' restarts. Beyond this the calls are shared, and each copy costs in full."""
-_RESTART_COST = 6e7
-"""The multiply-adds of one step on all restarts of a problem. A larger one gets fewer."""
 _COLD_BAND = 2.5
 """It holds every row of two classes, with room to move."""
 _BAND_PER_RIVAL = 1.67
@@ -78,8 +77,11 @@ def stages_of(pace_name: str | None) -> list[Stage]:
 
 
 def effort_for(cost: float, problems: int) -> tuple[str, int]:
-    """Return the pace and the restarts for so many small problems, whose step has this cost."""
-    restarts = max(min(MAX_RESTARTS, _MAX_COPIES // problems, int(_RESTART_COST / cost)), 1)
+    """Return the pace and the restarts for so many small problems, whose step has this cost.
+
+    Restarts are nearly free until a step on all of them takes as long as its calls.
+    """
+    restarts = max(min(MAX_RESTARTS, _MAX_COPIES // problems, int(CALL_COST / cost)), 1)
     return "thorough" if 2 * problems <= _MAX_COPIES else "batch", restarts
 
 

@@ -6,11 +6,10 @@ from torch import Tensor
 from torchl01.data.folds import stratified_sample
 from torchl01.linalg.products import add_along
 from torchl01.solver import schedule
+from torchl01.solver.linear.feature_map import FIRST_ROWS
 from torchl01.solver.margins import Constraints, shortfalls_of
 from torchl01.solver.problems import Problems
 
-_SAMPLE_ROWS = 4000
-"""On which class means are taken, and an earlier model is judged."""
 _MIN_HIT_SHARE = 0.99
 """An earlier model must be right on this share of the rows that the nearest class mean is."""
 _MIN_CLASS_HIT_SHARE = 0.8
@@ -29,7 +28,7 @@ def cold_model(problems: Problems) -> Tensor:
 
 def _sample(problems: Problems) -> tuple[Tensor, Tensor]:
     """Return rows of each class of the first problem, and the weights that stand for all."""
-    count = min(_SAMPLE_ROWS, problems.feature_map.first_rows) / problems.classes
+    count = min(FIRST_ROWS, problems.feature_map.first_rows) / problems.classes
     sizes = problems.sum_by_class(torch.ones_like(problems.weights))[0]
     return stratified_sample(problems.labels[0], (max(count, 4) / sizes).clamp_max(1))
 

@@ -10,6 +10,8 @@ from torchl01.solver.margins import all_keys
 from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Part, Scan
 
+SLACK = 0.3
+"""How far outside its margin a constraint is watched: about as far as an iteration moves it."""
 _GOLDEN_RATIO = 0.6180339887498949
 
 

@@ -20,8 +20,6 @@ from torchl01.solver.problems import FeatureMap, Problems
 from torchl01.solver.schedule import effort_for
 from torchl01.solver.stacked import StackedKernels, StackedRows
 
-_MAX_STACKED_ENTRIES = 2e6
-"""Of one problem's rows, which are copied in float64."""
 _RARE_SHARE = 0.25
 """Of the largest class's weight."""
 _MAX_CPU_BYTES = 32 << 20
@@ -94,7 +92,8 @@ def _loses_a_class(inputs: BatchInputs, fields: dict[str, Tensor]) -> Tensor:
 def _stacked_cost(inputs: BatchInputs) -> float:
     """Return the cost of a factor with all of a problem's constraints, were the rows stacked."""
     (rows, columns), rivals = inputs.x.shape[-2:], inputs.classes - 1
-    if rows * columns > _MAX_STACKED_ENTRIES or inputs.ranks.size > 1:
+    # Stacking copies the rows in float64, and a piece should have room for two problems.
+    if 2 * 8 * rows * columns > _MAX_CPU_BYTES or inputs.ranks.size > 1:
         return math.inf
     columns = min(rows, columns)
     shape = Shape(

@@ -74,10 +74,8 @@ class _Mixing:
                 method.factorise(curvature, point.sigma)
                 model = model + method.direction(operator.descent(model, curvature * z))
             point = point._replace(model=model, shortfalls=1 - operator.margins(model))
-        count = (
-            _SOLVE_STEPS if method.is_newton else min(method.planned_steps // 2 + 1, _SOLVE_STEPS)
-        )
-        for step in range(count):
+        count = _SOLVE_STEPS if method.is_newton else method.planned_steps // 2 + 1
+        for step in range(min(count, _SOLVE_STEPS)):
             point, solved = self.steps.with_rows_fixed(point, factorise=not step)
             if method.is_newton and solved:
                 break

@@ -13,7 +13,7 @@ from torchl01.solver.margins import Constraints
 from torchl01.solver.methods.base import Operator
 from torchl01.solver.problems import FeatureMap
 
-_FIRST_ROWS = 5000
+FIRST_ROWS = 5000
 """Or four for each column, if that is more. So many place the first boundary well enough."""
 _MIN_COPY_BYTES = 12 << 20
 """An operator may copy so many bytes of rows, or a fifth of the input if that is more."""
@@ -35,7 +35,7 @@ class LinearMap(FeatureMap):
         if isinstance(x, SparseRows):  # A stored entry costs what several do in a dense product.
             entries = ranks.count(len(x.values), x.device) // ranks.count(len(x), x.device)
             self.row_entries = min(self.size, 8 * (entries + 1))
-        self.first_rows = max(_FIRST_ROWS, 4 * self.size)
+        self.first_rows = max(FIRST_ROWS, 4 * self.size)
         self.lopsided, self.has_far_rows = self.rows.lopsided, self.rows.has_far_rows
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:

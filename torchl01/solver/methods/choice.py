@@ -10,8 +10,8 @@ from torchl01.solver.problems import Problems
 
 MAX_SMALL_COST = 2e8
 """Of a factor with all of a problem's constraints. A dearer problem needs working sets."""
-_CALL_COST = 5e7
-"""The calls of one gradient move take as long as so many multiply-adds. A batch shares them."""
+CALL_COST = 6e7
+"""The calls of one move take as long as so many multiply-adds. A batch shares them."""
 _MAX_COPY = 1 << 23
 """Entries of the rows that the feature side may copy, unless no other method would do."""
 _LOPSIDED_DISCOUNT = 100
@@ -60,5 +60,5 @@ def choose_method(problems: Problems, *, rows: int, active: int, moves: float) -
     elif moves < math.inf and len(problems) * rows * problems.feature_map.size > _MAX_COPY:
         costs[FeatureSide] = math.inf
     cheaper = min(costs, key=costs.__getitem__)
-    move = Gradient.cost(shape._replace(width=shape.width * len(problems))) + _CALL_COST
+    move = Gradient.cost(shape._replace(width=shape.width * len(problems))) + CALL_COST
     return cheaper if len(problems) * costs[cheaper] <= moves * move else Gradient
