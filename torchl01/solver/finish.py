@@ -9,8 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchl01.solver import working_set
-from torchl01.solver.equations import excess_over_band
 from torchl01.solver.iteration import Progress, scanned, steps_on, stored, with_best
 from torchl01.solver.kernel.mixture import imbalance
 from torchl01.solver.methods.choice import is_small
@@ -18,6 +16,7 @@ from torchl01.solver.problems import Problems
 from torchl01.solver.scan import Scan
 from torchl01.solver.state import State
 from torchl01.solver.step import Point, Steps
+from torchl01.solver.working_set import SLACK, near_the_margin
 
 _MAX_STEPS = (2, 3, 6, 25)
 """In each iteration, and then in all later ones. The first working sets are soon out of date."""
@@ -25,8 +24,6 @@ _MOVES_PER_CHECK = 4
 """A look at the residuals waits for the device."""
 _FIRST_RIVALS = 64
 """A row brings so many constraints at first, and twice as many in each later iteration."""
-_SLACK = 0.3
-"""How far outside its margin a constraint is watched at first."""
 _RELATIVE_SIGMAS = (100.0, 1e7)
 """Where σ begins, and its limit, in typical multipliers. At a larger σ, a step gains only one
 constraint of the support. Beyond the limit, rounding would show in the multipliers."""
@@ -34,8 +31,9 @@ _SIGMA_GROWTH = 3.0
 """Where the multipliers lag behind w."""
 _NEGLIGIBLE_COST = 0.1
 """Of a typical multiplier, or of C. A row that costs less is not held at its margin."""
-_SLOW_ITERATIONS = 12
-"""A finish that takes longer may be held up by rounding, and turns to float64."""
+SLOW_ITERATIONS = 12
+"""Nearly every finish is done by then. One that is not may be held up by rounding, and turns to
+float64. A restart is then abandoned if another is solved, and so is a polish."""
 
 
 def begin(problems: Problems, state: State, progress: Progress) -> State:
@@ -66,17 +64,17 @@ def _typical_multiplier(problems: Problems, squared_norm: Tensor, active: Tensor
 def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
     """Solve the working set of a scanned point, scan the outcome, and judge it."""
     problems, count = scan.problems, progress.finish_iterations
-    progress.exact |= count >= _SLOW_ITERATIONS
+    progress.exact |= count >= SLOW_ITERATIONS
     sampled = progress.pace is None and progress.sample_rows(problems) < problems.total_rows
     sample_rows = min(progress.sample_rows(problems), problems.feature_map.max_rows)
     # The slack shrinks as the margins settle. But it is no less than the gap that a missed
     # constraint left, within a limit that grows, so that working sets cannot take turns for ever.
-    least_slack = _SLACK if is_small(problems) else _SLACK / (1 + count)
-    working = working_set.near_the_margin(
+    least_slack = SLACK if is_small(problems) else SLACK / (1 + count)
+    working = near_the_margin(
         scan,
         # A hard margin is the same whatever the weights, and light rows would only slow it.
         weights=problems.weights.where(problems.ridge > 0, 1) * state.kept,
-        slack=state.gap.clamp(least_slack, _SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
+        slack=state.gap.clamp(least_slack, SLACK * 2 ** max(min(count, 30) - len(_MAX_STEPS), 0)),
         max_rivals=_FIRST_RIVALS * 2 ** min(count, 20),
         max_rows=sample_rows if sampled else math.inf,
     )
@@ -125,15 +123,18 @@ def _solve_working_set(
     limit = problems.capped(limit.maximum(point.sigma)).to(point.sigma)
 
     def updated(point: Point, where: Tensor, growth: Tensor | float) -> Point:
+        """Update the multipliers of the problems in a mask, and raise their σ."""
         growth = (limit / point.sigma).clamp_max_(growth)
-        return steps.with_new_multipliers(point, where=where, growth=growth)
+        scaled_duals = (steps.updated(point).scaled_duals / growth).where(where, point.scaled_duals)
+        sigma = torch.where(where, point.sigma * growth, point.sigma)
+        return point._replace(scaled_duals=scaled_duals, sigma=sigma)
 
     moves, solved = 0, None
     while True:
         for _ in range(math.ceil(_MOVES_PER_CHECK / method.moves)):
             if solved is not None:
                 point = updated(point, solved, _SIGMA_GROWTH if method.is_newton else 1.0)
-            point, solved = steps.with_rows_fixed(point, factorise=method.is_newton or not moves)
+            point, solved = steps.with_rows_fixed(point, factorise=not moves)
             moves += method.moves
         # The residuals that the point would have if its multipliers were updated now.
         reached, softness = steps.updated(point), (1 - problems.ridge * point.sigma).to(point.sigma)
@@ -189,6 +190,5 @@ def kept_by_prox(scan: Scan, kept: Tensor) -> Tensor:
 
     A row within the tolerance of that edge stays as it is, so that rounding cannot make a cycle.
     """
-    problems, edge = scan.problems, scan.problems.solved_tol
-    excess = excess_over_band(scan.norms, problems.ridges, problems.costs)
-    return torch.where(kept, excess <= edge, excess < -edge) & (problems.costs > 0)
+    excess, edge = scan.excess_over_band(), scan.problems.solved_tol
+    return torch.where(kept, excess <= edge, excess < -edge) & (scan.problems.costs > 0)

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from torchl01.solver.admm import Admm
 from torchl01.solver.certificate import Verdicts, check
+from torchl01.solver.finish import SLOW_ITERATIONS
+from torchl01.solver.margins import unit_scores
 from torchl01.solver.problems import Problems
 from torchl01.solver.state import State
-
-_POLISH_ITERATIONS = 15
-"""A polish that needs more has met the limit of the input's precision."""
 
 
 class Fits(NamedTuple):
@@ -72,7 +71,7 @@ def fits_of(run: Admm, *, dtype: torch.dtype, goes_on: bool = False) -> Fits:
     progress = replace(progress, restarts=1, exact=True, samples=False)
     polish = Admm(problems=finer, state=state, progress=progress, live=places)
     while not polish.done:
-        polish.iterate(max_iter=int(state.iterations.max()) + _POLISH_ITERATIONS)
+        polish.iterate(max_iter=int(state.iterations.max()) + SLOW_ITERATIONS)
     improved = polish.state.solved[:, 0].nonzero()[:, 0]
     state = state.put(improved, polish.state.take(improved))
     return _fits_at(finer, state, dtype=dtype, goes_on=False)
@@ -95,7 +94,9 @@ def _fits_at(problems: Problems, state: State, *, dtype: torch.dtype, goes_on: b
         lost = by_class.sum(1, keepdim=True) - by_class.amax(1, keepdim=True)
         constant |= lost <= state.objective * (1 + 1e-9)
     constant &= state.solved
-    model = problems.constant_model(by_class.argmax(1)).where(constant[..., None], model)
+    intercepts = unit_scores(by_class.argmax(1), problems.width)[..., None]
+    constant_model = torch.nn.functional.pad(intercepts, (problems.feature_map.size, 0))
+    model = constant_model.where(constant[..., None], model)
     if problems.width > 1:  # The intercepts can all shift as one.
         present = problems.class_weights > 0
         shift = (model[..., -1] * present).sum(1) / present.sum(1).clamp_min(1)

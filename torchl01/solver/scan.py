@@ -13,7 +13,6 @@ from torchl01.solver.problems import Problems
 
 _MAX_KEPT_SCORES = 1 << 22
 """Of one problem. More are computed a part at a time, and again for the working set."""
-_SCORES_PER_PART = 1 << 20
 _BINS_PER_MARGIN = 256
 """In the histogram that finds a model's best scale."""
 
@@ -33,26 +32,18 @@ class Part(NamedTuple):
 class Scan:
     """A model's shortfalls, given the multipliers a of the constraints with ascending `keys`.
 
-    Under a ridge, u - λa takes the place of u. `ridges` are the rows' own, unless they are given.
+    Under a ridge, u - λa takes the place of u.
     """
 
     def __init__(
-        self,
-        problems: Problems,
-        model: Tensor,
-        keys: Tensor,
-        multipliers: Tensor,
-        *,
-        exact: bool = False,
-        ridges: Tensor | None = None,
+        self, problems: Problems, model: Tensor, keys: Tensor, multipliers: Tensor, *, exact: bool
     ) -> None:
         self.problems, self.model, self.exact = problems, model, exact
         self.keys, self.multipliers = keys, multipliers
         self.supplied = None
         """λa: the part of each of their margins that the private feature supplies."""
         if problems.has_ridge:
-            ridges = problems.ridges if ridges is None else ridges
-            self.supplied = multipliers * ridges.gather(1, keys // problems.width)
+            self.supplied = multipliers * problems.ridges.gather(1, keys // problems.width)
         self._parts: list[Part] | None = None
         if problems.labels.numel() * problems.width <= _MAX_KEPT_SCORES or len(problems) > 1:
             self._parts = [self._part(slice(0, problems.labels.shape[1]), slice(None))]
@@ -69,7 +60,7 @@ class Scan:
             yield from self._parts
             return
         width, keys = self.problems.width, self.keys[0]
-        parts = chunks_or_empty(self.problems.labels[0], width, _SCORES_PER_PART)
+        parts = chunks_or_empty(self.problems.labels[0], width)
         ends = torch.searchsorted(keys, keys.new_tensor([part.stop * width for part in parts]))
         edges = [0, *ends.tolist()]
         for rows, first, last in zip(parts, edges, edges[1:], strict=False):
@@ -100,6 +91,14 @@ class Scan:
         """(problems, 1): the largest |u - λa| where a > 0, or u - λa on any kept row."""
         on_support = self.gaps.abs().where(self.multipliers > 0, 0)
         return self.problems.ranks.row_maxima(torch.cat([on_support, self.worst.where(kept, 0)], 1))
+
+    def excess_over_band(self) -> Tensor:
+        """Return how far each row's ‖u₊‖ is beyond its band √(2λC), as a share of 1 + band.
+
+        Where that is positive, the row's loss ‖u₊‖²/2λ is more than the cost of giving it up.
+        """
+        bands = (2 * self.problems.ridges).mul_(self.problems.costs).sqrt_()
+        return (1 + self.norms) / bands.add_(1) - 1
 
     @cached_property
     def squared_norm(self) -> Tensor:

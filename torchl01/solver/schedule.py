@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.solver.equations import sigma_for, squared_band_at
+from torchl01.solver.methods.choice import CALL_COST
 from torchl01.solver.problems import Problems
 
 MAX_RIVALS = 12
@@ -19,8 +19,6 @@ MAX_RESTARTS = 12
 """Up to so many cost little more than one, on a problem whose time is mostly calls."""
 _MAX_COPIES = 96
 """Of all problems' restarts. Beyond this the calls are shared, and each copy costs in full."""
-_RESTART_COST = 6e7
-"""The multiply-adds of one step on all restarts of a problem. A larger one gets fewer."""
 _COLD_BAND = 2.5
 """It holds every row of two classes, with room to move."""
 _BAND_PER_RIVAL = 1.67
@@ -79,9 +77,17 @@ def stages_of(pace_name: str | None) -> list[Stage]:
 
 
 def effort_for(cost: float, problems: int) -> tuple[str, int]:
-    """Return the pace and the restarts for so many small problems, whose step has this cost."""
-    restarts = max(min(MAX_RESTARTS, _MAX_COPIES // problems, int(_RESTART_COST / cost)), 1)
+    """Return the pace and the restarts for so many small problems, whose step has this cost.
+
+    Restarts are nearly free until a step on all of them takes as long as its calls.
+    """
+    restarts = max(min(MAX_RESTARTS, _MAX_COPIES // problems, int(CALL_COST / cost)), 1)
     return "thorough" if 2 * problems <= _MAX_COPIES else "batch", restarts
+
+
+def sigma_for(band: Tensor | float, C: Tensor) -> Tensor:
+    """Return the σ at which the band √(2C/σ) has this width."""
+    return 2 * C / band**2
 
 
 def opening_band(problems: Problems, *, warm: bool) -> float:
@@ -113,7 +119,7 @@ def sigmas_and_bands(
     steps = torch.arange(stage.steps.start, stage.steps.stop + 1, dtype=C.dtype, device=C.device)
     progress = (steps / (pace.rounds[stage.round] - 1)) ** pace.power
     sigmas = problems.capped(sigma_for(opening * (last / opening) ** progress, C))
-    return sigmas, squared_band_at(sigmas, C)
+    return sigmas, 2 * C / sigmas
 
 
 def _within(bounds: tuple[float, float], positions: Tensor) -> Tensor:

@@ -6,12 +6,10 @@ from torch import Tensor
 from torchl01.data.folds import stratified_sample
 from torchl01.linalg.products import add_along
 from torchl01.solver import schedule
-from torchl01.solver.equations import sigma_for
+from torchl01.solver.linear.feature_map import FIRST_ROWS
 from torchl01.solver.margins import Constraints, shortfalls_of
 from torchl01.solver.problems import Problems
 
-_SAMPLE_ROWS = 4000
-"""On which class means are taken, and an earlier model is judged."""
 _MIN_HIT_SHARE = 0.99
 """An earlier model must be right on this share of the rows that the nearest class mean is."""
 _MIN_CLASS_HIT_SHARE = 0.8
@@ -25,12 +23,12 @@ def cold_model(problems: Problems) -> Tensor:
     """
     if problems.classes > schedule.MAX_RIVALS + 1:
         return _nearest_mean(problems, _sample(problems)[0])
-    return problems.zero_model()
+    return problems.C.new_zeros(len(problems), problems.width, problems.feature_map.size + 1)
 
 
 def _sample(problems: Problems) -> tuple[Tensor, Tensor]:
     """Return rows of each class of the first problem, and the weights that stand for all."""
-    count = min(_SAMPLE_ROWS, problems.feature_map.first_rows) / problems.classes
+    count = min(FIRST_ROWS, problems.feature_map.first_rows) / problems.classes
     sizes = problems.sum_by_class(torch.ones_like(problems.weights))[0]
     return stratified_sample(problems.labels[0], (max(count, 4) / sizes).clamp_max(1))
 
@@ -72,7 +70,7 @@ def warm_model(problems: Problems, model: Tensor) -> Tensor | None:
     if (hits.sum() < _MIN_HIT_SHARE * baseline.sum()) | behind.any():
         return None
     band = schedule.opening_band(problems, warm=True)
-    return at_its_best_scale(problems, model, sigma_for(band, problems.C))
+    return at_its_best_scale(problems, model, schedule.sigma_for(band, problems.C))
 
 
 def at_its_best_scale(problems: Problems, model: Tensor, sigma: Tensor) -> Tensor:
