@@ -148,6 +148,14 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     return value
 
 
+def as_vector(value: Any, name: str, rows: int, device: torch.device | None = None) -> Tensor:
+    """Return `as_tensor` of one number for each row, which passes no gradient."""
+    vector = without_unit_axes(as_tensor(value, name, device), 1).detach()
+    if vector.shape != (rows,):
+        raise ValueError(f"{name} must have shape ({rows},), not {tuple(vector.shape)}")
+    return vector
+
+
 def without_unit_axes(tensor: Tensor, ndim: int) -> Tensor:
     """Drop trailing axes of length 1, as pooling leaves them, until `ndim` remain."""
     while tensor.ndim > ndim and tensor.shape[-1] == 1:

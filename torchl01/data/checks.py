@@ -1,7 +1,7 @@
 """Checks of single arguments, each with a message that names the argument."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchl01.data import limits
+from torchl01.data.arrays import computable
 from torchl01.linalg.products import chunks
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
@@ -45,20 +46,22 @@ def first_true(bad: Tensor) -> int:
     return int(bad.nonzero()[0, 0])
 
 
-def check_finite(x: Matrix, name: str) -> None:
-    """Raise if the (rows, columns) matrix holds NaN or inf, naming the first such row."""
-    if not x.is_floating_point():
-        return
+def rows_not_finite(x: Matrix) -> Iterator[int]:
+    """Yield the rows of a matrix that hold NaN or inf, in order."""
     if isinstance(x, SparseRows):
         if (bad := ~x.values.isfinite()).any():
-            row = int(x.entry_rows()[first_true(bad)])
-            raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
-        return
-    for part in chunks(x, x.shape[1]):
-        block = dense(x[part])
-        if not torch.stack(torch.aminmax(block)).isfinite().all():
-            row = part.start + first_true(~block.isfinite().all(1))
-            raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
+            yield from x.entry_rows()[bad].unique().tolist()
+    elif x.is_floating_point():
+        for part in chunks(x, x.shape[1]):
+            block = computable(dense(x[part]))
+            if not torch.stack(torch.aminmax(block)).isfinite().all():
+                yield from (part.start + (~block.isfinite().all(1)).nonzero()[:, 0]).tolist()
+
+
+def check_finite(x: Matrix, name: str) -> None:
+    """Raise if the (rows, columns) matrix holds NaN or inf, naming the first such row."""
+    if (row := next(rows_not_finite(x), None)) is not None:
+        raise ValueError(f"{name} must be finite, but row {row} holds NaN or inf")
 
 
 def class_indices(labels: Tensor, name: str, classes: int | None, ignore_index: int) -> Tensor:

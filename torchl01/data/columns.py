@@ -1,7 +1,5 @@
 """Finding columns whose size reflects their units and not their importance."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -11,15 +9,12 @@ from torchl01.data.training_set import TrainingSet
 from torchl01.linalg.moments import distances, far_distance
 from torchl01.linalg.products import scatter_sum
 
-
-@dataclass(frozen=True)
-class ColumnSettings:
-    max_ratio: float = 10.0
-    """A column within this factor of the median spread is in range, and keeps its size."""
-    mixed_share: float = 0.2
-    """With a larger share of the columns out of range, their sizes reflect only their units."""
-    chance_factor: float = 3.0
-    """A column has signal beyond so many times what random labels would give it."""
+_MAX_RATIO = 10.0
+"""A column within this factor of the median spread is in range, and keeps its size."""
+_MIXED_SHARE = 0.2
+"""With a larger share of the columns out of range, their sizes reflect only their units."""
+_CHANCE_FACTOR = 3.0
+"""A column has signal beyond so many times what random labels would give it."""
 
 
 def _of_dense_rows(rows: ScaledRows, labels: Tensor, classes: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,15 +49,8 @@ class ColumnStatistics:
     tell of the columns' units: they are the spreads, but of sparse rows without their zeros.
     """
 
-    def __init__(
-        self,
-        rows: ScaledRows,
-        labels: Tensor,
-        classes: int,
-        settings: ColumnSettings = ColumnSettings(),
-    ) -> None:
-        self.rows, self.settings = rows, settings
-        self.dtype = rows.dtype
+    def __init__(self, rows: ScaledRows, labels: Tensor, classes: int) -> None:
+        self.rows = rows
         if isinstance(rows, SparseScaledRows):
             members, sums, self.spreads, self.sizes = _of_sparse_rows(rows, labels, classes)
         else:
@@ -73,25 +61,22 @@ class ColumnStatistics:
         self.live = self.spreads > 4 * torch.finfo(rows.dtype).eps * rows.mean.abs() / rows.scale
         between = (1 / members.clamp_min(1).double()) @ sums.square_()
         between /= count * self.spreads.square()
-        self.signal = torch.where(
-            self.live, between - settings.chance_factor * classes / count, 0
-        ).clamp_min(0)
+        chance = _CHANCE_FACTOR * classes / count
+        self.signal = torch.where(self.live, between - chance, 0).clamp_min(0)
 
     def _out_of_range(self) -> tuple[Tensor, Tensor, Tensor]:
         """The median spread, and which columns are out of range above and below it."""
         spreads, live = self.sizes, self.live
         median = spreads.where(live, torch.nan).nanmedian()
-        small = live & (spreads < median / self.settings.max_ratio)
+        small = live & (spreads < median / _MAX_RATIO)
         # Small columns with little of the signal are a network's dead units, and stay small.
-        small &= (self.signal * small).sum() > self.signal.sum() / self.settings.max_ratio
-        return median, live & (spreads > median * self.settings.max_ratio), small
+        small &= (self.signal * small).sum() > self.signal.sum() / _MAX_RATIO
+        return median, live & (spreads > median * _MAX_RATIO), small
 
     def in_mixed_units(self) -> bool:
         """Whether so many columns are out of range that no column's size says anything."""
         _, large, small = self._out_of_range()
-        return bool(
-            (large | small).sum() > (self.settings.mixed_share * self.live.sum()).clamp_min(1)
-        )
+        return bool((large | small).sum() > (_MIXED_SHARE * self.live.sum()).clamp_min(1))
 
     def gains(self, *, to_median: bool = False) -> Tensor | None:
         """Factors that bring the columns within range at unit scale, or None if they are.
@@ -101,7 +86,7 @@ class ColumnStatistics:
         sizes, live, (median, large, small) = self.sizes, self.live, self._out_of_range()
         if not (large | small).any():
             return None
-        ceiling = 1.0 if to_median else self.settings.max_ratio
+        ceiling = 1.0 if to_median else _MAX_RATIO
         even = torch.where(large, median * ceiling, sizes)
         even = torch.where(small | self.in_mixed_units(), median, even)
         gains = torch.where(live, even / sizes, 1.0)
@@ -113,7 +98,7 @@ class ColumnStatistics:
         gains = self.gains()
         if gains is None or not (self.rows.lopsided or self.large_columns_hide_signal()):
             return None
-        return (gains / gains.median()).log2().round().exp2().to(self.dtype)
+        return (gains / gains.median()).log2().round().exp2().to(self.rows.dtype)
 
     @classmethod
     def of(cls, data: TrainingSet) -> "ColumnStatistics":
@@ -128,8 +113,8 @@ class ColumnStatistics:
         if self.in_mixed_units():
             return True
         usual = ~self._out_of_range()[1]
-        faint = self.spreads[usual].norm() < self.spreads.norm() / self.settings.max_ratio
-        if faint and self.signal[usual].sum() > self.signal.sum() / self.settings.max_ratio:
+        faint = self.spreads[usual].norm() < self.spreads.norm() / _MAX_RATIO
+        if faint and self.signal[usual].sum() > self.signal.sum() / _MAX_RATIO:
             return True
         audible_signal = self.signal @ self.spreads.square() / self.spreads.square().sum()
-        return bool(audible_signal < self.signal[self.live].mean() / self.settings.max_ratio)
+        return bool(audible_signal < self.signal[self.live].mean() / _MAX_RATIO)

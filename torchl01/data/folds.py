@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchl01.linalg.products import chunks
 
-_GOLDEN_RATIO = 0.6180339887498949
+GOLDEN_RATIO = 0.6180339887498949
 
 
 def _shuffled(labels: Tensor, seed: int) -> Tensor:
@@ -67,7 +67,7 @@ def stratified_sample(labels: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     chosen = [labels.new_zeros(0)]
     for part in chunks(labels, 1, 1 << 18):
         draws = torch.arange(part.start, part.stop, dtype=torch.float64, device=labels.device)
-        draws.mul_(_GOLDEN_RATIO).frac_()
+        draws.mul_(GOLDEN_RATIO).frac_()
         chosen.append((draws < shares.index_select(0, labels[part])).nonzero()[:, 0] + part.start)
     rows = torch.cat(chosen)
     return rows, 1 / shares[labels[rows]]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchl01.data.arrays import as_features, as_tensor, computable, without_unit_axes
+from torchl01.data.arrays import as_features, as_vector, computable
 from torchl01.data.checks import check_finite, class_indices
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet
@@ -94,10 +94,8 @@ def training_set_with_knowledge(
 
 
 def _classes(labels: Any, name: str, rows: int, data: TrainingSet, ignore_index: int) -> Tensor:
-    values = without_unit_axes(as_tensor(labels, name), 1).detach()
-    if values.shape != (rows,):
-        raise ValueError(f"{name} must have shape ({rows},), not {tuple(values.shape)}")
-    return class_indices(values.to(data.x.device), name, data.num_classes, ignore_index)
+    values = as_vector(labels, name, rows).to(data.x.device)
+    return class_indices(values, name, data.num_classes, ignore_index)
 
 
 def _further_rows(features: Any, name: str, data: TrainingSet) -> Matrix:

@@ -2,7 +2,7 @@
 
 import contextlib
 import datetime
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -129,6 +129,13 @@ class Ranks:
         with self._explaining_lost_peers():
             dist.all_gather_object(values, value, self.group)
         return values
+
+    def number_names(self, names: Sequence[Any]) -> tuple[list[int], list[Any]]:
+        """Return this rank's names as places among the distinct ones of all ranks, and those."""
+        gathered = self.all_gather(list(dict.fromkeys(names)))
+        distinct = list(dict.fromkeys(name for each in gathered for name in each))
+        places = {name: place for place, name in enumerate(distinct)}
+        return [places[name] for name in names], distinct
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

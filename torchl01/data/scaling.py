@@ -36,16 +36,16 @@ class ScaledRows:
     That is called unit scale. A model on them is (scores, columns + 1), with the intercepts last.
     """
 
-    def __init__(
-        self, x: Matrix, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
-    ) -> None:
-        self.x, self.ranks, self.settings = x, ranks, settings
+    settings = ScalingSettings()
+
+    def __init__(self, x: Matrix, ranks: Ranks) -> None:
+        self.x, self.ranks = x, ranks
         self.dtype = working_dtype(x)
         mean, scale, self.has_far_rows = moments(x, ranks.sum)
         self.mean = mean.to(self.dtype).double()
         self.scale = scale or 1.0
         self.near_origin = (
-            float(self.mean.norm()) <= settings.max_offset * self.scale
+            float(self.mean.norm()) <= self.settings.max_offset * self.scale
             and 1e-15 < self.scale < 1e15
         )
         whole = isinstance(x, SparseRows) or (isinstance(x, Tensor) and x.is_contiguous())
@@ -120,21 +120,18 @@ class ScaledRows:
     @cached_property
     def sampled(self) -> slice:
         """The rows that stand for all in statistics of the columns."""
-        return covariance_sample(self.x, self.ranks, self.settings)
+        return covariance_sample(self.x, self.ranks)
+
+    def column_sizes(self) -> Tensor:
+        """Return the size of each column's usual value. Square roots let no one far row decide."""
+        return self.ranks.sum(self.block(self.sampled).abs_().sqrt_().sum(0)).square()
 
     @cached_property
-    def imbalance(self) -> float:
-        """How many times the largest column is larger than the usual one."""
-        sample = self.block(self.sampled)
-        # Square roots let no one far row decide.
-        sizes = self.ranks.sum(sample.abs_().sqrt_().sum(0)).square()
-        usual = sizes.where(sizes > 0, torch.nan).nanmedian()
-        return float((sizes.max() / usual).nan_to_num(1))
-
-    @property
     def lopsided(self) -> bool:
         """Whether some column dwarfs the usual one, so that float32 shows little else."""
-        return self.imbalance > self.settings.lopsided_ratio
+        sizes = self.column_sizes()
+        usual = sizes.where(sizes > 0, torch.nan).nanmedian()
+        return float(sizes.max() / usual) > self.settings.lopsided_ratio
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -148,11 +145,9 @@ class ScaledRows:
         return covariance_spectrum(sample.mul_(shrink), self.ranks, self.settings)
 
 
-def covariance_sample(
-    x: Matrix, ranks: Ranks, settings: ScalingSettings = ScalingSettings()
-) -> slice:
+def covariance_sample(x: Matrix, ranks: Ranks) -> slice:
     """The rows that stand for all in the covariance."""
-    return slice(None, None, max(1, ranks.count(len(x), x.device) // settings.sample_rows))
+    return slice(None, None, max(1, ranks.count(len(x), x.device) // ScalingSettings.sample_rows))
 
 
 def covariance_spectrum(sample: Tensor, ranks: Ranks, settings: ScalingSettings) -> Spectrum:

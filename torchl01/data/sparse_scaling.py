@@ -59,11 +59,8 @@ class SparseScaledRows(ScaledRows):
 
     def gram(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
         working = self._dtype_for(dtype == torch.float64)
-        first, second, mean = (
-            self.x[left].to(working),
-            self.x[right].to(working),
-            self.mean.to(working),
-        )
+        first, second = self.x[left].to(working), self.x[right].to(working)
+        mean = self.mean.to(working)
         gram = first.inner_products(second).sub_((first @ mean)[:, None]).sub_(second @ mean)
         return gram.add_(mean @ mean).div_(self.scale**2).to(dtype)
 
@@ -88,10 +85,8 @@ class SparseScaledRows(ScaledRows):
         """Each column's variance."""
         return self.column_spreads()[0].square()
 
-    @cached_property
-    def imbalance(self) -> float:
-        _, sizes = self.column_spreads()
-        return float((sizes.max() / sizes.where(sizes > 0, torch.nan).nanmedian()).nan_to_num(1))
+    def column_sizes(self) -> Tensor:
+        return self.column_spreads()[1]
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchl01.data import limits
-from torchl01.data.arrays import as_features, as_tensor, computable, is_on_disk, without_unit_axes
+from torchl01.data import arrays, limits
+from torchl01.data.arrays import as_tensor, as_vector, is_missing, without_unit_axes
 from torchl01.data.checks import check_finite, class_indices, first_true
 from torchl01.data.fingerprint import Fingerprint
-from torchl01.data.groups import group_names, group_numbers
 from torchl01.data.ranks import Ranks
 from torchl01.data.votes import Answers
 from torchl01.linalg import precision
@@ -69,9 +68,8 @@ class TrainingSet:
         """The mean weight of the rows of all ranks."""
         if self.weights is None:
             return 1.0
-        return float(self.ranks.sum(self.weights.sum())) / self.ranks.count(
-            len(self.x), self.x.device
-        )
+        rows = self.ranks.count(len(self.x), self.x.device)
+        return float(self.ranks.sum(self.weights.sum())) / rows
 
     @property
     def row_weights(self) -> Tensor:
@@ -88,11 +86,9 @@ class TrainingSet:
     @property
     def checked_rows(self) -> Tensor:
         """`checked`, or a mask of none."""
-        return (
-            torch.zeros_like(self.labels, dtype=torch.bool)
-            if self.checked is None
-            else self.checked
-        )
+        if self.checked is None:
+            return torch.zeros_like(self.labels, dtype=torch.bool)
+        return self.checked
 
     @property
     def unlabelled(self) -> Tensor:
@@ -166,9 +162,7 @@ class TrainingSet:
 
 
 def _sample_weights(sample_weight: Any, x: Matrix) -> Tensor:
-    weights = without_unit_axes(as_tensor(sample_weight, "sample_weight", x.device), 1).detach()
-    if weights.shape != (len(x),):
-        raise ValueError(f"sample_weight must have shape ({len(x)},), not {tuple(weights.shape)}")
+    weights = as_vector(sample_weight, "sample_weight", len(x), x.device)
     if (bad := ~weights.isfinite() | (weights < 0)).any():
         row = first_true(bad)
         raise ValueError(f"sample_weight must be finite and >= 0, but row {row} is {weights[row]}")
@@ -183,6 +177,21 @@ def _checked_mask(checked: Any, x: Matrix) -> Tensor:
             f"{mask.dtype} of shape {tuple(mask.shape)}"
         )
     return mask
+
+
+def _group_names(groups: Any, rows: int) -> list[Any]:
+    """Return the name of each row's group, such as a number or a string."""
+    names = arrays.as_list(groups, "groups")
+    if len(names) != rows:
+        raise ValueError(f"groups must have shape ({rows},), not ({len(names)},)")
+    try:
+        distinct = set(names)
+    except TypeError as error:
+        raise ValueError(f"groups must hold one hashable value for each row: {error}") from error
+    if any(map(is_missing, distinct)):
+        row = next(row for row, name in enumerate(names) if is_missing(name))
+        raise ValueError(f"groups has no value at row {row}: give a lone row a group of its own")
+    return names
 
 
 def class_weights(class_weight: ClassWeight, totals: Tensor, signed: bool) -> Tensor:
@@ -255,10 +264,10 @@ def make_training_set(
 
     `names` are what error messages call `x` and `y`.
     """
-    on_disk = is_on_disk(x)
+    on_disk = arrays.is_on_disk(x)
     ranks.check_device(x.device if isinstance(x, Tensor | StoredRows) else torch.device("cpu"))
     with ranks.failing_together():
-        x = as_features(x, names[0])
+        x = arrays.as_features(x, names[0])
         y = without_unit_axes(as_tensor(y, names[1], x.device), 1).detach()
         if x.ndim != 2 or x.shape[1] == 0 or in_features not in (None, x.shape[1]):
             wanted = f"(rows, {in_features or 'columns'})"
@@ -274,9 +283,9 @@ def make_training_set(
         if not precision.has_float64(device):
             x, y = x.to("cpu"), y.cpu()
         weights = None if weights is None else weights.to(x.device).double()
-        labels, x = class_indices(y, names[1], num_classes, ignore_index), computable(x)
+        labels, x = class_indices(y, names[1], num_classes, ignore_index), arrays.computable(x)
         check_finite(x, names[0])
-        groups = None if groups is None else group_names(groups, len(x))
+        groups = None if groups is None else _group_names(groups, len(x))
         checked = None if checked is None else _checked_mask(checked, x)
     top, has_minus_one = -1, False
     if len(labels):
@@ -326,7 +335,11 @@ def make_training_set(
     limits.check_sizes(columns=x.shape[1], classes=classes)
     if len(present) < classes:
         labels = ((counts > 0).cumsum(0) - 1)[labels]
-    label_dtype = max(shards, key=lambda each: each.rows).label_dtype
+    if groups is not None:
+        numbers, distinct = ranks.number_names(groups)
+        if len(distinct) < 2:
+            raise ValueError("groups puts all rows in one group, so that none can be held out")
+        groups = labels.new_tensor(numbers)
     data = TrainingSet(
         x=x,
         labels=labels,
@@ -336,12 +349,12 @@ def make_training_set(
         index=None,
         input_rows=len(x),
         signed=signed,
-        label_dtype=label_dtype,
+        label_dtype=max(shards, key=lambda each: each.rows).label_dtype,
         device=device,
         ranks=ranks,
         class_weights=None if factors is None else factors[present],
         balanced=isinstance(class_weight, str),
-        groups=group_numbers(groups, ranks, x.device) if shard.grouped else None,
+        groups=groups,
         checked=checked,
         on_disk=on_disk,
     )

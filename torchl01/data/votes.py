@@ -84,14 +84,13 @@ def check_votes(
         given = as_tensor(votes.label, "the votes' label").to(device).flatten()
         labels = class_indices(given, "the votes' label", classes, ignore_index)
         annotators = as_list(votes.annotator, "the votes' annotator")
-        if any(map(is_missing, own := list(dict.fromkeys(annotators)))):
+        if any(map(is_missing, set(annotators))):
             place = next(place for place, name in enumerate(annotators) if is_missing(name))
             raise ValueError(f"answer {place} has no annotator")
     if not ranks.sum((labels >= 0).sum()):
         raise ValueError("none of the votes gives a label")
-    names = list(dict.fromkeys(name for each in ranks.all_gather(own) for name in each))
-    number_of = {name: number for number, name in enumerate(names)}
-    numbers, places = labels.new_tensor([number_of[name] for name in annotators]), places.long()
+    numbered, names = ranks.number_names(annotators)
+    numbers, places = labels.new_tensor(numbered), places.long()
     cells = (numbers * rows + places).unique(return_inverse=True)[1] * limits.MAX_CLASSES + labels
     is_new = first_of_equals(cells) == torch.arange(len(cells), device=device)
     used = is_new & (labels >= 0)
