@@ -59,17 +59,13 @@ def test_sigterm_during_a_write_leaves_nothing(texts):
     assert (set(os.listdir()), signal.getsignal(signal.SIGTERM)) == (files, handler)
 
 
-@pytest.mark.parametrize("links", [os.link, PermissionError()], ids=["links", "no links"])
 @pytest.mark.parametrize(("command", "name"), [("fit", "model.ckpt"), ("audit", "audit.csv")])
-def test_a_name_that_is_taken_during_a_run_is_left_alone(texts, capsys, command, name, links):
+def test_a_name_that_is_taken_during_a_run_is_left_alone(texts, capsys, command, name):
     def read_meanwhile(*args, real=inputs.read_rows):
         Path(name).write_text("another run's")
         return real(*args)
 
-    with (
-        mock.patch.object(inputs, "read_rows", read_meanwhile),
-        mock.patch("os.link", side_effect=links),
-    ):
+    with mock.patch.object(inputs, "read_rows", read_meanwhile):
         main([command, *DATA])
     second = name.replace(".", "-2.")
     assert Path(name).read_text() == "another run's"

@@ -11,19 +11,16 @@ from torchl01.files.labels import unclaimed_columns
 from torchl01.files.rows import joined_tags
 from torchl01.files.table import Table
 
+_CHOICE = "\0choice:"
+"""Marks the key of a choice, since the data imported to Label Studio may have its name too."""
 _PRODIGY_ANSWERS = {"accept", "reject", "ignore"}
 
 
-def is_task(row: dict[str, Any]) -> bool:
-    """Whether a JSON object is a task of Label Studio's full export."""
-    return isinstance(row.get("data"), dict) and isinstance(row.get("annotations"), list)
-
-
-def rows_of_task(task: dict[str, Any], tags: dict[str, None]) -> Iterator[dict[str, Any]]:
-    """Yield a row for each annotation, as Label Studio's CSV has. Its choices' names join `tags`.
-
-    A choice goes under the key "choice:NAME", since the imported data may have its name too.
-    """
+def flat_rows(task: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield a row for each annotation of a Label Studio task; or any other object as it is."""
+    if not (isinstance(task.get("data"), dict) and isinstance(task.get("annotations"), list)):
+        yield task
+        return
     given = [each for each in task["annotations"] if isinstance(each, dict)]
     given = [each for each in given if not each.get("was_cancelled")]
     given = [each for each in given if each.get("ground_truth")] or given or [{}]
@@ -35,19 +32,19 @@ def rows_of_task(task: dict[str, Any], tags: dict[str, None]) -> Iterator[dict[s
         for result in annotation.get("result") or ():
             if isinstance(result, dict) and result.get("type") == "choices":
                 name, chosen = str(result.get("from_name")), result["value"].get("choices", [])
-                tags[name] = None
-                row[f"choice:{name}"] = chosen[0] if len(chosen) == 1 else json.dumps(chosen)
+                row[_CHOICE + name] = chosen[0] if len(chosen) == 1 else json.dumps(chosen)
         yield row
 
 
-def with_choices(table: Table, tags: list[str]) -> Table:
-    """Give Label Studio's choices their names, and mark them as the labels."""
-    header = [f"input_{name}" if name in tags else name for name in table.header]
-    header = [name.removeprefix("choice:") for name in header]
-    return dataclasses.replace(table, header=header, label_columns=tags)
+def with_choices(table: Table) -> Table:
+    """Give any choices of Label Studio their names, and mark them as the labels."""
+    choices = [name.removeprefix(_CHOICE) for name in table.header if name.startswith(_CHOICE)]
+    header = [f"input_{name}" if name in choices else name for name in table.header]
+    header = [name.removeprefix(_CHOICE) for name in header]
+    return dataclasses.replace(table, header=header, label_columns=choices)
 
 
-def by_its_tools_rules(table: Table) -> Table:
+def apply_export_rules(table: Table) -> Table:
     """Mark or mend the labels of a flat export. Any other table is returned as it is."""
     names = set(table.header)
     if table.label_columns:
@@ -60,7 +57,7 @@ def by_its_tools_rules(table: Table) -> Table:
         place = table.header.index("label")
         if any("#" in cell.strip("#") for cell in table.cells(place)):
             labels = [joined_tags(cell.split("#")) for cell in table.cells(place)]
-            return table.with_labels(labels, replacing=[place])
+            return table.without([place]).with_column("label", labels)
     return table
 
 
@@ -90,4 +87,4 @@ def _of_prodigy(table: Table) -> Table:
         opposite = f"not {only.pop()}"
         pairs = zip(labels, answers, strict=True)
         labels = [opposite if answer == "reject" else label for label, answer in pairs]
-    return table.with_labels(labels, replacing=table.find(["label"]))
+    return table.without(table.find(["label"])).with_column("label", labels)

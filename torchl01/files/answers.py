@@ -2,28 +2,23 @@
 
 import dataclasses
 import json
-from collections import Counter, defaultdict
+from collections import defaultdict
+from statistics import mode
 from typing import Any
 
-from torchl01.extras import needs_extra
 from torchl01.files import headings
 from torchl01.files.label_forms import label_cells
 from torchl01.files.labels import label_column, unify
 from torchl01.files.rows import Reading, short_list
-from torchl01.files.table import Table
-
-with needs_extra("cli"):
-    import pyarrow as pa
+from torchl01.files.table import Table, as_column
 
 
-def one_line_a_row(table: Table, reading: Reading) -> Table:
+def merge_answers(table: Table, reading: Reading) -> Table:
     """Join each row's lines, if the table names their annotators. Any other stays as it is.
 
     The row gets its commonest label, and all its answers in a further column.
     """
-    asked = (
-        table.find([headings.plain(reading.annotator_column)]) if reading.annotator_column else []
-    )
+    asked = table.find([reading.annotator_column]) if reading.annotator_column else []
     is_label_studio = {"annotation_id", "annotator", "id"} <= set(table.header)
     if table.has_review or table.has_answers or not len(table):
         return table
@@ -51,34 +46,21 @@ def one_line_a_row(table: Table, reading: Reading) -> Table:
         list(dict.fromkeys((annotators[line], labels[line]) for line in lines if labels[line]))
         for lines in lines_of.values()
     ]
-    commonest = [Counter(label for _, label in each).most_common(1) for each in answers]
+    commonest = [mode(label for _, label in each) if each else "" for each in answers]
 
     firsts = [lines[0] for lines in lines_of.values()]
     first_of_line = [lines_of[key][0] for key in keys or range(len(table))]
-    columns = [
-        (
-            name,
-            _strings([each[0][0] if each else "" for each in commonest])
-            if p == place
-            else column.take(firsts),
-        )
-        for p, (name, column) in enumerate(zip(table.header, table.columns, strict=True))
-        if p == place or (p != who and _is_of_the_row(table, p, first_of_line))
-    ]
-    columns.append(
-        (headings.ANSWERS, _strings([json.dumps(e, ensure_ascii=False) for e in answers]))
-    )
-    return dataclasses.replace(
+    varying = [p for p in table.others({who, place}) if not _is_of_the_row(table, p, first_of_line)]
+    columns = [column.take(firsts) for column in table.columns]
+    columns[place] = as_column(commonest)
+    joined = dataclasses.replace(
         table,
-        header=[name for name, _ in columns],
-        columns=[column for _, column in columns],
+        columns=columns,
         lines=[table.lines[line] for line in firsts],
         label_columns=[table.header[place]],
     )
-
-
-def _strings(cells: list[str]) -> Any:
-    return pa.chunked_array([cells], pa.string())
+    written = [json.dumps(each, ensure_ascii=False) for each in answers]
+    return joined.without({who, *varying} - {place}).with_column(headings.ANSWERS, written)
 
 
 def _row_keys(
@@ -90,14 +72,10 @@ def _row_keys(
     for one annotator, and that does not join different texts or features. So an id of the answer,
     or of a batch, is passed over.
     """
-    others = [place for place in range(len(table.header)) if place not in taken]
+    others = table.others(taken)
     ids = table.find((*headings.FILES, *headings.IDENTIFIERS, *headings.POSITIONS, *headings.ITEMS))
     ids += [place for place in others if headings.names_an_id(table.header[place])]
-    texts = [
-        place
-        for place in others
-        if headings.is_text(table.header[place]) or table.header[place] in reading.text_columns
-    ]
+    texts = [place for place in table.text_places(reading.text_columns) if place in others]
     rest = [place for place in others if place not in (*ids, *table.find(headings.BOOKKEEPING))]
     features = rest if table.path != reading.labels else []
     contents = [table.cells(place) for place in texts or features[:: len(features) // 8 + 1]]

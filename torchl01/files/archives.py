@@ -16,18 +16,7 @@ from torchl01.files.rows import require_room
 from torchl01.linalg.sparse import SparseRows
 
 ARCHIVES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
-_SCIPY_NAMES = {
-    "format",
-    "shape",
-    "data",
-    "indices",
-    "indptr",
-    "row",
-    "col",
-    "coords",
-    "offsets",
-    "_is_array",
-}
+_SCIPY_NAMES = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets"}
 
 Array = np.ndarray | Tensor | SparseRows
 
@@ -35,12 +24,11 @@ Array = np.ndarray | Tensor | SparseRows
 def read_arrays(path: Path) -> dict[str, Array]:
     """Return a file's arrays by name. A lone array is called "", and a pair "x" and "y"."""
     suffix = path.suffix.lower()
-    if suffix == ".safetensors":
-        with needs_extra("cli"):
-            from safetensors.torch import load_file
-    require_room(path, _unpacked_size(path))
+    require_room(path, unpacked_size(path))
     try:
         if suffix == ".safetensors":
+            with needs_extra("cli"):
+                from safetensors.torch import load_file
             found: Any = load_file(path)
         elif suffix in (".npy", ".npz"):
             found = np.load(path, allow_pickle=False)
@@ -50,7 +38,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
                 if {"format", "shape", "data"} <= found.keys():
                     found = _with_sparse_matrix(found, path)
         else:
-            with torch.serialization.safe_globals(numpy_globals()):
+            with torch.serialization.safe_globals(_numpy_globals()):
                 found = torch.load(path, map_location="cpu", weights_only=True)
         if isinstance(found, tuple | list) and 2 <= len(found) <= 3 and np.ndim(found[0]) > 1:
             found = dict(zip(("x", "y", "ids"), found, strict=False))
@@ -61,7 +49,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
         named = found if isinstance(found, Mapping) else {"": found}
         kinds = Tensor | np.ndarray | SparseRows | list | tuple
         return {str(name): _array(each) for name, each in named.items() if isinstance(each, kinds)}
-    except (OSError, MemoryError):
+    except (OSError, MemoryError, ImportError):
         raise
     except Exception as error:  # Foreign bytes can fail with any type.
         raise ValueError(
@@ -70,7 +58,8 @@ def read_arrays(path: Path) -> dict[str, Array]:
         ) from error
 
 
-def _unpacked_size(path: Path) -> int:
+def unpacked_size(path: Path) -> int:
+    """Return the bytes that a zip archive holds, or the size of any other file."""
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as packed:
         return sum(each.file_size for each in packed.infolist())
     return path.stat().st_size
@@ -97,7 +86,7 @@ def _with_sparse_matrix(arrays: dict[str, Any], path: Path) -> dict[str, Any]:
     matrix = sparse.load_npz(path)
     if matrix.format in ("csr", "csc", "bsr"):
         matrix.check_format(full_check=True)
-    others = {name: each for name, each in arrays.items() if name not in _SCIPY_NAMES}
+    others = {name: each for name, each in arrays.items() if each.ndim and name not in _SCIPY_NAMES}
     return others | {"x": as_matrix(matrix, f"the matrix in {path}")}
 
 
@@ -107,7 +96,7 @@ def _array(value: Any) -> Array:
     return value.detach() if isinstance(value, Tensor) else value
 
 
-def numpy_globals() -> list[Any]:
+def _numpy_globals() -> list[Any]:
     """What torch.load must allow for a pickle of plain NumPy arrays."""
     rebuild = np.zeros(0).__reduce__()[0]
     kinds = {type(np.dtype(code)) for code in "?bhilqBHILQefdSU"}

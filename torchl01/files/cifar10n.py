@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchl01.files.archives import numpy_globals
+from torchl01.files.archives import read_arrays
 
 FILE = "CIFAR-10_human.pt"
 URL = f"https://raw.githubusercontent.com/UCSC-REAL/cifar-10-100n/main/data/{FILE}"
@@ -22,10 +22,9 @@ _KEYS = {
 
 
 def read_labels(path: Path) -> dict[str, Tensor]:
-    """Each set of labels. The file is a pickle of NumPy arrays, and nothing else is let out."""
+    """Return each set of labels."""
     try:
-        with torch.serialization.safe_globals(numpy_globals()):
-            published = torch.load(path, weights_only=True)
+        published = read_arrays(path)
         return {name: torch.as_tensor(published[key]).long() for name, key in _KEYS.items()}
-    except Exception as error:  # Unpickling foreign bytes can fail with any type.
+    except (OSError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not CIFAR-10N's label file: fetch it from {URL}") from error

@@ -48,11 +48,9 @@ def read_embeddings(
 
 def rows_of_texts(texts: list[str]) -> Rows:
     """Return unlabelled rows of these texts. An empty one keeps its number, and is passed over."""
-    count, texts = len(texts), [text.strip() for text in texts]
+    texts = [text.strip() for text in texts]
     return Rows(
-        labels=[""] * count,
-        splits=["train"] * count,
-        names=[""] * count,
+        labels=[""] * len(texts),
         texts=texts,
         own_columns={"text": texts},
         unusable={row for row, text in enumerate(texts) if not text},

@@ -22,7 +22,7 @@ def rows_of_archive(path: Path, reading: Reading) -> Rows:
     groups: dict[str, dict[str, Array]] = {}
     for name, array in arrays.items():
         groups.setdefault(parse_name(name)[0] or "train", {})[name] = array
-    rows, parts, every_text = Rows(labels=[], splits=[], names=[]), [], list[str]()
+    rows, parts, every_text = Rows(labels=[]), [], list[str]()
     for role in (role for role in SPLITS if role in groups):
         group = groups[role]
         labels = _choose(group, (*headings.LABELS, *headings.OTHER_LABELS))
@@ -87,13 +87,8 @@ def labels_of(array: Array, name: str) -> list[str]:
 
 def _choose(group: dict[str, Array], wanted: tuple[str, ...]) -> list[str]:
     """The arrays that have the first of these names that any has, whatever their split."""
-    for word in wanted:
-        found = [
-            name
-            for name in group
-            if name and word in (headings.plain(name), _without_split(name)) and word
-        ]
-        if found:
+    for word in filter(None, wanted):
+        if found := [n for n in group if word in (headings.plain(n), _without_split(n))]:
             return found
     return []
 

@@ -14,7 +14,6 @@ from torchl01.files.labels import (
     named_label_column,
     no_label_column,
     split_column,
-    text_column,
     unclaimed_columns,
 )
 from torchl01.files.numbers import is_number, read_numbers
@@ -29,7 +28,7 @@ _NO_FEATURES = (*headings.NO_FEATURES, *headings.LABELS, *headings.LABEL_CODES)
 def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expected) -> Rows:
     """Read a table's texts or its numeric columns, with its labels, splits and names."""
     if table.header_line and _is_a_row(table):
-        table = table.headless()
+        table = table.without_header()
     if not len(table):
         raise ValueError(f"{table.path} has a header and no rows")
     is_there = expected.label_column in table.header or named_columns(table, expected.label_column)
@@ -40,14 +39,13 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
     if reading.labels is None and (has_inputs or named_columns(table, reading.label_column)):
         table = with_one_hot_joined(table, reading)
     own = _own_labels(table, reading, labelled, expected.columns)
-    fitted = table.find(map(headings.plain, expected.columns or ()))
+    fitted = table.find(expected.columns or ())
     is_feature = set(table.find(headings.SPLITS)) & set(fitted)
     split = split_column(table, labels=own) if labelled and not is_feature else None
     identifiers = table.find((*headings.FILES, *headings.IDENTIFIERS))
     identifiers += [place for place, name in enumerate(table.header) if name in table.index]
     notes = {split and split[0], *identifiers, *table.find(_NO_FEATURES), *_notes_on_rows(table)}
-    unused = {own, *table.review_places(), *(notes - set(fitted))}
-    others = [place for place in range(len(table.header)) if place not in unused]
+    others = table.others({own, *table.review_places(), *(notes - set(fitted))})
     texts = table.find(headings.PLAIN_TEXTS)
     numbers = read_numbers(table, [p for p in others if p not in texts], float64=expected.float64)
     words = [place for place in others if place not in numbers]
@@ -57,8 +55,8 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
         labels = label_cells(table, own, reading)
     rows = Rows(
         labels=labels,
-        splits=split[1] if split else ["train"] * len(table),
-        names=table.cells(identifiers[0]) if identifiers else [""] * len(table),
+        splits=split[1] if split else [],
+        names=table.cells(identifiers[0]) if identifiers else [],
         label_column=None if own is None else table.header[own],
         class_codes=table.class_codes,
     )
@@ -72,8 +70,8 @@ def rows_of_table(table: Table, reading: Reading, labelled: bool, expected: Expe
     if split:
         rows.notes.append(f"splits from column {table.header[split[0]]!r}")
         used.add(split[0])
-    used.update(table.review_places(), table.find([headings.plain(headings.ANSWERS)]))
-    if left := [repr(name) for place, name in enumerate(table.header) if place not in used]:
+    used.update(table.review_places(), table.find([headings.ANSWERS]))
+    if left := [repr(table.header[place]) for place in table.others(used)]:
         rows.notes.append(f"not used as features: {short_list(left)}")
     if table.gaps:
         rows.notes.append(f"passed over the empty rows on lines {short_list(table.gaps)}")
@@ -95,7 +93,8 @@ def _take_inputs(
     if table.image_column and (expected.kind == "images" or is_open):
         place = table.header.index(table.image_column)
         folder = table.path if table.path.is_dir() else table.path.parent
-        rows.encoded, rows.texts = EncodedImages(table.columns[place], folder), text_column(table)
+        rows.encoded = EncodedImages(table.columns[place], folder)
+        rows.texts = table.cells_under(headings.TEXTS) or None
         rows.notes.append(f"images from column {table.image_column!r}")
         return {place}
     if is_open:

@@ -15,13 +15,14 @@ IMAGES = (
 HEIC = (".heic", ".heif")
 SHARDS = (".parquet", ".arrow")
 TABLES = (".csv", ".tsv", ".txt", *SHARDS, ".xlsx", ".jsonl", ".json")
-MAX_DEPTH = 100
+ROBOFLOW_TABLE = "_classes.csv"
+_MAX_DEPTH = 100
 _MAX_VISITS = 8
 """Links that branch and join again would otherwise list a folder exponentially often."""
 SIGNATURE = "torchl01 review"
 """Stands near the start of every page and contact sheet that the commands write."""
 
-_SYSTEM_LITTER = {"__macosx", "@eadir", "__pycache__", "thumbs.db", "desktop.ini", "icon\r"}
+_SYSTEM_FILES = {"__macosx", "@eadir", "__pycache__", "thumbs.db", "desktop.ini", "icon\r"}
 
 
 def entries(folder: Path) -> list[Path]:
@@ -29,7 +30,7 @@ def entries(folder: Path) -> list[Path]:
     found = sorted(
         entry
         for entry in folder.iterdir()
-        if not entry.name.startswith(".") and entry.name.lower() not in _SYSTEM_LITTER
+        if not entry.name.startswith(".") and entry.name.lower() not in _SYSTEM_FILES
     )
     if any(entry.suffix == ".html" for entry in found):
         return [e for e in found if e.suffix not in (".html", ".png") or not is_signed(e)]
@@ -48,8 +49,8 @@ def walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
         real = folder.resolve()
         if any(each.is_relative_to(real) for each in above):
             return
-        if len(above) > MAX_DEPTH:
-            raise ValueError(f"{folder} is nested more than {MAX_DEPTH} deep")
+        if len(above) > _MAX_DEPTH:
+            raise ValueError(f"{folder} is nested more than {_MAX_DEPTH} deep")
         visits[real] += 1
         if visits[real] > _MAX_VISITS:
             message = f"over {_MAX_VISITS} links lead to {real}, and the rest are not followed"

@@ -1,5 +1,6 @@
 """From lines of cells, as in a text file or a sheet, to a table below the header among them."""
 
+import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
@@ -9,11 +10,10 @@ from typing import Any
 import pyarrow as pa
 
 from torchl01.files import headings
+from torchl01.files.rows import SAMPLE_ROWS
 from torchl01.files.separated import Record
 from torchl01.files.table import Table
 
-OPENING = 200
-"""The lines that show how wide the table is."""
 _LONGEST_TITLE = 20
 """The most lines that may stand above the header."""
 _KNOWN = {
@@ -22,7 +22,6 @@ _KNOWN = {
 } - {"y"}
 _CHUNK_BYTES = 5_000_000
 """Of cells as Python's strings, which take many times what Arrow's do."""
-_BYTES_PER_STRING = 60
 _JOINED_CHUNKS = 16
 """In a wide table a chunk has few rows, and each array's own bookkeeping would outweigh them."""
 
@@ -34,7 +33,7 @@ def table_of_records(
 
     `expected` is a heading that the user named.
     """
-    start = list(islice(found, OPENING))
+    start = list(islice(found, SAMPLE_ROWS))
     if not (opening := [record for record in start if _width(record[1])]):
         raise ValueError(f"{path} is empty")
     place = _find_header([cells for _, cells in opening], expected)
@@ -55,7 +54,7 @@ def table_of_records(
             # A lone column's missing value is written as "", and joined files repeat their header.
             if not (_width(cells) or len(cells) == size == 1):
                 empty.extend([line] if cells else [])
-            elif size == 1 or cells != header or not has_labels(header):
+            elif size == 1 or cells != header or not headings.has_label(header):
                 lines.append(line)
                 yield cells[:size] + [""] * (size - len(cells))
 
@@ -81,15 +80,11 @@ def table_of_records(
     )
 
 
-def has_labels(values: Sequence[Any]) -> bool:
-    return any(headings.plain(str(value)) in headings.LABELS for value in values)
-
-
 def _chunks(rows: Iterator[list[str]]) -> Iterator[list[list[str]]]:
     chunk, size = [], 0
     for cells in rows:
         chunk.append(cells)
-        size += sum(map(len, cells)) + _BYTES_PER_STRING * len(cells)
+        size += sum(map(len, cells)) + sys.getsizeof("") * len(cells)
         if size > _CHUNK_BYTES:
             yield chunk
             chunk, size = [], 0
@@ -112,7 +107,7 @@ def _find_header(rows: Sequence[Sequence[str]], expected: str | None) -> int:
     cells = [[headings.plain(cell) for cell in row] for row in rows[:_LONGEST_TITLE]]
     repeats = Counter(cell for row in cells for cell in set(row))
 
-    def merit(place: int) -> tuple[int, bool, bool]:
+    def score(place: int) -> tuple[int, bool, bool]:
         filled = sum(bool(cell.strip()) for cell in rows[place])
         if filled < min(usual, 2) and not (usual == 2 and cells[place][0] == ""):
             return 0, False, False  # A title. One empty corner is how pandas heads its index.
@@ -121,4 +116,4 @@ def _find_header(rows: Sequence[Sequence[str]], expected: str | None) -> int:
             found = [c for c in found if c in (*headings.LABELS, headings.plain(expected or ""))]
         return len(found), "label" in found, _width(rows[place]) >= usual
 
-    return max(range(len(cells)), key=merit)
+    return max(range(len(cells)), key=score)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 LABELS = ("label", "labels")
 OTHER_LABELS = ("class", "classname", "classid", "category", "target", "targets", "y")
@@ -53,6 +54,11 @@ NO_FEATURES = (*FILES, *IDENTIFIERS, *POSITIONS)
 def plain(heading: str) -> str:
     """Without case, spaces or punctuation: "File name" is "filename"."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
+
+
+def has_label(cells: Iterable[object]) -> bool:
+    """Whether one of a line's cells is the usual heading of labels."""
+    return any(plain(str(cell)) in LABELS for cell in cells)
 
 
 def is_text(heading: str) -> bool:

@@ -8,23 +8,16 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import parquet
 
 from torchl01.files import headings
-from torchl01.files.rows import SPLITS, require_room, short_list
+from torchl01.files.rows import CHUNK_VALUES, SPLITS, require_room, short_list
 from torchl01.files.splits import parse_name
 from torchl01.files.table import Table, holds_bytes, is_nested
 
 _IMAGE_HEADINGS = (*headings.FILES, "jpg", "jpeg", "png", "webp", "imagebytes")
 _LONGEST_NAME = 60
 """In bytes. Even a PNG of one pixel has more."""
-_BATCH_VALUES = 1_000_000
-"""Parquet is decoded so many values at a time, since its decoder takes several times their size.
-Smaller batches leave more gaps in Arrow's heap."""
-
-
-def read_file(path: Path) -> Table:
-    """Read one Parquet or Arrow file."""
-    return _table(path, _arrow_table(path))
 
 
 def read_shards(folder: Path, shards: list[Path]) -> Table:
@@ -43,10 +36,9 @@ def read_shards(folder: Path, shards: list[Path]) -> Table:
     tables, parts = list(map(read_file, shards)), []
     has_splits = len({split for split, _ in described.values()}) > 1
     for shard, table in zip(shards, tables, strict=True):
-        parts.append(pa.table(table.columns, names=table.header))
         if has_splits and "split" not in table.header:
-            splits = pa.array([described[shard][0]] * len(table), pa.string())
-            parts[-1] = parts[-1].append_column("split", splits)
+            table = table.with_column("split", [described[shard][0]] * len(table))
+        parts.append(pa.table(table.columns, names=table.header))
     try:
         joined = pa.concat_tables(parts, promote_options="permissive")
     except pa.ArrowException as error:
@@ -73,8 +65,6 @@ def _split_and_set(shard: Path) -> tuple[str, tuple[str, ...]]:
 
 
 def _arrow_table(path: Path) -> Any:
-    from pyarrow import parquet
-
     try:
         with path.open("rb") as file:
             start = file.read(6)
@@ -87,7 +77,7 @@ def _arrow_table(path: Path) -> Any:
             groups = [opened.metadata.row_group(n) for n in range(opened.num_row_groups)]
             values = sum(g.column(n).num_values for g in groups for n in range(g.num_columns))
             require_room(path, max(sum(group.total_byte_size for group in groups), values))
-            rows = max(_BATCH_VALUES * opened.metadata.num_rows // max(values, 1), 1)
+            rows = max(CHUNK_VALUES * opened.metadata.num_rows // max(values, 1), 1)
             batches = opened.iter_batches(rows, use_threads=False)
             table = pa.Table.from_batches(batches, opened.schema_arrow)
             pa.default_memory_pool().release_unused()  # The decoder's, before the table is copied.
@@ -97,7 +87,9 @@ def _arrow_table(path: Path) -> Any:
         raise ValueError(f"cannot read the {kind} file {path}: {error}") from error
 
 
-def _table(path: Path, table: Any) -> Table:
+def read_file(path: Path) -> Table:
+    """Read one Parquet or Arrow file."""
+    table = _arrow_table(path)
     features, columns, class_columns = _features(table.schema), [], []
     codes: dict[str, str] = {}
     for name, column in zip(table.column_names, table.columns, strict=True):

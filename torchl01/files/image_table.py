@@ -5,24 +5,21 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchl01.files import headings
+from torchl01.files.joining import take_other_columns
 from torchl01.files.label_forms import label_cells, with_one_hot_joined
 from torchl01.files.labels import (
     label_column,
     named_label_column,
     respell_earlier_labels,
     split_column,
-    text_column,
     unify,
 )
 from torchl01.files.pairing import FileFinder
 from torchl01.files.review_columns import keeps_own_labels, take_review
-from torchl01.files.rows import Reading, Rows, short_list
+from torchl01.files.rows import SAMPLE_ROWS, Reading, Rows, short_list
 from torchl01.files.splits import parse_name
 from torchl01.files.table import Table, as_cell
 from torchl01.files.table_formats import read_table
-
-_TRIED = 200
-"""About so many cells of each column are looked up among the files."""
 
 
 def label_from_table(
@@ -36,23 +33,20 @@ def label_from_table(
     table = read_table(path, reading)
     finder = FileFinder(rows.root, [Path(rows.names[row]) for row in scope])
     if table.header_line and any(finder.find(as_cell(cell))[0] for cell in table.header):
-        table = table.headless()
+        table = table.without_header()
     table = with_one_hot_joined(table, reading)
     guessed = optional and named_label_column(table, reading) is None
     if guessed and len(table.header) != 2:
         return
     files = _file_column(table, finder, reading, rows)
     place = label_column(table, reading, [files])
-    cells, labels, known = (
-        table.cells(files),
-        label_cells(table, place, reading),
-        {"", *rows.labels},
-    )
+    cells, labels = table.cells(files), label_cells(table, place, reading)
+    known = {"", *rows.labels}
     if not known.issuperset(labels):  # The names of class folders stand as they are.
         labels = unify(labels, reading)
     if guessed and not known & set(labels) - {""}:
         return
-    texts, splits = text_column(table), split_column(table, labels=place)
+    splits = split_column(table, labels=place)
     rows.tables.append(path)
     rows.notes.append(f"labels from {path}, column {table.header[place]!r}")
 
@@ -72,8 +66,8 @@ def label_from_table(
         if not named:
             rows.reject("rows without a file", case)
         elif len(named) > 1:
-            rivals = short_list((rows.names[row] for row in named), 3)
-            rows.reject("rows that fit several files, and need the folder", f"{case}: {rivals}")
+            candidates = short_list((rows.names[row] for row in named), 3)
+            rows.reject("rows that fit several files, and need the folder", f"{case}: {candidates}")
         elif labels[earlier := first.setdefault(named[0], line)] != labels[line]:
             case += f" is {labels[line]!r}, and {labels[earlier]!r} at {table.lines[earlier]}"
             rows.reject("files with two labels", case, named[0])
@@ -92,40 +86,25 @@ def label_from_table(
             f"{path} names no {short_list(sorted(others))} image, so their folders label those"
         )
         warnings.warn(message, stacklevel=2)
-    rows.texts = rows.texts or ([""] * len(rows) if texts else None)
     for row, line in first.items():
         rows.labels[row] = "" if row in rows.unusable else labels[line]
-        if splits:
-            rows.splits[row] = splits[1][line]
-        if texts and rows.texts:
-            rows.texts[row] = texts[line]
-    _keep_other_columns(rows, table, labels, first)
+    take_other_columns(rows, table, first, labels=place)
+    take_review(rows, table, labels, first)
     respell_earlier_labels(rows, reading)
-
-
-def _keep_other_columns(
-    rows: Rows, table: Table, labels: list[str], line_of_row: dict[int, int]
-) -> None:
-    """Give the rows their cells of the user's own columns, and their records of a review."""
-    for name, cells in table.own_columns().items():
-        column = rows.own_columns.setdefault(name, [""] * len(rows))
-        for row, line in line_of_row.items():
-            column[row] = cells[line]
-    take_review(rows, table, labels, line_of_row)
 
 
 def _file_column(table: Table, finder: FileFinder, reading: Reading, rows: Rows) -> int:
     """The column that names the most images. Numbers that count the rows name some by chance."""
-    step = len(table) // _TRIED + 1
-    others = set(range(len(table.header))) - {named_label_column(table, reading)}
-    places = table.find(headings.FILES) or sorted(others - set(table.find(headings.POSITIONS)))
+    step = len(table) // SAMPLE_ROWS + 1
+    taken = {named_label_column(table, reading), *table.find(headings.POSITIONS)}
+    places = table.find(headings.FILES) or table.others(taken)
 
-    def merit(place: int) -> tuple[int, int]:
+    def score(place: int) -> tuple[int, int]:
         cells = {cell for cell in table.cells(place)[::step] if finder.find(cell)[0]}
         return len(cells), sum("." in cell for cell in cells)
 
-    best = max(places, key=merit, default=None)
-    if best is None or not merit(best)[0]:
+    best = max(places, key=score, default=None)
+    if best is None or not score(best)[0]:
         first = [f"{table.header[p]}: {table.cells(p)[0]!r}" for p in places[:4] if len(table)]
         raise ValueError(
             f"no column of {table.path} names the images in {rows.root}, such as "

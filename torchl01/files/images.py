@@ -18,7 +18,7 @@ _HEIC_ADVICE = 'run pip install "torchl01[heic]"'
 def list_images(path: Path) -> Rows:
     """One image, or all those below a folder, without labels."""
     if not path.is_dir():
-        return Rows(labels=[""], splits=["train"], names=[str(path)], root=path.parent)
+        return Rows(labels=[""], names=[str(path)], root=path.parent)
     files = list(folders.walk(path))
     names = [str(file) for file in files if folders.is_image(file)]
     if not names:
@@ -26,7 +26,7 @@ def list_images(path: Path) -> Rows:
         if any(file.suffix.lower() in folders.HEIC for file in files):
             held += f". For HEIC images, {_HEIC_ADVICE}"
         raise ValueError(f"{path} holds no images ({' '.join(folders.IMAGES)}){held}")
-    rows = Rows(labels=[""] * len(names), splits=["train"] * len(names), names=names, root=path)
+    rows = Rows(labels=[""] * len(names), names=names, root=path)
     others = [file for file in files if not folders.is_image(file)]
     if heic := [file for file in others if file.suffix.lower() in folders.HEIC]:
         rows.reject(f"HEIC images; {_HEIC_ADVICE}", short_list(heic, 3))
@@ -53,7 +53,11 @@ def read_images(root: Path, reading: Reading) -> Rows:
         _from_table(rows, range(len(rows)), reading.labels, reading, optional=False)
         return rows
 
-    _reject_odd_folders(rows, layout)
+    for folder in layout.strays:
+        rows.reject("folders that belong to no split; move them into one", str(folder))
+    for folder in layout.doubtful:
+        kind = "folders among the classes that look like splits; move them, or give one as PATH"
+        rows.reject(kind, str(folder))
     for role in sorted(layout.splits, key=SPLITS.index):
         split = layout.splits[role]
         scope = [r for r in range(len(rows)) if Path(rows.names[r]).is_relative_to(split.folder)]
@@ -77,14 +81,6 @@ def read_images(root: Path, reading: Reading) -> Rows:
             "give --labels, a table with the columns 'file' and 'label'"
         )
     return rows
-
-
-def _reject_odd_folders(rows: Rows, layout: Layout) -> None:
-    for folder in layout.strays:
-        rows.reject("folders that belong to no split; move them into one", str(folder))
-    for folder in layout.doubtful:
-        kind = "folders among the classes that look like splits; move them, or give one as PATH"
-        rows.reject(kind, str(folder))
 
 
 def _from_table(
@@ -127,9 +123,9 @@ def _check_classes(
     """Report signs that a split's class folders are not what the user means by the classes."""
     if not split.classes:
         return
-    if rivals := [table for table in tables if _disagrees(table, rows, scope, reading)]:
+    if candidates := [table for table in tables if _disagrees(table, rows, scope, reading)]:
         kind = "tables that disagree with the class folders; give one as --labels, or move it away"
-        rows.reject(kind, short_list(rivals))
+        rows.reject(kind, short_list(candidates))
     loose = [Path(rows.names[row]) for row in scope if not rows.labels[row]]
     if loose := [file for file in loose if file.parent == split.folder]:
         message = f"skipped {len(loose)} file(s) that lie in no class folder, such as {loose[0]}"
@@ -169,7 +165,7 @@ def _tables_beside(root: Path, split: Split, role: str) -> list[Path]:
         found = [t for t in tables if t.stem == own.name]
         found = found or [t for t in tables if named and parse_name(t.stem) == (named, ())]
         if folder == own:
-            found = found or [t for t in tables if t.name == "_classes.csv"]  # Roboflow's
+            found = found or [t for t in tables if t.name == folders.ROBOFLOW_TABLE]
         if folder in inside and (folder == own or role == "train"):
             found = found or [t for t in tables if t.stem.lower() in _USUAL_TABLES]
         if found:

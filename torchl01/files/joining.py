@@ -11,12 +11,12 @@ from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, read_arrays
 from torchl01.files.feature_archive import labels_of
 from torchl01.files.label_forms import label_cells, with_one_hot_joined
-from torchl01.files.labels import label_column, named_label_column, split_column, text_column
+from torchl01.files.labels import label_column, named_label_column, split_column
 from torchl01.files.numbers import is_number
 from torchl01.files.review_columns import keeps_own_labels, take_review
 from torchl01.files.rows import Reading, Rows, require, short_list
 from torchl01.files.spreadsheet import tidy
-from torchl01.files.table import Table, as_cell
+from torchl01.files.table import Table, as_cell, as_column
 from torchl01.files.table_formats import read_table
 
 
@@ -36,22 +36,20 @@ def join_labels(rows: Rows, source: Path, reading: Reading) -> str:
         table, reading = _table_of_arrays(path, reading), Reading()
     else:
         table = read_table(path, reading)
-    asked = table.find([headings.plain(reading.label_column)]) if reading.label_column else []
+    asked = table.find([reading.label_column]) if reading.label_column else []
     if rows.label_column and not asked:  # It named the old labels, beside the features.
         reading = dataclasses.replace(reading, label_column=None)
     named = table.find(headings.LABELS) or asked
     # With as many rows as are needed, a header like pandas' "0" is a header.
     if table.header_line and not named and len(table) != len(rows) and _begins_with_a_label(table):
-        table = table.headless()
+        table = table.without_header()
     table = with_one_hot_joined(table, reading)
     is_lone = len(table.header) == 1 and reading.label_column is None
     place = 0 if is_lone else label_column(table, reading)
 
     if identities := _shared_identities(rows, table, place):
-        how, line_of_row = (
-            f"by {identities[0].heading!r}",
-            _lines_by_identity(rows, table, identities),
-        )
+        how = f"by {identities[0].heading!r}"
+        line_of_row = _lines_by_identity(rows, table, identities)
     else:
         how, line_of_row = "in order", _lines_by_position(rows, table, source)
     rows.notes.append(f"labels from {table.path}, column {table.header[place]!r}, {how}")
@@ -64,7 +62,9 @@ def join_labels(rows: Rows, source: Path, reading: Reading) -> str:
             case = _described(identities, tuple(each.ours[row] for each in identities))
             rows.reject(f"rows without a line in {table.path.name}", case)
     rows.labels = _by_row(labels, line_of_row, rows.labels if keeps else [""] * len(rows))
-    _fill(rows, table, place, line_of_row)
+    for row in rows.unusable:
+        rows.lost_labels[row], rows.labels[row] = rows.labels[row], ""
+    take_other_columns(rows, table, line_of_row, labels=place)
     take_review(rows, table, labels, line_of_row)
     return table.header[place]
 
@@ -85,20 +85,18 @@ def _table_of_arrays(path: Path, reading: Reading) -> Table:
     columns = {
         name: labels_of(arrays[name], name) for name in beside if len(arrays[name]) == len(labels)
     }
-    return Table.of_cells(path, columns | {"label": labels})
+    columns["label"] = labels
+    lines = list(range(1, len(labels) + 1))
+    return Table(path, list(columns), list(map(as_column, columns.values())), lines)
 
 
 def _shared_identities(rows: Rows, table: Table, labels: int) -> list[_Identity]:
     """Return the ids, file names and texts that both files have; or else the index that they do."""
     own = {headings.plain(name): cells for name, cells in rows.own_columns.items()}
-    others = [place for place in range(len(table.header)) if place != labels]
+    others = table.others([labels])
     ids = [place for place in table.find(headings.FILES + headings.IDENTIFIERS) if place != labels]
     keys = [place for place in others if headings.names_an_id(table.header[place])]
-    texts = [
-        p
-        for p in others
-        if headings.is_text(table.header[p]) or table.header[p] in rows.text_columns
-    ]
+    texts = [place for place in table.text_places(rows.text_columns) if place != labels]
 
     def paired(place: int, cells: list[str] | None) -> list[_Identity]:
         if not cells or not any(cells) or not any(theirs := table.cells(place)):
@@ -167,8 +165,7 @@ def _lines_by_identity(rows: Rows, table: Table, identities: list[_Identity]) ->
     ours = list(zip(*(each.ours for each in identities), strict=True))
     theirs = list(zip(*(each.theirs for each in identities), strict=True))
     lines = list(range(len(table)))
-    if table.has_review and (found := table.find(["index"])):
-        index = _numbers(table.cells(found[0]))
+    if table.has_review and (index := _numbers(table.cells_under(["index"]))):
         lines.sort(key=index.__getitem__)
     waiting = defaultdict(list)
     for row in reversed(range(len(rows))):
@@ -247,16 +244,17 @@ def _by_row(cells: list[str], line_of_row: dict[int, int], otherwise: list[str])
     ]
 
 
-def _fill(rows: Rows, table: Table, place: int, line_of_row: dict[int, int]) -> None:
-    """Give each row what its line says beside its label."""
+def take_other_columns(
+    rows: Rows, table: Table, line_of_row: dict[int, int], *, labels: int
+) -> None:
+    """Give each row what its line says beside its label, whose column is `labels`."""
     blank = [""] * len(rows)
-    for row in rows.unusable:
-        rows.lost_labels[row], rows.labels[row] = rows.labels[row], ""
-    if not any(rows.names) and (ids := table.find(headings.FILES + headings.IDENTIFIERS)):
-        rows.names = _by_row(table.cells(ids[0]), line_of_row, blank)
-    if rows.texts is None and (texts := text_column(table)):
-        rows.texts = _by_row(texts, line_of_row, blank)
-    if split := split_column(table, labels=place):
+    if not any(rows.names) and (ids := table.cells_under(headings.FILES + headings.IDENTIFIERS)):
+        rows.names = _by_row(ids, line_of_row, blank)
+    # In a folder, each split may have a table of its own.
+    if (not rows.texts or rows.root) and (texts := table.cells_under(headings.TEXTS)):
+        rows.texts = _by_row(texts, line_of_row, rows.texts or blank)
+    if split := split_column(table, labels=labels):
         rows.splits = _by_row(split[1], line_of_row, rows.splits)
     for name, cells in table.own_columns().items():
         rows.own_columns[name] = _by_row(cells, line_of_row, rows.own_columns.get(name, blank))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from torchl01.files import annotation_tools
+from torchl01.files.annotation_tools import flat_rows, with_choices
 from torchl01.files.table import Table
 
 _NEXT_VALUE = re.compile(r"[\s,]*(?=[^\s,\]])")
@@ -19,23 +19,19 @@ _NEXT_VALUE = re.compile(r"[\s,]*(?=[^\s,\]])")
 
 def read_json(path: Path, file: Iterator[str]) -> Table:
     """Read an object for each row, or a bare label. Label Studio's tasks are flattened."""
-    tags: dict[str, None] = {}
     cells: dict[str, dict[int, Any]] = defaultdict(dict)
     lines: list[int] = []
     try:
         for line, value in _values(path, file):
-            row = value if isinstance(value, dict) else {"label": value}
-            is_task = annotation_tools.is_task(row)
-            for flat in annotation_tools.rows_of_task(row, tags) if is_task else [row]:
-                for name, each in flat.items():
+            for row in flat_rows(value if isinstance(value, dict) else {"label": value}):
+                for name, each in row.items():
                     cells[name][len(lines)] = _as_cell(each)
                 lines.append(line)
     except RecursionError as error:
         raise ValueError(f"{path} is nested too deeply") from error
     header = list(cells)
     columns = [_column(cells.pop(name), len(lines)) for name in header]
-    table = Table(path=path, header=header, columns=columns, lines=lines, unit="line")
-    return annotation_tools.with_choices(table, list(tags)) if tags else table
+    return with_choices(Table(path=path, header=header, columns=columns, lines=lines, unit="line"))
 
 
 def _values(path: Path, file: Iterator[str]) -> Iterator[tuple[int, Any]]:

@@ -3,16 +3,14 @@
 import ast
 import contextlib
 import re
-from collections.abc import Collection
 from typing import Any
 
-from torchl01.files import headings
+from torchl01.files import folders, headings
 from torchl01.files.labels import named_label_column, unclaimed_columns
 from torchl01.files.rows import Reading, joined_tags, short_list
 from torchl01.files.table import Table, as_cell, is_nested
 
-ROBOFLOW_TABLE = "_classes.csv"
-NO_CLASS = ("unlabeled", "unlabelled")
+_NO_CLASS = ("unlabeled", "unlabelled")
 """Roboflow's class for the images that have none."""
 _FLAGS = {"0": False, "1": True, "0.0": False, "1.0": True, "false": False, "true": True}
 _WRITTEN_LIST = re.compile(r"""\[['"].*['"]\]|\[[-\d., ]*\]|\{"choices": *\[.*\]\}""")
@@ -63,12 +61,9 @@ def named_columns(table: Table, heading: str | None) -> list[int]:
     return [table.header.index(name) for name in names] if is_list else []
 
 
-def with_one_hot_joined(table: Table, reading: Reading, taken: Collection[int] = ()) -> Table:
-    """If the labels are a column of 0 and 1 for each class or tag, replace those by one column.
-
-    `taken` are columns that have another use.
-    """
-    is_roboflow = table.path.name == ROBOFLOW_TABLE
+def with_one_hot_joined(table: Table, reading: Reading) -> Table:
+    """If the labels are a column of 0 and 1 for each class or tag, replace those by one column."""
+    is_roboflow = table.path.name == folders.ROBOFLOW_TABLE
     named = named_columns(table, reading.label_column)
     is_open = not reading.label_column and (
         is_roboflow or named_label_column(table, reading) is None
@@ -76,23 +71,17 @@ def with_one_hot_joined(table: Table, reading: Reading, taken: Collection[int] =
     if not (named or is_open):
         return table
     flags = {}
-    for place in named or set(range(len(table.header))) - {
-        *taken,
-        *table.find(headings.POSITIONS[:1]),
-    }:
+    for place in named or table.others(table.find([""])):  # pandas heads its index so.
         if not is_nested(table.columns[place]):
             cells = [_FLAGS.get(cell.lower()) for cell in table.cells(place)]
             if None not in cells:
                 flags[place] = cells
-    needed = set(unclaimed_columns(table)) - {*taken, *table.find(headings.FEATURES)}
+    needed = set(unclaimed_columns(table)) - set(table.find(headings.FEATURES))
     if bad := [repr(table.header[place]) for place in named if place not in flags]:
         raise ValueError(f"columns of tags must hold only 0 and 1, unlike {short_list(bad)}")
     if not len(table) or len(flags) < 2 or not (named or is_roboflow or needed <= flags.keys()):
         return table
-    classes = [place for place in sorted(flags) if table.header[place].casefold() not in NO_CLASS]
-    names = [
-        [as_cell(table.header[p]) for p in classes if flags[p][row]] for row in range(len(table))
-    ]
-    return table.with_labels(
-        list(map(joined_tags, names)), replacing=flags, heading=reading.label_column
-    )
+    classes = [place for place in sorted(flags) if table.header[place].casefold() not in _NO_CLASS]
+    names = {place: as_cell(table.header[place]) for place in classes}
+    labels = [joined_tags(names[p] for p in classes if flags[p][row]) for row in range(len(table))]
+    return table.without(flags).with_column(reading.label_column or "label", labels)

@@ -26,18 +26,18 @@ def named_label_column(table: Table, reading: Reading) -> int | None:
     asked = reading.label_column
     if table.has_review and "label" in table.header:  # The user's own column is as it was.
         return table.header.index("label")
-    if asked is not None and asked in table.header and table.header.count(asked) == 1:
+    if asked is not None and table.header.count(asked) == 1:
         return table.header.index(asked)
-    searches = [table.find([headings.plain(asked or "")])]
+    searches = [table.find([asked or ""])]
     if asked is None:  # A format's own rules come before the usual headings.
         searches = [[table.header.index(name) for name in table.label_columns]]
         searches += [table.find([name]) for name in headings.LABELS]
         searches += [table.find(headings.OTHER_LABELS), table.find([headings.TAGS])]
     for found in searches:
         if len(found) > 1:
-            rivals = short_list(repr(table.header[place]) for place in found)
+            candidates = short_list(repr(table.header[place]) for place in found)
             raise ValueError(
-                f"the labels in {table.path} could be under {rivals}: "
+                f"the labels in {table.path} could be under {candidates}: "
                 "name one with --label_column, or rename the others"
             )
         if found:
@@ -57,11 +57,8 @@ def label_column(table: Table, reading: Reading, taken: Collection[int] = ()) ->
 
 def unclaimed_columns(table: Table) -> list[int]:
     """The columns whose headings name no other use than labels or features."""
-    claimed = table.find(
-        (*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS, *headings.BOOKKEEPING)
-    )
-    claimed += table.review_places()
-    return [place for place in range(len(table.header)) if place not in claimed]
+    claimed = (*headings.NO_FEATURES, *headings.TEXTS, *headings.SPLITS, *headings.BOOKKEEPING)
+    return table.others(table.find(claimed) + table.review_places())
 
 
 def no_label_column(table: Table, reading: Reading) -> ValueError:
@@ -70,10 +67,6 @@ def no_label_column(table: Table, reading: Reading) -> ValueError:
         f"the labels with --label_column. It has {short_list(map(repr, table.header), 12)}"
         + (f", the last being {table.header[-1]!r}" if len(table.header) > 12 else "")
     )
-
-
-def text_column(table: Table) -> list[str] | None:
-    return next((table.cells(place) for place in table.find(headings.TEXTS)), None)
 
 
 def split_column(table: Table, *, labels: int | None) -> tuple[int, list[str]] | None:

@@ -16,13 +16,12 @@ from torchl01.data.arrays import as_matrix
 from torchl01.extras import needs_extra
 from torchl01.files import folders
 from torchl01.files.archives import ARCHIVES
-from torchl01.files.rows import Rows
+from torchl01.files.rows import SAMPLE_ROWS, Rows
 from torchl01.files.text_file import find_encoding, read_lines
 
 SUFFIXES = (".libsvm", ".svm", ".svmlight")
 _OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _LINE = re.compile(r"[-+\d.,eE]+(\s+qid:\d+)?\s+\d+:[-+.\d]")
-_SNIFFED_LINES = 200
 _UNREADABLE = (OSError, EOFError, lzma.LZMAError, UnicodeError)
 
 
@@ -42,7 +41,7 @@ def is_libsvm(path: Path) -> bool:
         return False
     lines = []
     with contextlib.suppress(ValueError, *_UNREADABLE):
-        lines = list(islice(_lines(path), _SNIFFED_LINES))
+        lines = list(islice(_lines(path), SAMPLE_ROWS))
     # The first line that has more than a label decides, so that a table's heading rules it out.
     uncommented = (line.partition("#")[0].strip() for line in lines)
     return bool(_LINE.match(next((line for line in uncommented if len(line.split()) > 1), "")))
@@ -74,7 +73,7 @@ def rows_of_libsvm(path: Path, width: int | None) -> Rows:
     limits.check_sizes(*shape)
 
     x = sparse.csr_matrix((values, columns, ends), shape).sorted_indices()
-    rows = Rows(labels=labels, splits=["train"] * len(labels), names=[""] * len(labels))
+    rows = Rows(labels=labels)
     if width is not None:
         if unknown := int((x.indices >= width).sum()):
             rows.notes.append(f"left out {unknown:,} entries in columns that the model never saw")

@@ -8,18 +8,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchl01.files import headings
-from torchl01.files.rows import needs_float64
+from torchl01.files.rows import CHUNK_VALUES, SAMPLE_ROWS, needs_float64
 from torchl01.files.table import Table, is_text
+from torchl01.linalg.products import chunks
 
 _NUMBER = r"(?i)^[-+]?([\d.,]*\d[.,]?(e[-+]?\d+)?|inf|infinity|nan)$"
 _PLAIN_NUMBER = r"(?i)^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
+_LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
 _AROUND_NUMBERS = r"(?:np|numpy)\.\w+\(|\b(?:tensor|array)\(|,\s*(?:dtype|device|grad_fn)=.*"
 """What Python prints of an array, a tensor or a NumPy scalar, other than brackets."""
 _VECTOR = r"^[\s\[({]*[-+]?\.?\d[-+\deE.]*(?:[\s,;)]+[-+]?\.?\d[-+\deE.]*)+[\s,\])}]*$"
-_MAX_SLIPS = 0.1
-_VALUES_AT_ONCE = 100_000
+_MAX_WORD_SHARE = 0.1
+"""A few words among numbers are typos, to be reported. A larger share makes a column of codes."""
 _MISSING = pa.array(["", "na", "n/a", "null", "none", "?", "-", "#n/a"])
 
 
@@ -69,20 +71,14 @@ def _stored(column: Any) -> np.ndarray | None:
     kind = column.type
     if column.null_count == len(column):
         return None
-    if _is_list(kind):
+    if isinstance(kind, _LISTS):
         return _stored_vectors(column)
     return _floats(column)[:, None] if any(test(kind) for test in _NUMERIC) else None
 
 
-def _is_list(kind: Any) -> bool:
-    return (
-        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-    )
-
-
 def _stored_vectors(column: Any) -> np.ndarray | None:
     """Return a column of vectors, each perhaps in a list of its own; None if it holds others."""
-    while _is_list(column.type.value_type):
+    while isinstance(column.type.value_type, _LISTS):
         if column.null_count or not (_lengths(column) == 1).all():
             return None
         column = pc.list_flatten(column)
@@ -108,12 +104,12 @@ def _stacked(
     if not lengths.any():
         return None
     size = np.bincount(lengths[lengths > 0]).argmax()
-    rows, step = np.full((len(column), size), np.nan, np.float32), _VALUES_AT_ONCE // size + 1
-    for start in range(0, len(column), step):
-        values, found = read(column[start : start + step])
+    rows = np.full((len(column), size), np.nan, np.float32)
+    for part in chunks(len(column), int(size), CHUNK_VALUES):
+        values, found = read(column[part])
         whole = values[np.repeat(found == size, found)].reshape(-1, size)
         with np.errstate(over="ignore"):
-            rows[start : start + step][found == size] = whole
+            rows[part][found == size] = whole
     return rows
 
 
@@ -136,7 +132,7 @@ def _written_vectors(column: Any, *, bare: bool) -> np.ndarray | None:
 
     if not pc.any(pc.match_substring_regex(unwrapped(start), _VECTOR)).as_py():
         return None
-    return _stacked(column, read, read(column[:200])[1])
+    return _stacked(column, read, read(column[:SAMPLE_ROWS])[1])
 
 
 def _cleaned(column: Any) -> Any:
@@ -150,9 +146,8 @@ def _cleaned(column: Any) -> Any:
         column = pc.replace_substring_regex(column, pattern, replacement)
     numbers = pc.sum(pc.match_substring_regex(column, _NUMBER)).as_py() or 0
     filled = len(column) - (pc.sum(pc.is_in(column, _MISSING)).as_py() or 0)
-    # A few words among numbers are slips, to be reported. More make it a column of codes.
     words = filled - numbers
-    return column if numbers > words and words <= max(_MAX_SLIPS * filled, 2) else None
+    return column if numbers > words and words <= max(_MAX_WORD_SHARE * filled, 2) else None
 
 
 def _marks(table: Table, columns: dict[int, Any]) -> tuple[str, str | None]:

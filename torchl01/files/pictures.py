@@ -91,10 +91,7 @@ def _with_low_bytes(image: Any, opened: Callable[[], Any]) -> Image.Image:
         return _WIDE_COLOUR.sub(lambda found: found[1] + ("L" if found[2] == "B" else "B"), mode)
 
     with opened() as again:
-        # Newer Pillow's tiles are named tuples.
-        again.tile = [
-            getattr(tile, "_make", tuple)([*tile[:3], swapped(tile[3])]) for tile in tiles
-        ]
+        again.tile = [tile._replace(args=swapped(tile.args)) for tile in tiles]
         values = high[..., :3].astype(np.uint16) << 8 | np.asarray(again)[..., :3]
     mended = Image.fromarray(np.dstack([_in_8_bits(values), high[..., 3:]]))
     mended.info = image.info
@@ -127,7 +124,6 @@ def upright_rgb(image: Image.Image) -> Image.Image:
         image = Image.alpha_composite(ground, image.convert("RGBA"))
     image = image.convert("RGB")
     image.info = {}  # So that it is not turned again.
-    image.getexif().clear()
     return image
 
 

@@ -23,18 +23,12 @@ def read_published(name: str, root: Path, label_set: str) -> Rows:
         labels, classes = [each for _, each in digits], list("0123456789")
     else:
         train, test = _by_torchvision(name, root)
-        pixels, labels, classes = (
-            [train.data, test.data],
-            [train.targets, test.targets],
-            train.classes,
-        )
+        pixels, labels = [train.data, test.data], [train.targets, test.targets]
+        classes = train.classes
     if name == "cifar10n":
         labels[0] = _peoples_labels(root, label_set, truth=labels[0])
-    places = [
-        (split, n)
-        for split, each in zip(("train", "test"), labels, strict=True)
-        for n in range(len(each))
-    ]
+    places = [("train", n) for n in range(len(labels[0]))]
+    places += [("test", n) for n in range(len(labels[1]))]
     return Rows(
         labels=[classes[label] for label in np.concatenate(labels).tolist()],
         splits=[split for split, _ in places],

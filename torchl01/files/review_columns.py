@@ -1,9 +1,7 @@
 """The columns in which a corrected table records a review."""
 
 import contextlib
-from collections.abc import Sequence
 
-from torchl01.files import headings
 from torchl01.files.labels import loose_spelling
 from torchl01.files.rows import ALL_SPLITS, RANDOM, SUSPECT, Record, Rows
 from torchl01.files.table import Table
@@ -16,7 +14,7 @@ def take_review(rows: Rows, table: Table, labels: list[str], line_of_row: dict[i
     records = _records(table, labels)
     rows.records |= {row: records[line] for row, line in line_of_row.items() if line in records}
     # Where a column is filled throughout, a line without its cell has been appended.
-    name = "first_round" if table.find(["firstround"]) else "index"
+    name = "first_round" if table.find(["first_round"]) else "index"
     cells, following = _cells(table, name), rows.next_round()
     firsts = _numbers(table, name) if name == "first_round" else [int(c != "") for c in cells]
     firsts = firsts if any(firsts) else [1] * len(table)
@@ -41,14 +39,9 @@ def keeps_own_labels(
     return same > 0.9 * len(pairs)
 
 
-def _cells(table: Table, name: str) -> Sequence[str]:
+def _cells(table: Table, name: str) -> list[str]:
     """R writes NA in a column that has gaps."""
-    found = table.find([headings.plain(name)])
-    return (
-        ["" if cell == "NA" else cell for cell in table.cells(found[0])]
-        if found
-        else [""] * len(table)
-    )
+    return ["" if cell == "NA" else cell for cell in table.cells_under([name])] or [""] * len(table)
 
 
 def _numbers(table: Table, name: str) -> list[int]:
@@ -69,8 +62,7 @@ def _records(table: Table, labels: list[str]) -> dict[int, Record]:
         _cells(table, n) for n in ("checked_as", "drawn_from", "accepted_label")
     )
     rounds, draws = _numbers(table, "review_round"), _numbers(table, "draw_number")
-    found = table.find(["earlierlabel"])
-    earlier = table.cells(found[0]) if found else [""] * len(table)  # NA may be a class.
+    earlier = table.cells_under(["earlier_label"]) or [""] * len(table)  # NA may be a class.
     records = {}
     for line, kind in enumerate(map(str.casefold, kinds)):
         if kind not in ("", SUSPECT, RANDOM):

@@ -17,8 +17,8 @@ def read_reviewed(
     """Return the rows that `read` gives, with the labels and decisions of all the tables."""
     tables = list({table.resolve(): table for table in tables}.values())
     if len(tables) > 1:
-        each = [read(replace(reading, labels=table, is_one_of_several=True)) for table in tables]
-        return _merged(each, tables)
+        reading = replace(reading, is_one_of_several=True)
+        return _merged({table: read(replace(reading, labels=table)) for table in tables})
     rows = read(replace(reading, labels=tables[0] if tables else None))
     if not tables or (latest := _latest_download(tables[0])) == tables[0]:
         return rows
@@ -44,37 +44,36 @@ def _latest_download(table: Path) -> Path:
     )
 
 
-def _merged(reviews: list[Rows], tables: Sequence[Path]) -> Rows:
+def _merged(reviews: dict[Path, Rows]) -> Rows:
     """Take each row's decisions together. Where people disagree, those are answers and no check."""
-    rows = reviews[0]
+    rows, *others = reviews.values()
     records, labels, conflicts = {}, [], []
     answers: dict[int, list[tuple[str, str]]] = {}
-    for review in reviews:
+    for review in reviews.values():
         for row, said in review.answers().items():
             answers[row] = list(dict.fromkeys(answers.get(row, []) + said))
     for row in range(len(rows)):
-        earlier = _earlier_label(row, reviews, tables, must_agree=row not in answers)
-        decided = [(t, r) for t, r in zip(tables, reviews, strict=True) if row in r.records]
-        checks = [(table, review) for table, review in decided if review.is_checked(row)]
-        drawn = [each for each in checks if each[1].records[row].checked_as == RANDOM]
-        is_disputed = len({review.labels[row] for _, review in checks}) > 1
-        if is_disputed:
-            said = [(table.name, review.labels[row]) for table, review in checks]
+        earlier = _earlier_label(row, reviews, must_agree=row not in answers)
+        decided = [table for table, review in reviews.items() if row in review.records]
+        checks = [table for table in decided if reviews[table].is_checked(row)]
+        drawn = [table for table in checks if reviews[table].records[row].checked_as == RANDOM]
+        said = [(table.name, reviews[table].labels[row]) for table in checks]
+        if is_disputed := len({label for _, label in said}) > 1:
             cases = (f"{name}: {label or '(removed)'}" for name, label in said)
-            outcome = f", of which {drawn[0][0].name} stands" if drawn else ""
+            outcome = f", of which {drawn[0].name} stands" if drawn else ""
             conflicts.append(f"  {_named(rows, row)} ({', '.join(cases)}){outcome}")
         if is_disputed and not drawn:
             given = answers.get(row, [("given", earlier)])
             answers[row] = [each for each in given + said if each[1]]
             labels.append(earlier)
         elif decided:  # A spot check without its disputed rows would no longer be random.
-            _, chosen = (drawn or checks or decided)[0]
+            chosen = reviews[(drawn or checks or decided)[0]]
             records[row] = replace(chosen.records[row], earlier_label=earlier)
             labels.append(chosen.labels[row])
         else:
             labels.append(earlier)
 
-    for review in reviews[1:]:
+    for review in others:
         rows.notes += [note for note in review.notes if note not in rows.notes]
         rows.tables += review.tables
         rows.unusable |= review.unusable
@@ -99,24 +98,21 @@ def _merged(reviews: list[Rows], tables: Sequence[Path]) -> Rows:
     return rows
 
 
-def _earlier_label(
-    row: int, reviews: list[Rows], tables: Sequence[Path], *, must_agree: bool
-) -> str:
+def _earlier_label(row: int, reviews: dict[Path, Rows], *, must_agree: bool) -> str:
     """Return a row's label before any decision. A row that was marked by hand may not show it."""
-    listed = [(t, r) for t, r in zip(tables, reviews, strict=True) if r.earlier_label(row)]
-    sure = [
-        (t, r) for t, r in listed if not r.is_checked(row) or r.earlier_label(row) != r.labels[row]
-    ]
-    if not listed:
-        return ""
-    first, earlier = (sure or listed)[0][0], (sure or listed)[0][1].earlier_label(row)
-    for table, review in sure if must_agree else ():
-        if review.earlier_label(row) != earlier:
+    listed = {t: label for t, review in reviews.items() if (label := review.earlier_label(row))}
+    sure = {
+        table: label
+        for table, label in listed.items()
+        if not reviews[table].is_checked(row) or label != reviews[table].labels[row]
+    }
+    first, earlier = next(iter((sure or listed).items()), (None, ""))
+    for table, label in sure.items():
+        if must_agree and label != earlier:
             raise ValueError(
                 f"{first} and {table} are not reviews of the same labels: before any decision, "
-                f"{_named(review, row)} is {earlier!r} in one and {review.earlier_label(row)!r} "
-                "in the other. Several annotators' labels need a column of their names, and "
-                "--annotator_column"
+                f"{_named(reviews[table], row)} is {earlier!r} in one and {label!r} in the other. "
+                "Several annotators' labels need a column of their names, and --annotator_column"
             )
     return earlier
 

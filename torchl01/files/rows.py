@@ -13,10 +13,9 @@ import torch
 from torch import Tensor
 
 from torchl01.data import limits
+from torchl01.data.checks import rows_not_finite
 from torchl01.files import headings
-from torchl01.linalg.products import chunks_or_empty
-from torchl01.linalg.sparse import SparseRows
-from torchl01.linalg.stored import Matrix, dense
+from torchl01.linalg.stored import Matrix
 
 SPLITS = ("train", "val", "test", "unlabelled")
 Kind = Literal["images", "texts", "embeddings"]
@@ -24,6 +23,10 @@ SUSPECT, RANDOM = "suspect", "random"
 ALL_SPLITS = "all"
 TAG_SEPARATOR = "\0"
 """Between the tags in a row's label. Alone, it is the label of a row that has none of the tags."""
+SAMPLE_ROWS = 500
+"""So many rows of a file are enough to tell its format, or what a column holds."""
+CHUNK_VALUES = 500_000
+"""So many values are decoded at a time, since that takes several times their final size."""
 _MIN_RELATIVE_SPREAD = 1e-4
 """Of a column's values. Within so narrow a range, float32 has only a thousand steps."""
 
@@ -100,8 +103,9 @@ class Rows:
 
     labels: list[str]
     """Empty for a row that has none."""
-    splits: list[str]
-    names: list[str]
+    splits: list[str] = dataclasses.field(default_factory=list)
+    """By default all are "train"."""
+    names: list[str] = dataclasses.field(default_factory=list)
     """An image's path, or a row's identifier if it has one."""
     root: Path | None = None
     """The folder that holds the images."""
@@ -135,6 +139,10 @@ class Rows:
     lost_labels: dict[int, str] = dataclasses.field(default_factory=dict)
     """The labels that those rows had."""
 
+    def __post_init__(self) -> None:
+        self.splits = self.splits or ["train"] * len(self)
+        self.names = self.names or [""] * len(self)
+
     def __len__(self) -> int:
         return len(self.labels)
 
@@ -142,11 +150,8 @@ class Rows:
     def kind(self) -> Kind:
         if self.features is not None:
             return "embeddings"
-        return (
-            "texts"
-            if self.root is None and self.pixels is None and self.encoded is None
-            else "images"
-        )
+        has_images = any(each is not None for each in (self.root, self.pixels, self.encoded))
+        return "images" if has_images else "texts"
 
     @property
     def text_columns(self) -> list[str]:
@@ -214,15 +219,7 @@ class Rows:
     def reject_not_finite(self, describe: Callable[[int], str]) -> None:
         """Rule out the rows with NaN or inf. `describe` says where such a row stands."""
         assert self.features is not None
-        if isinstance(self.features, SparseRows):
-            bad = self.features.entry_rows()[~self.features.values.isfinite()].unique()
-        else:
-            x = dense(self.features)
-            # In small parts, since the test makes several copies of what it is given.
-            parts = chunks_or_empty(len(x), x.shape[1], 1 << 18)
-            finite = [x[part].isfinite().all(1) for part in parts]
-            bad = (~torch.cat(finite)).nonzero()[:, 0]
-        for row in bad.tolist():
+        for row in rows_not_finite(self.features):
             self.reject("rows with a missing or infinite feature", describe(row), row)
 
     def labelled(self, *splits: str) -> list[int]:

@@ -25,17 +25,17 @@ def find_separator(path: Path, encoding: str) -> str:
         import clevercsv
     sample = "".join(islice(_lines(path, encoding), _SAMPLED_LINES))[:_SAMPLED_CHARACTERS]
     first, *rest = sample.strip().splitlines() or [""]
-    if first.strip('"').casefold() in headings.LABELS and not any(map(_has_labels, rest)):
+    if first.strip('"').casefold() in headings.LABELS and not any(map(_is_header, rest)):
         return "\t"
     spaces = [" "] if all(map(_PARTED_BY_SPACES.fullmatch, rest)) else []
     dialect = clevercsv.Sniffer().sniff(sample.replace("\0", "") or "\n", [*",;\t|", *spaces])
     return (dialect and dialect.delimiter) or "\t"
 
 
-def _has_labels(line: str) -> bool:
+def _is_header(line: str) -> bool:
     """Whether a line is a header of several columns, so that any above it is a title."""
     cells = re.split("[,;\t|]", line)
-    return len(cells) > 1 and any(headings.plain(cell) in headings.LABELS for cell in cells)
+    return len(cells) > 1 and headings.has_label(cells)
 
 
 def records(path: Path, encoding: str, separator: str) -> Iterator[Record]:

@@ -143,12 +143,12 @@ def _assign(named: dict[Path, Split], strays: list[Path]) -> Layout:
     """Give each role a folder. Of two, that with class folders and the plainer name wins."""
     layout = Layout({}, list(strays))
 
-    def plainness(folder: Path) -> tuple[bool, int, int]:
+    def preference(folder: Path) -> tuple[bool, int, int]:
         role, name = parse_name(folder.name)[0] or "", folder.name.lower()
         place = _WORDS[role].index(name) if name in _WORDS[role] else len(_WORDS[role])
         return not named[folder].classes, place, len(name)
 
-    for folder in sorted(named, key=plainness):
+    for folder in sorted(named, key=preference):
         role = parse_name(folder.name)[0] or ""
         if role == "test" and role in layout.splits and "test" not in folder.name.lower():
             role = "val"  # An "eval" beside a "test" is for tuning.

@@ -38,14 +38,9 @@ class Table:
     class_codes: dict[str, str] = dataclasses.field(default_factory=dict)
     """The number that the file stored for each name of a class."""
 
-    @classmethod
-    def of_cells(cls, path: Path, columns: dict[str, list[str]]) -> "Table":
-        arrays = [pa.chunked_array([cells], pa.string()) for cells in columns.values()]
-        return cls(path, list(columns), arrays, lines=list(range(1, len(arrays[0]) + 1)))
-
     @property
     def has_review(self) -> bool:
-        return bool(self.find([headings.plain(headings.REVIEW[0])]))
+        return bool(self.find(["checked_as"]))
 
     @property
     def has_answers(self) -> bool:
@@ -53,15 +48,27 @@ class Table:
 
     def review_places(self) -> list[int]:
         """Return the places of a review's columns."""
-        return self.find(map(headings.plain, headings.REVIEW)) if self.has_review else []
+        return self.find(headings.REVIEW) if self.has_review else []
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def find(self, names: Iterable[str]) -> list[int]:
-        """The columns that have one of these plain names, in the order of the names."""
-        plain = list(map(headings.plain, self.header))
-        return [place for name in names for place, each in enumerate(plain) if each == name]
+        """The columns that have one of these names, in their order, by `headings.plain`."""
+        plain, wanted = list(map(headings.plain, self.header)), map(headings.plain, names)
+        return [place for name in wanted for place, each in enumerate(plain) if each == name]
+
+    def others(self, taken: Collection[int | None]) -> list[int]:
+        """The columns that are not among these."""
+        return [place for place in range(len(self.header)) if place not in taken]
+
+    def text_places(self, named: Collection[str]) -> list[int]:
+        """The columns that have a usual heading of texts, or one of these."""
+        return [p for p, name in enumerate(self.header) if headings.is_text(name) or name in named]
+
+    def cells_under(self, names: Iterable[str]) -> list[str]:
+        """The cells of the first column that `find` gives, or none."""
+        return next(map(self.cells, self.find(names)), [])
 
     def cells(self, place: int) -> list[str]:
         column = self.columns[place]
@@ -76,41 +83,35 @@ class Table:
         if self.header == [str(number + 1) for number in range(len(self.header))]:
             return {}  # It has no header.
         found: dict[str, list[str]] = {}
-        left_out = {*without, *self.review_places()}
-        for place, (name, column) in enumerate(zip(self.header, self.columns, strict=True)):
-            if place in left_out or is_nested(column) or holds_bytes(column):
+        for place in self.others({*without, *self.review_places()}):
+            name, column = self.header[place], self.columns[place]
+            if is_nested(column) or holds_bytes(column):
                 continue
             while name in found:
                 name = f"input_{name}"
             found[name] = ["" if v is None or v != v else str(v) for v in column.to_pylist()]
         return found
 
-    def with_labels(
-        self, labels: list[str], *, replacing: Collection[int], heading: str | None = None
-    ) -> "Table":
-        """Return it with a column of labels in the place of some others."""
-        kept = [place for place in range(len(self.header)) if place not in replacing]
-        return dataclasses.replace(
-            self,
-            header=[*(self.header[place] for place in kept), heading or "label"],
-            columns=[*(self.columns[p] for p in kept), pa.chunked_array([labels], pa.string())],
-        )
+    def with_column(self, name: str, cells: list[str]) -> "Table":
+        """Return it with a further column."""
+        columns = [*self.columns, as_column(cells)]
+        return dataclasses.replace(self, header=[*self.header, name], columns=columns)
 
-    def without(self, names: Collection[str]) -> "Table":
-        """Return it less those of these columns that it has."""
-        kept = [place for place, name in enumerate(self.header) if name not in names]
+    def without(self, places: Collection[int]) -> "Table":
+        """Return it less these columns."""
+        header = [self.header[place] for place in self.others(places)]
         return dataclasses.replace(
             self,
-            header=[self.header[place] for place in kept],
-            columns=[self.columns[place] for place in kept],
-            label_columns=[name for name in self.label_columns if name not in names],
+            header=header,
+            columns=[self.columns[place] for place in self.others(places)],
+            label_columns=[name for name in self.label_columns if name in header],
         )
 
     def where(self, row: int) -> str:
         """Say where a row stands, for a message."""
         return f"{self.path.name}, {self.unit} {self.lines[row]}"
 
-    def headless(self) -> "Table":
+    def without_header(self) -> "Table":
         """With its header as the first row, and its columns numbered from 1."""
         assert self.header_line is not None
         pairs = zip(self.header, self.columns, strict=True)
@@ -118,6 +119,10 @@ class Table:
         numbers = [str(number + 1) for number in range(len(columns))]
         lines = [self.header_line, *self.lines]
         return dataclasses.replace(self, header=numbers, columns=columns, lines=lines)
+
+
+def as_column(cells: list[str]) -> Any:
+    return pa.chunked_array([cells], pa.string())
 
 
 def is_nested(column: Any) -> bool:

@@ -1,17 +1,16 @@
 """Reading a table in any format, and here Excel's."""
 
-import contextlib
-import zipfile
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 from torchl01.extras import needs_extra
-from torchl01.files import folders, grid, hugging_face, separated
-from torchl01.files.annotation_tools import by_its_tools_rules
-from torchl01.files.answers import one_line_a_row
+from torchl01.files import folders, grid, headings, hugging_face, separated
+from torchl01.files.annotation_tools import apply_export_rules
+from torchl01.files.answers import merge_answers
+from torchl01.files.archives import unpacked_size
 from torchl01.files.json_table import read_json
-from torchl01.files.rows import Reading, require, require_room, short_list
+from torchl01.files.rows import SAMPLE_ROWS, Reading, require, require_room, short_list
 from torchl01.files.table import Table
 from torchl01.files.text_file import find_encoding, read_lines
 
@@ -21,8 +20,9 @@ _WORKBOOK_GROWTH = 10
 
 def read_table(path: Path, reading: Reading) -> Table:
     """Read a table in any format, by the rules of any tool that exported it."""
-    table = by_its_tools_rules(_as_stored(path, reading).without(reading.ignored_columns))
-    return one_line_a_row(table, reading)
+    table = _as_stored(path, reading)
+    ignored = [place for place, name in enumerate(table.header) if name in reading.ignored_columns]
+    return merge_answers(apply_export_rules(table.without(ignored)), reading)
 
 
 def _as_stored(path: Path, reading: Reading) -> Table:
@@ -51,24 +51,20 @@ def _as_stored(path: Path, reading: Reading) -> Table:
 def _workbook(path: Path) -> Iterator[separated.Record]:
     with needs_extra("cli"):
         import openpyxl
-    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as packed:
-        require_room(path, _WORKBOOK_GROWTH * sum(each.file_size for each in packed.infolist()))
+    require_room(path, _WORKBOOK_GROWTH * unpacked_size(path))
     try:
         with path.open("rb") as file:
             sheets = openpyxl.load_workbook(file, data_only=True).worksheets
     except Exception as error:  # Any zip archive gets this far, and may fail with any type.
         raise ValueError(f"cannot read {path} as an Excel workbook: {error}") from error
     filled = [sheet for sheet in sheets if sheet.max_row > 1 and sheet.sheet_state == "visible"]
-    named = [
-        s for s in filled if any(map(grid.has_labels, islice(s.values, grid.OPENING)))
-    ] or filled
+    headed = [s for s in filled if any(map(headings.has_label, islice(s.values, SAMPLE_ROWS)))]
+    named = headed or filled
     if len(named) != 1:
         titles = short_list(sheet.title for sheet in named) or "none"
         raise ValueError(f"{path} needs one sheet with a table, and has {titles}: save one as CSV")
     sheet = named[0]
-    for merged in list(
-        sheet.merged_cells.ranges
-    ):  # Such a cell speaks for every row that it spans.
+    for merged in list(sheet.merged_cells.ranges):  # It speaks for every row that it spans.
         sheet.unmerge_cells(merged.coord)
         value = sheet.cell(merged.min_row, merged.min_col).value
         for row in range(merged.min_row, merged.max_row + 1):

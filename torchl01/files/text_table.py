@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchl01.files import headings
-from torchl01.files.rows import Reading, short_list
+from torchl01.files.rows import SAMPLE_ROWS, Reading, short_list
 from torchl01.files.table import Table, is_nested
 
 NO_TEXTS = "none"
@@ -16,7 +16,6 @@ _MIN_WORDS = 3.0
 """In the mean cell of prose. Names, codes and paths have fewer."""
 _MIN_DISTINCT_SHARE = 0.2
 """Of the cells of prose. The names of categories repeat more."""
-_SAMPLED_CELLS = 500
 _FIRST_WIDE_LETTER = "\u0e00"
 """Thai, Chinese, Japanese and other scripts from here on do not put spaces between words."""
 
@@ -41,7 +40,7 @@ def choose_text_columns(
         asked = []
     if asked:
         return _shortest_first(table, [_place_of(table, name) for name in dict.fromkeys(asked)])
-    if fitted_on and (len(fitted_on) > 1 or table.find([headings.plain(fitted_on[0])])):
+    if fitted_on and (len(fitted_on) > 1 or table.find(fitted_on)):
         return [_place_of(table, name) for name in fitted_on]
     if fitted_on is None and _are_features(numbers):
         return []
@@ -52,7 +51,7 @@ def choose_text_columns(
     # Only prose and `text` itself outrank numbers: a "title" may be Mrs.
     if found := [p for p in named if p in prose or p in table.find(headings.PLAIN_TEXTS)]:
         named = [place for place in named if place in found or _is_varied(_sample(table, place))]
-        return _shortest_first(table, found[:1] if fitted_on else _telling(table, named))
+        return _shortest_first(table, found[:1] if fitted_on else _informative(table, named))
     if len(prose) > 1:
         raise ValueError(
             f"the texts in {table.path} could be under "
@@ -68,9 +67,7 @@ def joined_texts(table: Table, places: Sequence[int]) -> list[str]:
 
 
 def _place_of(table: Table, name: str) -> int:
-    found = (
-        [table.header.index(name)] if name in table.header else table.find([headings.plain(name)])
-    )
+    found = [table.header.index(name)] if name in table.header else table.find([name])
     if not found:
         raise ValueError(
             f"{table.path} has no column {name!r}: name the texts with --text_column. It has "
@@ -79,9 +76,9 @@ def _place_of(table: Table, name: str) -> int:
     return found[0]
 
 
-def _telling(table: Table, places: list[int]) -> list[int]:
+def _informative(table: Table, places: list[int]) -> list[int]:
     """Leave out the columns that are mostly empty, or mostly repeat a part of a longer one."""
-    cells = {place: table.cells(place)[:_SAMPLED_CELLS] for place in places}
+    cells = {place: table.cells(place)[:SAMPLE_ROWS] for place in places}
     kept: list[int] = []
     for place in sorted(places, key=lambda place: -sum(map(len, cells[place]))):
         pairs = [zip(cells[place], cells[other], strict=True) for other in kept]
@@ -107,7 +104,7 @@ def _are_features(numbers: dict[int, np.ndarray]) -> bool:
 
 def _sample(table: Table, place: int) -> list[str]:
     cells = [cell for cell in table.cells(place) if cell]
-    return cells[:: len(cells) // _SAMPLED_CELLS + 1]
+    return cells[:: len(cells) // SAMPLE_ROWS + 1]
 
 
 def _is_varied(cells: list[str]) -> bool:

@@ -45,13 +45,8 @@ def write_whole(names: Path | Iterable[Path], write: Callable[[Path], object]) -
 def _claim(scratch: Path, path: Path) -> bool:
     """Give the file this name unless it exists, in one step that no other process can split."""
     try:
-        try:
-            os.link(scratch, path)
-        except FileExistsError:
-            raise
-        except OSError:  # Some file systems have no links.
-            path.touch(exist_ok=False)
-            scratch.replace(path)
+        path.touch(exist_ok=False)
     except FileExistsError:
         return False
+    scratch.replace(path)
     return True
