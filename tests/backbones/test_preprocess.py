@@ -5,7 +5,7 @@ from PIL import ExifTags, Image
 from torchvision import models
 
 from torchl01.backbones.preprocess import Preprocess
-from torchl01.backbones.torchvision_weights import default_preprocess
+from torchl01.backbones.torchvision_networks import default_preprocess
 from torchl01.files.pictures import read_image
 
 PREPROCESS = Preprocess(16, 16, [0.0] * 3, [1.0] * 3, "bilinear")

@@ -6,8 +6,8 @@ import torch
 from torch import nn
 from torchvision import models
 
-from torchl01.backbones.torchvision_networks import build_backbone, check_name
-from torchl01.backbones.torchvision_weights import default_preprocess, load_weights
+from torchl01.backbones.extractor import build_extractor
+from torchl01.backbones.torchvision_networks import check_name, default_preprocess
 
 WIDTHS = {
     "alexnet": 4096,
@@ -32,18 +32,16 @@ SMALL = "shufflenet_v2_x0_5"
 
 
 def loaded(name, weights, size=32):
-    network, _, removed = build_backbone(name, size)
-    load_weights(network, name, str(weights), removed)
-    return network.eval()
+    return build_extractor(name, str(weights), {"image_size": size}).network.eval()
 
 
 @pytest.mark.parametrize(("name", "width"), WIDTHS.items())
 def test_every_family_loses_its_classifier(name, width):
     # RegNet reads its own tensors while it is built, which the meta device cannot do.
     with contextlib.nullcontext() if "regnet" in name else torch.device("meta"):
-        network, found, _ = build_backbone(name, default_preprocess(name, None).image_size)
-    assert found == width
-    assert all(len(parameter) != 1000 for parameter in network.parameters())
+        extractor = build_extractor(name, None, {})
+    assert extractor.width == width
+    assert all(len(parameter) != 1000 for parameter in extractor.network.parameters())
 
 
 def test_a_mistyped_backbone_gets_a_suggestion():
@@ -54,7 +52,7 @@ def test_a_mistyped_backbone_gets_a_suggestion():
 @pytest.mark.parametrize(("name", "size"), [("squeezenet1_1", 8), ("vit_b_32", 100)])
 def test_an_impossible_image_size_is_named(name, size):
     with pytest.raises(ValueError, match=f"{name} cannot take image_size {size}"):
-        build_backbone(name, size)
+        build_extractor(name, None, {"image_size": size})
 
 
 @pytest.mark.parametrize(

@@ -20,14 +20,6 @@ NAME = "dinov2_small"
 WITH_PATCHES = "dinov2_small_patches"
 """The same weights. Its features are the class token and then the mean of the patch tokens."""
 NAMES = (NAME, WITH_PATCHES)
-PREPROCESS = Preprocess(
-    image_size=224,
-    resize_size=256,
-    mean=[0.485, 0.456, 0.406],
-    std=[0.229, 0.224, 0.225],
-    interpolation="bicubic",
-)
-
 _REPOSITORY = "facebook/dinov2-small"
 _REVISION = "ed25f3a31f01632728cabb09d1542f84ab7b0056"
 _FILE = "model.safetensors"
@@ -44,11 +36,17 @@ class _WithPatches(VisionTransformer):
         return torch.cat([tokens[:, 0], tokens[:, 1:].mean(1)], 1)
 
 
+def default_preprocess(name: str, weights: str | None) -> Preprocess:
+    """Return the preprocessing that the weights were published with."""
+    mean, std = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+    return Preprocess(image_size=224, resize_size=256, mean=mean, std=std, interpolation="bicubic")
+
+
 def build(name: str, image_size: int) -> nn.Module:
-    """Return the untrained network for square images of this size."""
+    """Return the untrained network for square images of this size, without a classifier."""
     if image_size % _PATCH:
         raise ValueError(f"it must be a multiple of {_PATCH}")
-    return (VisionTransformer if name == NAME else _WithPatches)(
+    network = (VisionTransformer if name == NAME else _WithPatches)(
         image_size=image_size,
         patch_size=_PATCH,
         num_layers=_LAYERS,
@@ -56,6 +54,8 @@ def build(name: str, image_size: int) -> nn.Module:
         hidden_dim=_WIDTH,
         mlp_dim=4 * _WIDTH,
     )
+    network.heads.head = nn.Identity()
+    return network
 
 
 def is_state(state: dict[str, Tensor]) -> bool:
@@ -65,13 +65,12 @@ def is_state(state: dict[str, Tensor]) -> bool:
     return scaled and token is not None and token.shape[-1] == _WIDTH
 
 
-def load(network: nn.Module, weights: str) -> None:
+def load(network: nn.Module, name: str, image_size: int, weights: str) -> None:
     """Fill the network from Hugging Face if `weights` is "DEFAULT", or else from that file."""
     state = read_state(_download() if weights == "DEFAULT" else Path(weights).expanduser())
     if not is_state(state) or "embeddings.register_tokens" in state:
         raise ValueError(f"the weights {weights} do not fit {NAME}: they must be {_REPOSITORY}'s")
-    side = network.get_parameter("encoder.pos_embedding").shape[1] - 1
-    network.load_state_dict(_renamed(state, round(side**0.5)))
+    network.load_state_dict(_renamed(state, image_size // _PATCH))
 
 
 def _download() -> Path:

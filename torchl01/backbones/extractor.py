@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
+import torch
 from torch import nn
 
-from torchl01.backbones import dinov2, torchvision_networks, torchvision_weights
+from torchl01.backbones import dinov2, torchvision_networks
 from torchl01.backbones.preprocess import Preprocess
 from torchl01.backbones.weights_file import hub_config
 
@@ -27,7 +29,7 @@ class Extractor:
         return {"backbone": self.name, **{key: getattr(self.preprocess, key) for key in RECIPE}}
 
 
-def _completed(usual: Preprocess, recipe: Mapping[str, Any], whole: str = "squash") -> Preprocess:
+def _completed(usual: Preprocess, recipe: Mapping[str, Any], whole: str) -> Preprocess:
     """Return the weights' `usual` preprocessing, changed as the recipe says.
 
     `whole` is the mode that shows all of an image. Borders make an image's shape a feature, which
@@ -42,35 +44,36 @@ def _completed(usual: Preprocess, recipe: Mapping[str, Any], whole: str = "squas
     return dataclasses.replace(usual, **given)
 
 
-def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -> Extractor:
-    """Build a backbone by name. Whatever `recipe` lacks or leaves None is as it was trained.
-
-    But it sees the whole image, unless the recipe asks for a crop by `crop_mode` or `resize_size`.
-    """
+def _family(name: str, weights: str | None) -> ModuleType:
+    """Return the module that has this network's `default_preprocess`, `build` and `load`."""
     if name.startswith("timm/"):
         from torchl01.backbones import timm_networks
 
-        preprocess = _completed(timm_networks.default_preprocess(name, weights), recipe)
-        size = preprocess.image_size
-        with torchvision_networks.explaining_bad_size(name, size):
-            network = timm_networks.build(name, size)
-            width = torchvision_networks.width_of(network, size)
-        if weights is not None:
-            timm_networks.load(network, name, size, weights)
-        return Extractor(name=name, network=network, width=width, preprocess=preprocess)
-
+        return timm_networks
     torchvision_networks.check_name(name)
     if architecture := hub_config(weights).get("architecture"):
         raise ValueError(
             f"the config.json of {weights} says that they are timm's, with a preprocessing of "
             f"their own: give --backbone timm/{architecture}"
         )
-    dino = name in dinov2.NAMES
-    usual = dinov2.PREPROCESS if dino else torchvision_weights.default_preprocess(name, weights)
-    preprocess = _completed(usual, recipe, "border" if dino else "squash")
-    network, width, removed = torchvision_networks.build_backbone(name, preprocess.image_size)
-    if weights is not None and dino:
-        dinov2.load(network, weights)
-    elif weights is not None:
-        torchvision_weights.load_weights(network, name, weights, removed)
-    return Extractor(name=name, network=network, width=width, preprocess=preprocess)
+    return dinov2 if name in dinov2.NAMES else torchvision_networks
+
+
+def build_extractor(name: str, weights: str | None, recipe: Mapping[str, Any]) -> Extractor:
+    """Build a backbone by name. Whatever `recipe` lacks or leaves None is as it was trained.
+
+    But it sees the whole image, unless the recipe asks for a crop by `crop_mode` or `resize_size`.
+    """
+    family = _family(name, weights)
+    whole = "border" if family is dinov2 else "squash"
+    preprocess = _completed(family.default_preprocess(name, weights), recipe, whole)
+    size = preprocess.image_size
+    try:
+        network = family.build(name, size)
+        with torch.no_grad():
+            width = network.eval()(torch.zeros(1, 3, size, size)).shape[1]
+    except (RuntimeError, AssertionError, ValueError) as error:
+        raise ValueError(f"{name} cannot take image_size {size}: {error}") from error
+    if weights is not None:
+        family.load(network, name, size, weights)
+    return Extractor(name=name, network=network.train(), width=width, preprocess=preprocess)

@@ -9,7 +9,6 @@ import torch
 from torchvision import models
 
 from torchl01.backbones import dinov2, torchvision_networks
-from torchl01.backbones.torchvision_weights import fill
 from torchl01.backbones.weights_file import hub_config, read_state
 
 _TRIED = 16
@@ -30,14 +29,15 @@ def identify(path: Path) -> str:
         return abs(math.log(weights.meta["num_params"] / count))
 
     for name in sorted(models.list_models(models), key=distance)[:_TRIED]:
+        is_regnet = "regnet" in name
+        if is_regnet and "stem.0.weight" not in state:
+            continue
         # RegNet reads its own tensors while it is built, which the meta device cannot do.
-        with contextlib.nullcontext() if "regnet" in name else torch.device("meta"):
-            if "regnet" in name and "stem.0.weight" not in state:
-                continue
-            network, removed = torchvision_networks.headless(name, 224)
+        with torch.device("cpu" if is_regnet else "meta"):
+            network = torchvision_networks.build(name, 224)
         with contextlib.suppress(ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Copying to the meta device does nothing, and says so.
-            fill(network, state, removed, "")
+            torchvision_networks.fill(network, state, mismatch="")
             return name
     raise ValueError(
         f"{path} fits neither {dinov2.NAME} nor any of torchvision's networks: name its network "

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torchl01.extras import needs_extra
+from torchl01.files.rows import CHUNK_VALUES
+from torchl01.linalg.products import chunks
 
 with needs_extra("text"):
     import transformers
@@ -22,7 +24,6 @@ with needs_extra("text"):
 DEFAULT = "sentence-transformers/all-MiniLM-L6-v2"
 _DEFAULT_REVISION = "1110a243fdf4706b3f48f1d95db1a4f5529b4d41"
 MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
-_TOKENISED_AT_ONCE = 2000
 _PROBES = ("  The CAFÉ's Film, 42!", "One two three. " * 200)
 """Texts on which a lost setting shows, such as one for case, accents or length."""
 
@@ -149,14 +150,13 @@ class TextEncoder:
         }
         return self.network(tokens)["sentence_embedding"][:, : self.width]
 
-    def count_cut(self, texts: Sequence[str]) -> int:
+    def count_cut(self, texts: list[str]) -> int:
         """Count the texts whose end the model does not read."""
         if (limit := self.max_tokens) is None:
             return 0
         count = 0
-        for start in range(0, len(texts), _TOKENISED_AT_ONCE):
-            part = list(texts[start : start + _TOKENISED_AT_ONCE])
-            tokens = self.network.tokenizer(part, truncation=True, max_length=limit + 1)
+        for part in chunks(len(texts), limit, CHUNK_VALUES):
+            tokens = self.network.tokenizer(texts[part], truncation=True, max_length=limit + 1)
             count += sum(len(each) > limit for each in tokens["input_ids"])
         return count
 

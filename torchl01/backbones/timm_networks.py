@@ -78,8 +78,7 @@ def default_preprocess(name: str, weights: str | None) -> Preprocess:
 
 def build(name: str, image_size: int, **options: Any) -> nn.Module:
     """Return the network without its classifier. `options` go to timm."""
-    config = _config(name)
-    if config.fixed_input_size:
+    if _config(name).fixed_input_size:
         options["img_size"] = image_size
     return timm.create_model(name.removeprefix("timm/"), num_classes=0, **options)
 
