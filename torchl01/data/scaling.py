@@ -1,6 +1,5 @@
 """A feature matrix seen centred and at unit scale, without a copy of it."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -14,20 +13,15 @@ from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.spectrum import Spectrum
 from torchl01.linalg.stored import Matrix, dense
 
-
-@dataclass(frozen=True)
-class ScalingSettings:
-    spectrum_rank: int = 128
-    """Principal components to find. Later ones are nearly level, and share one eigenvalue."""
-    sample_rows: int = 2048
-    """Rows that stand for all in the covariance, which only preconditions."""
-    max_offset: float = 8.0
-    """Rows whose mean is within so many spreads of 0 are centred after a product, not before.
-    That spares a copy, and loses digits in proportion to the offset."""
-    lopsided_ratio: float = 300
-    """Beside a column so many times the usual one, float32 shows little of the others."""
-    max_sparse_spectrum: int = 1 << 21
-    """Entries of the principal components of sparse rows, which can have very many columns."""
+SPECTRUM_RANK = 128
+"""Principal components to find. Later ones are nearly level, and share one eigenvalue."""
+MAX_OFFSET = 8.0
+"""Rows whose mean is within so many spreads of 0 are centred after a product, not before. That
+spares a copy, and loses digits in proportion to the offset."""
+_SAMPLE_ROWS = 2048
+"""Rows that stand for all in the covariance, which only preconditions."""
+_LOPSIDED_RATIO = 300
+"""Beside a column so many times the usual one, float32 shows little of the others."""
 
 
 class ScaledRows:
@@ -36,8 +30,6 @@ class ScaledRows:
     That is called unit scale. A model on them is (scores, columns + 1), with the intercepts last.
     """
 
-    settings = ScalingSettings()
-
     def __init__(self, x: Matrix, ranks: Ranks) -> None:
         self.x, self.ranks = x, ranks
         self.dtype = working_dtype(x)
@@ -45,8 +37,7 @@ class ScaledRows:
         self.mean = mean.to(self.dtype).double()
         self.scale = scale or 1.0
         self.near_origin = (
-            float(self.mean.norm()) <= self.settings.max_offset * self.scale
-            and 1e-15 < self.scale < 1e15
+            float(self.mean.norm()) <= MAX_OFFSET * self.scale and 1e-15 < self.scale < 1e15
         )
         whole = isinstance(x, SparseRows) or (isinstance(x, Tensor) and x.is_contiguous())
         self.in_place = self.near_origin and x.dtype == self.dtype and whole
@@ -131,7 +122,7 @@ class ScaledRows:
         """Whether some column dwarfs the usual one, so that float32 shows little else."""
         sizes = self.column_sizes()
         usual = sizes.where(sizes > 0, torch.nan).nanmedian()
-        return float(sizes.max() / usual) > self.settings.lopsided_ratio
+        return float(sizes.max() / usual) > _LOPSIDED_RATIO
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -142,22 +133,22 @@ class ScaledRows:
         sample = self.block(self.sampled)
         lengths = torch.linalg.vector_norm(sample, dim=1, keepdim=True)
         shrink = (far_distance(lengths[:, 0], self.ranks.sum) / lengths).clamp_max_(1)
-        return covariance_spectrum(sample.mul_(shrink), self.ranks, self.settings)
+        return covariance_spectrum(sample.mul_(shrink), self.ranks)
 
 
 def covariance_sample(x: Matrix, ranks: Ranks) -> slice:
     """The rows that stand for all in the covariance."""
-    return slice(None, None, max(1, ranks.count(len(x), x.device) // ScalingSettings.sample_rows))
+    return slice(None, None, max(1, ranks.count(len(x), x.device) // _SAMPLE_ROWS))
 
 
-def covariance_spectrum(sample: Tensor, ranks: Ranks, settings: ScalingSettings) -> Spectrum:
+def covariance_spectrum(sample: Tensor, ranks: Ranks) -> Spectrum:
     """Return the leading eigenpairs of the covariance of every rank's centred `sample`."""
     size, count = sample.shape[1], ranks.count(len(sample), sample.device)
 
     def apply(vectors: Tensor) -> Tensor:
         return ranks.sum(combine(sample, project(sample, vectors))) / count
 
-    rank = size if size <= 2 * settings.spectrum_rank else settings.spectrum_rank
+    rank = size if size <= 2 * SPECTRUM_RANK else SPECTRUM_RANK
     values, vectors = leading_eigenpairs(apply, size, rank, sample)
     trace = ranks.sum(torch.dot(sample.flatten(), sample.flatten())) / count
     tail = max(float(trace - values.sum()), 0.0) / max(size - rank, 1)

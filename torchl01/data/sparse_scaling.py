@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchl01.data.ranks import Ranks
-from torchl01.data.scaling import ScaledRows
+from torchl01.data.scaling import SPECTRUM_RANK, ScaledRows
 from torchl01.linalg.factor import leading_eigenpairs
 from torchl01.linalg.moments import column_moments, distances, far_distance
 from torchl01.linalg.products import combine, project, scatter_sum
@@ -19,6 +19,10 @@ from torchl01.linalg.stored import Matrix
 def scaled_rows(x: Matrix, ranks: Ranks) -> ScaledRows:
     """Return the kind of `ScaledRows` that suits the matrix."""
     return SparseScaledRows(x, ranks) if isinstance(x, SparseRows) else ScaledRows(x, ranks)
+
+
+_MAX_SPECTRUM = 1 << 21
+"""Entries of the principal components, since sparse rows can have very many columns."""
 
 
 class SparseScaledRows(ScaledRows):
@@ -78,7 +82,7 @@ class SparseScaledRows(ScaledRows):
     @property
     def is_wide(self) -> bool:
         """Whether the columns are too many for the usual number of principal components."""
-        return self.x.shape[1] * self.settings.spectrum_rank > self.settings.max_sparse_spectrum
+        return self.x.shape[1] * SPECTRUM_RANK > _MAX_SPECTRUM
 
     @cached_property
     def variances(self) -> Tensor:
@@ -94,7 +98,7 @@ class SparseScaledRows(ScaledRows):
 
     def spectrum_under(self, gain: Tensor) -> Spectrum:
         """Return the `spectrum` of these rows with each column multiplied by its gain."""
-        ranks, size, settings = self.ranks, self.x.shape[1], self.settings
+        ranks, size = self.ranks, self.x.shape[1]
         lengths = distances(self.x, self.mean, self.scale / gain)
         shrink = (far_distance(lengths, ranks.sum) / lengths).clamp_max_(1).nan_to_num_(1)
         weights = shrink.square() / ranks.count(len(self.x), self.x.device)
@@ -108,8 +112,8 @@ class SparseScaledRows(ScaledRows):
             image = ranks.sum(self.combine(slice(None), scores))
             return image[:, :-1].mul_(gain).to(dtype)
 
-        rank = size if size <= 2 * settings.spectrum_rank else settings.spectrum_rank
-        rank = min(rank, max(settings.max_sparse_spectrum // size, 1))
+        rank = size if size <= 2 * SPECTRUM_RANK else SPECTRUM_RANK
+        rank = min(rank, max(_MAX_SPECTRUM // size, 1))
         values, vectors = leading_eigenpairs(apply, size, rank, gain.new_empty(0, dtype=dtype))
         trace = ranks.sum(weights @ lengths.square())
         tail = max(float(trace - values.sum()), 0.0) / max(size - rank, 1)

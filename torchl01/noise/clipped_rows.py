@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchl01.data.scaling import ScaledRows, covariance_spectrum
+from torchl01.data.scaling import MAX_OFFSET, ScaledRows, covariance_spectrum
 from torchl01.data.sparse_scaling import SparseScaledRows
 from torchl01.linalg.moments import distances, far_distance
 from torchl01.linalg.products import chunks_or_empty, combine, project_across
@@ -45,7 +45,7 @@ class ClippedRows:
                 self.shrink, self.lengths = shrink, lengths.to(self.dtype)
         # Centring after a product loses digits in proportion to the offset.
         offset = float((self.mean * self.gain).norm())
-        self.near_origin = rows.near_origin and offset <= rows.settings.max_offset
+        self.near_origin = rows.near_origin and offset <= MAX_OFFSET
         self.in_place = rows.in_place and self.near_origin
         if gain is None:
             self.spectrum = rows.spectrum
@@ -53,7 +53,7 @@ class ClippedRows:
             self.spectrum = rows.spectrum_under(gain)
         else:
             sample = self._centred(rows.sampled) * shrink[rows.sampled, None]
-            self.spectrum = covariance_spectrum(sample, self.ranks, rows.settings)
+            self.spectrum = covariance_spectrum(sample, self.ranks)
 
     def _centred(self, part: slice) -> Tensor:
         mean, gain = self.rounded

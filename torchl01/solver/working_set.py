@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchl01.data.folds import GOLDEN_RATIO
 from torchl01.linalg.products import add_along
 from torchl01.solver.margins import all_keys
 from torchl01.solver.problems import Problems
@@ -12,7 +13,6 @@ from torchl01.solver.scan import Part, Scan
 
 SLACK = 0.3
 """How far outside its margin a constraint is watched: about as far as an iteration moves it."""
-_GOLDEN_RATIO = 0.6180339887498949
 
 
 class WorkingSet(NamedTuple):
@@ -108,4 +108,4 @@ def _thinning(problems: Problems, near: Tensor, max_rows: float) -> Tensor:
     shares = max_rows / counts.sum(1, keepdim=True).minimum(counts * problems.classes)
     shares = shares.clamp_max(1).gather(1, problems.labels)
     draws = torch.arange(near.shape[1], dtype=shares.dtype, device=shares.device)
-    return (draws.mul_(_GOLDEN_RATIO).frac_() < shares) / shares
+    return (draws.mul_(GOLDEN_RATIO).frac_() < shares) / shares
