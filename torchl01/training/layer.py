@@ -6,7 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchl01.data.ranks import Ranks
-from torchl01.training.settings import LayerSettings
+
+_LEARNING_RATE = 0.01
+"""Adam's, for features of norm 1."""
+_BETAS = (0.9, 0.999)
+"""Adam's usual β1 and β2."""
+_MAX_START_SCALE = 20.0
+"""Of ‖w‖·‖x‖. A new network's features barely differ, so a head's weights on them are huge."""
+_MIN_FEATURES_PER_CLASS = 2
+"""Dropout leaves at least so many, or it would starve a narrow layer."""
 
 
 def finite_sum(values: Tensor, ranks: Ranks) -> Tensor:
@@ -24,14 +32,13 @@ def _generator(device: torch.device) -> torch.Generator:
 class Layer(nn.Module):
     """A linear layer with its own Adam. It takes float32 features with a last column of ones."""
 
-    settings = LayerSettings()
     weight: Tensor
     moments: Tensor
 
     def __init__(self, in_features: int, num_classes: int) -> None:
         super().__init__()
         self.steps = 0
-        self.least_kept = min(self.settings.min_features_per_class * num_classes / in_features, 1.0)
+        self.least_kept = min(_MIN_FEATURES_PER_CLASS * num_classes / in_features, 1.0)
         weight = torch.empty(num_classes, in_features + 1, dtype=torch.float32, device="cpu")
         weight.uniform_(-1, 1, generator=torch.Generator().manual_seed(0))
         self.register_buffer("weight", weight / math.sqrt(in_features))
@@ -47,7 +54,7 @@ class Layer(nn.Module):
         count, weight = totals[-1].clamp_min(1), (weight - weight.mean(0)).to(rows)
         squared_norm = finite_sum(rows[:, :-1].square().sum(), ranks) / count
         size = (weight.square().sum(1).mean() * squared_norm).sqrt()
-        weight *= (self.settings.max_start_scale / size).clamp_max(1)
+        weight *= (_MAX_START_SCALE / size).clamp_max(1)
         self.weight[:, :-1], self.weight[:, -1] = weight, -weight @ totals[:-1] / count
 
     def dropped(self, rows: Tensor, rate: Tensor, ranks: Ranks) -> Tensor:
@@ -65,9 +72,9 @@ class Layer(nn.Module):
         sums = finite_sum(torch.cat([(errors.T @ rows).flatten(), sizes]), ranks)
         gradient, norm = sums[:-2].view_as(self.weight), (sums[-2] / sums[-1]).sqrt()
         self.steps += 1
-        beta1, beta2 = self.settings.decays
+        beta1, beta2 = _BETAS
         first = self.moments[0].lerp_(gradient, 1 - beta1) / (1 - beta1**self.steps)
         second = self.moments[1].lerp_(gradient**2, 1 - beta2) / (1 - beta2**self.steps)
-        step = self.settings.learning_rate * first / second.sqrt().clamp_min(1e-20)
+        step = _LEARNING_RATE * first / second.sqrt().clamp_min(1e-20)
         step[:, :-1] /= norm.where(norm > 0, torch.inf)
         self.weight -= step

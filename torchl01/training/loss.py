@@ -18,7 +18,25 @@ from torchl01.heads.training_run import TrainingRun
 from torchl01.linalg.precision import no_autocast
 from torchl01.noise.judgement import Judgement
 from torchl01.training.layer import Layer, finite_sum
-from torchl01.training.settings import LossSettings
+
+_MAX_HARDNESS = 3.0
+"""At 1 the loss is bounded, but Adam learns wrong labels from its tail; in a long run, at 2."""
+_LOOK_AHEAD_EPOCHS = 3
+"""Wrong labels must be doubted before they are learnt, not after."""
+_HEAD_START_EPOCHS = 12
+"""For a backbone of full skill before training. It learns wrong labels within one pass, which
+hides them from every fit but the first."""
+_ASSUMED_NOISE = 0.25
+"""The share of labels taken to be random until a fit gives an estimate."""
+_SMOOTHING = 0.2
+"""Of the targets, which keeps the layer from growing sure of wrong labels."""
+_MAX_DROPOUT = 0.5
+"""Of the features, reached at hardness 1. It slows the memorising of single rows."""
+_MIN_BAYES_POWER = 1.5
+"""Smoothing and dropout soften the layer's probabilities, so Bayes' rule takes them to this
+power, or to the hardness if that is more. A higher one would confirm the layer's errors."""
+_MEMORY_ROWS_PER_CLASS = 200
+"""Of the running counts: enough for a steady estimate, few enough to follow training."""
 
 _FORMAT = 1
 _RUN_KEY = "torchl01_run_1"
@@ -35,13 +53,12 @@ class L01Loss(nn.Module):
     statistics do, so there is nothing to give to an optimiser.
 
     Args:
-        head: Any torchl01 head. It does not become a submodule. Its fits from now on also hear
+        head: Any torchl01 head. It does not become a submodule. Its fits from now on also use
             the layer and the earlier fits, so make the loss before the first.
         process_group: Share the layer and the counts among its ranks, which must make the same
             calls. `L01RefitCallback` sets it to the Trainer's.
     """
 
-    settings = LossSettings()
     counts: Tensor
     """For each class, running sums of its labels, of its weights and of its labels predicted."""
     noise: Tensor
@@ -59,7 +76,7 @@ class L01Loss(nn.Module):
         self.layer = Layer(head.in_features, head.num_classes)
         clean = torch.eye(head.num_classes, dtype=torch.float32, device="cpu")
         self.register_buffer("counts", clean.new_zeros(3, head.num_classes))
-        self.register_buffer("noise", clean.lerp(clean.mean(), self.settings.assumed_noise))
+        self.register_buffer("noise", clean.lerp(clean.mean(), _ASSUMED_NOISE))
         self.register_buffer("hardened", clean.new_zeros(()))
         self._begin_run()
 
@@ -76,10 +93,9 @@ class L01Loss(nn.Module):
 
     @property
     def hardness(self) -> Tensor:
-        """0 is cross-entropy, 1 a smooth 0/1 loss, and from 2 a doubted label barely pulls."""
-        return (self.hardened + self.settings.look_ahead_epochs * self._hardening_rate()).clamp_max(
-            self.settings.max_hardness
-        )
+        """0 is cross-entropy, 1 a smooth 0/1 loss, and from 2 a doubted label barely counts."""
+        ahead = _LOOK_AHEAD_EPOCHS * self._hardening_rate()
+        return (self.hardened + ahead).clamp_max(_MAX_HARDNESS)
 
     def _hardening_rate(self) -> Tensor:
         """Return an epoch's hardening: the share of wrong labels times the layer's skill.
@@ -110,13 +126,9 @@ class L01Loss(nn.Module):
             rate = self._hardening_rate()
             self.noise.copy_(judgement.noise if fit.layer_noise is None else fit.layer_noise)
             # Wrong labels that have been learnt hide from a refit, so none may soften the loss.
-            self.hardened += self.settings.look_ahead_epochs * (
-                rate - self._hardening_rate()
-            ).clamp_min(0)
+            self.hardened += _LOOK_AHEAD_EPOCHS * (rate - self._hardening_rate()).clamp_min(0)
             if not self.layer.steps:
-                self.hardened.copy_(
-                    self.settings.head_start_epochs * self._initial_hardening_rate(judgement)
-                )
+                self.hardened.copy_(_HEAD_START_EPOCHS * self._initial_hardening_rate(judgement))
         self.hardened += max(epoch - self._epoch, 0) * self._hardening_rate()
         self._epoch = epoch
 
@@ -154,7 +166,7 @@ class L01Loss(nn.Module):
                     targets, shares, hardness, ranks if learning else None
                 )
             if learning:
-                rows = layer.dropped(rows, self.settings.max_dropout * hardness.clamp_max(1), ranks)
+                rows = layer.dropped(rows, _MAX_DROPOUT * hardness.clamp_max(1), ranks)
             logs = layer(rows).log_softmax(1)
             if learning:
                 errors = logs.detach().exp() * targets.sum(1, keepdim=True) - targets
@@ -200,14 +212,12 @@ class L01Loss(nn.Module):
         hits = targets * torch.zeros_like(shares).scatter_(1, shares.argmax(1, keepdim=True), 1.0)
         batch = torch.stack([targets, weights, hits]).sum(1)
         fresh = batch if ranks is None else finite_sum(batch, ranks)
-        counts = (
-            self.counts * torch.exp(-fresh[0].mean() / self.settings.memory_rows_per_class) + fresh
-        )
+        counts = self.counts * torch.exp(-fresh[0].mean() / _MEMORY_ROWS_PER_CLASS) + fresh
         if ranks is not None:
             self.counts.copy_(counts)
         # Every class keeps its share of the weight, or one that lags would be given up whole.
         weights *= counts[0] / counts[1].clamp_min(1e-30) / batch[0].sum().clamp_min(1)
-        return weights.lerp(weights.mean(1, keepdim=True), self.settings.smoothing)
+        return weights.lerp(weights.mean(1, keepdim=True), _SMOOTHING)
 
     def _corrected_targets(self, targets: Tensor, shares: Tensor, hardness: Tensor) -> Tensor:
         """Each label, shared by Bayes' rule among the classes it may stand for, times p^hardness.
@@ -215,7 +225,7 @@ class L01Loss(nn.Module):
         The parts of a soft label are judged one by one, as the labels of mixed images need.
         """
         sources = hardness.clamp_max(1) * self._one_way_errors()
-        odds = shares ** hardness.clamp_min(self.settings.sharpening)
+        odds = shares ** hardness.clamp_min(_MIN_BAYES_POWER)
         sources.diagonal().fill_(1)
         totals = odds @ sources
         doubted = targets * ((odds * shares) @ sources / totals) ** hardness
