@@ -31,26 +31,22 @@ class L01ADMM(torch.optim.Optimizer):
         self._saved: dict[str, Any] | None = None
 
     @property
-    def _summary(self) -> dict[str, Any]:
-        return self._saved or {}
-
-    @property
     def done(self) -> bool:
         """Whether the fit has ended, so that further steps change nothing."""
-        return self._summary.get("done", False)
+        return self._saved is not None and self._saved["done"]
 
     @property
     def status(self) -> Status | None:
         """That of the head's current point: "early_stopped" on the way, None before any step."""
-        return Status(self._summary["status"]) if self._saved else None
+        return Status(self._saved["status"]) if self._saved else None
 
     @property
     def residuals(self) -> Residuals | None:
-        return Residuals(*self._summary["residuals"]) if self._saved else None
+        return Residuals(*self._saved["residuals"]) if self._saved else None
 
     def step(self, features: Any, labels: Any, sample_weight: Any = None) -> float:  # type: ignore[override]
         """Take one iteration, write its point to the head, and return its objective."""
-        progress = self._summary.get("progress")
+        progress = self._saved["progress"] if self._saved else None
         if step := stepping.step(self.head, features, labels, sample_weight, progress):
             self.param_groups[0]["params"] = [self.head.weight, self.head.bias]
             self._saved = {
@@ -63,7 +59,8 @@ class L01ADMM(torch.optim.Optimizer):
             }
             if step.done:
                 warn_if_unusable(step.result)
-        return self._summary["objective"]
+        assert self._saved is not None
+        return self._saved["objective"]
 
     def reset(self) -> None:
         """Forget the fit in progress, so that the next step begins a new one."""

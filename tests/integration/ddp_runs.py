@@ -80,19 +80,19 @@ def training():
     return outcome | {"features": model.head.fits[-1].features, "loss": model.l01_loss.state_dict()}
 
 
+@toys.samples_of(24)
 def interim_samples():
     model = toys.classifier()
-    settings = toys.Settings(min_interim_rows=24, interim_rows_per_class=1)
-    fit(model, toys.loader(shuffle=True), settings, max_epochs=2)
+    fit(model, toys.loader(shuffle=True), max_epochs=2)
     return {"sizes": [len(fit.labels) for fit in model.head.fits], "weight": model.head.weight}
 
 
+@toys.samples_of(24)
 def evidence():
     found = {}
     for kind in torchl01.L01SVMHeadCV, torchl01.L01KernelHead:
         model = toys.classifier(kind(toys.WIDTH, toys.CLASSES))
-        settings = toys.Settings(min_interim_rows=24, interim_rows_per_class=1)
-        fit(model, toys.loader((X, Y), shuffle=True), settings, max_epochs=2)
+        fit(model, toys.loader((X, Y), shuffle=True), max_epochs=2)
         found[kind.__name__] = model.l01_loss.run.history._asdict() | {"bias": model.head.bias}
     return found
 

@@ -6,7 +6,7 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from tests.lightning import toys
-from tests.lightning.test_training import SMALL_SAMPLES, noisy
+from tests.lightning.test_training import noisy
 from torchl01 import FitWarning, L01Loss, L01SVMHeadCV
 from torchl01.lightning import L01RefitCallback
 
@@ -38,9 +38,10 @@ def test_a_rough_head_is_finished_before_a_validation_at_the_same_step():
     assert rough_fits(model)[:3] == [True, True, False]
 
 
+@toys.samples_of(20)
 def test_samples_take_turns_so_that_the_layer_is_heard_on_every_row():
     model = toys.classifier(L01SVMHeadCV(toys.WIDTH, toys.CLASSES))
-    toys.trainer(SMALL_SAMPLES, max_epochs=4).fit(model, noisy())
+    toys.trainer(max_epochs=4).fit(model, noisy())
     history = model.l01_loss.run.history
     assert history.indices.tolist() == list(range(toys.ROWS))
     assert history.before[:, -1].eq(1).all() and history.during[:, -1].ge(2).all()

@@ -24,16 +24,14 @@ def noisy():
     return toys.loader((inputs, labels), shuffle=True)
 
 
-SMALL_SAMPLES = toys.Settings(min_interim_rows=20, interim_rows_per_class=1)
-
-
 def rows_read(model):
     return [len(fit.labels) for fit in model.head.fits]
 
 
+@toys.samples_of(20)
 def test_refits_read_a_sample_between_the_first_and_the_last_which_is_saved(tmp_path):
     model, saver = toys.classifier(), ModelCheckpoint(tmp_path)
-    toys.trainer(SMALL_SAMPLES, saver).fit(model, toys.loader(), toys.held_out())
+    toys.trainer(saver).fit(model, toys.loader(), toys.held_out())
     assert rows_read(model) == [toys.ROWS, 20, toys.ROWS]
     toys.assert_fitted_on(model.head, model.backbone)
     saved = torch.load(saver.best_model_path, weights_only=True)["state_dict"]
@@ -41,17 +39,17 @@ def test_refits_read_a_sample_between_the_first_and_the_last_which_is_saved(tmp_
     assert {key.partition(".")[0] for key in saved} == {"backbone", "head"}
 
 
+@toys.samples_of(20)
 def test_a_run_of_unknown_length_ends_with_a_fit_and_an_audit_on_all_rows():
     model, refit = toys.classifier(), L01RefitCallback(interim_share=0.6)
     stop = EarlyStopping("val_acc", mode="max", patience=1)
-    toys.trainer(SMALL_SAMPLES, refit, stop, max_epochs=-1).fit(
-        model, toys.loader(), toys.held_out()
-    )
+    toys.trainer(refit, stop, max_epochs=-1).fit(model, toys.loader(), toys.held_out())
     assert set(rows_read(model)[1:-1]) == {28}
     assert len(refit.audit().error_probability) == toys.ROWS
     toys.assert_fitted_on(model.head, model.backbone)
 
 
+@toys.samples_of(20)
 def test_a_sample_is_not_the_rows_that_a_usual_seed_mislabelled():
     (inputs, truth), read = toys.blobs(200), []
     labels = flip_labels(truth, toys.CLASSES, "pair", 0.2, seed=0)
@@ -62,27 +60,25 @@ def test_a_sample_is_not_the_rows_that_a_usual_seed_mislabelled():
 
     refit = L01RefitCallback(batch_fn=batch_fn, interim_share=0.2)
     data = toys.loader((inputs, labels, labels != truth))
-    toys.trainer(SMALL_SAMPLES, refit, max_epochs=1).fit(
-        toys.classifier(freeze_backbone=True), data
-    )
+    toys.trainer(refit, max_epochs=1).fit(toys.classifier(freeze_backbone=True), data)
     assert torch.cat(read)[:40].float().mean() < 0.4
 
 
+@toys.samples_of(20)
 def test_a_sample_that_misses_all_but_one_class_gives_way_to_all_rows():
     (inputs, labels), model = toys.blobs(), toys.classifier(freeze_backbone=True)
     drawn = torch.randperm(toys.ROWS, generator=torch.Generator().manual_seed(plan._SEED))[:20]
-    toys.trainer(SMALL_SAMPLES, L01RefitCallback(interim_share=0.2)).fit(
+    toys.trainer(L01RefitCallback(interim_share=0.2)).fit(
         model, toys.loader((inputs, labels.index_fill(0, drawn, 0)))
     )
     assert set(rows_read(model)) == {toys.ROWS}
 
 
 @pytest.mark.parametrize("options", [{"every_n_epochs": 0}, {"cache_features": True}])
+@toys.samples_of(20)
 def test_features_that_are_read_once_are_read_whole(options):
     model = toys.classifier(freeze_backbone=True)
-    toys.trainer(SMALL_SAMPLES, L01RefitCallback(interim_share=0.2, **options)).fit(
-        model, toys.loader()
-    )
+    toys.trainer(L01RefitCallback(interim_share=0.2, **options)).fit(model, toys.loader())
     assert set(rows_read(model)) == {toys.ROWS}
 
 

@@ -1,6 +1,7 @@
 """Tiny data, models and Trainers for the Lightning tests."""
 
 import copy
+from unittest import mock
 
 import pytest
 import pytorch_lightning as pl
@@ -9,8 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchl01 import L01SVMHead
-from torchl01.lightning import L01Classifier, L01RefitCallback
-from torchl01.lightning.options import RefitSettings
+from torchl01.lightning import L01Classifier
 
 INPUTS, WIDTH, CLASSES, ROWS, BATCH = 5, 8, 3, 47, 12
 STEPS = 4  # batches in an epoch
@@ -86,16 +86,9 @@ def softmax_model(package=pl, dropout=0.0):
     return Softmax()
 
 
-class Settings(pl.Callback):
-    """Gives other `RefitSettings` to the refit callbacks that follow it, a classifier's own too."""
-
-    def __init__(self, **changes):
-        self.settings = RefitSettings(**changes)
-
-    def setup(self, trainer, pl_module, stage):
-        for callback in trainer.callbacks:
-            if isinstance(callback, L01RefitCallback):
-                callback.settings = self.settings
+def samples_of(rows):
+    """A decorator under which a refit's sample may have so few rows."""
+    return mock.patch.multiple("torchl01.lightning.features", _MIN_ROWS=rows, _MIN_ROWS_PER_CLASS=1)
 
 
 def trainer(*callbacks, package=pl, **options):

@@ -16,20 +16,19 @@ from torch import nn
 from torchl01.heads.averaging import heads_of, hiding_buffers
 from torchl01.heads.buffers import FittedBuffers
 from torchl01.heads.records import FitRecord
-from torchl01.lightning.both_packages import is_lightning_instance
-from torchl01.lightning.internals import Averaging
+from torchl01.lightning.internals import is_lightning_instance, take_over_averaging
 
 
 class Averager:
     """Takes over the three places where a WeightAveraging callback walks the model's buffers."""
 
     def __init__(self, callback: Any, module: pl.LightningModule) -> None:
-        self.stock = Averaging(callback)
-        self.average = self.stock.model
+        self.average, self._stock_swap, self._stock_copy = take_over_averaging(
+            callback, swap=self._swap, copy=self._copy
+        )
         for head, twin in self._head_pairs(module):
             twin.to(head.bias.dtype)  # it was copied before the Trainer set the precision
         self.average.update_parameters = self._update
-        self.stock.replace(self._swap, self._copy)
 
     @property
     def updates(self) -> int:
@@ -50,7 +49,7 @@ class Averager:
 
     def _swap(self, module: pl.LightningModule) -> None:
         with hiding_buffers(heads_of(module) + heads_of(self.average)):
-            self.stock.swap(module)
+            self._stock_swap(module)
         for head, twin in self._head_pairs(module):
             state, record = copy.deepcopy(head.state_dict()), head.last_fit
             _load(head, twin.state_dict(), twin.last_fit)
@@ -58,7 +57,7 @@ class Averager:
 
     def _copy(self, module: pl.LightningModule) -> None:
         with hiding_buffers(heads_of(module) + heads_of(self.average)):
-            self.stock.copy(module)
+            self._stock_copy(module)
         for head, twin in self._head_pairs(module):
             _load(head, twin.state_dict(), twin.last_fit)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchl01.data.arrays import as_tensor, without_unit_axes
 from torchl01.heads.multi_label import L01MultiLabelHead
 from torchl01.heads.registry import AnyHead
+from torchl01.lightning.both_packages import overrides
 
 _LABELS = ("labels", "label", "targets", "target", "y", "cls")
 _INPUTS = ("pixel_values", "image", "images", "img", "x", "input", "inputs", "features")
@@ -22,6 +23,7 @@ _OUTPUTS = (
     *("features", "embeddings", "embedding", "last_hidden_state"),
 )
 """In order of preference, among the entries of the right width."""
+_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 _TAKES_NO_DICT: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
@@ -178,8 +180,11 @@ class RefitHooks:
         return split_batch(batch, ADVICE_FOR_CLASSIFIER)
 
 
-def splits_its_own_way(module: object) -> bool:
-    """Whether a model overrides `RefitHooks.inputs_and_labels`, and so may reorder the rows."""
-    if not isinstance(module, RefitHooks):
-        return False
-    return getattr(module.inputs_and_labels, "__func__", None) is not RefitHooks.inputs_and_labels
+def has_batch_hooks(trainer: Any) -> bool:
+    """Whether the user's code stands between the loader and the backbone, and may reorder rows."""
+    module = trainer.lightning_module
+    if isinstance(module, RefitHooks):
+        split = getattr(module.inputs_and_labels, "__func__", None)
+        if split is not RefitHooks.inputs_and_labels:
+            return True
+    return any(overrides(owner, hook) for owner in (module, trainer.datamodule) for hook in _HOOKS)

@@ -61,13 +61,6 @@ else:
             setattr(LightningModule, _name, _OfTheTrainersPackage(_name))
 
 
-def is_lightning_instance(instance: object, *class_names: str) -> bool:
-    """`isinstance` for Lightning's classes, whichever package they came from."""
-    return any(
-        cls.__name__ in class_names and comes_from_lightning(cls) for cls in type(instance).__mro__
-    )
-
-
 def overrides(owner: object, hook: str) -> bool:
     """Whether a model or data module replaces Lightning's own version of a hook."""
     method = getattr(owner, hook, None)

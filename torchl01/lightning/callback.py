@@ -1,9 +1,9 @@
 """The callback that refits a head on a backbone's features during training."""
 
 import contextlib
+import time
 import warnings
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, Literal
 
 import pytorch_lightning as pl
@@ -12,19 +12,20 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchl01.audit.audit import Audit
+from torchl01.data.checks import check_count
 from torchl01.data.fingerprint import Fingerprint
+from torchl01.data.ranks import Ranks
+from torchl01.heads.base import Head
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.averaging import Averager, follow_averaging
+from torchl01.lightning.batches import RefitHooks
 from torchl01.lightning.both_packages import Callback
-from torchl01.lightning.distributed import on_any_rank
-from torchl01.lightning.extraction import embed, fingerprint_backbone
-from torchl01.lightning.internals import saves_after_batches, state_not_restored
-from torchl01.lightning.loaders.plan import KeptWorkers
-from torchl01.lightning.lookup import find_head, find_losses
-from torchl01.lightning.options import RefitOptions, RefitSettings, float_dtype
-from torchl01.lightning.probing import ProbePairing, ProbeScores
-from torchl01.lightning.refit import Refitter
-from torchl01.lightning.report import show_to_callbacks
+from torchl01.lightning.distributed import on_any_rank, trainer_ranks
+from torchl01.lightning.features import CollectedFeatures, FeatureReader
+from torchl01.lightning.internals import logging_step, saves_after_batches, state_not_restored
+from torchl01.lightning.lookup import find_head, find_losses, trains_by_loss
+from torchl01.lightning.probing import ProbeScores
+from torchl01.lightning.report import STATUSES, RefitAudit, fit_figures
 from torchl01.lightning.schedule import Schedule
 
 _FORMAT = 1
@@ -65,8 +66,6 @@ class L01RefitCallback(Callback):
         progress: Show progress bars; by default if the Trainer shows its own.
     """
 
-    settings = RefitSettings()
-
     def __init__(
         self,
         head: str | AnyHead = "head",
@@ -87,24 +86,32 @@ class L01RefitCallback(Callback):
         on_bad_features: Literal["warn", "raise"] = "warn",
         progress: bool | None = None,
     ) -> None:
+        if not 0 < interim_share <= 1:
+            raise ValueError(f"interim_share must be above 0 and at most 1, got {interim_share!r}")
+        if on_bad_features not in ("warn", "raise"):
+            raise ValueError(f"on_bad_features must be 'warn' or 'raise', got {on_bad_features!r}")
         self._target, self._name = head, name
+        self._warm_start, self._on_bad_features = warm_start, on_bad_features
         self._schedule = Schedule(every_n_epochs=every_n_epochs, every_n_steps=every_n_steps)
-        self._options = RefitOptions(
+        self._reader = FeatureReader(
             backbone=backbone,
             batch_fn=batch_fn,
             loader=loader,
-            max_rows=max_rows,
+            max_rows=None if max_rows is None else check_count(max_rows, "max_rows", least=2),
             interim_share=interim_share,
-            storage_dtype=None if storage_dtype is None else float_dtype(storage_dtype),
+            storage_dtype=None if storage_dtype is None else _float_dtype(storage_dtype),
             storage_device=None if storage_device is None else torch.device(storage_device),
             cache_features=cache_features,
-            warm_start=warm_start,
             borrow_statistics=borrow_statistics,
-            on_bad_features=on_bad_features,
             progress=progress,
         )
-        self._refitter = Refitter(self._options)
         self._head = None if isinstance(head, str) else head
+
+        # The last refit
+        self._figures: dict[str, float] = {}
+        self._audit: RefitAudit | None = None
+        self._sampled = False  # whether it read only a sample of the rows
+        self._rough = False  # whether it went without a certificate
 
         # Whether the head is behind the backbone
         self._stale = True  # whether the backbone has trained since the last refit
@@ -119,7 +126,7 @@ class L01RefitCallback(Callback):
 
         # For a probe
         self._is_probe = self._head is not None
-        self._pairing = ProbePairing(self._options)
+        self._pairing: tuple[Fingerprint, Fingerprint] | None = None  # of head and backbone
         self._scores: ProbeScores | None = None
 
     @property
@@ -143,12 +150,11 @@ class L01RefitCallback(Callback):
         on the CPU, and may be asked for on one rank alone. If the head has a number for C, the
         first call after a refit may do the work.
         """
-        audit = self._refitter.audit
-        if audit is None:
+        if self._audit is None:
             raise RuntimeError("there is no audit until this callback has refitted its head")
-        if audit.caveat:
-            warnings.warn(f"in this audit, {audit.caveat}", stacklevel=2)
-        return audit.get()
+        if self._audit.caveat:
+            warnings.warn(f"in this audit, {self._audit.caveat}", stacklevel=2)
+        return self._audit.get()
 
     # Setting up, saving and restoring
 
@@ -161,13 +167,13 @@ class L01RefitCallback(Callback):
                 self._head = find_head(pl_module, self._target)
                 self._head.keeps_precision = True
         if stage == "fit":
-            self._stale, self._restored, self._fitted_on = True, False, None
-            self._refitter.start_run(self.settings)
-            self._pairing.forget()
+            self._stale, self._restored = True, False
+            self._fitted_on = self._pairing = None
+            self._reader.reset()
 
     def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
-        self._refitter.cache = self._averager = None
-        self._refitter.reader.kept_workers = KeptWorkers()
+        self._averager = None
+        self._reader.reset()
         if self._head is not None:
             self._head.keeps_precision = False
 
@@ -193,8 +199,7 @@ class L01RefitCallback(Callback):
                 raise ValueError(f"the saved state of {self.state_key} is not that of a probe")
             self.head.load_state_dict(state_dict["head"])
         self._stale, self._averaged_updates = state_dict["stale"], state_dict["averaged_updates"]
-        self._restored = True
-        self._pairing.forget()
+        self._restored, self._pairing = True, None
 
     # Training
 
@@ -216,7 +221,7 @@ class L01RefitCallback(Callback):
         if not (self._restored and self.head.is_fitted):
             self._stale |= self._restored
             self._refit_if_stale(trainer)
-            show_to_callbacks(trainer, self._refitter.figures)  # a sanity check has cleared them
+            self._show_figures(trainer)  # a sanity check has cleared them
 
     def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Stale here only when resuming a run that died during the last epoch's refit.
@@ -229,7 +234,7 @@ class L01RefitCallback(Callback):
             self._inform_losses(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        self._refitter.reader.training_loader_ends |= trainer.is_last_batch
+        self._reader.training_loader_ends |= trainer.is_last_batch
         if self._schedule.due_after_batch(trainer, self._step_before_batch):
             watched = trainer.enable_validation or bool(trainer.checkpoint_callbacks)
             self._refit_if_stale(trainer, needs_certificate=watched and trainer.is_last_batch)
@@ -240,12 +245,12 @@ class L01RefitCallback(Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._schedule.repeats:
-            self._stale |= self._refitter.sampled
+            self._stale |= self._sampled
             self._refit_if_changed(trainer, needs_certificate=True, last=True)
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._is_probe:
-            self._pairing.remember(pl_module, self.head)
+            self._pairing = self.head.fingerprint(), self._reader.fingerprint(pl_module)
 
     # Validation, test and prediction
 
@@ -275,8 +280,7 @@ class L01RefitCallback(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._scores is not None:
-            embed_batch = partial(embed, self._options, trainer, self.head)
-            self._scores.update(embed_batch, batch, batch_idx, dataloader_idx)
+            self._scores.update(self._reader, batch, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._scores is not None:
@@ -307,22 +311,39 @@ class L01RefitCallback(Callback):
                 "data: call trainer.fit or load a checkpoint first",
                 stacklevel=2,
             )
-        elif self._is_probe and (
-            not evaluating or self._pairing.holds(trainer, self.head, self.state_key)
-        ):
+        elif evaluating and self._has_other_weights(trainer):
+            warnings.warn(
+                f"{self.state_key} is not scored, since it was fitted on other weights than the "
+                "model now has. A checkpoint holds the probe unless it has save_weights_only=True",
+                stacklevel=2,
+            )
+        elif self._is_probe:
             self._scores = ProbeScores(trainer, self.head, f"{self.name}_{stage}", n_loaders)
+
+    def _has_other_weights(self, trainer: pl.Trainer) -> bool:
+        """Whether the model's weights have changed without the probe's."""
+        probe, now = self.head.fingerprint(), self._reader.fingerprint(trainer.lightning_module)
+        if self._pairing is None or not self._pairing[0].matches(probe):
+            self._pairing = probe, now  # A new probe is taken to have come with them.
+        return on_any_rank(trainer, not now.matches(self._pairing[1]))
+
+    def _show_figures(self, trainer: pl.Trainer) -> None:
+        for name, value in self._figures.items():
+            trainer.callback_metrics[name] = torch.tensor(value)
 
     def _inform_losses(self, trainer: pl.Trainer) -> None:
         self._losses_epoch = trainer.current_epoch
         for loss in find_losses(trainer.lightning_module, self.head):
             loss.set_epoch(trainer.current_epoch)
 
+    # Refitting
+
     def _refit_if_changed(
         self, trainer: pl.Trainer, *, needs_certificate: bool, last: bool = False
     ) -> None:
         """Refit if stale, or if the weights have moved outside a batch, as by pruning or a swap."""
         if not self._stale and self._averager is None:
-            now = fingerprint_backbone(self._options, trainer.lightning_module)
+            now = self._reader.fingerprint(trainer.lightning_module)
             changed = self._fitted_on is not None and not now.matches(self._fitted_on)
             self._stale = on_any_rank(trainer, changed)
         self._refit_if_stale(trainer, needs_certificate=needs_certificate, last=last)
@@ -334,25 +355,103 @@ class L01RefitCallback(Callback):
 
         `needs_certificate` says that the head is about to be validated, saved or served.
         """
-        self._stale |= needs_certificate and self._refitter.rough
+        self._stale |= needs_certificate and self._rough
         needs_certificate = needs_certificate or saves_after_batches(trainer)
         module, averager = trainer.lightning_module, self._averager
         interim = not last and self._schedule.more_will_come(trainer)
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
-            self._refitter.refit(
-                trainer, self.head, self.name, interim=interim, needs_certificate=needs_certificate
-            )
-            self._fitted_on = fingerprint_backbone(self._options, module)
+            self._refit(trainer, interim=interim, needs_certificate=needs_certificate)
+            self._fitted_on = self._reader.fingerprint(module)
             self._inform_losses(trainer)  # now, since a checkpoint does not hold the head's noise
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
             with averager.swapped_in(module):
-                self._refitter.refit(
-                    trainer,
-                    self.head,
-                    self.name,
-                    interim=interim,
-                    needs_certificate=needs_certificate,
-                )
+                self._refit(trainer, interim=interim, needs_certificate=needs_certificate)
             self._averaged_updates = averager.updates
         self._stale = False
+
+    def _refit(self, trainer: pl.Trainer, *, interim: bool, needs_certificate: bool) -> None:
+        """Fit the head on the model as it is now, and log the outcome. Every rank must call this.
+
+        An `interim` refit will be followed by another, and may read only a share of the rows.
+        Under an `L01Loss` it also goes without a certificate, unless it `needs_certificate`.
+        """
+        started, head, module = time.perf_counter(), self.head, trainer.lightning_module
+        run = head.training_run if trains_by_loss(module, head) else None
+        # Only the first fit can judge labels that the backbone has not seen, so it reads them all.
+        may_sample = interim and (run is None or run.trained)
+        rough = interim and run is not None and not needs_certificate
+        with trainer_ranks(trainer, self._reader.device(trainer)) as ranks:
+            rows = self._reader.read(trainer, head, ranks, may_sample=may_sample)
+            arguments: dict[str, Any] = {"process_group": ranks.group}
+            if isinstance(head, Head):
+                arguments["warm_start"] = self._warm_start and _starts_warm(head, rows)
+                arguments["progress"] = None if self._reader.shows_progress(trainer) else False
+            if run is not None:
+                arguments |= {"indices": rows.indices, "interim": rough}
+            try:
+                head.fit(rows.features, rows.labels, **arguments)
+            except ValueError as error:
+                if rows.sampled:  # The sample may have missed a rare class.
+                    self._refit(trainer, interim=False, needs_certificate=True)
+                    return
+                self._reject(trainer, error)
+                figures: dict[str, float] = {"status": STATUSES.index("failed")}
+            else:
+                if isinstance(head, Head):
+                    _fit_label_model_if_needed(module, head, rows, ranks)
+                figures = fit_figures(head, rows, ranks)
+                self._audit = RefitAudit(head, rows, ranks)
+                self._sampled, self._rough = rows.sampled, rough
+        figures["seconds"] = time.perf_counter() - started
+        self._figures = {f"{self.name}_{key}": float(value) for key, value in figures.items()}
+        # Not by `module.log`, which is barred from some hooks, and would average an epoch's refits.
+        self._show_figures(trainer)
+        for logger in trainer.loggers:
+            line = {**self._figures, "epoch": trainer.current_epoch}
+            logger.log_metrics(line, step=logging_step(trainer))
+
+    def _reject(self, trainer: pl.Trainer, error: ValueError) -> None:
+        """Raise or warn that the head refused its rows."""
+        self._reader.cache = None  # The next pass may give better ones.
+        message = f"{self.state_key} could not refit at step {trainer.global_step}: {error}"
+        # With no head to keep, training would learn nothing; but a debugging run, whose few
+        # batches may hold one class, should go on.
+        # As text, the float 1.0 (all batches) differs from the int 1 (one batch).
+        debugging = trainer.fast_dev_run or str(trainer.limit_train_batches) != "1.0"  # type: ignore[attr-defined]
+        if self._on_bad_features == "raise" or not (self.head.is_fitted or debugging):
+            raise ValueError(message) from error
+        warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
+
+
+def _starts_warm(head: Head, rows: CollectedFeatures) -> bool:
+    """Whether a warm start would need no more of the last fit than a checkpoint holds.
+
+    That is so with a given C, and where a training run chooses the rows. But that way spares the
+    label model, which a head on all rows should use too.
+    """
+    run = head.training_run
+    return head.C is not None or (rows.sampled and run is not None and run.trained)
+
+
+def _fit_label_model_if_needed(
+    module: pl.LightningModule, head: Head, rows: CollectedFeatures, ranks: Ranks
+) -> None:
+    """Fit a label model after a fit that had none, if a loss or a temperature needs it."""
+    calibrates = (
+        isinstance(module, RefitHooks) and module.l01_calibrates_head and module.head is head
+    )
+    if calibrates or trains_by_loss(module, head):
+        judgement = head.ensure_judgement(
+            rows.features, rows.labels, indices=rows.indices, process_group=ranks.group
+        )
+        if calibrates:
+            head.calibrate_by(judgement, rows.features, rows.labels, ranks.group)
+
+
+def _float_dtype(given: str | torch.dtype) -> torch.dtype:
+    """Return the floating-point dtype of a name such as "float16"."""
+    dtype = getattr(torch, str(given).removeprefix("torch."), None)
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise ValueError(f"storage_dtype must be a floating-point dtype, got {given!r}")
+    return dtype

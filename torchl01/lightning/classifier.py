@@ -152,7 +152,16 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         optimizer = torch.optim.AdamW(trained, lr=self.lr, weight_decay=self.weight_decay)
         if not self._l01_cosine:
             return optimizer
-        decay = cosine_decay(optimizer, self.trainer.estimated_stepping_batches)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 <= steps < math.inf:
+            raise ValueError(
+                "lr_schedule='cosine' needs the length of the run: give the Trainer max_steps, "
+                "or max_epochs and a loader that has a length"
+            )
+        # A function is not saved, so a run that resumes with more epochs gets the longer curve.
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def configure_callbacks(self) -> list[pl.Callback]:
@@ -244,21 +253,6 @@ class L01Classifier(batches.RefitHooks, LightningModule):
             metric.update(counts)
             shown = stage == "val"
             self.log(name, metric, prog_bar=shown, batch_size=len(labels), metric_attribute=name)
-
-
-def cosine_decay(
-    optimizer: torch.optim.Optimizer, steps: float
-) -> torch.optim.lr_scheduler.LambdaLR:
-    """Return the schedule that lowers the learning rate to 0 over so many steps."""
-    if not 0 <= steps < math.inf:
-        raise ValueError(
-            "lr_schedule='cosine' needs the length of the run: give the Trainer max_steps, "
-            "or max_epochs and a loader that has a length"
-        )
-    # A function is not saved, so a run that resumes with more epochs gets the longer curve.
-    return torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
-    )
 
 
 def _drop_anchor(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

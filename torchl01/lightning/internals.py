@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -11,6 +12,13 @@ import torch
 def comes_from_lightning(code: Any) -> bool:
     """Whether a class or function is from either of Lightning's packages."""
     return code.__module__.startswith(("pytorch_lightning.", "lightning_fabric.", "lightning."))
+
+
+def is_lightning_instance(instance: object, *class_names: str) -> bool:
+    """`isinstance` for Lightning's classes, whichever package they came from."""
+    return any(
+        cls.__name__ in class_names and comes_from_lightning(cls) for cls in type(instance).__mro__
+    )
 
 
 def attached_trainer(module: Any) -> Any:
@@ -35,9 +43,10 @@ def splits_loaders(trainer: pl.Trainer) -> bool:
     return trainer._accelerator_connector.use_distributed_sampler
 
 
-def wrapped_sampler(wrapper: Any) -> Any:
-    """Return the user's sampler inside a DistributedSamplerWrapper."""
-    return wrapper.dataset._sampler
+def users_sampler(sampler: Any) -> Any:
+    """Return a sampler without the DistributedSamplerWrapper that a Trainer may have added."""
+    is_wrapped = is_lightning_instance(sampler, "DistributedSamplerWrapper")
+    return sampler.dataset._sampler if is_wrapped else sampler
 
 
 def may_stop_early(trainer: pl.Trainer) -> bool:
@@ -81,17 +90,8 @@ def state_not_restored(trainer: pl.Trainer, key: str) -> dict[str, Any] | None:
     return trainer.strategy.load_checkpoint(trainer.ckpt_path).get("callbacks", {}).get(key)
 
 
-class Averaging:
-    """A WeightAveraging callback's model, and the two methods by which it moves weights."""
-
-    def __init__(self, callback: Any) -> None:
-        self.callback, self.model = callback, callback._average_model
-
-    def swap(self, module: pl.LightningModule) -> None:
-        type(self.callback)._swap_models(self.callback, module)
-
-    def copy(self, module: pl.LightningModule) -> None:
-        type(self.callback)._copy_average_to_current(self.callback, module)
-
-    def replace(self, swap: Callable[[Any], None], copy: Callable[[Any], None]) -> None:
-        self.callback._swap_models, self.callback._copy_average_to_current = swap, copy
+def take_over_averaging(callback: Any, *, swap: Callable, copy: Callable) -> tuple[Any, Any, Any]:
+    """Replace how a WeightAveraging moves weights. Return its model, and its own swap and copy."""
+    callback._swap_models, callback._copy_average_to_current = swap, copy
+    own = type(callback)._swap_models, type(callback)._copy_average_to_current
+    return callback._average_model, partial(own[0], callback), partial(own[1], callback)

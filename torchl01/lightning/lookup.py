@@ -7,8 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 
 from torchl01.heads.registry import AnyHead
-from torchl01.lightning.both_packages import is_lightning_instance
-from torchl01.lightning.internals import new_training_loader
+from torchl01.lightning.internals import is_lightning_instance, new_training_loader
 from torchl01.training.loss import L01Loss
 
 
@@ -55,9 +54,8 @@ def find_loader(trainer: pl.Trainer, loader: str | Iterable[Any] | None) -> Iter
         found = trainer.train_dataloader
         if found is None:  # the sanity check comes before Lightning asks for it
             found = new_training_loader(trainer)
-        if isinstance(found, Mapping | list | tuple) or is_lightning_instance(
-            found, "CombinedLoader"
-        ):
+        is_combined = is_lightning_instance(found, "CombinedLoader")
+        if is_combined or isinstance(found, Mapping | list | tuple):
             raise TypeError(
                 "training draws on several loaders: name the one to fit the head on in "
                 "L01RefitCallback(loader=...)"

@@ -1,7 +1,6 @@
 """Scoring a probe: a head that the callback owns, and that plays no part in training."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,50 +9,15 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
-from torchl01.data.fingerprint import Fingerprint
 from torchl01.heads.registry import AnyHead
-from torchl01.lightning.distributed import on_any_rank
-from torchl01.lightning.extraction import fingerprint_backbone
+from torchl01.lightning.features import FeatureReader
 from torchl01.lightning.internals import log_for_the_epoch
 from torchl01.lightning.isolation import private_rng
 from torchl01.lightning.metrics import count_hits, figures_of, no_hits, rows_before_padding
-from torchl01.lightning.options import RefitOptions
 
 
 def _copied(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
     return array.clone() if isinstance(array, Tensor) else array.copy()
-
-
-class ProbePairing:
-    """Knows which backbone a probe was left with by the last run or checkpoint."""
-
-    def __init__(self, options: RefitOptions) -> None:
-        self.options = options
-        self.backbone: Fingerprint | None = None
-        self.head: Fingerprint | None = None
-
-    def remember(self, module: pl.LightningModule, head: AnyHead) -> None:
-        self.backbone, self.head = fingerprint_backbone(self.options, module), head.fingerprint()
-
-    def forget(self) -> None:
-        self.backbone = self.head = None
-
-    def holds(self, trainer: pl.Trainer, head: AnyHead, name: str) -> bool:
-        """Whether the probe belongs to the model's weights. It warns if they changed without it."""
-        now, probe = (
-            fingerprint_backbone(self.options, trainer.lightning_module),
-            head.fingerprint(),
-        )
-        if self.backbone is None or self.head is None or not self.head.matches(probe):
-            self.backbone, self.head = now, probe  # A new probe is taken to have come with them.
-        if on_any_rank(trainer, not now.matches(self.backbone)):
-            warnings.warn(
-                f"{name} is not scored, since it was fitted on other weights than the model now "
-                "has. A checkpoint holds the probe unless it has save_weights_only=True",
-                stacklevel=2,
-            )
-            return False
-        return True
 
 
 class ProbeScores:
@@ -68,16 +32,14 @@ class ProbeScores:
         self.counts = no_hits(head).to(self.device).repeat(n_loaders, 1)
         self.refusals: dict[int, Exception] = {}
 
-    def update(
-        self, embed: Callable[[Any], tuple[Tensor, ...]], batch: Any, number: int, loader: int
-    ) -> None:
+    def update(self, reader: FeatureReader, batch: Any, number: int, loader: int) -> None:
         """Score a batch before the model's step, and on a copy, since either may change it."""
         if loader in self.refusals:
             return
         try:
             with private_rng(self.device), torch.no_grad():
                 own = apply_to_collection(batch, (Tensor, np.ndarray), _copied, allow_frozen=True)
-                features, labels, *_ = embed(own)
+                features, labels, *_ = reader.embed(self.trainer, self.head, own)
                 real = rows_before_padding(self.trainer, loader, number, len(labels))
                 scores = self.head.unrounded_scores(features.to(self.device))
                 self.counts[loader] += count_hits(

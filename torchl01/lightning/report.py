@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import pytorch_lightning as pl
 import torch
 
 from torchl01.audit.audit import Audit
@@ -11,7 +10,6 @@ from torchl01.data.ranks import Ranks
 from torchl01.heads.base import Head
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.features import CollectedFeatures
-from torchl01.lightning.internals import logging_step
 from torchl01.solver.result import Result
 
 # Loggers take only numbers, so a status is logged as its place here.
@@ -31,8 +29,7 @@ def fit_figures(head: AnyHead, rows: CollectedFeatures, ranks: Ranks) -> dict[st
     statuses = {each.status.value for each in results}
     status = max(map(STATUSES.index, statuses - {"constant"} or statuses))
     peers = ranks.all_gather(counts)
-    figures = {name: float(sum(peer[name] for peer in peers)) for name in counts}
-    return figures | {"status": status}
+    return {name: sum(peer[name] for peer in peers) for name in counts} | {"status": status}
 
 
 class RefitAudit:
@@ -91,16 +88,3 @@ def _by_data_set_index(audit: Audit, rows: CollectedFeatures, ranks: Ranks) -> A
         sets = columns["copies"][order]
         columns["copies"] = read[first_of_equals(sets)].masked_fill(sets < 0, -1)
     return Audit(**columns)[columns["margin"].argsort(stable=True)]
-
-
-def log_figures(trainer: pl.Trainer, figures: dict[str, float]) -> None:
-    """Log at once: `self.log` is barred from some hooks, and would average an epoch's refits."""
-    show_to_callbacks(trainer, figures)
-    step = logging_step(trainer)
-    for logger in trainer.loggers:
-        logger.log_metrics({**figures, "epoch": trainer.current_epoch}, step=step)
-
-
-def show_to_callbacks(trainer: pl.Trainer, figures: dict[str, float]) -> None:
-    """Put the figures among the Trainer's `callback_metrics`."""
-    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in figures.items()})

@@ -1,23 +1,17 @@
 """When a refit is due."""
 
-import dataclasses
-
 import pytorch_lightning as pl
 
+from torchl01.data.checks import check_count
 from torchl01.lightning.internals import may_stop_early, saves_after_batches
-from torchl01.lightning.options import check_integer
 
 
-@dataclasses.dataclass(frozen=True)
 class Schedule:
     """Refit intervals; 0 switches one off."""
 
-    every_n_epochs: int
-    every_n_steps: int
-
-    def __post_init__(self) -> None:
-        check_integer("every_n_epochs", self.every_n_epochs, least=0)
-        check_integer("every_n_steps", self.every_n_steps, least=0)
+    def __init__(self, *, every_n_epochs: int, every_n_steps: int) -> None:
+        self.every_n_epochs = check_count(every_n_epochs, "every_n_epochs", least=0)
+        self.every_n_steps = check_count(every_n_steps, "every_n_steps", least=0)
 
     @property
     def repeats(self) -> bool:

@@ -18,9 +18,6 @@ from torchl01.lightning.loaders.shared_state import SharedState
 X, Y = toys.blobs()
 MIXED = [7 * index % toys.ROWS for index in range(toys.ROWS)]
 OUTSIDE = np.random.default_rng(0)
-SHORT_STREAMS = toys.Settings(
-    min_interim_rows=24, interim_rows_per_class=1, max_stream_rows=120, stream_rows_per_class=1
-)
 
 
 class OwnIterator(IterableDataset):
@@ -217,19 +214,21 @@ def test_an_endless_loader_is_read_as_far_as_its_length_or_its_data_set():
     ("options", "rows"),
     [({"max_steps": 5}, 60), ({"max_steps": 12}, 120)],
 )
-def test_an_endless_stream_is_cut_with_a_warning(options, rows):
+@toys.samples_of(24)
+def test_an_endless_stream_is_cut_with_a_warning(options, rows, monkeypatch):
+    monkeypatch.setattr("torchl01.lightning.loaders.stream_limit._MAX_MULTIPLE", 5)
     head = toys.SpyHead()
     with pytest.warns(UserWarning, match="no length.*stops there.*max_rows"):
-        toys.run_with(DataLoader(Endless(), 12), SHORT_STREAMS, L01RefitCallback(head), **options)
+        toys.run_with(DataLoader(Endless(), 12), L01RefitCallback(head), **options)
     assert {len(fit.labels) for fit in head.fits} == {rows}
 
 
 @pytest.mark.filterwarnings("ignore:the loader has no length")
+@toys.samples_of(24)
 def test_an_endless_stream_is_still_cut_after_resuming(tmp_path):
-    settings = toys.Settings(min_interim_rows=24)
     path = None
     for steps in 13, 15:
-        trainer = toys.trainer(settings, L01RefitCallback(head := toys.SpyHead()), max_steps=steps)
+        trainer = toys.trainer(L01RefitCallback(head := toys.SpyHead()), max_steps=steps)
         trainer.fit(toys.softmax_model(), DataLoader(Endless(), 12), ckpt_path=path)
         trainer.save_checkpoint(path := tmp_path / "run.ckpt")
         assert len(head.fits[-1].labels) == 12 * steps

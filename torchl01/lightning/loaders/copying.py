@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from torch.utils.data.dataloader import _BaseDataLoaderIter
 
-from torchl01.lightning.both_packages import is_lightning_instance
+from torchl01.lightning.internals import is_lightning_instance
 from torchl01.lightning.loaders.shared_state import MAX_ENTRIES, Borrowed, SharedState
 
 _UNSTARTED = {
@@ -54,8 +54,9 @@ def unstarted_twin(loader: Any) -> Any:
 class _Restart:
     """Stands for the live workers that a loader keeps between epochs, and starts the copy's own."""
 
-    loader: Any = None
-    batches: Any = None
+    def __init__(self, loader: DataLoader[Any]) -> None:
+        self.loader = loader  # It is copied with this object, and so becomes the copy.
+        self.batches: Any = None
 
     def __iter__(self) -> "_Restart":
         return self
@@ -150,7 +151,8 @@ class _Copier(pickle.Pickler):
             state = _attributes(part)
             if isinstance(part, DataLoader):
                 state |= _UNSTARTED
-                state |= {k: _Restart() for k in state if isinstance(state[k], _BaseDataLoaderIter)}
+                live = [name for name in state if isinstance(state[name], _BaseDataLoaderIter)]
+                state |= {name: _Restart(part) for name in live}
             return object.__new__, (type(part),), state, None, None, _set_attributes
         with contextlib.suppress(Exception):
             if isinstance(recipe := part.__reduce_ex__(5), tuple):
@@ -188,8 +190,8 @@ def _disable_finaliser(part: Any) -> None:
     bases = [(), *((base,) for base in reversed(kind.__mro__[:-1]))]
     for base in bases:
         with contextlib.suppress(Exception):
-            husk = type(kind.__name__ + "Copy", base, {"__del__": lambda self: None})
-            object.__setattr__(part, "__class__", husk)
+            harmless = type(kind.__name__ + "Copy", base, {"__del__": lambda self: None})
+            object.__setattr__(part, "__class__", harmless)
             return
 
 
@@ -204,18 +206,14 @@ def private_copy(loader: Any, shared: SharedState | None = None) -> Iterator[tup
     except Exception as error:
         private, parts = unstarted_twin(loader), []
         shared.faults.add(f"its state, which cannot be copied ({error!r})")
-    owners = [part for part in parts if issubclass(type(part), DataLoader)]
-    restarts = [(v, o) for o in owners for v in vars(o).values() if isinstance(v, _Restart)]
-    for restart, owner in restarts:
-        restart.loader = owner
     try:
         yield private, parts
     finally:
-        for restart, _ in restarts:
-            restart.batches = None  # Its workers end now.
-        for owner in owners:
-            owner._iterator = None
         for part in parts:
+            if type(part) is _Restart:
+                part.batches = None  # Its workers end now.
+            if issubclass(type(part), DataLoader):
+                part._iterator = None
             if isinstance(getattr(type(part), "__del__", None), types.FunctionType):
                 _disable_finaliser(part)
         shared.put_back()

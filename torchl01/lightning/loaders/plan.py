@@ -4,26 +4,20 @@ Where rows have indices, the epoch's sampler only says which rows there are. Eac
 in order, and on one rank. Any other loader is a stream, and is read as it comes.
 """
 
-import contextlib
 import dataclasses
 import itertools
 import math
 import random
-from collections.abc import Generator, Iterable, Iterator, Sequence, Sized
-from typing import Any, NamedTuple
+from collections.abc import Generator, Iterable, Sequence, Sized
+from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, Subset, default_collate
+from torch.utils.data import BatchSampler, DataLoader, Subset, default_collate
 
 from torchl01.data import limits
 from torchl01.data.ranks import Ranks
 from torchl01.lightning.loaders.copying import private_copy, unstarted_twin
-from torchl01.lightning.loaders.samplers import (
-    EpochIndices,
-    allowed_batches,
-    epoch_indices,
-    length_of,
-)
+from torchl01.lightning.loaders.samplers import allowed_batches, epoch_indices, length_of
 
 _SEED = 0x5DEECE66D
 """An unusual seed. With the seed that injected label noise, a sample would be the flipped rows."""
@@ -69,7 +63,7 @@ class LoaderPass:
     batch_size: int | None = None  # if any rows may share a batch
     local_length: int | None = None  # of a data set that no other rank has
     shared: bool = False  # whether the indices mean the same on every rank
-    sampled: bool = False  # whether a `Subsample` left rows out
+    sampled: bool = False  # whether `share` left rows out
     restarted: bool = False  # whether a stream must first finish the epoch that it is in
     kept_workers: KeptWorkers | None = None
 
@@ -80,48 +74,33 @@ class LoaderPass:
     @property
     def keeps_order(self) -> bool:
         """Whether only torch's own code is between the rows and the batch."""
-        loader = self.loader
-        stock = type(loader).__iter__ is DataLoader.__iter__
-        dataset = loader.dataset
+        loader, dataset = self.loader, self.loader.dataset
         while type(dataset) is Subset:
             dataset = dataset.dataset
+        stock = type(loader).__iter__ is DataLoader.__iter__
         stock &= not hasattr(dataset, "__getitems__")
         return stock and loader.collate_fn is default_collate
 
     def read(self) -> Generator[tuple[Any, Sequence[int] | None], None, None]:
         """Each batch with its indices. Workers start, and may fail, only once it is iterated."""
-        with self._isolated_loader() as loader:
-            if self.batches is None:
-                for _ in itertools.islice(loader, self.n_batches) if self.restarted else ():
+        loader, kept = self.loader, self.kept_workers
+        if self.batches is None:
+            with private_copy(loader) as (private, _):
+                for _ in itertools.islice(private, self.n_batches) if self.restarted else ():
                     pass
-                for batch in itertools.islice(loader, self.n_batches):
+                for batch in itertools.islice(private, self.n_batches):
                     yield batch, None
-            else:
-                if isinstance(loader.batch_sampler, _Batches):  # Kept workers hold on to this one.
-                    loader.batch_sampler[:] = self.batches
-                else:  # DataLoader forbids the assignment, and a subclass may have any constructor.
-                    vars(loader)["batch_sampler"] = _Batches(self.batches)
-                for indices, batch in zip(self.batches, loader, strict=False):
-                    yield batch, indices
-
-    @contextlib.contextmanager
-    def _isolated_loader(self) -> Iterator[Any]:
-        """Yield a loader of the same rows, whose reading leaves no trace on the original."""
-        is_stock = type(self.loader) is DataLoader and self.batches is not None
-        if is_stock and self.loader.persistent_workers and self.kept_workers is not None:
-            yield self.kept_workers.twin_of(self.loader)  # Each worker has its own copy.
+        elif kept is not None and type(loader) is DataLoader and loader.persistent_workers:
+            twin = kept.twin_of(loader)  # Each worker has its own copy of the data set.
+            twin.batch_sampler[:] = self.batches  # The workers hold on to this list.
+            for indices, batch in zip(self.batches, twin, strict=False):
+                yield batch, indices
         else:
-            with private_copy(self.loader) as (loader, _):
-                yield loader
-
-
-class Subsample(NamedTuple):
-    """A share of the rows, but no fewer than `least`."""
-
-    share: float
-    least: int
-    turn: int = 0
-    """Each turn takes the rows after the last turn's, in one random order."""
+            with private_copy(loader) as (private, _):
+                # DataLoader forbids the assignment, and a subclass may have any constructor.
+                vars(private)["batch_sampler"] = _Batches(self.batches)
+                for indices, batch in zip(self.batches, private, strict=False):
+                    yield batch, indices
 
 
 def plan_pass(
@@ -131,14 +110,17 @@ def plan_pass(
     shard_across_ranks: bool,
     max_rows: int | None,
     limit_batches: int | float,
-    subsample: Subsample | None = None,
-    shuffle: bool = False,
+    share: float,
+    min_rows: int,
+    turn: int,
+    shuffle: bool,
 ) -> LoaderPass:
     """Choose this rank's rows. Every rank must call this.
 
     `shard_across_ranks` says that all ranks hold the same data, even with no DistributedSampler.
     `limit_batches` is a number of batches a rank or a fraction of them, as a Trainer's limits are.
-    A stream ignores `subsample`: its first rows may all be of one class.
+    `share` asks for a sample, of at least `min_rows`. Each `turn` takes the rows after the last
+    turn's, in one random order. A stream is not sampled: its first rows may all be of one class.
     `shuffle` mixes the rows, or a batch sampler's batches, before they are dealt to the ranks.
     """
     with ranks.failing_together():
@@ -149,24 +131,32 @@ def plan_pass(
         max_rows = len(range(ranks.rank, max_rows, ranks.size))
     if drawn is None:
         with private_copy(loader) as (private, _):  # Even asking for the length may change it.
-            return LoaderPass(
-                loader=loader,
-                batches=None,
-                n_batches=allowed_batches(limit_batches, length_of(private)),
-                max_rows=max_rows,
-            )
+            n_batches = allowed_batches(limit_batches, length_of(private))
+        return LoaderPass(loader=loader, batches=None, n_batches=n_batches, max_rows=max_rows)
     assert isinstance(loader, DataLoader)
 
     peers, rank, size = (peers, ranks.rank, ranks.size) if shared else ([drawn], 0, 1)
-    rows, sampled = peers[0].rows, False
+    rows, batch_size = peers[0].rows, peers[0].batch_size
     if any(peer.rows != rows for peer in peers):
         rows = sorted(set().union(*(peer.rows for peer in peers)))
-    if subsample is not None:
-        count = max(round(subsample.share * len(rows)), subsample.least * size // ranks.size)
-        if sampled := count < min(len(rows), max_rows or len(rows)):
-            max_rows = count
-    turn = subsample.turn if subsample is not None and sampled else 0
-    batches = _deal(rows, peers, rank, size, max_rows, limit_batches, turn=turn, shuffle=shuffle)
+
+    count = max(round(share * len(rows)), min_rows * size // ranks.size)
+    if sampled := count < min(len(rows), max_rows or len(rows)):
+        max_rows = count
+    step = batch_size * size
+    cap = (allowed_batches(limit_batches, math.ceil(len(rows) / step)) or 0) * step
+    cap = cap if max_rows is None else min(cap, max_rows)
+    limits.check_sizes(rows=min(cap, len(rows)) // size)
+    if cap < len(rows):
+        rows = _subset(rows, cap, turn if sampled else 0)
+
+    if peers[0].batches is None:
+        rows = _shuffled(rows) if shuffle else rows
+        mine = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]
+        batches = list(BatchSampler(mine, batch_size, drop_last=False))
+    else:
+        batches = _each_once(rows, (batch for peer in peers for batch in peer.batches or []))
+        batches = (_shuffled(batches) if shuffle else batches)[rank::size]
     return LoaderPass(
         loader=loader,
         batches=batches,
@@ -183,9 +173,8 @@ def _subset(rows: Sequence[int], count: int, turn: int) -> list[int]:
     if len(rows) > _LARGEST_SHUFFLE:
         return sorted(random.Random(_SEED + turn).sample(rows, count))
     generator = torch.Generator().manual_seed(_SEED)
-    chosen = torch.randperm(len(rows), generator=generator, device="cpu").roll(-turn * count)[
-        :count
-    ]
+    order = torch.randperm(len(rows), generator=generator, device="cpu")
+    chosen = order.roll(-turn * count)[:count]
     return [rows[position] for position in chosen.sort().values.tolist()]
 
 
@@ -193,32 +182,11 @@ def _shuffled(items: Sequence[Any]) -> list[Any]:
     return random.Random(_SEED).sample(items, len(items))
 
 
-def _deal(
-    rows: Sequence[int],
-    peers: list[EpochIndices],
-    rank: int,
-    size: int,
-    max_rows: int | None,
-    limit_batches: int | float,
-    *,
-    turn: int,
-    shuffle: bool,
-) -> list[list[int]]:
-    """One rank's batches, out of the `rows` that all the ranks drew."""
-    batch_size = peers[0].batch_size
-    step = batch_size * size
-    cap = (allowed_batches(limit_batches, math.ceil(len(rows) / step)) or 0) * step
-    cap = cap if max_rows is None else min(cap, max_rows)
-    limits.check_sizes(rows=min(cap, len(rows)) // size)
-    rows = _subset(rows, cap, turn) if cap < len(rows) else rows
-
-    if peers[0].batches is None:
-        rows = _shuffled(rows) if shuffle else rows
-        mine = rows[len(rows) * rank // size : len(rows) * (rank + 1) // size]
-        return [list(mine[start : start + batch_size]) for start in range(0, len(mine), batch_size)]
+def _each_once(rows: Sequence[int], drawn: Iterable[list[int]]) -> list[list[int]]:
+    """Return the drawn batches with only `rows` in them, and each of those once."""
     unseen, batches = set(rows), []
-    for batch in itertools.chain.from_iterable(peer.batches or [] for peer in peers):
+    for batch in drawn:
         if fresh := [index for index in dict.fromkeys(batch) if index in unseen]:
             unseen.difference_update(fresh)
             batches.append(fresh)
-    return (_shuffled(batches) if shuffle else batches)[rank::size]
+    return batches

@@ -16,8 +16,7 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torchl01.lightning.both_packages import is_lightning_instance
-from torchl01.lightning.internals import wrapped_sampler
+from torchl01.lightning.internals import users_sampler
 from torchl01.lightning.loaders.copying import private_copy
 
 _MAX_EPOCHS_DRAWN = 10
@@ -54,21 +53,17 @@ def epoch_indices(loader: DataLoader[Any], limit: int | float) -> EpochIndices |
     batcher: Any = loader.batch_sampler
     if isinstance(loader.dataset, IterableDataset) or batcher is None:
         return None
-    if (
-        type(batcher) is BatchSampler
-        and (rows := _rows_of_stock_sampler(batcher.sampler)) is not None
-    ):
-        return EpochIndices(
-            rows, batcher.batch_size, isinstance(batcher.sampler, DistributedSampler)
-        )
+    rows = _rows_of_stock_sampler(batcher.sampler) if type(batcher) is BatchSampler else None
+    if rows is not None:
+        distributed = isinstance(batcher.sampler, DistributedSampler)
+        return EpochIndices(rows, batcher.batch_size, distributed)
     with private_copy(loader) as (private, parts):
         return _by_drawing(private, parts, limit)
 
 
 def _rows_of_stock_sampler(sampler: Any) -> Sequence[int] | None:
     """Return all rows that one of torch's own samplers can draw, or None for another sampler."""
-    if is_lightning_instance(sampler, "DistributedSamplerWrapper"):
-        return _rows_of_stock_sampler(wrapped_sampler(sampler))
+    sampler = users_sampler(sampler)
     if type(sampler) in (SequentialSampler, RandomSampler):
         return range(len(sampler.data_source))
     if type(sampler) is DistributedSampler:
@@ -83,10 +78,7 @@ def _by_drawing(loader: Any, parts: list[Any], limit: int | float) -> EpochIndic
     for part in parts:
         if isinstance(part, BatchSampler):
             part.drop_last = False
-            if is_lightning_instance(
-                part.sampler, "DistributedSamplerWrapper"
-            ):  # Its shards may overlap.
-                part.sampler = wrapped_sampler(part.sampler)
+            part.sampler = users_sampler(part.sampler)  # A wrapper's shards may overlap.
     batcher, size, epoch = loader.batch_sampler, length_of(loader.dataset), length_of(loader)
     if size is None and epoch is None and (epoch := allowed_batches(limit, None)) is None:
         return None

@@ -2,38 +2,27 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 
 import pytorch_lightning as pl
 
+_MAX_MULTIPLE = 50
+"""Of the fewest rows that a refit reads. More would hardly improve a head."""
 
-@dataclass(kw_only=True)
+
 class StreamLimit:
-    batches: float
-    """All that training will read. A pass stops there, if it has `min_rows` by then."""
-    min_rows: int
-    max_rows: int
-    stops: bool
-    """False if training counts on the stream's ending, so that a long pass is only warned of."""
-    warned: bool = False
+    """Stops after very many rows; or where training will, if there are `min_rows` by then."""
 
-    @classmethod
-    def of(
-        cls, trainer: pl.Trainer, *, is_training_loader: bool, min_rows: int, max_rows: int
-    ) -> "StreamLimit":
-        """Return this rank's limit. `max_rows` is for all ranks together."""
+    def __init__(self, trainer: pl.Trainer, *, is_training_loader: bool, min_rows: int) -> None:
         by_steps = trainer.max_steps >= 0
         validates_by_steps = isinstance(trainer.val_check_interval, int)
         by_epochs = (trainer.max_epochs or -1) > 0 and not validates_by_steps
-        batches = math.inf
+        self.batches = math.inf
         if is_training_loader and by_steps:
-            batches = trainer.max_steps * trainer.accumulate_grad_batches
-        return cls(
-            batches=batches,
-            min_rows=min_rows,
-            max_rows=max_rows // trainer.world_size,
-            stops=by_steps or not by_epochs or not is_training_loader,
-        )
+            self.batches = trainer.max_steps * trainer.accumulate_grad_batches
+        self.min_rows, self.max_rows = min_rows, _MAX_MULTIPLE * min_rows // trainer.world_size
+        # If training counts on the stream's ending, a long pass is only warned of.
+        self.stops = by_steps or not by_epochs or not is_training_loader
+        self.warned = False
 
     def reached(self, batches: int, rows: int) -> bool:
         """Whether to stop after so many batches and rows. It warns when it first might."""
