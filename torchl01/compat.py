@@ -26,6 +26,9 @@ _MOVED = {
     "heads.audit": {"Audit": "audit.audit.Audit"},
     "heads.saved": {"Header": "heads.state_format.LabelFormat"},
     "heads.selection": {"Search": "compat.OldSearch", "Selection": "heads.records.Selection"},
+    "lightning.extraction": {"FeatureReader": "compat.OldPart"},
+    "lightning.options": {"RefitOptions": "compat.OldPart", "RefitSettings": "compat.OldPart"},
+    "lightning.refit": {"Refitter": "compat.OldPart"},
     "noise.quality": {"LabelQuality": "compat.OldVerdict"},
     "vision._preprocess": {"Preprocess": "backbones.preprocess.Preprocess"},
     "vision._timm": {"TimmPreprocess": "backbones.timm_networks.TimmPreprocess"},
@@ -58,6 +61,10 @@ class OldSearch(NamedTuple):
 
 class OldVerdict:
     """Holds the fields of what is now a `Judgement`."""
+
+
+class OldPart:
+    """Holds the attributes of an object that an `L01RefitCallback` no longer has."""
 
 
 # Pickled heads, estimators and Lightning modules
@@ -160,6 +167,23 @@ def matches_old_checksum(checksum: int | None, rows: np.ndarray, labels: np.ndar
 def upgrade_classifier(state: State) -> State:
     """Add what an `L01Classifier` of an earlier release lacks."""
     return {"_l01_cosine": False, "_l01_augment": None, **state}
+
+
+def upgrade_callback(state: State) -> State:
+    """Convert an `L01RefitCallback` that kept its options and its last refit in other objects."""
+    from torchl01.lightning.features import FeatureReader
+
+    if "_refitter" not in state:
+        return state
+    state = dict(state)
+    options, refitter = dict(vars(state.pop("_options"))), vars(state.pop("_refitter"))
+    state |= {f"_{name}": options.pop(name) for name in ("warm_start", "on_bad_features")}
+    state |= {f"_{name}": refitter[name] for name in ("figures", "audit", "sampled", "rough")}
+    old = state["_pairing"]
+    return state | {
+        "_reader": FeatureReader(**options),
+        "_pairing": old.head and (old.head, old.backbone),
+    }
 
 
 # The optimizer's state

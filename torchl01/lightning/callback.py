@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchl01 import compat
 from torchl01.audit.audit import Audit
 from torchl01.data.checks import check_count
 from torchl01.data.fingerprint import Fingerprint
@@ -200,6 +201,9 @@ class L01RefitCallback(Callback):
             self.head.load_state_dict(state_dict["head"])
         self._stale, self._averaged_updates = state_dict["stale"], state_dict["averaged_updates"]
         self._restored, self._pairing = True, None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(compat.upgrade_callback(state))
 
     # Training
 

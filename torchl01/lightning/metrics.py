@@ -86,9 +86,11 @@ def figures_of(counts: Tensor) -> dict[str, Tensor]:
     hits, predicted = present.cumsum(1), (absent + present).cumsum(1)
     rows, half = hits[:, -1].clamp_min(1), _BINS // 2 - 1
     occurring = hits[:, -1].count_nonzero().clamp_min(1)
+    # Within a bin the order is unknown, so each entry is taken to lie in the middle.
+    precisions = (hits - (present - 1) / 2) / (predicted - (absent + present - 1) / 2)
     return {
         "f1": (2 * hits[:, half] / (predicted[:, half] + rows)).sum() / occurring,
-        "map": ((present * hits / predicted.clamp_min(1)).sum(1) / rows).sum() / occurring,
+        "map": ((present * precisions).sum(1) / rows).sum() / occurring,
     }
 
 

@@ -9,11 +9,14 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
 
+from torchl01 import compat
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.features import FeatureReader
 from torchl01.lightning.internals import log_for_the_epoch
 from torchl01.lightning.isolation import private_rng
 from torchl01.lightning.metrics import count_hits, figures_of, no_hits, rows_before_padding
+
+ProbePairing = compat.OldPart  # Pickled callbacks name it.
 
 
 def _copied(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
