@@ -18,12 +18,12 @@ from benchmarks import data
 from benchmarks.measure import table
 from torchl01 import Audit, Estimate, L01SVMHead, audit_labels
 from torchl01.audit.audit import likely_errors
+from torchl01.cli.assessment import true_accuracy
 from torchl01.cli.copies import Copies
 from torchl01.cli.fitter import Fitter
 from torchl01.cli.inputs import Features
 from torchl01.cli.review.contents import draw_sample
 from torchl01.cli.spot_checks import find_spot_checks, wrong_left
-from torchl01.cli.true_accuracy import true_accuracy
 from torchl01.files.rows import ALL_SPLITS, RANDOM, SUSPECT, Record, Rows
 
 TASKS = ("cifar, aggregate", "cifar, single", "cifar, worst", "trec, machine", "music, single")

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torchl01.cli import main, training
+from torchl01.cli.fine_tuning import FineTuner
 from torchl01.vision.classifier import ImageClassifier
-from torchl01.vision.fine_tuning import FineTuner
 
 
 def saved(name):

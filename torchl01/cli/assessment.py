@@ -1,23 +1,29 @@
 """What `fit` says of its model: held-out accuracy, true accuracy, and whether a review helped."""
 
 import math
+from typing import NamedTuple
 
 import torch
 
-from torchl01.audit.spot_check import Z
+from torchl01.audit.spot_check import Z, wilson_interval
 from torchl01.cli import accuracy
-from torchl01.cli.accuracy import Score
-from torchl01.cli.fitter import Fitter
+from torchl01.cli.fitter import Fitter, Score
 from torchl01.cli.printing import say
 from torchl01.cli.spot_checks import SpotCheck, find_spot_checks, print_uncovered
-from torchl01.cli.true_accuracy import TrueAccuracy, true_accuracy
 
 UNMEASURED = "To measure a trained backbone, give a val split or run torchl01 test"
+_SAMPLE_FOLDS = 3
+"""With more, the fits would be more like the saved one, and a large set's would take too long."""
 
 
-def held_out_splits(fitter: Fitter) -> dict[str, list[int]]:
-    """Return the labelled rows of the validation and test splits, if there are any."""
-    return {split: found for split in ("val", "test") if (found := fitter.rows.labelled(split))}
+class TrueAccuracy(NamedTuple):
+    """By the labels of a spot check, which are true and were drawn at random."""
+
+    accuracy: float
+    low: float
+    high: float
+    sample: Score
+    """Of the spot check's rows."""
 
 
 def fit_and_assess(fitter: Fitter, *, stage: str = "") -> Score | None:
@@ -26,87 +32,101 @@ def fit_and_assess(fitter: Fitter, *, stage: str = "") -> Score | None:
     `stage` follows each title. A trained backbone may have seen the training labels, so those can
     then neither be held out nor be put back as they were before the review.
     """
-    fine_tuned = fitter.features.is_trained
+    rows, fine_tuned = fitter.rows, fitter.features.is_trained
+    has_splits = bool(rows.labelled("val", "test"))
     # These fits are thrown away, so they come before the one that is kept.
-    truths = _true_accuracies(fitter, fine_tuned=fine_tuned)
-    samples = [truth.sample for _, truth in truths]
-    scores, before_review = {}, None
-    if not fine_tuned and not held_out_splits(fitter):
-        scores[""] = accuracy.cross_validate(fitter)
-    elif not held_out_splits(fitter) and not truths:
-        say(UNMEASURED)
-    if not fine_tuned and any(row in fitter.rows.records for row in fitter.chosen):
-        before_review = _score_before_review(fitter, samples)
+    if checks := find_spot_checks(rows):
+        say("Fitting several times over, to score the model by the spot check")
+    truths = [(check, truth) for check in checks if (truth := true_accuracy(fitter, check))]
+    sample = Score.joined([truth.sample for _, truth in truths]) if truths else None
+    held_out = before_review = None
+    if not fine_tuned and not has_splits:
+        held_out = accuracy.cross_validate(fitter)
+    if not fine_tuned and any(row in rows.records for row in fitter.chosen):
+        before_review = _score_before_review(fitter, sample)
     fitter.fit()
 
-    held_out = print_scores(fitter, scores | score_splits(fitter), stage)
+    if has_splits:
+        held_out = score_splits(fitter, stage)
+    elif not fine_tuned:
+        accuracy.print_score(f"Held-out accuracy{stage}", held_out, rows, fitter.classes)
+    elif not truths:
+        say(UNMEASURED)
     for check, truth in truths:
-        _print_truth(f"True accuracy{stage}{check.suffix}", truth)
+        say(
+            f"True accuracy{stage}{check.suffix}: {truth.accuracy:.1%} (90% interval: "
+            f"{truth.low:.1%} to {truth.high:.1%}), by {len(truth.sample.rows):,} spot-checked rows"
+        )
+        say("  Each was scored by a fit that had not seen it")
         print_uncovered(check)
-    if before_review is not None and samples:
-        _print_gain(before_review, Score.joined(samples), "spot-checked labels")
+    if before_review is not None and sample is not None:
+        _print_gain(before_review, sample, "spot-checked labels")
     elif before_review is not None and held_out is not None:
         _print_gain(before_review, held_out, "held-out labels, as they are now")
     return held_out
 
 
-def _true_accuracies(fitter: Fitter, *, fine_tuned: bool) -> list[tuple[SpotCheck, TrueAccuracy]]:
-    """Score the model by each spot check."""
-    if checks := find_spot_checks(fitter.rows):
-        say("Fitting several times over, to score the model by the spot check")
-    found = [true_accuracy(fitter, check, features_saw_labels=fine_tuned) for check in checks]
-    return [(check, truth) for check, truth in zip(checks, found, strict=True) if truth is not None]
+def true_accuracy(fitter: Fitter, check: SpotCheck) -> TrueAccuracy | None:
+    """Score each checked row by a fit that did not have it.
+
+    Rows that earlier rounds had checked could not be drawn, and are harder or easier than the rest.
+    So they are scored too, and count by their share; unless the backbone was trained on them.
+    Returns None if no sampled row has one of the model's classes.
+    """
+    rows, known = fitter.rows, set(fitter.classes)
+    sample = sorted(row for row in check.sample if rows.labels[row] in known)
+    earlier = [] if fitter.features.is_trained else check.checked_before
+    if not sample:
+        return None
+    score = _unseen_score(fitter, sorted({*sample, *earlier}))
+    on_sample, size = score.among(sample), len(check.population)
+    earlier_hits = int(score.among(earlier).hits.sum())
+    overall = (on_sample.accuracy * size + earlier_hits) / (size + len(earlier))
+    # The earlier rows move the interval but do not narrow it, since it must also allow for the
+    # difference between the fits that were scored and the one that is saved.
+    # Where the sample teaches those, their errors also go together, so it counts as fewer rows.
+    worth = 1 - 1 / _SAMPLE_FOLDS if fitter.with_copies(sample).any() else 1
+    bounds = wilson_interval(on_sample.accuracy, worth * len(sample))
+    low, high = (min(max(each + overall - on_sample.accuracy, 0), 1) for each in bounds)
+    return TrueAccuracy(accuracy=overall, low=low, high=high, sample=on_sample)
 
 
-def _score_before_review(fitter: Fitter, samples: list[Score]) -> Score | None:
+def _unseen_score(fitter: Fitter, scored: list[int]) -> Score:
+    """Score some ascending rows, holding out a part at a time if the fit would use any."""
+    if not fitter.with_copies(scored).any():
+        return fitter.trial(scored, without=[])
+    count = max(_SAMPLE_FOLDS, accuracy.folds_to_hold_out(fitter))
+    folds = fitter.copies.groups(scored).unique(return_inverse=True)[1] % count
+    parts = [torch.tensor(scored)[folds == fold].tolist() for fold in folds.unique()]
+    return Score.joined([fitter.trial(held, without=held) for held in parts])
+
+
+def _score_before_review(fitter: Fitter, sample: Score | None) -> Score | None:
     """Score a fit of the earlier labels: on the spot checks' rows, or else on the held-out ones."""
-    compared = [sample.rows for sample in samples] or list(held_out_splits(fitter).values())
-    if not compared:
-        return accuracy.cross_validate(fitter, before_review=True)
-    unseen = fitter.with_copies([row for sample in samples for row in sample.rows])
-    fitter.trial(compared[0], without=unseen, before_review=True)
-    return Score.joined([_score(fitter, rows) for rows in compared])
+    if sample is not None:
+        return fitter.trial(sorted(sample.rows), without=sample.rows, before_review=True)
+    if held_out := fitter.rows.labelled("val", "test"):
+        return fitter.trial(held_out, without=[], before_review=True)
+    return accuracy.cross_validate(fitter, before_review=True)
 
 
-def score_splits(fitter: Fitter) -> dict[str, Score | None]:
-    """Score the fitted head on each held-out split, under the suffix of its title."""
-    return {f" ({split})": _score(fitter, rows) for split, rows in held_out_splits(fitter).items()}
-
-
-def print_scores(fitter: Fitter, scores: dict[str, Score | None], stage: str = "") -> Score | None:
-    """Print held-out scores, and return them as one."""
-    for suffix, score in scores.items():
-        accuracy.print_score(
-            f"Held-out accuracy{stage}{suffix}", score, fitter.rows, fitter.classes
-        )
-        if suffix and score is not None:
-            _print_without_copies(fitter, score)
-    known = [score for score in scores.values() if score is not None]
-    return Score.joined(known) if known else None
-
-
-def _print_without_copies(fitter: Fitter, score: Score) -> None:
-    """Rows that copy training rows count as any do, and may flatter a split's accuracy."""
-    unseen = torch.isin(torch.tensor(score.rows), torch.tensor(fitter.copies.unseen(score.rows)))
-    if unseen.any() and not unseen.all():
-        share = float(score.hits[unseen].double().mean())
-        say(f"  On the {int(unseen.sum()):,} that copy no training row, it is {share:.1%}")
-
-
-def _score(fitter: Fitter, scored: list[int]) -> Score:
-    return Score(scored, fitter.rows.class_numbers(scored, fitter.classes), fitter.predict(scored))
-
-
-def _print_truth(title: str, truth: TrueAccuracy) -> None:
-    say(
-        f"{title}: {truth.accuracy:.1%} (90% interval: {truth.low:.1%} to {truth.high:.1%}), by "
-        f"{len(truth.sample.rows):,} spot-checked rows"
-    )
-    say("  Each was scored by a fit that had not seen it")
+def score_splits(fitter: Fitter, stage: str = "") -> Score:
+    """Print the fitted head's scores on the validation and test splits, and return them as one."""
+    rows, scores = fitter.rows, []
+    for split in filter(rows.labelled, ("val", "test")):
+        score = fitter.score(rows.labelled(split))
+        scores.append(score)
+        accuracy.print_score(f"Held-out accuracy{stage} ({split})", score, rows, fitter.classes)
+        # Rows that copy training rows count as any do, and may flatter a split's accuracy.
+        unseen = score.among(fitter.copies.unseen(score.rows))
+        if 0 < (count := len(unseen.rows)) < len(score.rows):
+            say(f"  On the {count:,} that copy no training row, it is {unseen.accuracy:.1%}")
+    return Score.joined(scores)
 
 
 def _print_gain(before: Score, after: Score, labels: str) -> None:
     """Compare two models on the same rows, by a sign test on those where they differ."""
+    before = before.among(after.rows)
     gained, lost = int((after.hits & ~before.hits).sum()), int((before.hits & ~after.hits).sum())
     verdict = "that could be chance"
     if abs(gained - lost) - 1 > Z * math.sqrt(gained + lost):

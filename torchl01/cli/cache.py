@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _VERSION = 2
 """Raise it whenever the same file, weights and recipe would give other features or entries."""
-_SEAL = 8
-"""Bytes of a checksum."""
+_SUM_BYTES = 8
+"""The length of an entry's checksum."""
 
 
 def cache_folder() -> Path:
@@ -47,9 +47,9 @@ def digest_of(extractor: "Extractor") -> str:
     return digest.hexdigest()[:16]
 
 
-def _sealed(key: bytes, row: bytes) -> bytes:
+def _with_checksum(key: bytes, row: bytes) -> bytes:
     """Append a checksum, since SQLite reads a damaged file's rows without a word."""
-    return row + hashlib.blake2b(key + row, digest_size=_SEAL).digest()
+    return row + hashlib.blake2b(key + row, digest_size=_SUM_BYTES).digest()
 
 
 class FeatureCache:
@@ -85,8 +85,8 @@ class FeatureCache:
                     for (row,) in database.execute(
                         "SELECT row FROM features WHERE key = ?", (key,)
                     ):
-                        if isinstance(row, bytes) and row == _sealed(key, row[:-_SEAL]):
-                            target[place] = np.frombuffer(row[:-_SEAL], np.float32)
+                        if isinstance(row, bytes) and row == _with_checksum(key, row[:-_SUM_BYTES]):
+                            target[place] = np.frombuffer(row[:-_SUM_BYTES], np.float32)
                             missing.remove(place)
         except (sqlite3.Error, OSError, ValueError) as error:
             self._give_up(error)
@@ -97,7 +97,7 @@ class FeatureCache:
         if not self._enabled:
             return
         pairs = [
-            (key, _sealed(key, row.tobytes()))
+            (key, _with_checksum(key, row.tobytes()))
             for key, row in zip(keys, features.numpy(), strict=True)
             if key
         ]

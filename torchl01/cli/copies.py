@@ -3,33 +3,29 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchl01.cli.outputs import free_names
-from torchl01.cli.printing import say
-from torchl01.cli.table import own_columns, write_table
+from torchl01.cli.outputs import Output
+from torchl01.cli.printing import MAX_EXAMPLES, say
 from torchl01.data.ranks import Ranks
 from torchl01.data.sparse_scaling import scaled_rows
 from torchl01.files.rows import Rows
-from torchl01.files.writing import write_whole
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.stored import Matrix
 from torchl01.noise.copies import find_copies
 from torchl01.noise.features import clip_rows
 
-_MAX_CONFLICTS_SHOWN = 5
 _MAX_CHANGED_WORDS = 4
 """Between texts that are copies, and no more than a quarter of their words."""
 _COMPARED_TEXTS = 50
 """Of those with the same features. It keeps the work in proportion to the rows."""
 
 
-def _parted_by_words(set_of: dict[int, int], texts: Sequence[str]) -> dict[int, int]:
-    """Part sets of texts whose words differ. A model that reads only a text's start joins those."""
-    sizes, parted = Counter(set_of.values()), dict(set_of)
+def _split_by_words(set_of: dict[int, int], texts: Sequence[str]) -> dict[int, int]:
+    """Split sets of texts whose words differ, as where a model reads only a common start."""
+    sizes, split_up = Counter(set_of.values()), dict(set_of)
     firsts: dict[int, list[tuple[int, Counter[str]]]] = defaultdict(list)
     equal: dict[str, int] = {}
     for row, name in set_of.items():
@@ -43,8 +39,8 @@ def _parted_by_words(set_of: dict[int, int], texts: Sequence[str]) -> dict[int, 
             )
             if equal.setdefault(texts[row], next(near, row)) == row:
                 firsts[name].append((row, words))
-        parted[row] = equal.get(texts[row], row)
-    return parted
+        split_up[row] = equal.get(texts[row], row)
+    return split_up
 
 
 class Copies:
@@ -54,7 +50,7 @@ class Copies:
         self.rows = rows
         self.set_of = {row: chosen[place] for row, place in zip(chosen, first, strict=True)}
         if rows.kind == "texts":
-            self.set_of = _parted_by_words(self.set_of, rows.texts or [])
+            self.set_of = _split_by_words(self.set_of, rows.texts or [])
         members = defaultdict(list)
         for row, name in self.set_of.items():
             members[name].append(row)
@@ -95,7 +91,7 @@ class Copies:
         conflicts = [each for each in self.sets if len({rows.labels[row] for row in each}) > 1]
         if conflicts:
             say(f"  Sets with conflicting labels: {len(conflicts):,}")
-        for each in conflicts[:_MAX_CONFLICTS_SHOWN]:
+        for each in conflicts[:MAX_EXAMPLES]:
             by_label = {rows.labels[row]: rows.names[row] or f"row {row}" for row in each[::-1]}
             say("    " + "; ".join(f"{name} is {label}" for label, name in by_label.items()))
         for split in "val", "test":
@@ -103,18 +99,15 @@ class Copies:
             if leaked := len(held) - len(self.unseen(held)):
                 say(f"  {leaked:,} of {len(held):,} {split} rows copy training rows")
 
-    def write(self, audit_table: Path, plain: bool) -> None:
-        """Every row that has a copy, set by set, beside an audit's table."""
+    def write(self, output: Output) -> None:
+        """Write every row that has a copy, set by set."""
         if not self.sets:
             return
-        names, rows = free_names(audit_table.with_stem(f"{audit_table.stem}-copies")), self.rows
-        members = [row for each in self.sets for row in each]
-        table = (
+        rows, members = self.rows, [row for each in self.sets for row in each]
+        lines = (
             (each[0], row, rows.names[row], rows.labels[row], rows.splits[row])
             for each in self.sets
             for row in each
         )
-        header = ["set", "index", "file", "given", "split"]
-        own = own_columns(rows, members, header)
-        path = write_whole(names, lambda file: write_table(file, header, table, plain, own=own))
-        say(f"Wrote the copies to {path}")
+        header = ("set", "index", "file", "given", "split")
+        say(f"Wrote the copies to {output.write_table(header, lines, rows, members)}")

@@ -1,7 +1,6 @@
 """One small CNN learns digits with wrong labels, by cross-entropy and under a 0/1 head."""
 
 import argparse
-import logging
 import statistics
 import warnings
 from collections.abc import Sequence
@@ -20,11 +19,8 @@ with needs_extra("demo"):
     from torchl01.files.digits import load_digits_split
     from torchl01.lightning import L01Classifier
 
-__all__: list[str] = []
-
 _CLASSES = 10
 _FEATURES = 128
-_LEARNING_RATE = 1e-3
 
 
 def _small_cnn() -> nn.Module:
@@ -56,11 +52,12 @@ class _CrossEntropyClassifier(pl.LightningModule):
         return nn.functional.cross_entropy(self(batch[0]), batch[1])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.parameters(), lr=_LEARNING_RATE, weight_decay=0.0)
+        """Return the same optimiser as `L01Classifier` has by default."""
+        return torch.optim.AdamW(self.parameters(), weight_decay=0.0)
 
 
 def _l01_classifier(backbone: nn.Module) -> pl.LightningModule:
-    return L01Classifier(backbone, L01SVMHead(_FEATURES, _CLASSES), lr=_LEARNING_RATE)
+    return L01Classifier(backbone, L01SVMHead(_FEATURES, _CLASSES))
 
 
 _METHODS = {"cross-entropy": _CrossEntropyClassifier, "0/1 SVM head": _l01_classifier}
@@ -89,7 +86,7 @@ def _accuracy(method: str, noise: float, seed: int, epochs: int) -> float:
     return 100 * (predicted == labels).float().mean().item()
 
 
-def _parse(args: Sequence[str] | None) -> argparse.Namespace:
+def _parse(args: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "torchl01 demo", description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
@@ -104,7 +101,7 @@ def _parse(args: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def main(args: Sequence[str] | None = None) -> None:
+def main(args: Sequence[str]) -> None:
     """Print both methods' accuracy."""
     options = _parse(args)
     print(
@@ -113,15 +110,11 @@ def main(args: Sequence[str] | None = None) -> None:
         "Accuracy on clean test labels after the last epoch:\n",
         flush=True,
     )
-    logging.disable(logging.INFO)  # Lightning's banners, once for each run
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning")
-            for method in _METHODS:
-                seeds = range(options.seeds)
-                runs = [_accuracy(method, options.noise, seed, options.epochs) for seed in seeds]
-                each = f"  (mean of {', '.join(f'{run:.1f}' for run in runs)})"
-                mean = f"  {method:<14} {statistics.mean(runs):5.1f}%"
-                print(mean + each if len(runs) > 1 else mean, flush=True)
-    finally:
-        logging.disable(logging.NOTSET)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning")
+        for method in _METHODS:
+            seeds = range(options.seeds)
+            runs = [_accuracy(method, options.noise, seed, options.epochs) for seed in seeds]
+            each = f"  (mean of {', '.join(f'{run:.1f}' for run in runs)})"
+            mean = f"  {method:<14} {statistics.mean(runs):5.1f}%"
+            print(mean + each if len(runs) > 1 else mean, flush=True)

@@ -7,24 +7,19 @@ import torch
 from torchl01.cli.printing import say
 
 
-def choose_device(name: str | None) -> torch.device:
-    """Return the named device, or by default the accelerator if there is one, having tried it."""
-    if name is not None:
-        if fault := _fault_of(name):
+def choose_device(name: str | None, *, quiet: bool = False) -> torch.device:
+    """Try and print the named device, or by default the accelerator if there is one."""
+    wanted: torch.device | str | None = name
+    if wanted is None:
+        wanted = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    if fault := _fault_of(wanted):
+        if name is not None:
             raise ValueError(f"cannot use the device {name}: {fault}. --device cpu avoids it")
-        return torch.device(name)
-    found = torch.accelerator.current_accelerator(check_available=True)
-    if found is not None and (fault := _fault_of(found)):
-        warnings.warn(f"going on with the CPU, since {found} fails: {fault}", stacklevel=2)
-        found = None
-    return found or torch.device("cpu")
-
-
-def announced_device(name: str | None) -> torch.device:
-    """Choose the device, and print it."""
-    device = choose_device(name)
-    model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
-    say(f"Device: {device}{model}")
+        warnings.warn(f"going on with the CPU, since {wanted} fails: {fault}", stacklevel=2)
+    device = torch.device("cpu" if fault else wanted)
+    if not quiet:
+        model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
+        say(f"Device: {device}{model}")
     return device
 
 

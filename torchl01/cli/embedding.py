@@ -14,7 +14,7 @@ from torchl01.backbones.extractor import RECIPE, Extractor, build_extractor
 from torchl01.backbones.identify import identify
 from torchl01.cli.cache import FeatureCache, digest_of, key_of
 from torchl01.cli.notices import no_logging
-from torchl01.cli.options import PRETRAINED, Options
+from torchl01.cli.options import BATCH_SIZE, PRETRAINED, Options
 from torchl01.cli.printing import progress_bar
 from torchl01.files.pictures import BrokenImage, picture_of, source_of
 from torchl01.files.rows import Rows
@@ -34,6 +34,13 @@ def pretrained_extractor(options: Options) -> Extractor:
         return build_extractor(name or dinov2.WITH_PATCHES, weights, recipe)
 
 
+def _in_threads(work: Callable[[int], Any], chosen: Sequence[int], title: str) -> dict[int, Any]:
+    """Return the result for each row, with a progress bar if that takes long."""
+    with ThreadPoolExecutor(_THREADS) as pool:
+        results = progress_bar(pool.map(work, chosen), title, len(chosen), delay=2)
+        return dict(zip(chosen, results, strict=True))
+
+
 def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
     """Decode each image small, so that all the broken ones are known before the long pass."""
 
@@ -44,9 +51,7 @@ def reject_broken(rows: Rows, chosen: Sequence[int]) -> None:
             return f"{rows.names[row] or f'row {row}'}: {error.reason}"
         return None
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        faults = list(progress_bar(pool.map(fault, chosen), "Checking", len(chosen), delay=2))
-    for row, found in zip(chosen, faults, strict=True):
+    for row, found in _in_threads(fault, chosen, "Checking").items():
         if found:
             rows.reject("broken images", found, row)
 
@@ -58,26 +63,22 @@ def embed_images(
     options: Options,
     *,
     device: torch.device,
-    once_checked: Callable[[], None],
+    check: Callable[[], None] = lambda: None,
 ) -> Tensor:
     """Return (rows, width) features, of which only the `chosen`, usable rows are filled in.
 
-    `once_checked` is called when the broken images are known, before the backbone runs.
+    `check` is called when the broken images are known, before the backbone runs.
     """
     cached = not options.no_cache and rows.pixels is None  # Those have no file to be known by.
     cache = FeatureCache(digest_of(extractor), enabled=cached)
-    features, keys = torch.zeros(len(rows), extractor.width), [b""] * len(rows)
     keyed = chosen if cached else []
-    with ThreadPoolExecutor(_THREADS) as pool:
-        hashed = pool.map(lambda row: key_of(source_of(rows, row)), keyed)
-        for row, key in zip(
-            keyed, progress_bar(hashed, "Reading", len(keyed), delay=2), strict=True
-        ):
-            keys[row] = key
+    hashed = _in_threads(lambda row: key_of(source_of(rows, row)), keyed, "Reading")
+    keys = [hashed.get(row, b"") for row in range(len(rows))]
+    features = torch.zeros(len(rows), extractor.width)
     missing = sorted(set(cache.fill(keys, features)) & set(chosen))
     if rows.pixels is None:
         reject_broken(rows, missing)
-    once_checked()
+    check()
     missing = [row for row in missing if row not in rows.unusable]
     from_cache = len(set(chosen) - rows.unusable) - len(missing)
     size = extractor.preprocess.image_size
@@ -90,7 +91,7 @@ def embed_images(
         return extractor.preprocess(picture_of(rows, row))
 
     # On a CPU, small batches stay in its caches: up to three times faster than large ones.
-    step = options.batch_size or (4 if device.type == "cpu" else 32)
+    step = options.batch_size or (4 if device.type == "cpu" else BATCH_SIZE)
     placing: Any = {"device": device, "memory_format": torch.channels_last}
     network = extractor.network.eval().to(device)
     batches = [missing[start : start + step] for start in range(0, len(missing), step)]

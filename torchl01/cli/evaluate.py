@@ -1,7 +1,8 @@
 """`torchl01 test` and `torchl01 validate`: a model's accuracy on labelled rows."""
 
 from torchl01.cli import accuracy, inputs, printing, tags
-from torchl01.cli.devices import announced_device
+from torchl01.cli.devices import choose_device
+from torchl01.cli.fitter import Score
 from torchl01.cli.options import Options
 from torchl01.files.rows import Rows
 from torchl01.heads.base import Head
@@ -9,30 +10,23 @@ from torchl01.heads.base import Head
 
 def run(options: Options) -> None:
     """Print the accuracy and the commonest confusions."""
-    device, model = announced_device(options.device), inputs.load_model(options)
+    device, model = choose_device(options.device), inputs.load_model(options)
     assert model is not None
     rows = inputs.read_rows(options, model)
     split = _split_to_score(options, rows)
-    head, scored = model.head.to(device), inputs.rows_in_split(rows, split)
+    head, chosen = model.head.to(device), inputs.rows_in_split(rows, split)
     if isinstance(head, Head):
-        inputs.reject_unknown(rows, scored, model.classes, "labels that the model lacks")
-
-    def chosen() -> list[int]:
-        return rows.labelled(split) if split else rows.labelled()
-
-    def check() -> None:
-        if not chosen():
-            raise ValueError("no row with one of the model's classes is left")
-
-    features = inputs.features_for(rows, chosen(), options, model, check)
+        inputs.reject_unknown(rows, chosen, model.classes, "labels that the model lacks")
+    chosen = [row for row in chosen if row not in rows.unusable]
+    features = inputs.features_for(rows, chosen, options, model, device)
+    chosen = inputs.rows_in_split(rows, split)  # Broken images have since been ruled out.
+    suffix = f" ({split})" if split else ""
     if not isinstance(head, Head):
-        title = f"Scores ({split})" if split else "Scores"
-        tags.print_scores(title, head, rows, chosen(), features, model.classes)
+        tags.print_scores(f"Scores{suffix}", head, rows, chosen, features, model.classes)
         return
-    labels = rows.class_numbers(chosen(), model.classes)
-    predicted = head.predict(features.take(chosen(), device)).cpu()
-    score = accuracy.Score(chosen(), labels, predicted)
-    accuracy.print_score(f"Accuracy ({split})" if split else "Accuracy", score, rows, model.classes)
+    predicted = head.predict(features.take(chosen, device)).cpu()
+    score = Score(chosen, rows.class_numbers(chosen, model.classes), predicted)
+    accuracy.print_score(f"Accuracy{suffix}", score, rows, model.classes)
     printing.print_confusions(
         "Commonest confusions (given -> predicted)",
         printing.named_pairs(score.given, predicted, model.classes),

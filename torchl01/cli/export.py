@@ -3,7 +3,7 @@
 import io
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,8 @@ class _Export:
     """The axes of each input that may have any size."""
     facts: dict[str, Any]
     description: list[str]
-    tokenizer: str | None = None
+    entries: dict[str, str] = field(default_factory=dict)
+    """Further texts for the file to hold, by name."""
 
 
 def run(options: Options) -> None:
@@ -74,17 +75,14 @@ def run(options: Options) -> None:
     output = outputs.choose_output(options, default, suffixes=(".onnx", ".pt2"))
     model = saved_model.load(options.ckpt_path)
     model.head.ensure_temperature()
-    export = {"images": _of_images, "texts": _of_texts, "embeddings": _of_embeddings}[model.takes](
-        model
-    )
+    prepare = {"images": _of_images, "texts": _of_texts, "embeddings": _of_embeddings}[model.takes]
+    export = prepare(model)
     export.module.eval().requires_grad_(False)
     facts = {"classes": model.classes, **export.facts}
     if not isinstance(model.head, Head):
         facts["thresholds"] = model.head.thresholds.tolist()
         export.description.append("a row has each tag whose probability is above its threshold")
-    entries = {METADATA: json.dumps(facts)}
-    if export.tokenizer is not None:
-        entries[TOKENIZER] = export.tokenizer
+    entries = {METADATA: json.dumps(facts), **export.entries}
 
     suffix = output.path.suffix
     write = _write_onnx if suffix.lower() == ".onnx" else _write_program
@@ -161,7 +159,7 @@ def _of_texts(model: SavedModel) -> _Export:
             "input_ids, attention_mask: int64, (batch, tokens)",
             f"  by encode_batch of tokenizers.Tokenizer.from_str, on the {TOKENIZER!r} entry",
         ],
-        tokenizer=tokenizer.to_str(),
+        entries={TOKENIZER: tokenizer.to_str()},
     )
 
 

@@ -1,7 +1,6 @@
 """`torchl01 fit`: fit a head, and train the backbone too if that is asked for."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -10,28 +9,18 @@ import torch
 from torchl01.audit.audit import Audit
 from torchl01.audit.labels import audit_labels
 from torchl01.cli import inputs, outputs, printing, tags
-from torchl01.cli.accuracy import Score
-from torchl01.cli.assessment import (
-    UNMEASURED,
-    fit_and_assess,
-    held_out_splits,
-    print_scores,
-    score_splits,
-)
+from torchl01.cli.assessment import UNMEASURED, fit_and_assess, score_splits
 from torchl01.cli.copies import Copies
-from torchl01.cli.devices import announced_device, choose_device
-from torchl01.cli.fitter import Fitter, new_head
+from torchl01.cli.devices import choose_device
+from torchl01.cli.fitter import Fitter, Score
 from torchl01.cli.options import Options
 from torchl01.cli.report import print_report
-from torchl01.cli.spot_checks import find_spot_checks, print_wrong_left
+from torchl01.cli.spot_checks import find_spot_checks
 from torchl01.data.votes import Votes
 from torchl01.extras import needs_extra
 from torchl01.files.rows import Rows
-from torchl01.heads.base import Head
 from torchl01.heads.registry import TAGS, build_head
 from torchl01.models import saved_model
-
-_MODEL_SUFFIXES = (".ckpt", ".pt", ".pth")
 
 
 def run(options: Options) -> None:
@@ -43,15 +32,29 @@ def run(options: Options) -> None:
         if not training.is_first_rank():
             _train_as_a_further_rank(options)
             return
-    output = outputs.choose_output(options, "model.ckpt", suffixes=_MODEL_SUFFIXES)
-    device = announced_device(options.device)
-    rows, features = _read(options)
+    output = outputs.choose_output(options, "model.ckpt", suffixes=(".ckpt", ".pt", ".pth"))
+    device = choose_device(options.device)
+    rows, features = _read(options, device)
     classes, kind = rows.classes("train"), TAGS if rows.has_tags else options.head
-    head, report = new_head(kind, options, features, classes), None
-    if rows.has_tags:
+    head = features.new_head(kind, len(classes), options.head_options)
+    if kind == TAGS:
         tags.fit(head, rows, features, device)
     else:
-        report = _fit_classes(head, rows, features, device, options)
+        labelled = rows.labelled()
+        labels = rows.class_numbers(labelled, classes)
+        copies = Copies.find(rows, labelled, features.take(labelled, "cpu"), labels)
+        copies.report()
+        fitter = Fitter(
+            head=head,
+            rows=rows,
+            features=features,
+            classes=classes,
+            copies=copies,
+            chosen=rows.labelled("train"),
+            device=device,
+        )
+        score, audit = _train(fitter, options) if options.trains else _fit_head(fitter)
+        printing.print_status(head.result)
     fitted = saved_model.SavedModel(
         head=head,
         kind=kind,
@@ -64,8 +67,9 @@ def run(options: Options) -> None:
         has_trained_backbone=options.trains or features.is_trained,
     )
     path = output.write(partial(saved_model.save, fitted))
-    if report is not None:
-        report(beside=path)
+    if kind != TAGS:
+        advice = "The spot check of torchl01 audit counts them"
+        print_report(fitter, audit, score, output, advice=advice)
     assert options.path is not None
     new_data = {
         "images": ["NEW_IMAGES"],
@@ -77,37 +81,7 @@ def run(options: Options) -> None:
     printing.say(f"Next: {predict}")
 
 
-def _fit_classes(
-    head: Head, rows: Rows, features: inputs.Features, device: torch.device, options: Options
-) -> Callable[..., None]:
-    """Fit and assess the head. Return `print_report`, which waits for the model's path."""
-    classes, labelled = rows.classes("train"), rows.labelled()
-    copies = Copies.find(
-        rows, labelled, features.take(labelled, "cpu"), rows.class_numbers(labelled, classes)
-    )
-    copies.report()
-
-    fitter = Fitter(
-        head=head,
-        rows=rows,
-        features=features,
-        classes=classes,
-        copies=copies,
-        chosen=rows.labelled("train"),
-        device=device,
-    )
-    if options.trains:
-        score, audit = _train(fitter, options)
-    else:
-        score, audit = fit_and_assess(fitter), _audit_of_last_fit(fitter)
-
-    printing.print_status(fitter.head.result)
-    printing.print_audit(audit, len(fitter.chosen))
-    print_wrong_left(rows, advice="The spot check of torchl01 audit counts them")
-    return partial(print_report, rows, classes, chosen=fitter.chosen, audit=audit, score=score)
-
-
-def _read(options: Options) -> tuple[Rows, inputs.Features]:
+def _read(options: Options, device: torch.device) -> tuple[Rows, inputs.Features]:
     """Return the rows, less those with a label that no training row has, and their features."""
     model = inputs.load_model(options)
     rows = inputs.read_rows(options, model)
@@ -126,20 +100,25 @@ def _read(options: Options) -> tuple[Rows, inputs.Features]:
 
     if not rows.problems or options.skip_bad or rows.labelled("train"):
         reject_unknown_labels()
-    features = inputs.features_for(
-        rows,
-        rows.labelled(),
-        options,
-        model,
-        check=lambda: inputs.check_classes(rows, rows.labelled("train")),
-    )
+    features = inputs.features_for(rows, rows.labelled(), options, model, device)
     reject_unknown_labels()  # A class may have had only broken images.
     return rows, features
 
 
+def _fit_head(fitter: Fitter) -> tuple[Score | None, Audit]:
+    """Fit the head, and return the held-out score and the training rows' audit."""
+    score = fit_and_assess(fitter)
+    head, x, labels = fitter.head, fitter.x, fitter.labels
+    if isinstance(fitter.earlier, Votes):  # Only an audit rates the annotators.
+        return score, audit_labels(x, labels, checked=fitter.checked, earlier_labels=fitter.earlier)
+    # A head with a number for C has no judgement of its own.
+    judgement = head.judgement or head.judge_labels(x, labels.to(fitter.device))
+    return score, head.audit_by(judgement, labels)
+
+
 def _train(fitter: Fitter, options: Options) -> tuple[Score | None, Audit]:
     """Train the backbone in place, and return the held-out score and the training rows' audit."""
-    from torchl01.cli import training
+    from torchl01.cli import embedding, training
 
     if options.weights is not None and not (options.lightning and options.lightning.resumes):
         fit_and_assess(fitter, stage=" before fine-tuning")
@@ -149,21 +128,17 @@ def _train(fitter: Fitter, options: Options) -> tuple[Score | None, Audit]:
         rows, trained, list(fitter.classes), extractor, fitter.head, options, device=fitter.device
     )
     assert audit is not None
-    splits = held_out_splits(fitter)
-    if (
-        find_spot_checks(rows) or fitter.checked.any()
-    ):  # The run's own fits know nothing of the review.
-        features = inputs.embed_again(rows, rows.labelled(), extractor, options)
-        fitter = replace(fitter, features=features)
-        return fit_and_assess(fitter), _audit_of_last_fit(fitter)
-    if not splits:
+    # The run's own fits know nothing of a review, so after one the head is fitted again.
+    refits = find_spot_checks(rows) or fitter.checked.any()
+    needed = rows.labelled() if refits else rows.labelled("val", "test")
+    if not needed:
         printing.say(UNMEASURED)
         return None, audit
-    unseen = [row for each in splits.values() for row in each]
-    features = inputs.embed_again(rows, unseen, extractor, options)
+    uncached = replace(options, no_cache=True)
+    values = embedding.embed_images(rows, needed, extractor, uncached, device=fitter.device)
+    fitter = replace(fitter, features=replace(fitter.features, values=values, is_trained=True))
     fitter.head.to(fitter.device)
-    scores = score_splits(replace(fitter, features=features))
-    return print_scores(fitter, scores), audit
+    return _fit_head(fitter) if refits else (score_splits(fitter), audit)
 
 
 def _train_as_a_further_rank(options: Options) -> None:
@@ -178,15 +153,5 @@ def _train_as_a_further_rank(options: Options) -> None:
     assert extractor is not None
     classes = rows.classes("train") or rows.classes()
     head = build_head(options.head, extractor.width, len(classes), options.head_options)
-    training.train(
-        rows, [], classes, extractor, head, options, device=choose_device(options.device)
-    )
-
-
-def _audit_of_last_fit(fitter: Fitter) -> Audit:
-    """A head with a number for C has no judgement of its own, and asks for one."""
-    head, labels = fitter.head, fitter.labels
-    if isinstance(fitter.earlier, Votes):  # Only an audit rates the annotators.
-        return audit_labels(fitter.x, labels, checked=fitter.checked, earlier_labels=fitter.earlier)
-    judgement = head.judgement or head.judge_labels(fitter.x, labels.to(fitter.device))
-    return head.audit_by(judgement, labels)
+    device = choose_device(options.device, quiet=True)
+    training.train(rows, [], classes, extractor, head, options, device=device)

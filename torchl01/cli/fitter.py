@@ -8,24 +8,64 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchl01.cli.annotators import earlier_labels
 from torchl01.cli.copies import Copies
 from torchl01.cli.inputs import Features
-from torchl01.cli.options import Options
-from torchl01.files.rows import RANDOM, Rows, needs_float64
+from torchl01.data.votes import Votes
+from torchl01.files.rows import RANDOM, Rows
 from torchl01.heads.base import Head
-from torchl01.heads.registry import build_head
 
 
-def new_head(kind: str, options: Options, features: Features, classes: Sequence[str]) -> Any:
-    """Build a head with the options' arguments, in float64 if the features need its digits."""
-    x = features.values
-    head = build_head(kind, x.shape[1], len(classes), options.head_options)
-    return (
-        head.double()
-        if isinstance(x, Tensor) and x.dtype == torch.float64 and needs_float64(x.numpy())
-        else head
-    )
+@dataclass(frozen=True)
+class Score:
+    """Some rows' given and predicted classes."""
+
+    rows: list[int]
+    given: Tensor
+    predicted: Tensor
+
+    @classmethod
+    def joined(cls, scores: Sequence["Score"]) -> "Score":
+        return cls(
+            [row for each in scores for row in each.rows],
+            torch.cat([each.given for each in scores]),
+            torch.cat([each.predicted for each in scores]),
+        )
+
+    def among(self, rows: list[int]) -> "Score":
+        """Return the score of some of the rows, in that order."""
+        place_of = {row: place for place, row in enumerate(self.rows)}
+        places = [place_of[row] for row in rows]
+        return Score(rows, self.given[places], self.predicted[places])
+
+    @property
+    def hits(self) -> Tensor:
+        return self.given == self.predicted
+
+    @property
+    def accuracy(self) -> float:
+        return float(self.hits.double().mean())
+
+    @property
+    def chance(self) -> float:
+        """The accuracy of guesses that name each class as often as these predictions do."""
+        size = int(torch.maximum(self.given, self.predicted).max()) + 1
+        given, predicted = (each.bincount(minlength=size) for each in (self.given, self.predicted))
+        return float((given * predicted).sum()) / len(self.given) ** 2
+
+
+def earlier_labels(rows: Rows, chosen: list[int], classes: Sequence[str], *, missing: int) -> Any:
+    """Return the argument of that name for some rows: their `Votes`, or the labels that people saw.
+
+    `missing` stands for a label that is no class.
+    """
+    places, answers = {name: place for place, name in enumerate(classes)}, rows.answers()
+    labels = [places.get(rows.label_before_check(row), missing) for row in chosen]
+    votes = [
+        (place, annotator, places.get(label, missing))
+        for place, row in enumerate(chosen)
+        for annotator, label in answers.get(row, ())
+    ]
+    return Votes(*zip(*votes, strict=True)) if votes else labels
 
 
 @dataclass(kw_only=True)
@@ -49,7 +89,7 @@ class Fitter:
             self.rows, self.chosen, self.classes, missing=self.head.ignore_index
         )
         drawn = [row for row, each in self.rows.records.items() if each.checked_as == RANDOM]
-        self.set_aside = self.sparing_classes(self.with_copies(drawn))
+        self.set_aside = self._left_out(drawn)
         """A backbone is not trained on these, so that they can still score it."""
 
     def with_copies(self, some: Collection[int]) -> Tensor:
@@ -57,40 +97,38 @@ class Fitter:
         known = [row for row in some if row in self.copies.set_of]
         return torch.isin(self.copies.groups(self.chosen), self.copies.groups(known))
 
-    def sparing_classes(self, left_out: Tensor) -> Tensor:
-        """Take out of a mask the classes that it would leave without a row."""
-        return left_out & torch.isin(self.labels, self.labels[~left_out])
+    def _left_out(self, some: Collection[int]) -> Tensor:
+        """Mark some rows and their copies, unless that would leave their class without a row."""
+        marked = self.with_copies(some)
+        return marked & torch.isin(self.labels, self.labels[~marked])
 
     def rows_to_train_on(self) -> list[int]:
         return torch.tensor(self.chosen)[~self.set_aside].tolist()
 
-    def fit(self, *, without: Tensor | None = None, before_review: bool = False) -> None:
-        """Fit the head, `without` a mask of the chosen rows.
+    def fit(self, *, without: Collection[int] = (), before_review: bool = False) -> None:
+        """Fit the head, `without` some rows and their copies.
 
         `before_review` gives it the earlier labels, and no checks.
         """
         ignored, labels = self.head.ignore_index, self.labels
         if before_review:
             labels = self.rows.earlier_class_numbers(self.chosen, self.classes, ignored)
-        if without is not None:
-            labels = labels.masked_fill(self.sparing_classes(without), ignored)
         self.head.to(self.device).fit(
             self.x,
-            labels.to(self.device),
+            labels.masked_fill(self._left_out(without), ignored).to(self.device),
             checked=None if before_review else self.checked,
             earlier_labels=self.earlier,
             indices=((~self.set_aside).cumsum(0) - 1).masked_fill(self.set_aside, -1),
         )
 
-    def trial(
-        self, scored: list[int], *, without: Tensor | None = None, before_review: bool = False
-    ) -> Tensor:
-        """Return the classes of some ascending rows by a fit that is then thrown away."""
+    def trial(self, scored: list[int], *, without: list[int], before_review: bool = False) -> Score:
+        """Score some ascending rows by a fit that is then thrown away."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self.fit(without=without, before_review=before_review)
-        return self.predict(scored)
+        return self.score(scored)
 
-    def predict(self, scored: list[int]) -> Tensor:
-        """Return the head's classes for some ascending rows, on the CPU."""
-        return self.head.predict(self.features.take(scored, self.device)).cpu()
+    def score(self, scored: list[int]) -> Score:
+        """Score the fitted head on some ascending rows."""
+        predicted = self.head.predict(self.features.take(scored, self.device)).cpu()
+        return Score(scored, self.rows.class_numbers(scored, self.classes), predicted)

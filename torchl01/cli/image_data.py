@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,30 +12,23 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchl01.backbones.preprocess import Preprocess
-from torchl01.cli.options import Options
+from torchl01.cli.options import BATCH_SIZE, Options
 from torchl01.files.pictures import picture_of
 from torchl01.files.rows import Rows
 
-_BATCH_SIZE = 32
-"""On each device: enough for BatchNorm, and small sets still get many steps."""
 _MAX_WORKERS = 8
 """For each GPU. On a CPU they would only take cores from the network."""
 
 
+@dataclass(eq=False)
 class ImageDataset(Dataset[tuple[Tensor, Tensor]]):
     """Pairs of a preprocessed image and its class number, for the `chosen` rows."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        chosen: list[int],
-        labels: Tensor,
-        preprocess: Preprocess,
-        *,
-        augment: bool,
-    ) -> None:
-        self.rows, self.chosen, self.labels = rows, chosen, labels
-        self.preprocess, self.augment = preprocess, augment
+    rows: Rows
+    chosen: list[int]
+    labels: Tensor
+    preprocess: Preprocess
+    augment: bool
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -57,7 +51,7 @@ class ImageData(pl.LightningDataModule):
     ) -> None:
         super().__init__()
         self.rows, self.preprocess, self.augment = rows, preprocess, options.augment
-        self.batch_size, self.num_workers = options.batch_size or _BATCH_SIZE, options.num_workers
+        self.batch_size, self.num_workers = options.batch_size or BATCH_SIZE, options.num_workers
         held_out = [row for row in rows.labelled("val") if rows.labels[row] in classes]
         self.parts = {
             name: (chosen, rows.class_numbers(chosen, classes))

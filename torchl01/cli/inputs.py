@@ -6,15 +6,12 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchl01.cli import printing
 from torchl01.cli.config.rows import apply_data_options
-from torchl01.cli.devices import choose_device
-from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.extras import needs_extra
 from torchl01.files import folders, headings
@@ -22,8 +19,17 @@ from torchl01.files.archives import ARCHIVES
 from torchl01.files.images import list_images, read_images
 from torchl01.files.libsvm import is_libsvm
 from torchl01.files.reviews import read_reviewed
-from torchl01.files.rows import TAG_SEPARATOR, Expected, Kind, Reading, Rows, require, short_list
-from torchl01.heads.registry import TAGS
+from torchl01.files.rows import (
+    TAG_SEPARATOR,
+    Expected,
+    Kind,
+    Reading,
+    Rows,
+    needs_float64,
+    require,
+    short_list,
+)
+from torchl01.heads.registry import TAGS, build_head
 from torchl01.linalg import precision
 from torchl01.linalg.stored import Matrix
 from torchl01.models import saved_model
@@ -33,7 +39,6 @@ if TYPE_CHECKING:
     from torchl01.backbones.extractor import Extractor
     from torchl01.backbones.text_encoder import TextEncoder
 
-_MAX_CASES_SHOWN = 50
 _BACKBONE_OPTIONS: dict[Kind, tuple[str, ...]] = {
     "images": ("backbone", "weights", "image_size"),
     "texts": ("backbone",),
@@ -59,6 +64,14 @@ class Features:
         if values.dtype == torch.float64 and not precision.has_float64(torch.device(device)):
             values = values.to(torch.float32)
         return values.to(device)
+
+    def new_head(self, kind: str, outputs: int, options: dict[str, Any] | None = None) -> Any:
+        """Build a head for these features, in float64 if they need its digits."""
+        x = self.values
+        head = build_head(kind, x.shape[1], outputs, options)
+        if isinstance(x, torch.Tensor) and x.dtype == torch.float64 and needs_float64(x.numpy()):
+            head.double()
+        return head
 
 
 def load_model(options: Options) -> SavedModel | None:
@@ -169,94 +182,55 @@ def _check_kind(kind: Kind, options: Options, model: SavedModel | None) -> None:
             raise ValueError(f"--{name} has no use with {reason}")
 
 
-def report_problems(rows: Rows, path: Path | None, *, skip_bad: bool) -> None:
-    """Raise if the readers found any problem; or, with `skip_bad`, warn of them."""
-    if not rows.problems:
-        return
-    report = rows.report(_MAX_CASES_SHOWN)
-    if not skip_bad:
-        raise ValueError(
-            f"{path} cannot be used as it is.\n{report}\n"
-            "Mend these, or add --skip_bad to go on without them"
-            + (", or --ignore_column NAME for a whole column." if rows.columns else ".")
-        )
-    warnings.warn(f"going on without the rows that these leave in doubt.\n{report}", stacklevel=2)
-
-
 def features_for(
-    rows: Rows,
-    chosen: list[int],
-    options: Options,
-    model: SavedModel | None,
-    check: Callable[[], None],
+    rows: Rows, chosen: list[int], options: Options, model: SavedModel | None, device: torch.device
 ) -> Features:
-    """Report the problems and what was read, `check` what is left, and only then run a backbone."""
-
-    def report_and_check() -> None:
-        report_problems(rows, options.path, skip_bad=options.skip_bad)
-        if options.text is None:
-            printing.print_read(rows, options.path, labelled=options.command != "predict")
-        check()
-
+    """Report the problems and what was read, check what is left, and only then run a backbone."""
+    check = partial(_report_and_check, rows, chosen, options)
     if rows.features is not None:
-        report_and_check()
+        check()
         return Features(values=rows.features)
     if rows.kind == "texts":
-        report_and_check()
-        return _text_features(rows, chosen, options, model)
+        check()
+        from torchl01.cli.text_embedding import embed_texts, pretrained_encoder
+
+        assert rows.texts is not None
+        encoder = pretrained_encoder(rows.texts, options) if model is None else model.encoder
+        assert encoder is not None
+        values = embed_texts(rows.texts, chosen, encoder, options, device=device)
+        return Features(values=values, encoder=encoder)
     with needs_extra("cli"):
         from torchl01.cli import embedding
     if rows.problems and not options.skip_bad:  # It will stop, so it need not fetch a backbone.
         embedding.reject_broken(rows, chosen)
-        report_and_check()
+        check()
     extractor = embedding.pretrained_extractor(options) if model is None else model.extractor
     assert extractor is not None
-    values = embedding.embed_images(
-        rows,
-        chosen,
-        extractor,
-        options,
-        device=choose_device(options.device),
-        once_checked=report_and_check,
-    )
+    values = embedding.embed_images(rows, chosen, extractor, options, device=device, check=check)
     is_trained = model is not None and model.has_trained_backbone
     return Features(values=values, extractor=extractor, is_trained=is_trained)
 
 
-def _text_features(
-    rows: Rows, chosen: list[int], options: Options, model: SavedModel | None
-) -> Features:
-    from torchl01.backbones.text_encoder import TextEncoder
-    from torchl01.cli.text_embedding import default_encoder, embed_texts
-
-    assert rows.texts is not None
-    with no_logging():
-        if model is not None:
-            assert model.encoder is not None
-            encoder = model.encoder
-        elif options.backbone is not None:
-            encoder = TextEncoder.pretrained(options.backbone)
-        else:
-            encoder = default_encoder(rows.texts)
-    values = embed_texts(rows.texts, chosen, encoder, options, device=choose_device(options.device))
-    return Features(values=values, encoder=encoder)
-
-
-def embed_again(
-    rows: Rows, chosen: list[int], extractor: "Extractor", options: Options
-) -> Features:
-    """Return the features of images that have been checked, by a backbone that has changed."""
-    from torchl01.cli import embedding
-
-    values = embedding.embed_images(
-        rows,
-        chosen,
-        extractor,
-        replace(options, no_cache=True),
-        device=choose_device(options.device),
-        once_checked=lambda: None,
-    )
-    return Features(values=values, extractor=extractor, is_trained=True)
+def _report_and_check(rows: Rows, chosen: list[int], options: Options) -> None:
+    """Raise on any problem, or with `--skip_bad` warn; and raise if too little is left."""
+    report = rows.report(printing.MAX_LISTED)
+    if rows.problems and not options.skip_bad:
+        raise ValueError(
+            f"{options.path} cannot be used as it is.\n{report}\n"
+            "Mend these, or add --skip_bad to go on without them"
+            + (", or --ignore_column NAME for a whole column." if rows.columns else ".")
+        )
+    if rows.problems:
+        message = f"going on without the rows that these leave in doubt.\n{report}"
+        warnings.warn(message, stacklevel=2)
+    if options.text is None:
+        printing.print_read(rows, options.path, labelled=options.command != "predict")
+    if options.command == "fit":
+        _check_classes(rows, rows.labelled("train"))
+    elif options.command == "audit":
+        _check_classes(rows, rows_in_split(rows, options.split))
+    elif rows.unusable.issuperset(chosen):
+        raise ValueError("no row is left")
 
 
 def rows_in_split(rows: Rows, split: str | None) -> list[int]:
@@ -294,9 +268,9 @@ def reject_unknown(rows: Rows, chosen: list[int], classes: Sequence[str], kind: 
         rows.reject(f"{kind} ({short_list(classes)})", f"{label!r}, on {count:,} row(s)")
 
 
-def check_classes(rows: Rows, chosen: list[int]) -> None:
+def _check_classes(rows: Rows, chosen: list[int]) -> None:
     """Raise unless the chosen rows' labels look like classes, and warn of classes of one row."""
-    counts = Counter(tag for row in chosen for tag in rows.labels[row].split(TAG_SEPARATOR) if tag)
+    counts = printing.count_classes(rows.labels[row] for row in chosen)
     if len(counts) < 2:
         raise ValueError(
             f"at least two classes are needed, and there is {short_list(counts) or 'none'}"

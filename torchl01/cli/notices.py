@@ -22,27 +22,25 @@ _TIPS = (
 @contextlib.contextmanager
 def own_notices_only() -> Iterator[None]:
     """Lightning's warnings of real mistakes still show."""
-    formatter, disabled = warnings.formatwarning, logging.root.manager.disable
-    with warnings.catch_warnings():
+    formatter = warnings.formatwarning
+    with warnings.catch_warnings(), no_logging(up_to=logging.INFO):
         for category in (FutureWarning, DeprecationWarning):
             warnings.simplefilter("ignore", category)
         for tip in _TIPS:
             warnings.filterwarnings("ignore", tip)
         warnings.filterwarnings("ignore", module=r"(PIL|openpyxl|huggingface_hub)\b")
         warnings.formatwarning = functools.partial(_one_line, set())
-        logging.disable(logging.INFO)
         try:
             yield
         finally:
             warnings.formatwarning = formatter
-            logging.disable(disabled)
 
 
 @contextlib.contextmanager
-def no_logging() -> Iterator[None]:
-    """For a download or an export, whose libraries log each retry and each thing they skip."""
+def no_logging(*, up_to: int = logging.ERROR) -> Iterator[None]:
+    """Silence the loggers. A download or an export logs each retry and each thing it skips."""
     disabled = logging.root.manager.disable
-    logging.disable(logging.ERROR)
+    logging.disable(up_to)
     try:
         yield
     finally:

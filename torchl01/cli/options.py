@@ -8,6 +8,8 @@ from typing import Any, Literal
 from torchl01.files.rows import Reading
 
 PRETRAINED = "DEFAULT"
+BATCH_SIZE = 32
+"""On each device: enough for BatchNorm, and small sets still get many steps."""
 
 
 @dataclass(frozen=True, kw_only=True)

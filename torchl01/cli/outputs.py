@@ -2,57 +2,86 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from torchl01.cli.options import Options
+from torchl01.cli.table import own_columns, write_table
 from torchl01.files.folders import is_signed
+from torchl01.files.rows import Rows
 from torchl01.files.writing import write_whole
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Output:
-    """A command's main file. A default name is settled only when the file is written."""
+    """A file that a command writes. A default name is settled only when the file is written."""
 
     path: Path
-    default: Path | None = None
+    default: Path | None
     """The name to number on from, if the user gave none."""
-    beside: tuple[str, ...] = ()
+    companions: tuple[str, ...] = ()
+    """The suffixes of further files that get the same name."""
+    plain_csv: bool
 
     def write(self, write: Callable[[Path], object]) -> Path:
         """Write the file whole, and note the name that it got."""
-        names = self.path if self.default is None else free_names(self.default, self.beside)
+        names = self.path if self.default is None else free_names(self.default, self.companions)
         self.path = write_whole(names, write)
         return self.path
 
+    def write_table(
+        self,
+        header: Sequence[str],
+        lines: Iterable[Sequence[str | float]],
+        rows: Rows | None = None,
+        chosen: Sequence[int] = (),
+    ) -> Path:
+        """Write a CSV file. If its lines are of some `chosen` rows, the user's columns follow."""
+        own = None if rows is None else own_columns(rows, chosen, header)
+        return self.write(lambda file: write_table(file, header, lines, self.plain_csv, own))
+
+    def beside(self, topic: str) -> "Output":
+        """Return a further table, such as audit-copies.csv beside audit.csv."""
+        path = self.path.with_name(f"{self.path.stem}-{topic}.csv")
+        return Output(path=path, default=path, plain_csv=self.plain_csv)
+
+    def refuse_among(self, inputs: Iterable[Path | None]) -> None:
+        """Raise if it would replace one of these files."""
+        existing = (each for each in inputs if each and each.exists())
+        if self.path.exists() and any(map(self.path.samefile, existing)):
+            raise ValueError(f"--output {self.path} is one of the inputs: name another file")
+
 
 def choose_output(
-    options: Options,
-    default: str,
-    *,
-    suffixes: tuple[str, ...],
-    beside: tuple[str, ...] = (),
+    options: Options, default: str, *, suffixes: tuple[str, ...], companions: tuple[str, ...] = ()
 ) -> Output:
-    """Check the `--output`, or find a name after `default` that loses no file.
+    """Take the `--output`, or else a free name after `default`.
 
-    Args:
-        options: The command's.
-        default: The name that is taken if it is free.
-        suffixes: Those that the output may have.
-        beside: The suffixes of further files that get the same name.
+    One that has none of the `suffixes` or cannot be written is refused before any long work.
     """
-    named, usual = options.output, Path(default)
-    output = Output(named) if named else Output(next(free_names(usual, beside)), usual, beside)
+    path = options.output or next(free_names(Path(default), companions))
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise ValueError(f"--output must name a {' or '.join(suffixes)} file, not {path}")
+    output = Output(
+        path=path,
+        default=None if options.output else Path(default),
+        companions=companions,
+        plain_csv=options.plain_csv,
+    )
     weights = Path(options.weights) if options.weights else None
-    checked(output.path, suffixes, [options.path, *options.tables, options.ckpt_path, weights])
+    output.refuse_among([options.path, *options.tables, options.ckpt_path, weights])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise PermissionError(f"cannot write {path}: give another --output")
     return output
 
 
-def free_names(path: Path, beside: Iterable[str] = ()) -> Iterator[Path]:
+def free_names(path: Path, companions: Iterable[str] = ()) -> Iterator[Path]:
     """Those of the path, NAME-2, NAME-3, ... that are free, with these suffixes too."""
-    suffixes = (path.suffix, *beside)
-    return (name for name in _numbered(path) if not any(_taken(name, s) for s in suffixes))
+    for name in _numbered(path):
+        if not any(os.path.lexists(name.with_suffix(each)) for each in (path.suffix, *companions)):
+            yield name
 
 
 def companion(table: Path, suffix: str) -> Path:
@@ -61,22 +90,6 @@ def companion(table: Path, suffix: str) -> Path:
     return next(name for name in names if not os.path.lexists(name) or is_signed(name))
 
 
-def _taken(path: Path, suffix: str) -> bool:
-    return os.path.lexists(path.with_suffix(suffix))
-
-
 def _numbered(path: Path) -> Iterator[Path]:
     yield path
     yield from (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
-
-
-def checked(output: Path, suffixes: tuple[str, ...], inputs: Iterable[Path | None] = ()) -> Path:
-    """Refuse a destination now, rather than after the long pass over the images."""
-    if output.suffix.lower() not in suffixes or output.is_dir():
-        raise ValueError(f"--output must name a {' or '.join(suffixes)} file, not {output}")
-    if output.exists() and any(each and each.exists() and output.samefile(each) for each in inputs):
-        raise ValueError(f"--output {output} is one of the inputs: name another file")
-    output.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(output if output.exists() else output.parent, os.W_OK):
-        raise PermissionError(f"cannot write {output}: give another --output")
-    return output

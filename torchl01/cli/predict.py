@@ -1,20 +1,26 @@
-"""`torchl01 predict`: write each row's class and probabilities."""
+"""`torchl01 predict`: write each row's class or tags, and its probabilities."""
 
 from collections.abc import Iterator
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 import torch
 from torch import Tensor
 
-from torchl01.cli import inputs, outputs, printing, tags
-from torchl01.cli.devices import announced_device, choose_device
+from torchl01.cli import inputs, outputs, printing
+from torchl01.cli.devices import choose_device
 from torchl01.cli.options import Options
-from torchl01.cli.table import own_columns, write_table
 from torchl01.heads.base import Head
 from torchl01.linalg.products import chunks
 from torchl01.linalg.stored import Matrix
+from torchl01.models.saved_model import SavedModel
 
-_HEADER = ("file", "class", "score", "probability", "index")
+
+class _Prediction(NamedTuple):
+    names: list[str]
+    """The row's class; or its tags, with the likeliest first."""
+    score: float
+    """The head's highest."""
+    chances: Tensor
 
 
 def run(options: Options) -> None:
@@ -22,73 +28,63 @@ def run(options: Options) -> None:
     output = None
     if options.text is None or options.output is not None:
         output = outputs.choose_output(options, "predictions.csv", suffixes=(".csv",))
-    pick = announced_device if options.text is None else choose_device
-    device, model = pick(options.device), inputs.load_model(options)
+    device = choose_device(options.device, quiet=options.text is not None)
+    model = inputs.load_model(options)
     assert model is not None
     rows = inputs.read_rows(options, model, labelled=False)
-
-    def check() -> None:
-        if not rows.usable():
-            raise ValueError("no row is left")
-
-    features = inputs.features_for(rows, rows.usable(), options, model, check)
-    chosen, head = rows.usable(), model.head.to(device)
-    x = features.take(chosen, device)
-    if not isinstance(head, Head):
-        tags.predict(head, x, rows, model.classes, output, options)
-        return
-    head.ensure_temperature()
-    names: list[str] = []
-
-    def parts() -> Iterator[Matrix]:
-        """The rows a few at a time, since all their probabilities may not fit in memory."""
-        return (x[part] for part in chunks(len(chosen), len(model.classes)))
+    features = inputs.features_for(rows, rows.usable(), options, model, device)
+    chosen, classes, top = rows.usable(), model.classes, options.top
+    x, has_tags = features.take(chosen, device), not isinstance(model.head, Head)
+    model.head.to(device).ensure_temperature()
 
     if options.text is not None:
-        for row, chances in zip(chosen, _scored(head, x)[1], strict=True):
-            best = model.classes[int(chances.argmax())]
-            printing.say(f"{best} ({chances.max():.0%}): {options.text[row]}")
+        for row, each in zip(chosen, _predictions(model, x, top), strict=True):
+            chance = "" if has_tags else f" ({each.chances.max():.0%})"
+            printing.say(f"{', '.join(each.names) or '(no tag)'}{chance}: {options.text[row]}")
     if output is None:
         return
 
-    top = None if options.top is None else min(options.top, len(model.classes))
-    header = [*_HEADER, *(f"p_{name}" for name in model.classes)]
-    if top is not None:
-        ranks = range(2, top + 1)
-        header = [*_HEADER, *(f"{name}_{n}" for n in ranks for name in ("class", "probability"))]
+    header = ["file", *(["tags"] if has_tags else ["class", "score", "probability"]), "index"]
+    if top is None:
+        header += [f"p_{name}" for name in classes]
+    elif not has_tags:
+        top = min(top, len(classes))
+        header += [f"{name}_{n}" for n in range(2, top + 1) for name in ("class", "probability")]
+    predicted: list[str] = []
 
     def lines() -> Iterator[list[str | float]]:
-        found = (each for part in parts() for each in zip(*_scored(head, part), strict=True))
-        for row, (score, chances) in zip(chosen, found, strict=True):
-            best = int(chances.argmax())
-            names.append(model.classes[best])
-            line: list[str | float] = [
-                rows.names[row],
-                names[-1],
-                round(score, 4),
-                _rounded(chances[best]),
-                row,
-            ]
+        for row, (names, score, chances) in zip(chosen, _predictions(model, x, top), strict=True):
+            predicted.extend(names)
+            figures = [] if has_tags else [round(score, 4), _rounded(chances.max())]
+            line: list[str | float] = [rows.names[row], "|".join(names), *figures, row]
             if top is None:
-                yield [*line, *map(_rounded, chances.tolist())]
-                continue
-            others = [each for each in chances.topk(top).indices.tolist() if each != best]
-            for other in others[: top - 1]:
-                line += [model.classes[other], _rounded(chances[other])]
+                line += map(_rounded, chances.tolist())
+            elif not has_tags:
+                others = [n for n in chances.topk(top).indices.tolist() if classes[n] not in names]
+                for other in others[: top - 1]:
+                    line += [classes[other], _rounded(chances[other])]
             yield line
 
-    own = own_columns(rows, chosen, header)
-    path = output.write(lambda file: write_table(file, header, lines(), options.plain_csv, own))
+    path = output.write_table(header, lines(), rows, chosen)
     printing.say("Predicted")
-    printing.print_classes(names)
+    printing.print_classes(predicted)
     printing.say(f"Wrote {len(chosen):,} predictions to {path}")
 
 
 @torch.no_grad()
-def _scored(head: Head, x: Matrix) -> tuple[list[float], Tensor]:
-    """Return each row's highest score, and its probabilities on the CPU."""
-    scores = head.checked_scores(x)
-    return scores.amax(1).tolist(), head.probabilities_of(scores).cpu()
+def _predictions(model: SavedModel, x: Matrix, max_tags: int | None) -> Iterator[_Prediction]:
+    """Score the rows a few at a time, since all their probabilities may not fit in memory."""
+    head = model.head
+    thresholds = None if isinstance(head, Head) else head.thresholds.cpu()
+    for part in chunks(len(x), len(model.classes)):
+        scores = head.checked_scores(x[part])
+        probabilities = head.probabilities_of(scores).cpu()
+        for score, chances in zip(scores.amax(1).tolist(), probabilities, strict=True):
+            found = [int(chances.argmax())]
+            if thresholds is not None:
+                order = chances.argsort(descending=True)
+                found = order[(chances > thresholds)[order]][:max_tags].tolist()
+            yield _Prediction([model.classes[each] for each in found], score, chances)
 
 
 def _rounded(probability: SupportsFloat) -> float:

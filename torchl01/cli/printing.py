@@ -12,12 +12,13 @@ from typing import Any
 from torch import Tensor
 from tqdm import tqdm
 
-from torchl01.audit.audit import Audit, likely_errors
 from torchl01.files.rows import SPLITS, TAG_SEPARATOR, Rows, sorted_classes
 from torchl01.solver.result import Result
 
-_MAX_CLASSES_SHOWN = 30
-_MAX_CONFUSIONS_SHOWN = 5
+MAX_LISTED = 30
+"""Of classes, tags, annotators or bad rows: about a screen."""
+MAX_EXAMPLES = 5
+"""Of confusions or conflicts."""
 _WIDTH = 100
 _STATUSES = {
     "certified": "checked to be a local optimum of the 0/1 loss",
@@ -74,13 +75,18 @@ def _print_review(rows: Rows) -> None:
         say(f"  {added:,} were added since the last review")
 
 
+def count_classes(labels: Iterable[str]) -> Counter[str]:
+    """Count the rows of each class or tag."""
+    return Counter(tag for label in labels for tag in label.split(TAG_SEPARATOR) if tag)
+
+
 def print_classes(labels: Iterable[str]) -> None:
     """Print each class's rows; of many classes, only the largest and the smallest."""
-    counts = Counter(tag for label in labels for tag in label.split(TAG_SEPARATOR) if tag)
+    counts = count_classes(labels)
     cells = [f"{name} ({counts[name]:,})" for name in sorted_classes(counts)]
-    if len(cells) > _MAX_CLASSES_SHOWN:
+    if len(cells) > MAX_LISTED:
         cells = [f"{name} ({count:,})" for name, count in counts.most_common()]
-        cells[_MAX_CLASSES_SHOWN // 3 : -_MAX_CLASSES_SHOWN // 3] = ["..."]
+        cells[MAX_LISTED // 3 : -MAX_LISTED // 3] = ["..."]
     line = f"  {len(counts):,} classes:"
     for place, cell in enumerate(cells, 1):
         if len(line) + len(cell) + 2 > _WIDTH:
@@ -95,20 +101,12 @@ def print_status(result: Result | None) -> None:
         say(f"Status: {result.status.value} ({_STATUSES[result.status.value]})")
 
 
-def print_audit(audit: Audit, total: int) -> None:
-    """Print the numbers of suspects and of likely errors, which do not count the wrong labels."""
-    line = f"Suspects: {len(audit):,} of {total:,} labels ({len(audit) / total:.1%})"
-    if audit.error_probability is not None:
-        line += f", of which {len(likely_errors(audit)):,} are likely errors"
-    say(line)
-
-
 def print_confusions(title: str, pairs: Iterable[tuple[str, str]]) -> None:
     """Print the commonest pairs of classes that differ."""
     counts = Counter(pair for pair in pairs if pair[0] != pair[1])
     if counts:
         say(f"{title}:")
-    for (one, other), count in counts.most_common(_MAX_CONFUSIONS_SHOWN):
+    for (one, other), count in counts.most_common(MAX_EXAMPLES):
         say(f"  {count:>5,}  {one} -> {other}")
 
 
@@ -131,7 +129,7 @@ def progress_bar(
     *,
     unit: str = "images",
     delay: float = 0,
-    shown: bool = True,
+    disable: bool = False,
 ) -> tqdm:
     """Return a bar, which in a log file is redrawn only now and then."""
     sys.stdout.flush()
@@ -142,5 +140,5 @@ def progress_bar(
         unit=f" {unit}",
         mininterval=0.1 if sys.stderr.isatty() else 30,
         delay=delay,
-        disable=not shown,
+        disable=disable,
     )

@@ -1,21 +1,13 @@
-"""The report on the classes: where the labels go wrong, and where the model does."""
+"""The report that ends `audit` and `fit`: where the labels go wrong, and where the model does."""
 
 from collections import Counter
-from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 from torchl01.audit.audit import Audit, likely_errors
-from torchl01.cli.accuracy import Score
-from torchl01.cli.annotators import report_annotators
-from torchl01.cli.outputs import free_names
-from torchl01.cli.printing import named_pairs, print_confusions, say
-from torchl01.cli.table import write_table
-from torchl01.files.rows import Rows
-from torchl01.files.writing import write_whole
-
-_MAX_CLASSES_SHOWN = 30
+from torchl01.cli.fitter import Fitter, Score
+from torchl01.cli.outputs import Output
+from torchl01.cli.printing import MAX_LISTED, named_pairs, print_confusions, say
+from torchl01.cli.spot_checks import print_wrong_left
 
 
 class _ClassLine(NamedTuple):
@@ -27,36 +19,22 @@ class _ClassLine(NamedTuple):
 
 
 def print_report(
-    rows: Rows,
-    classes: Sequence[str],
-    *,
-    chosen: Sequence[int],
-    audit: Audit,
-    score: Score | None,
-    beside: Path,
-    plain_csv: bool = False,
+    fitter: Fitter, audit: Audit, score: Score | None, output: Output, *, advice: str
 ) -> None:
-    """Print each class's figures, and then the labels' confusions apart from the model's.
+    """Print the suspects, each class's figures, and the labels' confusions apart from the model's.
 
-    `audit` is of the `chosen` rows, and `score` of held-out ones. If there are too many classes to
-    print, all are written to a table `beside` the command's output.
+    `audit` is of the fitter's rows, and `score` of held-out ones. A table that is too long to print
+    is written beside the `output`. `advice` says how to count the wrong labels.
     """
+    rows, classes, total = fitter.rows, fitter.classes, len(fitter.chosen)
     likely = likely_errors(audit)
-    sizes, errors = Counter(rows.labels[row] for row in chosen), Counter(likely.given.tolist())
-    held_out = Counter([] if score is None else score.given.tolist())
-    recalled = Counter([] if score is None else score.given[score.hits].tolist())
-    lines = [
-        _ClassLine(name, sizes[name], errors[number], held_out[number], recalled[number])
-        for number, name in enumerate(classes)
-    ]
-    if len(lines) > _MAX_CLASSES_SHOWN:
-        names = free_names(beside.with_name(f"{beside.stem}-classes.csv"))
-        header = ("class", *_ClassLine._fields[1:])
-        path = write_whole(names, partial(write_table, header=header, rows=lines, plain=plain_csv))
-        say(f"The classes with the most likely errors; {path} has all {len(lines):,}:")
-        lines = sorted(lines, key=lambda line: -line.likely_errors)[: _MAX_CLASSES_SHOWN // 2]
-    _print_classes(lines)
-    report_annotators(audit, beside=beside, plain_csv=plain_csv)
+    say(
+        f"Suspects: {len(audit):,} of {total:,} labels ({len(audit) / total:.1%}), of which "
+        f"{len(likely):,} are likely errors"
+    )
+    print_wrong_left(rows, advice=advice)
+    _print_classes(fitter, likely, score, output)
+    _print_annotators(audit, output)
 
     corrections = [
         (rows.earlier_label(row), rows.labels[row] or "(removed)")
@@ -64,31 +42,49 @@ def print_report(
         if rows.is_checked(row) and row not in rows.unusable
     ]
     print_confusions("Confusions of the labels, as people found (earlier -> checked)", corrections)
-    print_label_confusions(audit, classes)
+    print_confusions(
+        "Confusions of the labels, among the likely errors (given -> suggested)",
+        named_pairs(likely.given, likely.suggested, classes),
+    )
     if score is not None:
-        doubted = {chosen[place] for place in likely.index.tolist()}
-        pairs = zip(score.rows, named_pairs(score.given, score.predicted, classes), strict=True)
+        doubted = {fitter.chosen[place] for place in likely.index.tolist()}
+        others = score.among([row for row in score.rows if row not in doubted])
         print_confusions(
             "Confusions of the model, on the other held-out rows (given -> predicted)",
-            (pair for row, pair in pairs if row not in doubted),
+            named_pairs(others.given, others.predicted, classes),
         )
 
 
-def print_label_confusions(audit: Audit, classes: Sequence[str]) -> None:
-    """Print the commonest likely errors; or suspects, if the audit has no probabilities."""
-    among, which = likely_errors(audit), "likely errors"
-    if audit.error_probability is None:
-        among, which = audit, "suspects"
-    print_confusions(
-        f"Confusions of the labels, among the {which} (given -> suggested)",
-        named_pairs(among.given, among.suggested, classes),
-    )
-
-
-def _print_classes(lines: Sequence[_ClassLine]) -> None:
+def _print_classes(fitter: Fitter, likely: Audit, score: Score | None, output: Output) -> None:
+    sizes, errors = Counter(fitter.labels.tolist()), Counter(likely.given.tolist())
+    held_out = Counter([] if score is None else score.given.tolist())
+    recalled = Counter([] if score is None else score.given[score.hits].tolist())
+    lines = [
+        _ClassLine(name, sizes[number], errors[number], held_out[number], recalled[number])
+        for number, name in enumerate(fitter.classes)
+    ]
+    if len(lines) > MAX_LISTED:
+        path = output.beside("classes").write_table(("class", *_ClassLine._fields[1:]), lines)
+        say(f"The classes with the most likely errors; {path} has all {len(lines):,}:")
+        lines = sorted(lines, key=lambda line: -line.likely_errors)[: MAX_LISTED // 2]
     say(f"  {'rows':>9}  likely errors  {'held-out recall':<15}  class")
     for line in lines:
         recall = "   -"
         if line.held_out:
             recall = f"{line.recalled / line.held_out:>4.0%} of {line.held_out:,}"
         say(f"  {line.rows:>9,}  {line.likely_errors:>13,}  {recall:<15}  {line.name}")
+
+
+def _print_annotators(audit: Audit, output: Output) -> None:
+    """Print each annotator's accuracy, the worst first."""
+    if not audit.annotators:
+        return
+    found = sorted((each for each in audit.annotators if each.answers), key=lambda e: e.accuracy)
+    say("Annotators, with the estimated share of their answers that are right:")
+    say(f"  {'answers':>9}  accuracy  annotator")
+    for each in found[:MAX_LISTED]:
+        say(f"  {each.answers:>9,}  {each.accuracy:>8.0%}  {each.name}")
+    if len(found) > MAX_LISTED:
+        lines = [(each.name, each.answers, round(each.accuracy, 4)) for each in found]
+        path = output.beside("annotators").write_table(("annotator", "answers", "accuracy"), lines)
+        say(f"  Those are the least accurate; {path} has all {len(found):,}")

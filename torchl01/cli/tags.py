@@ -1,28 +1,21 @@
-"""What the commands do with rows that have several tags."""
+"""Fitting, scoring and auditing rows that have several tags."""
 
 import re
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchl01.audit.audit import Audit, likely_errors
-from torchl01.cli import printing
+from torchl01.cli.accuracy import FOLDS
 from torchl01.cli.copies import Copies
 from torchl01.cli.inputs import Features
-from torchl01.cli.options import Options
 from torchl01.cli.outputs import Output
-from torchl01.cli.printing import say
-from torchl01.cli.table import own_columns, write_table
+from torchl01.cli.printing import MAX_LISTED, say
 from torchl01.data.folds import assign_folds
 from torchl01.files.rows import TAG_SEPARATOR, Rows, short_list
 from torchl01.heads.multi_label import L01MultiLabelHead
-from torchl01.linalg.stored import Matrix
 from torchl01.noise.tag_scores import average_precision
-
-_MAX_TAGS_SHOWN = 30
 
 
 def tag_matrix(rows: Rows, chosen: list[int], tags: Sequence[str]) -> Tensor:
@@ -57,7 +50,7 @@ def fit(head: L01MultiLabelHead, rows: Rows, features: Features, device: torch.d
     if not splits:
         alike = torch.zeros(len(training), dtype=torch.long)
         copies = Copies.find(rows, training, features.take(training, "cpu"), alike)
-        held = assign_folds(alike, 5, copies.groups(training)) == 0
+        held = assign_folds(alike, FOLDS, copies.groups(training)) == 0
         fit_on(torch.tensor(training)[~held].tolist())
         print_scores("Held-out", head, rows, torch.tensor(training)[held].tolist(), features, tags)
     fit_on(training)
@@ -87,46 +80,9 @@ def print_scores(
         f"{precision[counts > 0].mean():.3f}, on {len(chosen):,} rows' tags as given"
     )
     say(f"  {'rows':>9}     F1  average precision  tag")
-    for tag in counts.argsort(descending=True, stable=True)[:_MAX_TAGS_SHOWN].tolist():
+    for tag in counts.argsort(descending=True, stable=True)[:MAX_LISTED].tolist():
         if counts[tag]:
             say(f"  {int(counts[tag]):>9,}  {f1[tag]:.3f}  {precision[tag]:>17.3f}  {tags[tag]}")
-
-
-@torch.no_grad()
-def predict(
-    head: L01MultiLabelHead,
-    x: Matrix,
-    rows: Rows,
-    tags: Sequence[str],
-    output: Output | None,
-    options: Options,
-) -> None:
-    """Write the usable rows' tags, joined by "|" with the likeliest first, and probabilities."""
-    chosen, probabilities = rows.usable(), head.predict_proba(x).cpu()
-    found, thresholds = [], head.thresholds.cpu()
-    for chances in probabilities:
-        order = chances.argsort(descending=True)
-        found.append([tags[tag] for tag in order[(chances > thresholds)[order]][: options.top]])
-    for row, own in zip(chosen, found, strict=True) if options.text else ():
-        say(f"{', '.join(own) or '(no tag)'}: {rows.own_columns['text'][row]}")
-    if output is None:
-        return
-    shown = [] if options.top else tags
-    header = ["file", "tags", "index", *(f"p_{tag}" for tag in shown)]
-    lines: Iterator[list[Any]] = (
-        [
-            rows.names[row],
-            "|".join(own),
-            row,
-            *(round(p, 6) for p in chances[: len(shown)].tolist()),
-        ]
-        for row, own, chances in zip(chosen, found, probabilities, strict=True)
-    )
-    users = own_columns(rows, chosen, header)
-    path = output.write(lambda file: write_table(file, header, lines, options.plain_csv, users))
-    say("Predicted")
-    printing.print_classes(tag for own in found for tag in own)
-    say(f"Wrote {len(chosen):,} predictions to {path}")
 
 
 def _print_suspects(audit: Audit) -> None:
@@ -134,9 +90,7 @@ def _print_suspects(audit: Audit) -> None:
     say(f"Likely errors: {len(likely) - wrong:,} missing tags and {wrong:,} wrong ones")
 
 
-def write_suspects(
-    audit: Audit, rows: Rows, chosen: list[int], output: Output, options: Options
-) -> None:
+def write_suspects(audit: Audit, rows: Rows, chosen: list[int], output: Output) -> None:
     """Write a line for each suspect tag of an audit of the chosen rows, the worst first."""
     header, tags = ("index", "file", "tag", "fault", "error_probability"), rows.classes()
     named = [chosen[place] for place in audit.index.tolist()]
@@ -145,7 +99,5 @@ def write_suspects(
         + [round(each["error_probability"], 4)]
         for row, each in zip(named, audit, strict=True)
     ]
-    own = own_columns(rows, named, header)
-    write = partial(write_table, header=header, rows=lines, plain=options.plain_csv, own=own)
     _print_suspects(audit)
-    say(f"Wrote {len(lines):,} suspect tags to {output.write(write)}")
+    say(f"Wrote {len(lines):,} suspect tags to {output.write_table(header, lines, rows, named)}")

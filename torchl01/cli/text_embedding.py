@@ -1,19 +1,18 @@
 """Running a frozen text model over a table's texts."""
 
-import hashlib
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchl01.backbones.text_encoder import MULTILINGUAL, TextEncoder
-from torchl01.cli.cache import FeatureCache
-from torchl01.cli.options import Options
+from torchl01.cli.cache import FeatureCache, key_of
+from torchl01.cli.notices import no_logging
+from torchl01.cli.options import BATCH_SIZE, Options
 from torchl01.cli.printing import progress_bar, say
 from torchl01.extras import needs_extra
 from torchl01.linalg.precision import full_precision
 
-_BATCH = 32
 _IDENTIFIED = 200
 """About so many texts have their language identified."""
 _MIN_LETTERS = 20
@@ -34,7 +33,7 @@ def embed_texts(
     wanted = [texts[row] for row in chosen]
     cached = not options.no_cache and options.text is None
     cache = FeatureCache(encoder.digest() if cached else "", enabled=cached)
-    keys = [hashlib.sha256(text.encode(errors="replace")).digest() for text in texts]
+    keys = [key_of(text.encode(errors="replace")) for text in texts]
     features = torch.zeros(len(texts), encoder.width)
     missing = set(cache.fill(keys, features)) & set(chosen)
     if options.text is None:
@@ -48,12 +47,10 @@ def embed_texts(
 
     # Texts of like length go together, so that little is padding.
     order = sorted(missing, key=lambda row: (-len(texts[row]), row))
-    step, shown = options.batch_size or _BATCH, options.text is None
+    step, quiet = options.batch_size or BATCH_SIZE, options.text is not None or not order
     encoder.network.to(device)
     with (
-        progress_bar(
-            None, "Features", len(order), unit="texts", shown=shown and bool(order)
-        ) as bar,
+        progress_bar(None, "Features", len(order), unit="texts", disable=quiet) as bar,
         full_precision(),
     ):
         for start in range(0, len(order), step):
@@ -65,6 +62,14 @@ def embed_texts(
             bar.update(len(batch))
     encoder.network.cpu()
     return features
+
+
+def pretrained_encoder(texts: Sequence[str], options: Options) -> TextEncoder:
+    """Load the model that the options name, or else one that suits the texts."""
+    with no_logging():
+        if options.backbone is not None:
+            return TextEncoder.pretrained(options.backbone)
+        return default_encoder(texts)
 
 
 def default_encoder(texts: Sequence[str]) -> TextEncoder:

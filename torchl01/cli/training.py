@@ -17,6 +17,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torchl01.audit.audit import Audit
 from torchl01.backbones.extractor import Extractor
 from torchl01.cli.cache import cache_folder, digest_of, key_of
+from torchl01.cli.fine_tuning import FineTuner
 from torchl01.cli.image_data import ImageData
 from torchl01.cli.options import Options
 from torchl01.cli.outputs import free_names
@@ -28,8 +29,7 @@ from torchl01.heads.base import Head
 from torchl01.lightning import L01RefitCallback
 from torchl01.lightning.classifier import INTERIM_SHARE
 from torchl01.solver.result import FitWarning
-from torchl01.vision.checkpoint import read_checkpoint, read_saved
-from torchl01.vision.fine_tuning import FineTuner
+from torchl01.vision.checkpoint import check_format, read_saved
 
 SPAWNED_RANKS = "ddp_spawn_find_unused_parameters_true"
 """They only train. Under Lightning's plain DDP each would read the data too."""
@@ -46,7 +46,8 @@ def as_resumed(options: Options) -> Options:
     """A config resumes the run that `--ckpt_path` is of, with that run's head and optimiser."""
     if options.lightning is None or options.ckpt_path is None:
         return options
-    checkpoint = read_checkpoint(options.ckpt_path)
+    checkpoint = read_saved(options.ckpt_path)
+    check_format(checkpoint, options.ckpt_path)
     if "optimizer_states" not in checkpoint:  # Then it only gives the backbone.
         return options
     saved = checkpoint["hyper_parameters"]
@@ -73,23 +74,7 @@ def train(
 
     Every rank must call this. The first one's rows are `chosen`, and it gets the run's audit.
     """
-    sections = options.lightning
-    model = FineTuner(
-        extractor.network,
-        head,
-        description={
-            "classes": classes,
-            "head": options.head,
-            "head_options": options.head_options,
-            **extractor.settings(),
-        },
-        pretrained=options.weights is not None,
-        lr=options.lr,
-        weight_decay=options.weight_decay,
-        lr_schedule=options.lr_schedule,
-        optimizer=sections.optimizer if sections else None,
-        lr_scheduler=sections.lr_scheduler if sections else None,
-    )
+    sections, model = options.lightning, FineTuner(extractor, head, classes, options)
     data = ImageData(rows, chosen, classes, extractor.preprocess, options)
     with tempfile.TemporaryDirectory() as folder, torch.random.fork_rng(devices=[]):
         outcome, unfinished = Path(folder, "outcome.pt"), None

@@ -1,7 +1,7 @@
 """What `fit` writes and the other commands read: a head, its classes, and any backbone."""
 
-import dataclasses
 import io
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,12 +13,10 @@ from torchl01.files.rows import Kind
 from torchl01.heads.registry import AnyHead, build_head
 from torchl01.vision.checkpoint import (
     EMBEDDINGS_KEY,
-    EMBEDDINGS_VERSION,
     FORMAT_KEY,
     FORMAT_VERSION,
     TEXTS_KEY,
-    TEXTS_VERSION,
-    check_format,
+    kind_of,
     read_saved,
 )
 
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
     from torchl01.backbones.text_encoder import TextEncoder
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class SavedModel:
     head: AnyHead
     kind: str
@@ -57,16 +55,15 @@ def save(model: SavedModel, path: Path) -> None:
     settings |= {"head_options": model.head_options} if model.head_options else {}
     saved: dict[str, Any]
     if model.extractor is None:
-        saved = {"state_dict": head.state_dict(), **settings}
-        saved |= {
+        saved = {
+            EMBEDDINGS_KEY if model.encoder is None else TEXTS_KEY: FORMAT_VERSION,
+            "state_dict": head.state_dict(),
+            **settings,
             "in_features": head.in_features,
             "columns": model.columns,
             "label_column": model.label_column,
         }
-        if model.encoder is None:
-            saved[EMBEDDINGS_KEY] = EMBEDDINGS_VERSION
-        else:
-            saved[TEXTS_KEY] = TEXTS_VERSION
+        if model.encoder is not None:
             saved |= {"backbone": model.encoder.name, "backbone_files": model.encoder.files}
     else:
         whole = torch.nn.ModuleDict({"backbone": model.extractor.network, "head": head})
@@ -88,20 +85,13 @@ def save(model: SavedModel, path: Path) -> None:
 def load(path: Path) -> SavedModel:
     """Read any model that `fit` wrote, with a config or without."""
     saved = read_saved(path)
-    if isinstance(saved, dict) and EMBEDDINGS_KEY in saved:
-        check_format(saved, path, EMBEDDINGS_KEY, EMBEDDINGS_VERSION)
-        return _head_alone(saved)
-    if isinstance(saved, dict) and TEXTS_KEY in saved:
-        check_format(saved, path, TEXTS_KEY, TEXTS_VERSION)
+    if (takes := kind_of(saved, path)) == "images":
+        return _model_of_images(saved, path)
+    encoder = None
+    if takes == "texts":
         from torchl01.backbones.text_encoder import TextEncoder
 
         encoder = TextEncoder.from_files(saved["backbone"], saved["backbone_files"])
-        return dataclasses.replace(_head_alone(saved), encoder=encoder)
-    check_format(saved, path)
-    return _model_of_images(saved, path)
-
-
-def _head_alone(saved: dict[str, Any]) -> SavedModel:
     options = saved.get("head_options")
     head = build_head(saved["head"], saved["in_features"], len(saved["classes"]), options)
     head.to(saved["state_dict"]["bias"].dtype).load_state_dict(saved["state_dict"])
@@ -109,6 +99,7 @@ def _head_alone(saved: dict[str, Any]) -> SavedModel:
         head=head,
         kind=saved["head"],
         classes=saved["classes"],
+        encoder=encoder,
         columns=saved["columns"],
         label_column=saved.get("label_column"),
     )

@@ -6,42 +6,35 @@ from typing import Any
 import torch
 
 FORMAT_KEY = "torchl01_image_classifier_format"
-FORMAT_VERSION = 2
-"""Format 1 had no `crop_mode`."""
 EMBEDDINGS_KEY = "torchl01_head_format"
-EMBEDDINGS_VERSION = 2
-"""Format 1 had no `head_options` or `label_column`, and was always in float32."""
 TEXTS_KEY = "torchl01_text_model_format"
-TEXTS_VERSION = 2
-"""Format 1 had no `head_options` or `label_column`, and one column at most."""
+FORMAT_VERSION = 2
+"""Under one of those keys. In format 1, a model of images had no `crop_mode`, and the others no
+`head_options` or `label_column`. One of embeddings was in float32, and one of texts had one column
+at most."""
+_KEYS = {"embeddings": EMBEDDINGS_KEY, "texts": TEXTS_KEY, "images": FORMAT_KEY}
 
 
-def check_format(
-    checkpoint: Any,
-    name: object = "the checkpoint",
-    key: str = FORMAT_KEY,
-    newest: int = FORMAT_VERSION,
-) -> None:
-    """Refuse anything but a checkpoint of this kind that this release can read."""
-    for other, kind in (EMBEDDINGS_KEY, "embeddings"), (TEXTS_KEY, "texts"):
-        if isinstance(checkpoint, dict) and key != other and other in checkpoint:
-            raise ValueError(f"{name} was fitted on {kind}: give the command a PATH to some")
-    if not isinstance(checkpoint, dict) or key not in checkpoint:
-        raise ValueError(
-            f"{name} was not written by torchl01's fit command. If it is a head's own state dict, "
-            "build that head and call its load_state_dict"
-        )
-    if checkpoint[key] > newest:
-        raise ValueError(
-            f"{name} has format {checkpoint[key]}, and this torchl01 reads up to "
-            f"{newest}; upgrade torchl01"
-        )
+def kind_of(saved: Any, name: object) -> str:
+    """Return what a saved model was fitted on. Raise unless it is one that this release reads."""
+    for kind, key in _KEYS.items():
+        if isinstance(saved, dict) and key in saved:
+            if saved[key] > FORMAT_VERSION:
+                raise ValueError(
+                    f"{name} has format {saved[key]}, and this torchl01 reads up to "
+                    f"{FORMAT_VERSION}; upgrade torchl01"
+                )
+            return kind
+    raise ValueError(
+        f"{name} was not written by torchl01's fit command. If it is a head's own state dict, "
+        "build that head and call its load_state_dict"
+    )
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Load a checkpoint onto the CPU, without running any code that it may hold."""
-    check_format(checkpoint := read_saved(path), path)
-    return checkpoint
+def check_format(checkpoint: Any, name: object = "the checkpoint") -> None:
+    """Refuse anything but a model of images that this release reads."""
+    if (kind := kind_of(checkpoint, name)) != "images":
+        raise ValueError(f"{name} was fitted on {kind}: give the command a PATH to some")
 
 
 def read_saved(path: Path) -> Any:

@@ -1,9 +1,9 @@
 """What a review shows: the suspects, a random sample, and each class's typical rows."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,23 +13,14 @@ from torchl01.cli.spot_checks import MIN_ROWS, find_spot_checks
 from torchl01.files.rows import Rows
 from torchl01.linalg.stored import Matrix, dense
 
-if TYPE_CHECKING:
-    from PIL import Image
-
-
-@dataclass(frozen=True)
-class ContentSettings:
-    sample_rows: int = 100
-    """They take some ten minutes, and give a share to within five to eight points."""
-    max_sample_share: float = 0.25
-    """More of a small set would take as long as checking all its suspects."""
-    typical_rows: int = 3
-    """Of each class, beside a suspect."""
-    candidates: int = 50
-    """Those are the ones nearest the mean of so many of the class's surest rows."""
-
-
-_SETTINGS = ContentSettings()
+_SAMPLE_ROWS = 100
+"""They take some ten minutes, and give a share to within five to eight points."""
+_MAX_SAMPLE_SHARE = 0.25
+"""More of a small set would take as long as checking all its suspects."""
+_TYPICAL_ROWS = 3
+"""Of each class, beside a suspect."""
+_CANDIDATES = 50
+"""Those are the ones nearest the mean of so many of the class's surest rows."""
 
 
 class Suspect(NamedTuple):
@@ -37,7 +28,7 @@ class Suspect(NamedTuple):
     given: int
     suggested: int
     margin: float
-    probability: float | None
+    probability: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +46,6 @@ class Review:
     """Some rows of each class."""
     total: int
     """How many rows were audited."""
-    picture: Callable[[int, int], "Image.Image"] | None
-    """Reads a row's image, of which so many pixels a side are enough."""
     corrected: str
     """The name of the table that the page downloads."""
     plain_csv: bool
@@ -69,7 +58,7 @@ class Review:
         checks = [
             each for each in find_spot_checks(self.rows) if each.drawn_from == self.drawn_from
         ]
-        wanted = min(_SETTINGS.sample_rows, len(self.sample)) / 2
+        wanted = min(_SAMPLE_ROWS, len(self.sample)) / 2
         return bool(self.sample) and not any(
             len(each.sample) >= wanted and 10 * each.added < len(each.population) for each in checks
         )
@@ -91,12 +80,10 @@ class Review:
 def draw_sample(
     audit: Audit, chosen: Sequence[int], count: int | None, *, seed: int
 ) -> dict[int, int]:
-    """Return `Review.sample`, which is empty if there are too few rows or no probabilities."""
-    if audit.labels is None:
-        return {}
+    """Return `Review.sample`, which is empty if there are too few rows."""
     ranking = audit.unchecked_ranking().tolist()
     if count is None:
-        count = min(_SETTINGS.sample_rows, int(_SETTINGS.max_sample_share * len(ranking)))
+        count = min(_SAMPLE_ROWS, int(_MAX_SAMPLE_SHARE * len(ranking)))
     if min(count, len(ranking)) < MIN_ROWS:
         return {}
     drawn = audit.sample(count, seed=seed).tolist()
@@ -109,23 +96,19 @@ def typical_rows(
     audit: Audit, chosen: Sequence[int], x: Matrix, labels: Tensor, *, avoided: Collection[int]
 ) -> dict[int, list[int]]:
     """Return for each class a few rows that are no suspects, and lie amid its surest."""
-    doubt = torch.zeros(len(chosen))
-    if audit.error_probability is not None:
-        doubt = audit.error_probability.cpu()
-    allowed = torch.tensor([row not in avoided for row in chosen])
+    assert audit.error_probability is not None and audit.copies is not None
+    allowed, first = torch.tensor([row not in avoided for row in chosen]), audit.copies.cpu()
     allowed[audit.index.cpu()] = False
-    if audit.copies is not None:
-        first = audit.copies.cpu()
-        allowed &= (first < 0) | (first == torch.arange(len(chosen)))
-    surest = doubt.argsort(stable=True)
+    allowed &= (first < 0) | (first == torch.arange(len(chosen)))
+    surest = audit.error_probability.cpu().argsort(stable=True)
     surest = surest[allowed[surest]]
     surest = surest[labels[surest].argsort(stable=True)]
     present, sizes = labels[surest].unique_consecutive(return_counts=True)
     found = {}
     for label, members in zip(present.tolist(), surest.split(sizes.tolist()), strict=False):
-        members = members[: _SETTINGS.candidates].sort().values
+        members = members[:_CANDIDATES].sort().values
         points = dense(x[members.to(x.device)]).cpu().float()
-        nearest = (points - points.mean(0)).norm(dim=1).argsort()[: _SETTINGS.typical_rows]
+        nearest = (points - points.mean(0)).norm(dim=1).argsort()[:_TYPICAL_ROWS]
         found[label] = [chosen[place] for place in members[nearest].tolist()]
     return found
 
@@ -133,14 +116,13 @@ def typical_rows(
 def suspects_of(audit: Audit, chosen: Sequence[int]) -> list[Suspect]:
     """List an audit's suspects. `chosen` holds the row that each audited position stands for."""
     columns = (audit.index, audit.given, audit.suggested, audit.margin)
-    likely = audit.error_probability is not None
     return [
         Suspect(
             row=chosen[place],
             given=given,
             suggested=better,
             margin=margin,
-            probability=-math.expm1(margin) if likely else None,
+            probability=-math.expm1(margin),
         )
         for place, given, better, margin in zip(*(c.tolist() for c in columns), strict=True)
     ]

@@ -28,6 +28,8 @@ def storage_key(rows: Rows) -> str:
     """
     labels = [rows.lost_labels.get(row, label) for row, label in enumerate(rows.labels)]
     names = [name_of(rows, row) for row in range(len(rows))]
+    # Only a record's first five fields count: with the later ones, the keys that browsers hold
+    # would change, and their decisions would be lost.
     records = sorted((row, *astuple(record)[:5]) for row, record in rows.records.items())
     content = json.dumps([names, labels, rows.splits, rows.texts, records])
     return hashlib.sha256(content.encode()).hexdigest()[:20]
@@ -63,18 +65,15 @@ def corrected_table(review: Review) -> dict[str, Any]:
         for row, label in rows.lost_labels.items()
         if label
     }
-    records = {row: astuple(record) for row, record in (lost | rows.records).items()}
-    names = {
-        *review.classes,
-        *rows.labels,
-        *(each[place] for each in records.values() for place in (1, 5)),
-    }
+    records, names = lost | rows.records, {*review.classes, *rows.labels}
+    for record in records.values():
+        names |= {record.earlier_label, record.accepted_label}
     return {
         "columns": list(columns.items()),
         "reviewHeadings": headings.REVIEW,
         "labels": rows.labels,
         "splits": rows.splits if review.drawn_from != ALL_SPLITS else None,
-        "records": records,
+        "records": {row: astuple(record) for row, record in records.items()},
         "firstRounds": rows.first_rounds,
         "unusable": sorted(rows.unusable),
         "guarded": [(name, guard_name(name)) for name in sorted(names)],

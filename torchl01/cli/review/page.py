@@ -11,17 +11,19 @@ from typing import Any
 from torchl01.audit import spot_check
 from torchl01.audit.audit import LIKELY
 from torchl01.cli import spot_checks
+from torchl01.cli.printing import say
 from torchl01.cli.review.contents import Review
 from torchl01.cli.review.corrected import corrected_table, family_key, name_of, storage_key
 from torchl01.files.folders import SIGNATURE
+from torchl01.files.writing import write_whole
 
 MAX_SUSPECTS = 5000
 _SCRIPTS = ("common", "decisions", "table", "estimate", "cards", "dialogs", "main")
 """They are joined into one, in this order."""
 
 
-def page_content(review: Review, folder: Path) -> str:
-    """Return a page for `folder`. Names reach it only as JSON, and then as text nodes."""
+def write_page(path: Path, review: Review) -> None:
+    """Write the page. Names reach it only as JSON, and then as text nodes."""
     rows, suspects = review.rows, review.suspects[:MAX_SUSPECTS]
     asked = list(dict.fromkeys([*(each.row for each in suspects), *review.sample]))
     typical = [row for each in review.typical.values() for row in each]
@@ -29,10 +31,10 @@ def page_content(review: Review, folder: Path) -> str:
         row: {"name": name_of(rows, row), "text": rows.texts[row] if rows.texts else ""}
         for row in (*asked, *typical)
     }
-    if review.picture:
+    if rows.kind == "images":
         from torchl01.cli.review.pictures import page_pictures
 
-        for row, pictures in page_pictures(review, asked, typical, folder).items():
+        for row, pictures in page_pictures(rows, asked, typical, path.parent).items():
             shown[row] |= pictures
     answers = rows.answers()
     data: dict[str, Any] = {
@@ -63,13 +65,15 @@ def page_content(review: Review, folder: Path) -> str:
         },
     }
     script = "\n".join(['"use strict";', *(_read(f"{name}.js") for name in _SCRIPTS)])
-    return string.Template(_read("review.html")).substitute(
+    content = string.Template(_read("review.html")).substitute(
         signature=SIGNATURE,
         style=_read("review.css"),
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
+    write_whole(path, lambda file: file.write_text(content, "utf-8", newline="\n"))
+    say(f"Wrote a review page to {path}")
 
 
 def _read(name: str) -> str:

@@ -12,7 +12,8 @@ from urllib.parse import quote
 
 from PIL import Image
 
-from torchl01.cli.review.contents import Review
+from torchl01.files.pictures import picture_of
+from torchl01.files.rows import Rows
 
 _PIXELS = 250_000_000
 """In all, which make a page of some 50 MB. The fewer pictures it has, the larger they are."""
@@ -21,7 +22,7 @@ _BROWSER_FORMATS = (".jpg", ".jpeg", ".jfif", ".png", ".gif", ".webp", ".avif", 
 
 
 def page_pictures(
-    review: Review, asked: Sequence[int], typical: Sequence[int], folder: Path
+    rows: Rows, asked: Sequence[int], typical: Sequence[int], folder: Path
 ) -> dict[int, dict[str, str]]:
     """Return each row's `picture`, and if that is smaller than its file, a link to the `original`.
 
@@ -31,10 +32,9 @@ def page_pictures(
     sides = dict.fromkeys(typical, _MIN_SIDE) | dict.fromkeys(asked, side)
 
     def pictures(row: int) -> dict[str, str]:
-        assert review.picture is not None
-        image, file = review.picture(row, sides[row] + 1), Path(review.rows.names[row])
+        image, file = picture_of(rows, row, sides[row] + 1), Path(rows.names[row])
         found = {"picture": _inline(image, sides[row])}
-        has_file = review.rows.root is not None and file.suffix.lower() in _BROWSER_FORMATS
+        has_file = rows.root is not None and file.suffix.lower() in _BROWSER_FORMATS
         if has_file and max(image.size) > sides[row]:
             with contextlib.suppress(ValueError):  # On Windows, it may be on another drive.
                 relative = os.path.relpath(file.resolve(), folder.resolve())

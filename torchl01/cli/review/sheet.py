@@ -1,14 +1,17 @@
-"""A contact sheet: thumbnails in a grid, each over a few lines of text."""
+"""A contact sheet: the worst suspects' thumbnails in a grid, each over a few lines of text."""
 
 import math
 import textwrap
-from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
 from PIL import Image, ImageDraw, ImageFont, PngImagePlugin
 
+from torchl01.cli.printing import say
+from torchl01.cli.review.contents import Review, Suspect
 from torchl01.files.folders import SIGNATURE
+from torchl01.files.pictures import picture_of
+from torchl01.files.writing import write_whole
 
 _COLUMNS = 8
 _MAX_CAPTION_LINES = 4
@@ -23,27 +26,41 @@ _TITLE = 20
 Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
 
 
-def write_sheet(path: Path, title: str, tiles: Sequence[tuple[Image.Image, list[str]]]) -> None:
-    """Draw ``(image, caption lines)`` pairs in reading order. Captions are wrapped to the tile."""
-    columns, font = max(min(_COLUMNS, len(tiles)), 4), _font(_TEXT)
-    captions = [[part for line in lines for part in wrap(line, font)] for _, lines in tiles]
+def write_sheet(path: Path, review: Review, count: int) -> None:
+    """Draw at most `count` suspects, in reading order."""
+    shown, among = review.suspects[:count], f"suspect labels among {review.total} images"
+    title = f"The worst {len(shown)} of {len(review.suspects)} {among}" if shown else f"No {among}"
+    columns, font = max(min(_COLUMNS, len(shown)), 4), _font(_TEXT)
+    captions = [_caption(review, each, font) for each in shown]
     across, top = _SIDE + _GAP, _TITLE + 2 * _GAP
     down = _SIDE + _LINE * max(map(len, captions), default=0) + 2 * _GAP
-    size = columns * across + _GAP, top + math.ceil(len(tiles) / columns) * down
+    size = columns * across + _GAP, top + math.ceil(len(shown) / columns) * down
     sheet = Image.new("RGB", size, "white")
     pen = ImageDraw.Draw(sheet)
     pen.text((_GAP, _GAP), title, "black", _font(_TITLE))
-    for place, ((image, _), caption) in enumerate(zip(tiles, captions, strict=True)):
+    for place, (suspect, caption) in enumerate(zip(shown, captions, strict=True)):
         x, y = _GAP + place % columns * across, top + place // columns * down
-        sheet.paste(image, (x, y))
+        sheet.paste(_thumbnail(picture_of(review.rows, suspect.row, least=_SIDE)), (x, y))
         for number, line in enumerate(caption):
             pen.text((x, y + _SIDE + 4 + number * _LINE), line, "black", font)
     notes = PngImagePlugin.PngInfo()
     notes.add_text("Software", SIGNATURE)
-    sheet.save(path, "PNG", pnginfo=notes)
+    write_whole(path, lambda file: sheet.save(file, "PNG", pnginfo=notes))
+    say(f"Wrote a contact sheet of the worst {len(shown)} to {path}")
 
 
-def thumbnail(image: Image.Image) -> Image.Image:
+def _caption(review: Review, suspect: Suspect, font: Font) -> list[str]:
+    lines = [
+        f"given: {review.classes[suspect.given]}",
+        f"suggested: {review.classes[suspect.suggested]}",
+        f"#{suspect.row}  margin {suspect.margin:.2f}",
+    ]
+    if review.rows.root:
+        lines.append(Path(review.rows.names[suspect.row]).name)
+    return [part for line in lines for part in wrap(line, font)]
+
+
+def _thumbnail(image: Image.Image) -> Image.Image:
     """Fit the image into a square, keeping the pixels of a small one sharp."""
     method = Image.Resampling.NEAREST if max(image.size) < _SIDE else Image.Resampling.LANCZOS
     scale = _SIDE / max(image.size)
