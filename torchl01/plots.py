@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torchl01.data.arrays import as_tensor
 from torchl01.data.checks import class_indices
 from torchl01.extras import needs_extra
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.solver.result import Result
 
 with needs_extra("plot"):
@@ -41,7 +41,7 @@ def _array(value: Any) -> NDArray[np.float64]:
 
 
 @torch.no_grad()
-def _scores(head: Head, features: Any) -> NDArray[np.float64]:
+def _scores(head: SingleLabelHead, features: Any) -> NDArray[np.float64]:
     """(rows, classes) scores, from features on any device."""
     rows = as_tensor(features, "features").cpu().to(head.bias.dtype).to(head.bias.device)
     if rows.ndim != 2 or not len(rows):
@@ -56,7 +56,7 @@ def _lead(scores: NDArray[np.float64], classes: NDArray[np.int64]) -> NDArray[np
     return scores[own] - np.where(own, -np.inf, scores).max(1)
 
 
-def _margins(head: Head, features: Any, labels: Any) -> tuple[NDArray[Any], ...]:
+def _margins(head: SingleLabelHead, features: Any, labels: Any) -> tuple[NDArray[Any], ...]:
     """Which rows are not ignored, and those rows' classes and margins."""
     scores, labels = _scores(head, features), as_tensor(labels, "labels").cpu()
     if labels.shape != (len(scores),):
@@ -109,7 +109,9 @@ def plot_path(result: Result, axes: Sequence[Axes] | None = None) -> Figure:
     return _figure(axes[0])
 
 
-def plot_margins(head: Head, features: Any, labels: Any, ax: Axes | None = None) -> Figure:
+def plot_margins(
+    head: SingleLabelHead, features: Any, labels: Any, ax: Axes | None = None
+) -> Figure:
     """A histogram of each row's score for its label minus its best other score."""
     _, _, margins = _margins(head, features, labels)
     ax = _new_axes(ax, (6, 3.2))
@@ -138,7 +140,7 @@ def plot_margins(head: Head, features: Any, labels: Any, ax: Axes | None = None)
 
 
 def _marks(
-    head: Head, used: NDArray[Any], classes: NDArray[Any], margins: NDArray[Any]
+    head: SingleLabelHead, used: NDArray[Any], classes: NDArray[Any], margins: NDArray[Any]
 ) -> tuple[NDArray[Any], NDArray[Any], list[str]]:
     """Return masks of the rows to ring and to cross, and what those are called.
 
@@ -154,7 +156,9 @@ def _marks(
     return support, dropped, ["support", "dropped"]
 
 
-def plot_boundary(head: Head, features: Any, labels: Any, ax: Axes | None = None) -> Figure:
+def plot_boundary(
+    head: SingleLabelHead, features: Any, labels: Any, ax: Axes | None = None
+) -> Figure:
     """A two-feature head's regions and margins. Support rows are ringed, dropped rows crossed."""
     if head.in_features != 2:
         raise ValueError(f"plot_boundary needs a head of 2 features, not {head.in_features}")

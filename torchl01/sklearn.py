@@ -15,7 +15,7 @@ from torchl01.data import limits
 from torchl01.data.arrays import as_matrix, as_tensor, is_sparse
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.extras import needs_extra
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.kernels import KernelLike
@@ -91,7 +91,9 @@ class L01SVC(ClassifierMixin, BaseEstimator):
         self.sigma = sigma
         self.memory_mb = memory_mb
 
-    def _new_head(self, in_features: int, classes: NDArray[Any], y: NDArray[Any]) -> Head:
+    def _new_head(
+        self, in_features: int, classes: NDArray[Any], y: NDArray[Any]
+    ) -> SingleLabelHead:
         class_weight: Any = self.class_weight
         if isinstance(class_weight, Mapping):
             class_weight = compute_class_weight(dict(class_weight), classes=classes, y=y).tolist()

@@ -106,6 +106,18 @@ def test_what_needs_one_label_a_row_says_so(texts):
         main(["test", *beside(FLAGS), "--ckpt_path", "model.ckpt"])
 
 
+def test_a_shuffled_table_is_near_chance():
+    with pytest.warns(UserWarning, match="near chance"):
+        main(["fit", *beside(FLAGS.sample(frac=1, random_state=0))])
+
+
+def test_a_split_of_unknown_tags_does_not_lose_the_fit(capsys):
+    table = joined("|").assign(split=["train"] * 290 + ["val"] * 10)
+    table.loc[290:, "labels"] = "hot dog"
+    main(["fit", *beside(table)])
+    assert "none of the model's tags" in capsys.readouterr().out and Path("model.ckpt").exists()
+
+
 def test_format_1_still_opens():
     model = torchl01.load(Path(__file__).parent / "tags-format-1.ckpt")
     assert f1_score(Y, model.predict_proba(X) > model.head.thresholds, average="macro") > 0.95

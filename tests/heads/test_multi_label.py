@@ -151,7 +151,8 @@ def test_bad_labels_are_refused_and_the_last_fit_stands():
     for labels, message in [
         (y.long().argmax(1), r"shape \(rows, 5\).*L01SVMHead"),
         (y[:, :4], r"shape \(rows, 5\)"),
-        (y[:50], "600"),
+        (y[:50], "labels has 50 rows, and features has 600"),
+        ([[0, 1], [2]], "MultiLabelBinarizer"),
         (2 * y.long() - 1, "0 or 1, but row 0"),
         (y.float().where(y, torch.nan), "0 or 1"),
         (torch.zeros_like(y), "a tag that some rows have"),
@@ -194,3 +195,34 @@ def test_a_rows_other_tags_show_that_one_is_missing():
     missing = parent & chosen(parent.shape, 0.3)
     audit = audit_labels(x, torch.cat([y, parent & ~missing], 1))
     assert average_precision_score(missing, audit.error_probability[:, 5]) > 0.95
+
+
+@pytest.mark.parametrize("factor", [30, 1e4])
+def test_a_far_row_does_no_harm(factor):
+    (x, y), test = tagged(), tagged(1000, seed=1)
+    far = torch.cat([factor * x[:1], x[1:]])
+    assert f1(fitted(far, y), *test) > f1(fitted(x, y), *test) - 0.02
+
+
+def test_half_precision_voids_the_certificates_and_keeps_a_constant_tag():
+    x, y = tagged()
+    head = fitted(x, torch.nn.functional.pad(y, (0, 1)))
+    expected = head.predict_proba(x)
+    torch.testing.assert_close(head.half().predict_proba(x), expected, atol=0.01, rtol=0)
+    assert head.result.status == ["early_stopped"] * 5 + ["constant"]
+
+
+def test_an_averaged_model_takes_the_last_fit_whole():
+    head = fitted(*tagged())
+    average = torch.optim.swa_utils.AveragedModel(head, use_buffers=True)
+    average.update_parameters(head)
+    x, y = tagged(seed=1)
+    average.update_parameters(head.fit(x, y))
+    assert torch.equal(average(x), head(x))
+
+
+def test_an_audit_of_tags_lists_copies_and_refuses_one_hot_classes():
+    x, y = tagged(200)
+    assert audit_labels(x.repeat(2, 1), y.repeat(2, 1)).copies.tolist() == [*range(200)] * 2
+    with pytest.raises(ValueError, match="argmax"):
+        audit_labels(x, torch.eye(4).repeat(50, 1))

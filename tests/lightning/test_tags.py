@@ -48,6 +48,10 @@ def test_a_frozen_backbone_gets_a_fitted_head_and_multi_label_metrics(dtype, tmp
     precision = average_precision_score(truth, model(new))
     assert run.callback_metrics["val_map"] == pytest.approx(precision, abs=2e-3) and precision > 0.6
 
+    model.head.thresholds.fill_(1)
+    (strict,) = run.validate(model, loader(new, truth), verbose=False)
+    assert strict["val_f1"] == 0 and strict["val_map"] == pytest.approx(precision, abs=2e-3)
+
     fresh = L01Classifier(nn.Identity(), L01MultiLabelHead(12, 5), freeze_backbone=True)
     path = run.checkpoint_callback.best_model_path
     assert torch.equal(torch.cat(run.predict(fresh, loader(new, truth), ckpt_path=path)), predicted)

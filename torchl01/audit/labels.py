@@ -12,6 +12,7 @@ from torchl01.audit.audit import Audit, audit_of, audit_of_tags
 from torchl01.data import limits
 from torchl01.data.arrays import as_features, as_list, is_missing, is_on_disk
 from torchl01.data.knowledge import training_set_with_knowledge
+from torchl01.data.moving import moved_to
 from torchl01.data.ranks import Ranks
 from torchl01.data.tags import tagged_training_set
 from torchl01.data.training_set import TrainingSet, make_training_set
@@ -22,7 +23,7 @@ from torchl01.noise.annotators import rate_annotators
 from torchl01.noise.inference import Inference, infer_classes
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import Judgement
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.noise.tag_judge import judge_tags
 from torchl01.solver.columns import linear_columns
 
@@ -128,15 +129,19 @@ def _is_matrix(labels: Any) -> bool:
 def _audit_tags(features: Any, labels: Any, groups: Any) -> Audit:
     with full_precision():
         data, tags = tagged_training_set(features, labels, ranks=Ranks(), groups=groups)
-        _, data, feature_map = linear_columns(data, evens=False)
-        judgement = judge_tags(SeenRows.of(feature_map, data, thorough=True), data, tags)
-    return audit_of_tags(judgement, data, tags)
+        if (tags.sum(0) == 1).all():
+            raise ValueError("every row of labels has one class: give labels.argmax(1)")
+        _, data, feature_map = linear_columns(data, rescales=False)
+        seen = PreparedRows.of(feature_map, data, thorough=True)
+        audit = audit_of_tags(judge_tags(seen, data, tags), data, tags)
+    copies = torch.full_like(data.labels, -1) if seen.copies is None else seen.first_copies()
+    return replace(audit, copies=moved_to(copies, data.device))
 
 
 def _judge(data: TrainingSet) -> tuple[Judgement, Inference | None]:
     """Judge the given rows, and infer their classes if more is known than one label for each."""
-    _, in_use, feature_map = linear_columns(data, evens=False)
-    seen = SeenRows.of(feature_map, in_use, thorough=True)
+    _, in_use, feature_map = linear_columns(data, rescales=False)
+    seen = PreparedRows.of(feature_map, in_use, thorough=True)
     if data.earlier_labels is None:
         return Judge(seen, in_use, thorough=True).judgement().for_given_rows(data), None
     inference = infer_classes(seen, in_use, thorough=True)

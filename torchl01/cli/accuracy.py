@@ -64,8 +64,12 @@ def _warn_if_near_chance(score: Score) -> None:
     chance = score.chance
     error = math.sqrt(chance * (1 - chance) / len(score.rows))
     if score.accuracy < 1 and score.accuracy - chance < max(_MIN_KAPPA * (1 - chance), 2 * error):
-        message = (
-            f"that is near chance ({chance:.1%}), so do not trust the results. Check that "
-            "the labels belong to these rows, in this order, and that the features are pretrained"
-        )
-        warnings.warn(message, stacklevel=2)
+        warn_of_chance(chance)
+
+
+def warn_of_chance(chance: float) -> None:
+    message = (
+        f"that is near chance ({chance:.1%}), so do not trust the results. Check that "
+        "the labels belong to these rows, in this order, and that the features are pretrained"
+    )
+    warnings.warn(message, stacklevel=2)

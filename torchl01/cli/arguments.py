@@ -184,7 +184,7 @@ def _parser(command: str, summary: str, *, full: bool) -> _Parser:
 
     text = "the column or array that holds the labels; or columns of 0 and 1, as in cat,dog"
     add("label_column", "NAME", text, rare=True)
-    add("tag_separator", "MARK", "what joins a row's several tags, such as ' '", rare=True)
+    add("tag_separator", "MARK", "what joins a row's several tags, such as ' '; or none", rare=True)
     text = "a column to embed, once for each; or none to take the numbers"
     add("text_column", "NAME", text, rare=True, action="append")
     add("ignore_column", "NAME", "a column to pass over, once for each", rare=True, action="append")

@@ -5,7 +5,7 @@ from torchl01.cli.devices import choose_device
 from torchl01.cli.fitter import Score
 from torchl01.cli.options import Options
 from torchl01.files.rows import Rows
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 
 
 def run(options: Options) -> None:
@@ -15,13 +15,13 @@ def run(options: Options) -> None:
     rows = inputs.read_rows(options, model)
     split = _split_to_score(options, rows)
     head, chosen = model.head.to(device), inputs.rows_in_split(rows, split)
-    if isinstance(head, Head):
+    if isinstance(head, SingleLabelHead):
         inputs.reject_unknown(rows, chosen, model.classes, "labels that the model lacks")
     chosen = [row for row in chosen if row not in rows.unusable]
     features = inputs.features_for(rows, chosen, options, model, device)
     chosen = inputs.rows_in_split(rows, split)  # Broken images have since been ruled out.
     suffix = f" ({split})" if split else ""
-    if not isinstance(head, Head):
+    if not isinstance(head, SingleLabelHead):
         tags.print_scores(f"Scores{suffix}", head, rows, chosen, features, model.classes)
         return
     predicted = head.predict(features.take(chosen, device)).cpu()

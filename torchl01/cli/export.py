@@ -15,7 +15,7 @@ from torchl01.cli.notices import no_logging
 from torchl01.cli.options import Options
 from torchl01.cli.printing import say
 from torchl01.extras import needs_extra
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.models import saved_model
 from torchl01.models.saved_model import SavedModel
@@ -30,12 +30,12 @@ class _Served(nn.Module):
     def __init__(self, head: AnyHead, backbone: nn.Module) -> None:
         super().__init__()
         self.head, self.backbone = head, backbone
-        if isinstance(head, Head):
+        if isinstance(head, SingleLabelHead):
             self.absent = nn.Buffer(head.mask_absent_classes(torch.zeros(1, head.num_classes)))
 
     def forward(self, inputs: Any) -> Tensor:
         scores = self.head(self.backbone(inputs))
-        if not isinstance(self.head, Head):
+        if not isinstance(self.head, SingleLabelHead):
             return scores.sigmoid()
         return (scores / self.head.temperature + self.absent).softmax(1)
 
@@ -79,7 +79,7 @@ def run(options: Options) -> None:
     export = prepare(model)
     export.module.eval().requires_grad_(False)
     facts = {"classes": model.classes, **export.facts}
-    if not isinstance(model.head, Head):
+    if not isinstance(model.head, SingleLabelHead):
         facts["thresholds"] = model.head.thresholds.tolist()
         export.description.append("a row has each tag whose probability is above its threshold")
     entries = {METADATA: json.dumps(facts), **export.entries}

@@ -10,7 +10,7 @@ from torch import nn
 
 from torchl01.backbones.extractor import Extractor
 from torchl01.cli.options import Options
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.lightning import L01Classifier
 from torchl01.vision.checkpoint import FORMAT_KEY, FORMAT_VERSION
 
@@ -44,7 +44,7 @@ class FineTuner(L01Classifier):
     l01_calibrates_head = True
 
     def __init__(
-        self, extractor: Extractor, head: Head, classes: list[str], options: Options
+        self, extractor: Extractor, head: SingleLabelHead, classes: list[str], options: Options
     ) -> None:
         sections, pretrained = options.lightning, options.weights is not None
         optimizer = sections.optimizer if sections else None

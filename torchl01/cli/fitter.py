@@ -12,7 +12,7 @@ from torchl01.cli.copies import Copies
 from torchl01.cli.inputs import Features
 from torchl01.data.votes import Votes
 from torchl01.files.rows import RANDOM, Rows
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def earlier_labels(rows: Rows, chosen: list[int], classes: Sequence[str], *, mis
 class Fitter:
     """It gives the head the checked rows, and the labels or answers that rows had before."""
 
-    head: Head
+    head: SingleLabelHead
     rows: Rows
     features: Features
     classes: Sequence[str]

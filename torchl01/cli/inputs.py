@@ -100,6 +100,7 @@ def _check_takes_tags(rows: Rows, options: Options, model: SavedModel | None) ->
         "a config's noise, classes or val_fraction": (
             options.noise or options.classes or options.val_fraction
         ),
+        "a spot check": options.spot_check,
         "a review or several annotators": rows.records or rows.answers(),
         str(options.ckpt_path): model and model.kind != TAGS and options.scores,
     }
@@ -126,7 +127,9 @@ def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: boo
     path = require(options.path, "the path")
     if folders.is_image(path) or (path.is_dir() and not folders.find_shards(path)):
         _check_kind("images", options, model)
-        return _labelled(partial(read_images, path), options) if labelled else list_images(path)
+        return (
+            _labelled(partial(read_images, path), options, model) if labelled else list_images(path)
+        )
     if not (
         path.is_dir() or path.suffix.lower() in (*ARCHIVES, *folders.TABLES) or is_libsvm(path)
     ):
@@ -150,7 +153,9 @@ def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: boo
             label_column=model.label_column,
             float64=model.head.bias.dtype == torch.float64,
         )
-    rows = _labelled(partial(read_embeddings, path, labelled=labelled, expected=expected), options)
+    rows = _labelled(
+        partial(read_embeddings, path, labelled=labelled, expected=expected), options, model
+    )
     _check_kind(rows.kind, options, model)
     if rows.features is not None and expected.width not in (None, rows.features.shape[1]):
         raise ValueError(
@@ -160,8 +165,11 @@ def _rows_as_stored(options: Options, model: SavedModel | None, *, labelled: boo
     return rows
 
 
-def _labelled(read: Callable[[Reading], Rows], options: Options) -> Rows:
-    rows = read_reviewed(read, options.reading(), options.tables)
+def _labelled(read: Callable[[Reading], Rows], options: Options, model: SavedModel | None) -> Rows:
+    reading = options.reading()
+    if model is not None and options.scores:
+        reading = replace(reading, known_labels=set(model.classes), has_tags=model.kind == TAGS)
+    rows = read_reviewed(read, reading, options.tables)
     if options.annotator_column and headings.ANSWERS not in rows.own_columns:
         where = short_list([options.path, *options.tables])
         raise ValueError(f"--annotator_column {options.annotator_column} is no column of {where}")

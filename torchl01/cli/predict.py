@@ -9,7 +9,7 @@ from torch import Tensor
 from torchl01.cli import inputs, outputs, printing
 from torchl01.cli.devices import choose_device
 from torchl01.cli.options import Options
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.linalg.products import chunks
 from torchl01.linalg.stored import Matrix
 from torchl01.models.saved_model import SavedModel
@@ -34,7 +34,7 @@ def run(options: Options) -> None:
     rows = inputs.read_rows(options, model, labelled=False)
     features = inputs.features_for(rows, rows.usable(), options, model, device)
     chosen, classes, top = rows.usable(), model.classes, options.top
-    x, has_tags = features.take(chosen, device), not isinstance(model.head, Head)
+    x, has_tags = features.take(chosen, device), not isinstance(model.head, SingleLabelHead)
     model.head.to(device).ensure_temperature()
 
     if options.text is not None:
@@ -75,7 +75,7 @@ def run(options: Options) -> None:
 def _predictions(model: SavedModel, x: Matrix, max_tags: int | None) -> Iterator[_Prediction]:
     """Score the rows a few at a time, since all their probabilities may not fit in memory."""
     head = model.head
-    thresholds = None if isinstance(head, Head) else head.thresholds.cpu()
+    thresholds = None if isinstance(head, SingleLabelHead) else head.thresholds.cpu()
     for part in chunks(len(x), len(model.classes)):
         scores = head.checked_scores(x[part])
         probabilities = head.probabilities_of(scores).cpu()

@@ -1,13 +1,12 @@
 """Fitting, scoring and auditing rows that have several tags."""
 
-import re
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchl01.audit.audit import Audit, likely_errors
-from torchl01.cli.accuracy import FOLDS
+from torchl01.cli.accuracy import FOLDS, warn_of_chance
 from torchl01.cli.copies import Copies
 from torchl01.cli.inputs import Features
 from torchl01.cli.outputs import Output
@@ -25,14 +24,10 @@ def tag_matrix(rows: Rows, chosen: list[int], tags: Sequence[str]) -> Tensor:
     found, unknown = [], set()
     for line, row in enumerate(chosen):
         for tag in filter(None, rows.labels[row].split(TAG_SEPARATOR)):
-            # A few rows alone may not have shown how their tags are joined.
-            for part in [tag] if tag.casefold() in places else re.split(r" *[;|,# ] *", tag):
-                if (place := places.get(part, places.get(part.casefold()))) is None:
-                    unknown.add(tag)
-                else:
-                    found.append(line * len(tags) + place)
-    if unknown and not found:
-        raise ValueError(f"the model has none of these rows' tags: {short_list(sorted(unknown))}")
+            if (place := places.get(tag, places.get(tag.casefold()))) is None:
+                unknown.add(tag)
+            else:
+                found.append(line * len(tags) + place)
     if unknown:
         say(f"Tags that the model lacks are not scored: {short_list(sorted(unknown))}")
     mask = torch.zeros(len(chosen) * len(tags), dtype=torch.bool)
@@ -71,14 +66,24 @@ def print_scores(
 ) -> None:
     """Print the means over the tags that some chosen row has, and then the commonest one by one."""
     given = tag_matrix(rows, chosen, tags).T
+    if not given.any():
+        say(f"{title}: unknown, since these rows have none of the model's tags")
+        return
     x = features.take(chosen, head.bias.device)
     predicted, counts = head.predict(x).T.cpu(), given.sum(1)
     f1 = 2 * (given & predicted).sum(1) / (counts + predicted.sum(1))
-    precision = average_precision(head.checked_scores(x).T.cpu(), given)
+    scores = head.checked_scores(x).T.cpu()
+    precision = average_precision(scores, given)
     say(
         f"{title}: macro F1 {f1[counts > 0].mean():.3f} and mean average precision "
         f"{precision[counts > 0].mean():.3f}, on {len(chosen):,} rows' tags as given"
     )
+    generator = torch.Generator().manual_seed(0)
+    orders = (torch.randperm(len(chosen), generator=generator) for _ in range(10))
+    by_chance = torch.stack([average_precision(scores, given[:, each]) for each in orders])
+    deviation, chance = torch.std_mean(by_chance[:, counts > 0].mean(1))
+    if precision[counts > 0].mean() < chance + 3 * deviation:
+        warn_of_chance(float(chance))
     say(f"  {'rows':>9}     F1  average precision  tag")
     for tag in counts.argsort(descending=True, stable=True)[:MAX_LISTED].tolist():
         if counts[tag]:
@@ -87,7 +92,10 @@ def print_scores(
 
 def _print_suspects(audit: Audit) -> None:
     wrong = int((likely := likely_errors(audit)).given.sum())
-    say(f"Likely errors: {len(likely) - wrong:,} missing tags and {wrong:,} wrong ones")
+    say(
+        f"Suspects: {len(audit):,} tags, of which {len(likely) - wrong:,} are likely missing and "
+        f"{wrong:,} likely wrong. There may be far more errors, which no model can see"
+    )
 
 
 def write_suspects(audit: Audit, rows: Rows, chosen: list[int], output: Output) -> None:

@@ -25,7 +25,7 @@ from torchl01.cli.printing import say
 from torchl01.files.pictures import source_of
 from torchl01.files.rows import Rows
 from torchl01.files.writing import write_whole
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.lightning import L01RefitCallback
 from torchl01.lightning.classifier import INTERIM_SHARE
 from torchl01.solver.result import FitWarning
@@ -65,7 +65,7 @@ def train(
     chosen: list[int],
     classes: list[str],
     extractor: Extractor,
-    head: Head,
+    head: SingleLabelHead,
     options: Options,
     *,
     device: torch.device,

@@ -96,7 +96,7 @@ class ColumnStatistics:
         """Powers of two, which round nothing, if the columns' sizes would hide the signal or leave
         float32 too few digits for it; else None."""
         gains = self.gains()
-        if gains is None or not (self.rows.lopsided or self.large_columns_hide_signal()):
+        if gains is None or not (self.rows.badly_scaled or self.large_columns_hide_signal()):
             return None
         return (gains / gains.median()).log2().round().exp2().to(self.rows.dtype)
 

@@ -20,7 +20,7 @@ MAX_OFFSET = 8.0
 spares a copy, and loses digits in proportion to the offset."""
 _SAMPLE_ROWS = 2048
 """Rows that stand for all in the covariance, which only preconditions."""
-_LOPSIDED_RATIO = 300
+_BADLY_SCALED_RATIO = 300
 """Beside a column so many times the usual one, float32 shows little of the others."""
 
 
@@ -118,11 +118,11 @@ class ScaledRows:
         return self.ranks.sum(self.block(self.sampled).abs_().sqrt_().sum(0)).square()
 
     @cached_property
-    def lopsided(self) -> bool:
+    def badly_scaled(self) -> bool:
         """Whether some column dwarfs the usual one, so that float32 shows little else."""
         sizes = self.column_sizes()
         usual = sizes.where(sizes > 0, torch.nan).nanmedian()
-        return float(sizes.max() / usual) > _LOPSIDED_RATIO
+        return float(sizes.max() / usual) > _BADLY_SCALED_RATIO
 
     @cached_property
     def spectrum(self) -> Spectrum:

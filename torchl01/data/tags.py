@@ -6,13 +6,18 @@ import torch
 from torch import Tensor
 
 from torchl01.data.arrays import as_tensor
-from torchl01.data.checks import first_true
 from torchl01.data.ranks import Ranks
 from torchl01.data.training_set import TrainingSet, make_training_set
 
 
 def check_tags(labels: Any, count: int | None) -> Tensor:
     """Return (rows, count) labels of 0 and 1 as booleans."""
+    if isinstance(labels, list) and len({len(row) for row in labels if isinstance(row, list)}) > 1:
+        raise ValueError(
+            "labels must have a 0 or 1 for each tag: convert lists of tags with scikit-learn's "
+            "MultiLabelBinarizer"
+        )
+    labels = labels.to_dense() if isinstance(labels, Tensor) else labels
     labels = as_tensor(labels.toarray() if hasattr(labels, "toarray") else labels, "labels")
     if labels.ndim != 2 or count not in (None, labels.shape[1]):
         raise ValueError(
@@ -20,8 +25,11 @@ def check_tags(labels: Any, count: int | None) -> Tensor:
             f"{tuple(labels.shape)}. For one class a row, use L01SVMHead"
         )
     tags = labels.detach().bool()
-    if not torch.compiler.is_compiling() and (bad := (labels != tags).any(1)).any():
-        raise ValueError(f"labels must be 0 or 1, but row {first_true(bad)} holds another value")
+    if not torch.compiler.is_compiling() and (bad := labels.float() != tags).any():
+        row, tag = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"labels must be 0 or 1, but row {row} has {labels[row, tag].item()} for tag {tag}"
+        )
     return tags
 
 
@@ -34,6 +42,8 @@ def tagged_training_set(
     """
     with ranks.failing_together():
         tags = check_tags(labels, num_labels)
+        if (shape := getattr(features, "shape", None)) and shape[0] != len(tags):
+            raise ValueError(f"labels has {len(tags)} rows, and features has {shape[0]}")
     if isinstance(features, Tensor):
         tags = tags.to(features.device)
     counts, rows = ranks.sum(tags.sum(0)), ranks.count(len(tags), tags.device)

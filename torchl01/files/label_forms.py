@@ -2,56 +2,130 @@
 
 import ast
 import contextlib
+import json
 import re
+from collections.abc import Collection
 from typing import Any
 
 from torchl01.files import folders, headings
 from torchl01.files.labels import named_label_column, unclaimed_columns
-from torchl01.files.rows import Reading, joined_tags, short_list
+from torchl01.files.rows import Reading, joined_tags
 from torchl01.files.table import Table, as_cell, is_nested
 
 _NO_CLASS = ("unlabeled", "unlabelled")
 """Roboflow's class for the images that have none."""
-_FLAGS = {"0": False, "1": True, "0.0": False, "1.0": True, "false": False, "true": True}
-_WRITTEN_LIST = re.compile(r"""\[['"].*['"]\]|\[[-\d., ]*\]|\{"choices": *\[.*\]\}""")
+_FLAGS = {
+    **dict.fromkeys(("1", "1.0", "true", "yes", "x"), True),
+    **dict.fromkeys(("0", "0.0", "false", "no", ""), False),
+}
+_MARKS = (";", "|", ",", "#")
+_RARE_MARKS = ("\n", "/", " ")
+"""These are far more often part of a name."""
+_MIN_JOINED_SHARE = 0.02
+"""Of the rows. Fewer cells such as "cat;dog" are as likely to be slips as tags."""
+_WRITTEN_LIST = re.compile(
+    r"""\[[-\d.,\s]*\]|(frozen)?set\(\)|\(\)|\{\}|(frozenset\()?[\[({]\s*(['"]|np\.).*[\])}]"""
+    r"|\[[^][]*,[^][]*\]|\{[^{}]*,[^{}]*\}",
+    re.DOTALL,
+)
+"""A collection as Python, NumPy, JSON or a database prints it."""
+_QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 
 
 def label_cells(table: Table, place: int, reading: Reading) -> list[str]:
     """Return a column's labels, with several tags joined by `TAG_SEPARATOR`."""
-    lists = label_lists(table, place)
-    names = {label for each in lists for label in each} - {""}
-    is_tags = headings.plain(table.header[place]) == headings.TAGS
-    if separator := reading.tag_separator or _separator(names, is_tags=is_tags):
-        lists = [[p.strip() for label in each for p in label.split(separator)] for each in lists]
-    return list(map(joined_tags, lists))
+    if reading.tag_separator in ("", "none"):
+        return table.cells(place)
+    lists = label_lists(table, place, whole=reading.known_labels)
+    if reading.tag_separator is not None:
+        parts = _parts_of(lists, reading.tag_separator)
+    else:
+        parts = _guessed_parts(table, place, lists, reading)
+    return [joined_tags(p for label in each for p in parts.get(label, [label])) for each in lists]
 
 
-def _separator(labels: set[str], *, is_tags: bool) -> str | None:
-    """Return the mark in labels such as "cat;dog", if each part is also a label by itself."""
-    labels = {label for label in labels if not re.fullmatch(r"\d+,\d+", label)}  # Decimals
-    for mark in ";|,#":
-        lists = [label.split(mark) for label in labels if mark in label]
-        if any(is_tags or labels.issuperset(map(str.strip, parts)) for parts in lists):
-            return mark
-    return None
+def _parts_of(lists: list[list[str]], mark: str) -> dict[str, list[str]]:
+    """Return the parts of each label that has this mark."""
+    labels = {label for each in lists for label in each if mark in label}
+    return {label: [part.strip() for part in label.split(mark)] for label in labels}
 
 
-def label_lists(table: Table, place: int) -> list[list[str]]:
-    """Return each row's labels, of which a cell may hold one, a list, or a flag for each class."""
-    lists = [_as_list(value) for value in table.columns[place].to_pylist()]
+def _guessed_parts(
+    table: Table, place: int, lists: list[list[str]], reading: Reading
+) -> dict[str, list[str]]:
+    """Split labels such as "cat;dog", if the column is of tags or the parts also occur alone."""
+    is_tags = reading.has_tags or headings.plain(table.header[place]) == headings.TAGS
+    alone = {label for each in lists for label in each}.union(reading.known_labels) - {""}
+    found: dict[str, list[str]] = {}
+    for mark in _MARKS + _RARE_MARKS * is_tags:
+        joined = {
+            label: parts
+            for label, parts in _parts_of(lists, mark).items()
+            if label not in found and label not in reading.known_labels
+            if is_tags or not re.fullmatch(r"\d+,\d+", label)  # A decimal
+        }
+        several = [tags for parts in joined.values() if len(tags := set(parts) - {""}) > 1]
+        is_shown = any(map(alone.issuperset, several)) and not (found and mark in _RARE_MARKS)
+        is_usual = is_tags and several and mark in ";|," and not found
+        if is_shown or is_usual:
+            found |= joined
+    rows = [row for row, each in enumerate(lists) if not found.keys().isdisjoint(each)]
+    if rows and not is_tags and len(rows) < _MIN_JOINED_SHARE * len(table):
+        raise ValueError(
+            f"{table.where(rows[0])} has {lists[rows[0]][0]!r}, and nearly all other rows have one "
+            "label. Mend it, or give --tag_separator: the mark between tags, or none for a class"
+        )
+    return found
+
+
+def label_lists(table: Table, place: int, *, whole: Collection[str] = ()) -> list[list[str]]:
+    """Return each row's labels, of which a cell may hold one, a list, or a flag for each class.
+
+    A text among the `whole` ones is one label, whatever it looks like.
+    """
+    values = table.columns[place].to_pylist()
+    lists = [[value] if str(value) in whole else _as_list(value) for value in values]
+    # Beside [cat, dog], the cell [cat] is a list too.
+    if any(
+        isinstance(value, str) and len(each) > 1 for value, each in zip(values, lists, strict=True)
+    ):
+        lists = [[_unbracketed(label) for label in each] for each in lists]
     widths = {len(each) for each in lists}
     if len(widths) == 1 and min(widths) > 1 and all(v in (0, 1) for each in lists for v in each):
         lists = [[number for number, flag in enumerate(each) if flag] for each in lists]
     return [[as_cell(value) for value in each] for each in lists]
 
 
+def _unbracketed(label: Any) -> Any:
+    return (
+        label[1:-1] if isinstance(label, str) and label[:1] + label[-1:] in ("[]", "{}") else label
+    )
+
+
 def _as_list(value: Any) -> list[Any]:
     if isinstance(value, str) and _WRITTEN_LIST.fullmatch(value):
-        with contextlib.suppress(ValueError, SyntaxError, RecursionError, MemoryError):
-            value = ast.literal_eval(value)
+        value = _read_collection(value)
     if isinstance(value, dict) and "choices" in value:
         value = value["choices"]
+    elif isinstance(value, dict) and all(flag in (0, 1, None) for flag in value.values()):
+        value = [name for name, flag in value.items() if flag]
     return value if isinstance(value, list) else [value]
+
+
+def _read_collection(text: str) -> Any:
+    """Return the items of a printed list, tuple, set or array; or a dict that JSON wrote."""
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(text)
+    with contextlib.suppress(ValueError, SyntaxError):
+        if quoted := _QUOTED.findall(text):
+            return (
+                ast.literal_eval(text)
+                if re.search(r"""['"]: """, text)
+                else list(map(ast.literal_eval, quoted))
+            )
+    bare = re.sub(r"np\.\w+|^(frozen)?set|[][(){}]", "", text)
+    items = [item.strip() for item in bare.split("," if "," in bare else None)]
+    return [float(item) if re.fullmatch(r"-?\d+\.?\d*", item) else item for item in items]
 
 
 def named_columns(table: Table, heading: str | None) -> list[int]:
@@ -73,12 +147,16 @@ def with_one_hot_joined(table: Table, reading: Reading) -> Table:
     flags = {}
     for place in named or table.others(table.find([""])):  # pandas heads its index so.
         if not is_nested(table.columns[place]):
-            cells = [_FLAGS.get(cell.lower()) for cell in table.cells(place)]
-            if None not in cells:
-                flags[place] = cells
+            cells = table.cells(place)
+            found = [_FLAGS.get(cell.lower()) for cell in cells]
+            if None not in found and (named or any(cells)):
+                flags[place] = found
+            elif named:
+                row, name = found.index(None), table.header[place]
+                raise ValueError(
+                    f"{table.where(row)} has {cells[row]!r} under {name!r}, not 0 or 1"
+                )
     needed = set(unclaimed_columns(table)) - set(table.find(headings.FEATURES))
-    if bad := [repr(table.header[place]) for place in named if place not in flags]:
-        raise ValueError(f"columns of tags must hold only 0 and 1, unlike {short_list(bad)}")
     if not len(table) or len(flags) < 2 or not (named or is_roboflow or needed <= flags.keys()):
         return table
     classes = [place for place in sorted(flags) if table.header[place].casefold() not in _NO_CLASS]

@@ -64,7 +64,8 @@ def unclaimed_columns(table: Table) -> list[int]:
 def no_label_column(table: Table, reading: Reading) -> ValueError:
     return ValueError(
         f"{table.path} has no column {reading.label_column or 'label'!r}: name the one that holds "
-        f"the labels with --label_column. It has {short_list(map(repr, table.header), 12)}"
+        "the labels with --label_column, or columns of 0 and 1 as in cat,dog. "
+        f"It has {short_list(map(repr, table.header), 12)}"
         + (f", the last being {table.header[-1]!r}" if len(table.header) > 12 else "")
     )
 

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -46,6 +46,10 @@ class Reading:
     no_label: str | None = None
     """The value that stands for no label; "" if each is a class."""
     tag_separator: str | None = None
+    """What joins a row's tags; "none" if each cell is one class."""
+    known_labels: Collection[str] = ()
+    has_tags: bool = False
+    """The classes of the model that is to be scored, and whether they are tags."""
     encoding: str | None = None
     case_sensitive: bool = False
 
@@ -174,7 +178,10 @@ class Rows:
         bare = [row for row in self.usable() if not self.labels[row] and self.splits[row] in tagged]
         for row in bare:
             self.labels[row] = TAG_SEPARATOR
-        self.notes.append(f"a row may have several tags; {len(bare):,} rows have none")
+        self.notes.append(
+            f"the labels are tags, and {len(bare):,} rows have none; with --tag_separator none, "
+            "each cell is one class"
+        )
 
     def is_checked(self, row: int) -> bool:
         """Whether a person has confirmed or corrected the row's label."""

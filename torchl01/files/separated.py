@@ -25,7 +25,9 @@ def find_separator(path: Path, encoding: str) -> str:
         import clevercsv
     sample = "".join(islice(_lines(path, encoding), _SAMPLED_LINES))[:_SAMPLED_CHARACTERS]
     first, *rest = sample.strip().splitlines() or [""]
-    if first.strip('"').casefold() in headings.LABELS and not any(map(_is_header, rest)):
+    if first.strip('"').casefold() in (*headings.LABELS, headings.TAGS) and not any(
+        map(_is_header, rest)
+    ):
         return "\t"
     spaces = [" "] if all(map(_PARTED_BY_SPACES.fullmatch, rest)) else []
     dialect = clevercsv.Sniffer().sniff(sample.replace("\0", "") or "\n", [*",;\t|", *spaces])

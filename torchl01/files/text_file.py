@@ -31,9 +31,9 @@ def find_encoding(path: Path, given: str | None) -> str:
         return encoding
     if given is not None:
         return given
-    sample = next(line for line in content.splitlines() if not line.isascii())
+    sample = next((line for line in content.splitlines() if not line.isascii()), b"")
     if "\ufffd" not in sample.decode(errors="replace"):
-        return "utf-8"  # With a damaged line further on, which reading will name.
+        return "utf-8"  # With escape codes; or a damaged line further on, which reading will name.
     warnings.warn(
         f"{path} is not UTF-8, and was read as {encoding}: {sample.decode(encoding)[:60]!r}. If "
         "that is wrong, give --encoding",

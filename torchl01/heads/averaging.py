@@ -38,7 +38,7 @@ def hiding_buffers(heads: Iterable[FittedBuffers]) -> Iterator[None]:
 def update_parameters(average: AveragedModel, model: nn.Module) -> None:
     """Do `AveragedModel.update_parameters`, and carry over what it misses of each head."""
     pairs = list(zip(heads_of(average), heads_of(model), strict=True))
-    with hiding_buffers(head for pair in pairs for head in pair if head.variable_buffers()):
+    with hiding_buffers(head for pair in pairs for head in pair if not head.can_be_averaged()):
         averaged = [*model.parameters(), *(model.buffers() if average.use_buffers else ())]
         if averaged or not average.n_averaged:
             type(average).update_parameters(average, model)
@@ -47,7 +47,7 @@ def update_parameters(average: AveragedModel, model: nn.Module) -> None:
                 mine.copy_(theirs)
             average.n_averaged.add_(1)
     for twin, head in pairs:
-        if head.variable_buffers():
+        if not head.can_be_averaged():
             twin.load_state_dict(head.state_dict())
         twin.temperature.copy_(head.temperature)  # Its 0 stands for none, and is no value.
         twin.label_format, twin.last_fit = head.label_format, head.last_fit

@@ -1,4 +1,4 @@
-"""What every head shares: it checks the rows, has `fit.py` fit them, and stores the record."""
+"""What every single-label head shares: it checks the rows, fits them and stores the record."""
 
 import warnings
 from dataclasses import replace
@@ -29,17 +29,17 @@ from torchl01.noise.evidence import opinion_of
 from torchl01.noise.holdout import HELD_OUT_ROWS
 from torchl01.noise.judge import FOLDS, Judge
 from torchl01.noise.judgement import Judgement
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.solver.api import MethodName, check_method
 from torchl01.solver.columns import Columns
 from torchl01.solver.kernel.assembly import for_this_rank
 from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import FitWarning, Result, Status, warn_if_unusable
 
-SomeHead = TypeVar("SomeHead", bound="Head")
+SomeHead = TypeVar("SomeHead", bound="SingleLabelHead")
 
 
-class Head(Classifier):
+class SingleLabelHead(Classifier):
     """A classifier that fits itself, and can audit the labels that it is given."""
 
     _costs: tuple[float, ...] | None = None
@@ -340,7 +340,7 @@ class Head(Classifier):
         with full_precision():
             data = self.training_set(features, labels, sample_weight, **options)
             _, data, feature_map = self.prepare(data.as_labelled())
-            seen = SeenRows.of(feature_map, data)
+            seen = PreparedRows.of(feature_map, data)
             judgement = Judge(seen, data, Cs=self._costs, folds=self._folds).judgement()
             if (run := self.training_run) is not None and not run.trained:
                 names = name_rows(indices, data, Ranks(options.get("process_group")))

@@ -90,6 +90,10 @@ class FittedBuffers(nn.Module):
         """Return the names of the buffers whose shape a fit decides."""
         return []
 
+    def can_be_averaged(self) -> bool:
+        """Whether the mean of several fits' buffers is a head too."""
+        return not self.variable_buffers()
+
     def _as_buffers(self, buffers: dict[str, Tensor]) -> dict[str, Tensor]:
         """Return copies in the head's dtype and on its device, or raise if they overflow."""
         buffers = {name: value.to(self.bias, copy=True) for name, value in buffers.items()}

@@ -28,7 +28,7 @@ from torchl01.noise.evidence import opinion_of
 from torchl01.noise.inference import Inference, infer_classes
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import Judgement
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.solver import conversion, paper
 from torchl01.solver.columns import Columns
 from torchl01.solver.problems import FeatureMap
@@ -102,7 +102,7 @@ def run_fit(
     if record is None:
         begun = begin_fit(options, data, feature_map, warm=model)
         if options.interim and begun.run.problem.input_costs is not None and model is not None:
-            begun.run.step()  # It starts near its solution, so one rough iteration will do.
+            begun.run.iterate()  # It starts near its solution, so one rough iteration will do.
             result = begun.run.result()
         else:
             result = begun.run.run(progress)
@@ -137,7 +137,7 @@ def begin_fit(
         weighing = weigh_rows(judgement, data, ridge=0.0, trained=True)
         selection = Selection(C=math.nan, scores={})
     else:
-        seen = SeenRows.of(feature_map, data)
+        seen = PreparedRows.of(feature_map, data)
         if data.earlier_labels is None:
             judge = Judge(seen, data, evidence=evidence, Cs=options.Cs, folds=options.folds)
             judgement, weighing = _choose_weighing(options, judge, _unit(judge, feature_map))
@@ -248,5 +248,5 @@ def _refit_last_problem(
     problem = options.problem(data, feature_map, C=last.C, ridge=ridge, costs=costs)
     run = AdmmRun.begin(problem, options.max_iter, warm)
     result = run.run()
-    drift, size = problem.batch.squared_norm(torch.cat([run.model - warm, warm]))
+    drift, size = problem.as_problems.squared_norm(torch.cat([run.model - warm, warm]))
     return replace(previous, result=result) if drift < _MAX_DRIFT**2 * size else None

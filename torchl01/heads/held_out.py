@@ -26,7 +26,7 @@ def best_on_held_out_rows(judge: Judge, candidates: Sequence[Weighing], unit: fl
     `unit` is the ridge that the label model's rows see as 1.
     """
     holdout = judge.model.holdout
-    start = (judge.model.fold_models + holdout.folds.prior_model()) / judge.model.margin
+    start = (judge.model.fold_models + holdout.folds.prior_model()) / judge.model.logits_per_margin
     models = start[:, None].repeat(1, len(candidates), 1, 1)
     for steps in _FIRST_STEPS, MAX_STEPS:
         models = _fit_on_folds(judge, candidates, unit, start=models, steps=steps)

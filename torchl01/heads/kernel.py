@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchl01.data.checks import check_costs, check_positive
 from torchl01.data.columns import ColumnStatistics
 from torchl01.data.training_set import ClassWeight, TrainingSet
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.relevance import spreads_by_relevance
 from torchl01.kernels import (
     Gaussian,
@@ -36,7 +36,7 @@ _DEFAULT_BANDWIDTHS = (1.0, 2.0, 4.0, 8.0)
 """The default bandwidths of `L01MKLHead`, as multiples of `Gaussian`'s."""
 
 
-class _ExpansionHead(Head):
+class _ExpansionHead(SingleLabelHead):
     """Scores Σ_l d_l·K_l(x, support_vectors)·dual_weightᵀ + bias."""
 
     support_vectors: Tensor
@@ -70,13 +70,13 @@ class _ExpansionHead(Head):
         return NarrowingGaussian() if self.judges_labels and kernel == "rbf" else resolve(kernel)
 
     @property
-    def _evens_columns(self) -> bool:
+    def _rescales_columns(self) -> bool:
         return self.judges_labels and all(map(finds_its_scale, self._given_kernels()))
 
     def _kernels_for(self, data: TrainingSet) -> list[Kernel]:
         """Return the kernels to fit. Where large columns hide the others, each is rescaled."""
         kernels = self._given_kernels()
-        columns = ColumnStatistics.of(data) if self._evens_columns else None
+        columns = ColumnStatistics.of(data) if self._rescales_columns else None
         if columns is not None and columns.large_columns_hide_signal():
             gains = columns.gains(to_median=True)
             assert gains is not None
@@ -84,7 +84,7 @@ class _ExpansionHead(Head):
         return kernels
 
     def _uses_raw_distances(self) -> bool:
-        raw = self._sigma is None and not self._evens_columns
+        raw = self._sigma is None and not self._rescales_columns
         return raw and all(map(weighs_all_columns, self._given_kernels()))
 
     def training_set(self, *args: Any, **kwargs: Any) -> TrainingSet:

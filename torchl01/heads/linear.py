@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchl01.data.checks import check_costs, check_count
 from torchl01.data.training_set import ClassWeight, TrainingSet
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.records import FitRecord
 from torchl01.heads.scoring import LinearScorer
 from torchl01.noise.judge import FOLDS
@@ -17,7 +17,7 @@ from torchl01.solver.problems import FeatureMap
 from torchl01.solver.result import Result
 
 
-class L01SVMHead(LinearScorer, Head):
+class L01SVMHead(LinearScorer, SingleLabelHead):
     """A linear SVM that may give up a row, at a cost, rather than bend towards its label.
 
     By default a softmax that expects wrong labels judges each label as if it had not seen it, and
@@ -42,7 +42,7 @@ class L01SVMHead(LinearScorer, Head):
     def prepare(self, data: TrainingSet) -> tuple[Columns, TrainingSet, FeatureMap]:
         if self._sigma is not None:
             return Columns(), data, LinearMap(data.x, data.ranks)
-        return linear_columns(data, evens=self.judges_labels)
+        return linear_columns(data, rescales=self.judges_labels)
 
     def _uses_raw_distances(self) -> bool:
         return self.C is not None and self._sigma is None

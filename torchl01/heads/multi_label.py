@@ -20,7 +20,7 @@ from torchl01.heads.state_format import LabelFormat
 from torchl01.heads.weighing import BAND_PER_LOG_ODDS
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.stored import Matrix
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.noise.tag_judge import TagJudgement, judge_tags
 from torchl01.solver.batch.api import batch_result
 from torchl01.solver.batch.inputs import BatchInputs
@@ -78,11 +78,11 @@ class L01MultiLabelHead(LinearScorer):
             return None
         result = self.last_fit.result
         is_stored = (self.weight == result.weight).all(1) & (self.bias == result.bias)
-        return replace(result, certified=result.certified & is_stored)
+        return replace(result, certified=result.certified & is_stored, _voided=~is_stored)
 
     @property
     def missing_share(self) -> float | None:
-        """Of the tags that the training rows deserve, the share that they are shown to lack."""
+        """A low estimate of the share of true tags that the last `fit`'s rows lacked."""
         return None if self.last_fit is None else self.last_fit.missing_share
 
     def fit(
@@ -109,8 +109,8 @@ class L01MultiLabelHead(LinearScorer):
                 groups=groups,
             )
             with data.ranks.releasing_peers_on_error():
-                columns, data, feature_map = linear_columns(data, evens=True)
-                seen = SeenRows.of(feature_map, data)
+                columns, data, feature_map = linear_columns(data, rescales=True)
+                seen = PreparedRows.of(feature_map, data)
                 judgement = judge_tags(seen, data, tags)
                 inputs = _weighed_problems(seen, data, tags, judgement)
                 fields = solve_in_pieces(
@@ -122,16 +122,17 @@ class L01MultiLabelHead(LinearScorer):
                     dtype=torch.promote_types(self.bias.dtype, torch.float32),
                 )
                 scores = linear_scores(data.x, fields["weight"], fields["bias"])
-                scores = data.ranks.concatenate(scores)
+                scores = data.ranks.concatenate(scores)[judgement.near]
         # Giving rows up spreads the scores, beyond those on which the judge was calibrated.
-        temperature = (scores.std(0) / judgement.logit_spreads).nan_to_num(0, 0).clamp_min(1e-6)
+        temperature = (scores.std(0) / judgement.logit_spreads).nan_to_num(0, 0)
+        temperature = temperature.where(temperature > 0, 1)  # A constant fit needs none.
         result = columns.restore(batch_result(inputs, fields).for_given_rows(data))
-        # A tag that is the same on every row stays so.
         buffers = {
             "weight": result.weight,
             "bias": result.bias,
             "temperature": temperature,
             "shift": judgement.logit_means - scores.mean(0) / temperature,
+            # A tag that is the same on every row stays so.
             "thresholds": judgement.thresholds.to(result.bias).masked_fill(result.constant, 0.5),
         }
         self._assign(self._as_buffers(buffers))
@@ -148,12 +149,15 @@ class L01MultiLabelHead(LinearScorer):
             warnings.warn(message, FitWarning, stacklevel=2)
         return self
 
+    def can_be_averaged(self) -> bool:
+        return False  # Each tag's temperature and shift belong to one fit's weights.
+
     def _scores(self, features: Matrix) -> Tensor:
         temperature = self.temperature.where(self.temperature > 0, 1)
         return super()._scores(features) / temperature + self.shift
 
     def predict_proba(self, features: Any) -> Tensor:
-        """(..., num_labels) probabilities that a row deserves each tag, given or not."""
+        """(..., num_labels) probabilities that a row truly has each tag."""
         return self.probabilities_of(self.checked_scores(features))
 
     def probabilities_of(self, scores: Tensor) -> Tensor:
@@ -177,11 +181,12 @@ class L01MultiLabelHead(LinearScorer):
 
 
 def _weighed_problems(
-    seen: SeenRows, data: TrainingSet, tags: Tensor, judgement: TagJudgement
+    seen: PreparedRows, data: TrainingSet, tags: Tensor, judgement: TagJudgement
 ) -> BatchInputs:
-    """Weigh each entry by the probability p that it is right, as `weigh_rows` does a label.
+    """Weigh each entry by the probability p that it is right, much as `weigh_rows` does a label.
 
-    Its weight is p², and its cost grows with log(p / (1 - p)) from 0 where p is a half.
+    Its weight is p², and its cost grows with log(p / (1 - p)) from 0 where p is a half. There is no
+    factor for a hard row or a class, since those would put the scores out of calibration.
     """
     ridge = judgement.ridge / float(seen.clipped.gain.median()) ** 2
     log_odds = judgement.log_odds_correct.double()

@@ -4,12 +4,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.kernel import L01KernelHead, L01MKLHead
 from torchl01.heads.linear import L01SVMHead, L01SVMHeadCV
 from torchl01.heads.multi_label import L01MultiLabelHead
 
-HEADS: dict[str, Callable[..., Head]] = {
+HEADS: dict[str, Callable[..., SingleLabelHead]] = {
     "linear": L01SVMHead,
     "cv": L01SVMHeadCV,
     "kernel": L01KernelHead,
@@ -17,7 +17,7 @@ HEADS: dict[str, Callable[..., Head]] = {
 }
 TAGS = "tags"
 """A saved model's name for `L01MultiLabelHead`, which the labels choose and no option."""
-AnyHead = Head | L01MultiLabelHead
+AnyHead = SingleLabelHead | L01MultiLabelHead
 
 
 def build_head(kind: str, in_features: int, outputs: int, options: dict[str, Any] | None) -> Any:

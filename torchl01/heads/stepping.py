@@ -63,11 +63,11 @@ def step(
 
         if progress is None:
             begun = begin_fit(options, data, feature_map)
-            begun.run.step()
+            begun.run.iterate()
             run, record = begun.run, begun.record(begun.run.result(), options, data)
         else:
             run = _resume(options, data, feature_map, progress)
-            run.step()
+            run.iterate()
             record = _record(run.result(), data, progress)
         progress = {"rows": asdict(rows), "columns_as_given": as_given, "fit": None}
         if not run.done:

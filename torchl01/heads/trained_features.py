@@ -40,8 +40,8 @@ def with_wide_margin(
     """
     tried = weighing._replace(ridge=trial_ridge(data, feature_map))
     trial = AdmmRun.begin(tried.problem(options, data, feature_map), None, start)
-    trial.step()
-    trial.step()
+    trial.iterate()
+    trial.iterate()
     kept = (weighing.squared_bands > 0).double()
     shortfalls = trial.shortfalls().clamp_min(0)
     totals, counts = data.sum_by_class(torch.stack([shortfalls * kept, kept], 1)).T

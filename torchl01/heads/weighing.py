@@ -19,7 +19,7 @@ from torchl01.noise.holdout import MIN_CLASS_ROWS
 from torchl01.noise.inference import Inference
 from torchl01.noise.judge import Judge
 from torchl01.noise.judgement import MARGIN_LOGITS, MAX_LOGITS, Judgement
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.noise.skew import SkewCorrection
 from torchl01.noise.weighted_rows import capped_weights
 from torchl01.solver.problem import Problem
@@ -157,7 +157,7 @@ def all_rows_kept(data: TrainingSet, *, ridge: float) -> Weighing:
 
 
 def plain_weighings(
-    seen: SeenRows, data: TrainingSet, small: Tensor, unit: float
+    seen: PreparedRows, data: TrainingSet, small: Tensor, unit: float
 ) -> list[Weighing]:
     """Return the fits that owe nothing to the judge's verdicts: all rows kept, and the papers'.
 
@@ -224,22 +224,22 @@ def _matching_ridge(judge: Judge, judgement: Judgement, correction: SkewCorrecti
     # or its intercepts favour the largest class.
     ridge = MARGIN_LOGITS / (model.calibrated_C * correction.cost_factor)
     # At the optimum ‖w‖² is about Σ shortfall / λ, and the smallest class bears its part of that.
-    norm = max(float(model.coefficients[:, :-1].norm()), 1.0) / model.margin
+    norm = max(float(model.coefficients[:, :-1].norm()), 1.0) / model.logits_per_margin
     rows = data.ranks.count(len(judge.distinct.data.labels), data.labels.device)
     even_rows = len(data.present) * max(rows * float(judgement.class_shares.min()), 1)
     floor = _MIN_MEAN_SHORTFALL * even_rows / norm**2
-    if model.margin == MARGIN_LOGITS:
+    if model.logits_per_margin == MARGIN_LOGITS:
         # Where classes overlap, no row is regularised more than in the search's sample.
         floor = min(floor, ridge * rows / model.holdout.size)
-    return max(ridge, floor, 0 if judge.seen.clipped.folding is None else _MIN_WIDE_RIDGE)
+    return max(ridge, floor, 0 if judge.seen.clipped.hashing is None else _MIN_WIDE_RIDGE)
 
 
 def start_from_label_model(judge: Judge, feature_map: FeatureMap) -> Tensor | None:
     """Return the label model as a start for a linear SVM, which only saves steps; else None."""
-    # A folded label model has weights in directions that no row spans, which are slow to fade.
-    if not judge.seen.linear or judge.seen.clipped.folding is not None:
+    # A hashed label model has weights in directions that no row spans, which are slow to fade.
+    if not judge.seen.linear or judge.seen.clipped.hashing is not None:
         return None
-    start = judge.model.coefficients / judge.model.margin
+    start = judge.model.coefficients / judge.model.logits_per_margin
     return feature_map.load(*judge.seen.clipped.to_input_units(start, judge.data.num_classes))[None]
 
 

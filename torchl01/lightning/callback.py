@@ -16,7 +16,7 @@ from torchl01.audit.audit import Audit
 from torchl01.data.checks import check_count
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.ranks import Ranks
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.averaging import Averager, follow_averaging
 from torchl01.lightning.batches import RefitHooks
@@ -362,33 +362,35 @@ class L01RefitCallback(Callback):
         self._stale |= needs_certificate and self._rough
         needs_certificate = needs_certificate or saves_after_batches(trainer)
         module, averager = trainer.lightning_module, self._averager
-        interim = not last and self._schedule.more_will_come(trainer)
+        more_will_come = not last and self._schedule.more_will_come(trainer)
         # Only the averaged weights are ever scored, so a probe has no use for the others.
         if self._stale and (averager is None or not self._is_probe):
-            self._refit(trainer, interim=interim, needs_certificate=needs_certificate)
+            self._refit(trainer, more_will_come=more_will_come, needs_certificate=needs_certificate)
             self._fitted_on = self._reader.fingerprint(module)
             self._inform_losses(trainer)  # now, since a checkpoint does not hold the head's noise
         if averager is not None and (self._stale or averager.updates != self._averaged_updates):
             with averager.swapped_in(module):
-                self._refit(trainer, interim=interim, needs_certificate=needs_certificate)
+                self._refit(
+                    trainer, more_will_come=more_will_come, needs_certificate=needs_certificate
+                )
             self._averaged_updates = averager.updates
         self._stale = False
 
-    def _refit(self, trainer: pl.Trainer, *, interim: bool, needs_certificate: bool) -> None:
+    def _refit(self, trainer: pl.Trainer, *, more_will_come: bool, needs_certificate: bool) -> None:
         """Fit the head on the model as it is now, and log the outcome. Every rank must call this.
 
-        An `interim` refit will be followed by another, and may read only a share of the rows.
+        If `more_will_come`, a refit may read only a share of the rows.
         Under an `L01Loss` it also goes without a certificate, unless it `needs_certificate`.
         """
         started, head, module = time.perf_counter(), self.head, trainer.lightning_module
         run = head.training_run if trains_by_loss(module, head) else None
         # Only the first fit can judge labels that the backbone has not seen, so it reads them all.
-        may_sample = interim and (run is None or run.trained)
-        rough = interim and run is not None and not needs_certificate
+        may_sample = more_will_come and (run is None or run.trained)
+        rough = more_will_come and run is not None and not needs_certificate
         with trainer_ranks(trainer, self._reader.device(trainer)) as ranks:
             rows = self._reader.read(trainer, head, ranks, may_sample=may_sample)
             arguments: dict[str, Any] = {"process_group": ranks.group}
-            if isinstance(head, Head):
+            if isinstance(head, SingleLabelHead):
                 arguments["warm_start"] = self._warm_start and _starts_warm(head, rows)
                 arguments["progress"] = None if self._reader.shows_progress(trainer) else False
             if run is not None:
@@ -397,12 +399,12 @@ class L01RefitCallback(Callback):
                 head.fit(rows.features, rows.labels, **arguments)
             except ValueError as error:
                 if rows.sampled:  # The sample may have missed a rare class.
-                    self._refit(trainer, interim=False, needs_certificate=True)
+                    self._refit(trainer, more_will_come=False, needs_certificate=True)
                     return
                 self._reject(trainer, error)
                 figures: dict[str, float] = {"status": STATUSES.index("failed")}
             else:
-                if isinstance(head, Head):
+                if isinstance(head, SingleLabelHead):
                     _fit_label_model_if_needed(module, head, rows, ranks)
                 figures = fit_figures(head, rows, ranks)
                 self._audit = RefitAudit(head, rows, ranks)
@@ -428,18 +430,18 @@ class L01RefitCallback(Callback):
         warnings.warn(f"{message}. The head stays as it was.", RuntimeWarning, stacklevel=2)
 
 
-def _starts_warm(head: Head, rows: CollectedFeatures) -> bool:
+def _starts_warm(head: SingleLabelHead, rows: CollectedFeatures) -> bool:
     """Whether a warm start would need no more of the last fit than a checkpoint holds.
 
-    That is so with a given C, and where a training run chooses the rows. But that way spares the
-    label model, which a head on all rows should use too.
+    That is so with a given C, and where a training run chooses the rows. The latter skips the label
+    model, so it is only for a sample: a fit on all rows may be served, and should ask that too.
     """
     run = head.training_run
     return head.C is not None or (rows.sampled and run is not None and run.trained)
 
 
 def _fit_label_model_if_needed(
-    module: pl.LightningModule, head: Head, rows: CollectedFeatures, ranks: Ranks
+    module: pl.LightningModule, head: SingleLabelHead, rows: CollectedFeatures, ranks: Ranks
 ) -> None:
     """Fit a label model after a fit that had none, if a loss or a temperature needs it."""
     calibrates = (

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchl01 import compat
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning import batches
 from torchl01.lightning.both_packages import LightningModule
@@ -79,7 +79,7 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         self.backbone, self.head = backbone, head
         self.freeze_backbone, self.lr, self.weight_decay = freeze_backbone, lr, weight_decay
         self._l01_cosine, self._l01_augment = lr_schedule == "cosine", augment
-        has_tags = not isinstance(find_head(self, "head"), Head)
+        has_tags = not isinstance(find_head(self, "head"), SingleLabelHead)
         if freeze_backbone:
             backbone.requires_grad_(False).eval()
         self._anchor: nn.Parameter | None = None
@@ -99,7 +99,7 @@ class L01Classifier(batches.RefitHooks, LightningModule):
     def l01_loss(self) -> L01Loss | None:
         """The training loss; None for tags. Checkpoints hold its state, the state dict does not."""
         head, loss = find_head(self, "head"), vars(self).get("_l01_loss")
-        if not isinstance(head, Head):
+        if not isinstance(head, SingleLabelHead):
             return None
         if loss is None or loss.head is not head:
             with torch.inference_mode(False):
@@ -244,7 +244,9 @@ class L01Classifier(batches.RefitHooks, LightningModule):
         real = rows_before_padding(attached_trainer(self), loader, number, len(labels))
         counts = count_hits(head, scores[:real], labels[:real])
         metrics = vars(self).setdefault("_l01_metrics", {})
-        figures = {"acc": "top1"} if isinstance(head, Head) else {"f1": "f1", "map": "map"}
+        figures = (
+            {"acc": "top1"} if isinstance(head, SingleLabelHead) else {"f1": "f1", "map": "map"}
+        )
         for suffix, figure in figures.items():
             name = f"{stage}_{suffix}"
             if (name, loader) not in metrics:

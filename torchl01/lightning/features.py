@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from torchl01.data.fingerprint import Fingerprint
 from torchl01.data.ranks import Ranks
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning import batches, internals
 from torchl01.lightning.distributed import synchronise_buffers
@@ -194,7 +194,7 @@ class FeatureReader:
     ) -> CollectedFeatures:
         """Return the rows of one pass. Every rank must call this."""
         device, width = self.device(trainer), head.in_features
-        label_shape = () if isinstance(head, Head) else (head.num_labels,)
+        label_shape = () if isinstance(head, SingleLabelHead) else (head.num_labels,)
 
         def embed(batch: Any) -> tuple[Tensor, ...]:
             x, y, *own_indices = self.embed(trainer, head, internals.transferred(trainer, batch))

@@ -10,7 +10,7 @@ from torchmetrics import Metric
 
 from torchl01.data.checks import class_indices
 from torchl01.data.tags import check_tags
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.multi_label import L01MultiLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.batches import hard_labels
@@ -38,9 +38,9 @@ def rows_before_padding(trainer: Any, loader: int, batch: int, rows: int) -> int
 
 
 def count_hits(head: AnyHead, scores: Tensor, labels: Tensor) -> Tensor:
-    """Count the labelled rows, the top-1 hits and the top-5 hits; or as `_count_tags` does."""
+    """Count the labelled rows, the top-1 hits and the top-5 hits. Tags have other counts."""
     labels = hard_labels(labels, scores.shape[:-1], head)
-    if not isinstance(head, Head):
+    if not isinstance(head, SingleLabelHead):
         return _count_tags(head, scores, labels)
     if labels.shape != scores.shape[:-1]:
         wanted = tuple(scores.shape[:-1])
@@ -64,17 +64,18 @@ def count_hits(head: AnyHead, scores: Tensor, labels: Tensor) -> Tensor:
 
 
 def _count_tags(head: L01MultiLabelHead, logits: Tensor, labels: Tensor) -> Tensor:
-    """Count the entries by tag, label and bin of the logit. Predicted ones fill the upper half."""
-    tags = check_tags(labels, head.num_labels)
-    leads = (logits.float() - head.thresholds.float().logit()).nan_to_num(-torch.inf)
-    bins = ((leads / 4).sigmoid() * _BINS).ceil().long().clamp(1, _BINS) - 1
-    places = (2 * torch.arange(head.num_labels, device=tags.device) + tags) * _BINS + bins
-    return no_hits(head).index_add_(0, places.flatten(), torch.ones_like(places).flatten())
+    """Count the rows by tag, label and bin of the logit; and in a last bin, the predicted ones."""
+    tags, logits = check_tags(labels, head.num_labels), logits.float().nan_to_num(-torch.inf)
+    bins = ((logits / 4).sigmoid() * _BINS).long().clamp_max(_BINS - 1)
+    firsts = (2 * torch.arange(head.num_labels, device=tags.device) + tags) * (_BINS + 1)
+    predicted = (logits.sigmoid() > head.thresholds).long()
+    counts = no_hits(head).index_add_(0, (firsts + _BINS).flatten(), predicted.flatten())
+    return counts.index_add_(0, (firsts + bins).flatten(), torch.ones_like(bins).flatten())
 
 
 def no_hits(head: AnyHead) -> Tensor:
     """Return the `count_hits` of no rows."""
-    size = 3 if isinstance(head, Head) else head.num_labels * 2 * _BINS
+    size = 3 if isinstance(head, SingleLabelHead) else head.num_labels * 2 * (_BINS + 1)
     return torch.zeros(size, dtype=torch.long, device=head.bias.device)
 
 
@@ -82,14 +83,16 @@ def figures_of(counts: Tensor) -> dict[str, Tensor]:
     """Return the metrics of summed `count_hits`. For tags, they are means over those that occur."""
     if len(counts) == 3:
         return dict(zip(("top1", "top5"), counts[1:] / counts[0].clamp_min(1), strict=True))
-    absent, present = counts.view(-1, 2, _BINS).flip(2).unbind(1)
+    counts = counts.view(-1, 2, _BINS + 1)
+    absent, present = counts[..., :-1].flip(2).unbind(1)
+    false_positives, true_positives = counts[..., -1].T
     hits, predicted = present.cumsum(1), (absent + present).cumsum(1)
-    rows, half = hits[:, -1].clamp_min(1), _BINS // 2 - 1
+    rows = hits[:, -1].clamp_min(1)
     occurring = hits[:, -1].count_nonzero().clamp_min(1)
     # Within a bin the order is unknown, so each entry is taken to lie in the middle.
     precisions = (hits - (present - 1) / 2) / (predicted - (absent + present - 1) / 2)
     return {
-        "f1": (2 * hits[:, half] / (predicted[:, half] + rows)).sum() / occurring,
+        "f1": (2 * true_positives / (true_positives + false_positives + rows)).sum() / occurring,
         "map": ((present * precisions).sum(1) / rows).sum() / occurring,
     }
 

@@ -7,7 +7,7 @@ import torch
 from torchl01.audit.audit import Audit
 from torchl01.data.fingerprint import first_of_equals
 from torchl01.data.ranks import Ranks
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.features import CollectedFeatures
 from torchl01.solver.result import Result
@@ -45,7 +45,7 @@ class RefitAudit:
         self._audit: Audit | Exception | None = None
         self._head, self._device = head, rows.features.device
         self._waiting: CollectedFeatures | None = None
-        if not isinstance(head, Head):
+        if not isinstance(head, SingleLabelHead):
             assert head.last_fit is not None
             self._audit = _by_data_set_index(head.last_fit.audit, rows, ranks)
             return
@@ -62,7 +62,7 @@ class RefitAudit:
 
     def get(self) -> Audit:
         """Return the audit of all ranks' rows, on the CPU."""
-        if (rows := self._waiting) is not None and isinstance(self._head, Head):
+        if (rows := self._waiting) is not None and isinstance(self._head, SingleLabelHead):
             judgement = self._head.judge_labels(
                 rows.features.to(self._device), rows.labels.to(self._device)
             )

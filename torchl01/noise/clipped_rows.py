@@ -16,20 +16,20 @@ from torchl01.linalg.moments import distances, far_distance
 from torchl01.linalg.products import chunks_or_empty, combine, project_across
 from torchl01.linalg.sparse import SparseRows
 from torchl01.linalg.stored import Matrix, dense
-from torchl01.noise.folding import Folding
+from torchl01.noise.hashing import FeatureHashing
 
 
 class ClippedRows:
     """(x - mean)·gain for each column, and far rows then pulled in towards the centre.
 
-    `gain` multiplies the columns of the unit-scale `rows`. `folding` says how those came from the
+    `gain` multiplies the columns of the unit-scale `rows`. `hashing` says how those came from the
     user's, if they did.
     """
 
     def __init__(
-        self, rows: ScaledRows, gain: Tensor | None = None, folding: Folding | None = None
+        self, rows: ScaledRows, gain: Tensor | None = None, hashing: FeatureHashing | None = None
     ) -> None:
-        self.folding = folding
+        self.hashing = hashing
         self.x, self.ranks, self.dtype = rows.x, rows.ranks, rows.dtype
         self.mean, self.size = rows.mean, rows.x.shape[1]
         self.gain = (torch.ones_like(rows.mean) if gain is None else gain) / rows.scale
@@ -62,7 +62,7 @@ class ClippedRows:
     def subset(self, rows: Tensor, x: Matrix | None = None) -> "ClippedRows":
         """Some rows, seen in the same way. They are copied, unless `x` holds them already."""
         clipped = copy.copy(self)
-        clipped.x = self.x.index_select(0, rows) if x is None or self.folding else x
+        clipped.x = self.x.index_select(0, rows) if x is None or self.hashing else x
         if self.shrink is not None and self.lengths is not None:
             clipped.shrink, clipped.lengths = self.shrink[rows], self.lengths[rows]
         return clipped
@@ -91,7 +91,7 @@ class ClippedRows:
         model = model.diff(dim=0) if classes == 2 else model
         weight = model[..., :-1].double() * self.gain
         bias = model[..., -1].double() - weight @ self.mean
-        return weight if self.folding is None else self.folding.unfold(weight), bias
+        return weight if self.hashing is None else self.hashing.restore(weight), bias
 
     def preconditioner(self, ridge: float, loads: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the map that divides each class's weights by ridge + load·covariance.

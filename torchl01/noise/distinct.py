@@ -26,7 +26,7 @@ class DistinctRows:
     fractions: Tensor | None = None
     """For each of this rank's rows, as in a `Judgement`."""
 
-    def spread(self, values: Tensor) -> Tensor:
+    def to_all_rows(self, values: Tensor) -> Tensor:
         """From a value for each distinct row to a value for each row."""
         return values if self.source is None else self.data.ranks.concatenate(values)[self.source]
 

@@ -13,7 +13,7 @@ from torchl01.linalg.factor import cholesky
 from torchl01.linalg.products import chunks
 from torchl01.linalg.sparse import SparseRows
 from torchl01.noise.clipped_rows import ClippedRows
-from torchl01.noise.folding import Folding
+from torchl01.noise.hashing import FeatureHashing
 from torchl01.solver.kernel.feature_map import KernelMap
 from torchl01.solver.linear.feature_map import LinearMap
 from torchl01.solver.problems import FeatureMap
@@ -21,9 +21,9 @@ from torchl01.solver.problems import FeatureMap
 _LANDMARKS = (768, 4096)
 """A kernel gets one for each column, within these limits. Few columns still need many to show its
 curves, and more would make the label model slower than the fit."""
-_FOLDED_WEIGHTS = 1 << 19
-"""Sparse rows are folded to about so many weights. The search holds some fifty such matrices."""
-_MIN_FOLDED_COLUMNS = 1 << 14
+_HASHED_WEIGHTS = 1 << 19
+"""Sparse rows are hashed to about so many weights. The search holds some fifty such matrices."""
+_MIN_HASHED_COLUMNS = 1 << 14
 """Fewer would blur a vocabulary."""
 
 
@@ -48,14 +48,14 @@ def clipped_features(feature_map: FeatureMap, data: TrainingSet) -> ClippedRows:
 
 def clip_rows(rows: ScaledRows, labels: Tensor, classes: int) -> ClippedRows:
     """Return the rows with outsized columns scaled into range, and far rows pulled in."""
-    width = max(_FOLDED_WEIGHTS // classes, _MIN_FOLDED_COLUMNS)
-    folding = None
-    if isinstance(rows.x, SparseRows) and rows.x.shape[1] > _MIN_FOLDED_COLUMNS:
-        folding = Folding.of(rows.x, width, rows.ranks)
-        folded = folding.fold(rows.x)
+    width = max(_HASHED_WEIGHTS // classes, _MIN_HASHED_COLUMNS)
+    hashing = None
+    if isinstance(rows.x, SparseRows) and rows.x.shape[1] > _MIN_HASHED_COLUMNS:
+        hashing = FeatureHashing.of(rows.x, width, rows.ranks)
+        hashed = hashing.of_rows(rows.x)
         # Float32 halves the time and the memory, and will do unless the columns have an offset.
-        rows = scaled_rows(folded.to(torch.float32) if rows.near_origin else folded, rows.ranks)
-    return ClippedRows(rows, ColumnStatistics(rows, labels, classes).gains(), folding)
+        rows = scaled_rows(hashed.to(torch.float32) if rows.near_origin else hashed, rows.ranks)
+    return ClippedRows(rows, ColumnStatistics(rows, labels, classes).gains(), hashing)
 
 
 def _nystrom(feature_map: KernelMap, data: TrainingSet) -> Tensor:

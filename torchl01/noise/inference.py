@@ -21,7 +21,7 @@ from torchl01.noise.distinct import distinct_rows
 from torchl01.noise.holdout import MIN_CLASS_ROWS
 from torchl01.noise.judge import FOLDS, Judge
 from torchl01.noise.judgement import Judgement, judge_rows, noise_of
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.noise.softmax import class_posterior, softmax
 from torchl01.noise.weighted_rows import capped_weights
 
@@ -35,7 +35,7 @@ class Inference:
     """What is believed of every row, and the judge of the labellers' labels that it began with."""
 
     judge: Judge
-    seen: SeenRows
+    seen: PreparedRows
     data: TrainingSet
     """The rows, with the labels that they came with."""
     beliefs: Beliefs
@@ -87,7 +87,7 @@ class Inference:
 
 
 def infer_classes(
-    seen: SeenRows,
+    seen: PreparedRows,
     data: TrainingSet,
     *,
     Cs: Sequence[float] | None = None,
@@ -129,7 +129,7 @@ def infer_classes(
 
 
 def _judged(
-    labels: Tensor, seen: SeenRows, data: TrainingSet, **options: Any
+    labels: Tensor, seen: PreparedRows, data: TrainingSet, **options: Any
 ) -> tuple[Judge, Beliefs, Tensor]:
     """Fit a `Judge` with these options on the rows whose label is not -1.
 

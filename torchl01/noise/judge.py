@@ -18,7 +18,7 @@ from torchl01.noise.judgement import Judgement
 from torchl01.noise.label_model import fit_label_model
 from torchl01.noise.neighbour_votes import votes_of_all_rows
 from torchl01.noise.posterior import OnRows, OutOfSampleLogits
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.noise.skew import SkewCorrection, foreign_shares, skew_correction
 
 FOLDS = 3
@@ -37,7 +37,7 @@ class Judge:
 
     def __init__(
         self,
-        seen: SeenRows,
+        seen: PreparedRows,
         data: TrainingSet,
         *,
         evidence: RunEvidence | None = None,
@@ -86,7 +86,9 @@ class Judge:
         judgement = self._of_distinct_rows(self.skew(), keep)
         benefit = math.exp(judgement.benefit_of_doubt)
         after.scatter_(0, labels[None], after.gather(0, labels[None]) / benefit)
-        before, after = (self.distinct.spread(each.T).T for each in (before, after / after.sum(0)))
+        before, after = (
+            self.distinct.to_all_rows(each.T).T for each in (before, after / after.sum(0))
+        )
         return self._of_all_rows(judgement), before, after
 
     def _of_distinct_rows(
@@ -104,10 +106,10 @@ class Judge:
         distinct = self.distinct
         return replace(
             judgement,
-            log_prob_correct=distinct.spread(judgement.log_prob_correct),
-            alternative=distinct.spread(judgement.alternative),
-            lead=distinct.spread(judgement.lead),
-            hinge=distinct.spread(judgement.hinge),
+            log_prob_correct=distinct.to_all_rows(judgement.log_prob_correct),
+            alternative=distinct.to_all_rows(judgement.alternative),
+            lead=distinct.to_all_rows(judgement.lead),
+            hinge=distinct.to_all_rows(judgement.hinge),
             copies=self.seen.first_copies(),
             fractions=distinct.fractions,
         ).trusting(self.data.checked)

@@ -47,7 +47,7 @@ class LabelModel:
     """(classes, held-out rows), by those."""
 
     @cached_property
-    def margin(self) -> float:
+    def logits_per_margin(self) -> float:
         """The lead that stands for an SVM's margin. At least a fifth of the rows lies inside it."""
         best, second = self.held_logits.topk(2, dim=0).values
         lowest = (best - second).topk(len(best) // 5, largest=False, sorted=False).values

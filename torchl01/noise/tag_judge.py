@@ -1,8 +1,8 @@
-"""The judge of tags: how likely each row is to deserve each tag, and each entry to be wrong.
+"""The judge of tags: how likely each entry of a (tags, rows) mask is to be right.
 
-A row deserves a tag with a probability p, a logistic function of its held-out score. It is given
-the tag with the probability p·(1 - missing) + (1 - p)·wrong·share, where the share is about
-the tag's share of the rows. The rates `missing` and `wrong` are the same for all tags.
+A row truly has a tag with a probability p, a logistic function of its held-out score. It is given
+the tag with the probability (p + (1 - p)·wrong·share)·(1 - missing), where the share is about the
+tag's share of the rows. The rates `missing` and `wrong` are the same for all tags.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from torchl01.noise.distinct import distinct_rows
 from torchl01.noise.holdout import MIN_CLASS_ROWS
 from torchl01.noise.judgement import MAX_LOGITS
 from torchl01.noise.noise_test import USUAL_NOISE
-from torchl01.noise.seen_rows import SeenRows
+from torchl01.noise.prepared_rows import PreparedRows
 from torchl01.noise.tag_scores import score_tags
 
 _ROUNDS = 15
@@ -26,9 +26,13 @@ _ROUNDS = 15
 _PRIOR_PRECISION = 16.0
 """Of a tag's slopes, about the common ones. At 4, wrong tags are ranked worse."""
 _MAX_RATE = 0.8
-"""Of either error. Beyond it, a deserved tag would hardly differ from another."""
+"""Of either error. Beyond it, a true tag would hardly differ from another."""
 _SUREST_SHARE = 0.05
-"""Of the given tags' number. So many entries, the likeliest, show how many tags are missing."""
+"""The likeliest entries show how many tags are missing. They are this share of all given tags."""
+_UNLIKELY = -0.6
+"""Scores so many deviations from their tag's mean, or lower, show how many tags are wrong."""
+_LINEAR_RANGE = 1.5
+"""Beyond so many deviations, a score says less than a logistic curve would make of it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +46,8 @@ class TagJudgement:
     logit_means: Tensor
     logit_spreads: Tensor
     """Of the calibrated logits of SVMs that have seen the rows. A head's are made to match."""
+    near: Tensor
+    """(rows of all ranks,): a mask of those that are not far, over which these two are taken."""
     thresholds: Tensor
     """The probabilities above which to predict each tag, for the best expected F1."""
     missing: float
@@ -51,7 +57,7 @@ class TagJudgement:
     """(rows,): the user's, with each set of copies and each group counted once."""
 
 
-def judge_tags(seen: SeenRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
+def judge_tags(seen: PreparedRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
     """Judge a (tags, rows) mask, each entry as if it had not been seen."""
     distinct, ranks = distinct_rows(data, seen.copies), data.ranks
     if (rows := distinct.rows) is None:
@@ -60,7 +66,9 @@ def judge_tags(seen: SeenRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
         scores, ridge = score_tags(seen.clipped.subset(rows), distinct.data, tags[:, rows])
     row_weights = data.row_weights * (1 if distinct.fractions is None else distinct.fractions)
     # Every rank calibrates on the rows of all.
-    scores, in_sample = (ranks.concatenate(distinct.spread(each.T)).T.float() for each in scores)
+    scores, in_sample = (
+        ranks.concatenate(distinct.to_all_rows(each.T)).T.float() for each in scores
+    )
     given = ranks.concatenate(tags.T.byte()).T.float().contiguous()
     weights = ranks.concatenate(row_weights / data.mean_weight).float()
     # A fold that holds out a tag's only row knows nothing of that tag.
@@ -77,11 +85,14 @@ def judge_tags(seen: SeenRows, data: TrainingSet, tags: Tensor) -> TagJudgement:
     logits = informed.logits[:, ranks.own_rows(tags.shape[1])]
     log_odds = informed.log_odds_correct(logits, tags)
     too_rare = rarer < MIN_CLASS_ROWS
+    shrink = seen.clipped.shrink
+    near = weights > 0 if shrink is None else ranks.concatenate(shrink) == 1
     return TagJudgement(
         log_odds_correct=log_odds.where(~too_rare, log_odds.clamp_min(MAX_LOGITS)),
         disputed=((logits > 0) != tags) & ~too_rare,
-        logit_means=intercepts + slopes * (in_sample.mean(1) - alone.centres),
-        logit_spreads=slopes * in_sample.std(1),
+        logit_means=intercepts + slopes * (in_sample[:, near].mean(1) - alone.centres),
+        logit_spreads=slopes * in_sample[:, near].std(1),
+        near=near,
         thresholds=_best_thresholds(alone.logits.sigmoid(), weights),
         missing=float(alone.missing),
         ridge=ridge,
@@ -98,13 +109,13 @@ class _Calibration:
         self.given, self.weights = given, weights
         self.centres, self.spreads = scores.mean(1), scores.std(1).clamp_min(1e-6)
         standard = (scores - self.centres[:, None]) / self.spreads[:, None]
-        if others:  # Only a head's logits must be linear. Far out, a score says less than that.
-            standard = 1.5 * (standard / 1.5).asinh()
+        if others:  # Only a head's logits must stay linear.
+            standard = _LINEAR_RANGE * (standard / _LINEAR_RANGE).asinh()
         self.design = torch.stack([standard, *others, torch.ones_like(scores)], 1)
         self.shares = ((given @ weights + 0.5) / (weights.sum() + 1))[:, None]
         self.missing = self.wrong = given.new_zeros(())
         self.stray_shares = (self.shares + self.shares.mean()) / 2
-        """A wrong tag is as likely to be a common one as to be any."""
+        """Half of the wrong tags follow the tags' frequencies, and half fall on all alike."""
         self.coefficients = torch.nn.functional.pad(self.shares.logit(), (1 + len(others), 0))
         self.coefficients[:, 0] = 1
         self.logits = (self.coefficients[:, None] @ self.design)[:, 0]
@@ -167,7 +178,7 @@ class _Calibration:
         lacking = -excess.flatten()[likeliest].sum() / weight - 2 * error
         self.missing = (self.missing + lacking).clamp(0, _MAX_RATE)
 
-        unlikely = self.design[:, 0] < -0.6
+        unlikely = self.design[:, 0] < _UNLIKELY
         error = (self.given * unlikely).sum().sqrt()
         exposure = (self.stray_shares * unlikely).sum(0) @ self.weights
         surplus = ((excess * unlikely).sum() - error) / exposure.clamp_min(1e-6)

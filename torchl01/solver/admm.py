@@ -53,7 +53,7 @@ class Admm:
             progress = Progress(pace=pace, restarts=restarts)
         else:
             progress = Progress(pace="large", samples=True)
-        progress.exact = problems.solved_tol < FLOAT32_TOL or problems.feature_map.lopsided
+        progress.exact = problems.solved_tol < FLOAT32_TOL or problems.feature_map.badly_scaled
 
         state = State.at(
             start.cold_model(problems) if model is None else model,

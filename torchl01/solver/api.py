@@ -244,7 +244,7 @@ def certify(
         classes = () if data.num_classes == 2 else (data.num_classes,)
         values = _shaped(multipliers, "multipliers", data, data.input_rows, *classes)
         verdicts = check(
-            replace(problem.batch, ridges=ridges[None] / feature_map.scale**2),
+            replace(problem.as_problems, ridges=ridges[None] / feature_map.scale**2),
             conversion.to_model(data, feature_map, *_point(data, kernel, weight, bias)),
             *conversion.keyed_multipliers(problem, values),
             checks_costs=costs is not None,

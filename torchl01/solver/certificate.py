@@ -73,7 +73,7 @@ class Verdicts(NamedTuple):
 def _needs_float64(problems: Problems, model: Tensor) -> bool:
     """Whether float32 products could not resolve half the tolerance."""
     feature_map = problems.feature_map
-    if feature_map.dtype == torch.float64 or feature_map.lopsided or feature_map.has_far_rows:
+    if feature_map.dtype == torch.float64 or feature_map.badly_scaled or feature_map.has_far_rows:
         return True
     norm = torch.linalg.vector_norm(model[..., :-1], dim=2).max()
     return bool(FLOAT32_TOL * norm > problems.tol / 2)

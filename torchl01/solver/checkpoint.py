@@ -30,9 +30,9 @@ def restore(saved: Saved, problem: Problem, max_iter: int | None) -> AdmmRun:
     """Resume a saved run on the problem's device."""
     saved = tree_map_only(torch.Tensor, lambda tensor: tensor.to(problem.data.x.device), saved)
     if (loop := saved["loop"]) is None:
-        admm = Admm.begin(problem.batch, saved["model"][None])
+        admm = Admm.begin(problem.as_problems, saved["model"][None])
     else:
-        problems, progress = problem.batch, Progress(**loop["progress"])
+        problems, progress = problem.as_problems, Progress(**loop["progress"])
         if progress.restarts > 1:
             problems = problems.take(loop["live"].new_zeros(progress.restarts))
         state = State(**loop["state"])

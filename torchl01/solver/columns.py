@@ -65,15 +65,15 @@ class Columns:
         return cls(used if used.any() and not used.all() else None)
 
 
-def linear_columns(data: TrainingSet, *, evens: bool) -> tuple[Columns, TrainingSet, FeatureMap]:
+def linear_columns(data: TrainingSet, *, rescales: bool) -> tuple[Columns, TrainingSet, FeatureMap]:
     """Choose the columns, and return them with the rows in them and their feature map.
 
-    One ridge cannot suit columns in very different units, so a fit that `evens` rescales those.
+    One ridge cannot suit columns in very different units, so a fit may have those rescaled.
     """
     columns = Columns.in_use(data.x, data.ranks)
     data = replace(data, x=columns.of_rows(data.x))
     feature_map, scale = LinearMap(data.x, data.ranks), None
-    if evens:
+    if rescales:
         scale = ColumnStatistics(feature_map.rows, data.labels, len(data.present)).evening_scale()
     if scale is not None:
         data = replace(data, x=data.x * scale)

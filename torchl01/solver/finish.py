@@ -62,7 +62,7 @@ def _typical_multiplier(problems: Problems, squared_norm: Tensor, active: Tensor
 
 
 def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
-    """Solve the working set of a scanned point, scan the outcome, and judge it."""
+    """Solve the working set of a scanned point, scan the outcome, and check it."""
     problems, count = scan.problems, progress.finish_iterations
     progress.exact |= count >= SLOW_ITERATIONS
     sampled = progress.pace is None and progress.sample_rows(problems) < problems.total_rows
@@ -96,7 +96,7 @@ def iterate(scan: Scan, state: State, progress: Progress) -> tuple[Scan, State]:
     too_stiff = (gap <= problems.solved_tol) & (stationarity > 0.1) & ~_at_limit(problems, state)
     sigma = torch.where(too_stiff, state.sigma / _SIGMA_GROWTH**3, state.sigma)
     state = state._replace(sigma=sigma, stationarity=stationarity, gap=gap)
-    return scan, _judged(scan, state, progress)
+    return scan, _prox_and_check(scan, state, progress)
 
 
 def _at_limit(problems: Problems, state: State) -> Tensor:
@@ -156,16 +156,16 @@ def _solve_working_set(
     return updated(point, solved, growth), stationarity, moves
 
 
-def _judged(scan: Scan, state: State, progress: Progress) -> State:
+def _prox_and_check(scan: Scan, state: State, progress: Progress) -> State:
     """Take the proximal step if there is a ridge, and say which problems are solved."""
     problems, kept = scan.problems, state.kept
     residual = _residual(state.stationarity, state.gap)
     solved = residual <= problems.solved_tol
     if problems.has_ridge:
-        judges = solved
+        takes_prox = solved
         if problems.has_own_costs:  # No path has chosen the rows. The margins are roughly known.
-            judges = solved | (_at_limit(problems, state) & (residual < 1))
-        kept = kept_by_prox(scan, kept).where(judges & (problems.ridge > 0), kept)
+            takes_prox = solved | (_at_limit(problems, state) & (residual < 1))
+        kept = kept_by_prox(scan, kept).where(takes_prox & (problems.ridge > 0), kept)
         solved = solved & (problems.ranks.sum((kept != state.kept).sum(1, keepdim=True)) == 0)
     # With one class left w = 0 is best, which no step would quite reach.
     solved = solved | (problems.sum_by_class(kept.double()).count_nonzero(1)[:, None] < 2)

@@ -30,7 +30,7 @@ class Progress:
     """What the host knows of a run: plain values, which all its problems share."""
 
     pace: str | None
-    """The name of the path's; None if there is no path."""
+    """The name of the path's schedule; None if there is no path."""
     restarts: int = 1
     """Each problem is in the batch so many times in a row."""
     samples: bool = False
@@ -39,11 +39,11 @@ class Progress:
     """Whether all products are in float64."""
     iterations: int = 0
     stage: int = 0
-    """How many of the path's are behind it."""
+    """How many iterations of the path have been taken."""
     finish_iterations: int = 0
-    """Of those on all rows."""
+    """How many iterations of the finish have been taken on all rows."""
     moves: int = 0
-    """Of w and b, in the last iteration."""
+    """How often w and b were updated in the last iteration."""
     converged: bool = False
     """Whether that solved its working set."""
     best_mixture: Any = None
@@ -82,7 +82,7 @@ def steps_on(
         rows, active = problems.ranks.sum(counts).tolist()
         patience = _MOVES_PER_FACTOR * (1 + progress.finish_iterations)
     kind = choose_method(problems, rows=rows, active=active, moves=patience)
-    if kind is FeatureSide and rough and not (feature_map.lopsided or feature_map.has_far_rows):
+    if kind is FeatureSide and rough and not (feature_map.badly_scaled or feature_map.has_far_rows):
         dtype = torch.float32
     else:
         dtype = torch.float64 if kind.is_newton or progress.exact else feature_map.dtype

@@ -26,7 +26,7 @@ class Problem:
     solved_share: float = SOLVED_SHARE
 
     @cached_property
-    def batch(self) -> Problems:
+    def as_problems(self) -> Problems:
         """The problem as a batch of one, at unit scale."""
         data = self.data
         one = data.labels.new_ones(1, 1, dtype=torch.float64)

@@ -37,7 +37,7 @@ class FeatureMap(Protocol):
     """The kernels' shares; None for linear models."""
     dtype: torch.dtype
     """That of its products, unless they must be `exact`."""
-    lopsided: bool = False
+    badly_scaled: bool = False
     """Whether some column dwarfs the usual one, so that float32 shows little else."""
     has_far_rows: bool = False
     """Whether some row does."""

@@ -35,7 +35,7 @@ class AdmmRun:
         cls, problem: Problem, max_iter: int | None, model: Tensor | None = None
     ) -> "AdmmRun":
         """Begin to minimise the objective, cold or from a model."""
-        return cls(problem=problem, admm=Admm.begin(problem.batch, model), max_iter=max_iter)
+        return cls(problem=problem, admm=Admm.begin(problem.as_problems, model), max_iter=max_iter)
 
     @property
     def done(self) -> bool:
@@ -49,7 +49,7 @@ class AdmmRun:
     def shortfalls(self) -> Tensor:
         """Return each row's largest shortfall under `model`."""
         keys = self.admm.state.keys[:1, :0]
-        return Scan(self.problem.batch, self.model, keys, keys.double(), exact=False).worst[0]
+        return Scan(self.problem.as_problems, self.model, keys, keys.double(), exact=False).worst[0]
 
     def run(self, progress: bool | None = False) -> Result:
         """Iterate to the end. With `progress=None`, a slow fit shows a bar on a terminal."""
@@ -61,12 +61,12 @@ class AdmmRun:
             leave=False,
         ) as bar:
             while not self.done:
-                self.step()
+                self.iterate()
                 bar.set_postfix(phase=self.history[-1]["phase"], refresh=False)
                 bar.update()
         return self.result()
 
-    def step(self) -> None:
+    def iterate(self) -> None:
         """Take one iteration, and add its line to the history, unless the problem is solved."""
         if (admm := self.admm).done:
             return

@@ -11,7 +11,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from torchl01.data.arrays import without_unit_axes
 from torchl01.data.ranks import Ranks
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 from torchl01.heads.linear import L01SVMHead
 from torchl01.heads.state_format import drop_if_partial
 from torchl01.heads.training_run import TrainingRun
@@ -66,9 +66,11 @@ class L01Loss(nn.Module):
     hardened: Tensor
     """What past epochs have added to the hardness."""
 
-    def __init__(self, head: Head, *, process_group: "dist.ProcessGroup | None" = None) -> None:
+    def __init__(
+        self, head: SingleLabelHead, *, process_group: "dist.ProcessGroup | None" = None
+    ) -> None:
         super().__init__()
-        if not isinstance(head, Head):
+        if not isinstance(head, SingleLabelHead):
             raise TypeError(
                 f"head must be a single-label torchl01 head, got a {type(head).__name__}"
             )
@@ -88,7 +90,7 @@ class L01Loss(nn.Module):
         self.register_state_dict_post_hook(_save_run)
 
     @property
-    def head(self) -> Head:
+    def head(self) -> SingleLabelHead:
         return self._head[0]
 
     @property
@@ -290,7 +292,7 @@ def _save_run(loss: L01Loss, state: dict[str, Any], prefix: str, metadata: dict[
     metadata[_RUN_KEY] = loss.run.state()
 
 
-def _targets(head: Head, features: Tensor, labels: Tensor) -> Tensor:
+def _targets(head: SingleLabelHead, features: Tensor, labels: Tensor) -> Tensor:
     """(rows, classes) probabilities, all 0 for an ignored row. It does not wait for the device."""
     rows, classes = features.shape[:-1], head.num_classes
     if features.shape[-1:] != (head.in_features,):

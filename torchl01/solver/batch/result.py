@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -48,13 +49,17 @@ class BatchResult:
     _label_dtype: torch.dtype = field(repr=False)
     _labels: Tensor | None = field(default=None, repr=False)
     _costs: Tensor | None = field(default=None, repr=False)
+    _voided: Tensor | None = field(default=None, repr=False)
+    """(B,): the fits whose weights a head has since rounded or changed."""
     column_scale: Tensor | None = field(default=None, repr=False)
     """As in a `Result`. Only a multi-label head sets it."""
 
-    @property
+    @cached_property
     def status(self) -> list[Status]:
         """How each fit ended."""
-        return list(map(status_of, self.certified.tolist(), self.constant.tolist()))
+        voided = [False] * len(self) if self._voided is None else self._voided.tolist()
+        otherwise = [Status.EARLY_STOPPED if each else Status.MAX_ITER for each in voided]
+        return list(map(status_of, self.certified.tolist(), self.constant.tolist(), otherwise))
 
     def __len__(self) -> int:
         return len(self.objective)
@@ -74,7 +79,7 @@ class BatchResult:
         return Result(
             weight=self.weight[problem],
             bias=self.bias[problem],
-            status=status_of(bool(self.certified[problem]), bool(self.constant[problem])),
+            status=self.status[problem],
             objective=float(self.objective[problem]),
             residuals=Residuals(*self.residuals[problem].tolist()),
             n_iter=int(self.n_iter[problem]),

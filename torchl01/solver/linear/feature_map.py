@@ -36,7 +36,7 @@ class LinearMap(FeatureMap):
             entries = ranks.count(len(x.values), x.device) // ranks.count(len(x), x.device)
             self.row_entries = min(self.size, 8 * (entries + 1))
         self.first_rows = max(FIRST_ROWS, 4 * self.size)
-        self.lopsided, self.has_far_rows = self.rows.lopsided, self.rows.has_far_rows
+        self.badly_scaled, self.has_far_rows = self.rows.badly_scaled, self.rows.has_far_rows
 
     def export(self, model: Tensor) -> tuple[Tensor, Tensor]:
         return self.rows.to_input_units(model)

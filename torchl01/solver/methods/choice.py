@@ -14,7 +14,7 @@ CALL_COST = 6e7
 """The calls of one move take as long as so many multiply-adds. A batch shares them."""
 _MAX_COPY = 1 << 23
 """Entries of the rows that the feature side may copy, unless no other method would do."""
-_LOPSIDED_DISCOUNT = 100
+_BADLY_SCALED_DISCOUNT = 100
 """Only the feature side is blind to the columns' units, and so worth so much more for such rows."""
 
 
@@ -55,8 +55,8 @@ def choose_method(problems: Problems, *, rows: int, active: int, moves: float) -
     """
     shape = _shape_of(problems, rows=rows, active=active)
     costs = factor_costs(shape)
-    if problems.feature_map.lopsided:
-        costs[FeatureSide] /= _LOPSIDED_DISCOUNT
+    if problems.feature_map.badly_scaled:
+        costs[FeatureSide] /= _BADLY_SCALED_DISCOUNT
     elif moves < math.inf and len(problems) * rows * problems.feature_map.size > _MAX_COPY:
         costs[FeatureSide] = math.inf
     cheaper = min(costs, key=costs.__getitem__)

@@ -86,7 +86,7 @@ def _report(
     free_intercept = feature_map.kernel is None or point.mixture is not None
     keys = torch.arange(len(point.multipliers), device=point.weight.device)
     fits = rounded_and_checked(
-        problem.batch,
+        problem.as_problems,
         feature_map.load(point.weight[None, None], point.bias[None, None]),
         keys[None],
         -point.multipliers[None] * feature_map.scale**2,

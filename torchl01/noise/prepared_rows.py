@@ -19,7 +19,7 @@ _SAFE_ROWS_PER_WEIGHT = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeenRows:
+class PreparedRows:
     clipped: ClippedRows
     """All rows, copies included, in the space in which the label model is linear."""
     linear: bool
@@ -30,7 +30,7 @@ class SeenRows:
     @classmethod
     def of(
         cls, feature_map: FeatureMap, data: TrainingSet, *, thorough: bool = False
-    ) -> "SeenRows":
+    ) -> "PreparedRows":
         """Search for copies in the given columns; unless `thorough`, only if many are likely."""
         linear, classes = feature_map.kernel is None, len(data.present)
         columns = clipped = clipped_features(feature_map, data)
@@ -43,7 +43,7 @@ class SeenRows:
                 return cls(clipped=clipped, linear=linear, copies=None)
         return cls(clipped=clipped, linear=linear, copies=find_copies(columns, data.labels))
 
-    def subset(self, rows: Tensor, data: TrainingSet) -> "SeenRows":
+    def subset(self, rows: Tensor, data: TrainingSet) -> "PreparedRows":
         """Take the rows that make up `data`."""
         copies, ranks = self.copies, data.ranks
         if copies is not None:
