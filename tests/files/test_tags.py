@@ -89,3 +89,7 @@ def test_a_column_for_each_tag_may_leave_cells_empty(read):
 def test_escape_codes_are_not_taken_for_an_encoding(read):
     cells = ["\x1b[32mcat\x1b[0m", "dog"]
     assert read({"label": cells}) == cells
+
+
+def test_the_items_of_lists_are_not_split(read):
+    assert read({"tags": [["Food, drink", "Law"]]}) == [joined_tags(["Food, drink", "Law"])]

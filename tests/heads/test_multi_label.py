@@ -226,3 +226,12 @@ def test_an_audit_of_tags_lists_copies_and_refuses_one_hot_classes():
     assert audit_labels(x.repeat(2, 1), y.repeat(2, 1)).copies.tolist() == [*range(200)] * 2
     with pytest.raises(ValueError, match="argmax"):
         audit_labels(x, torch.eye(4).repeat(50, 1))
+
+
+def test_rows_may_stay_on_disk(tmp_path):
+    x, y = tagged()
+    np.save(tmp_path / "x.npy", x.numpy())
+    head = fitted(np.load(tmp_path / "x.npy", mmap_mode="r"), y)
+    torch.testing.assert_close(
+        head.predict_proba(x), fitted(x, y).predict_proba(x), atol=0.01, rtol=0
+    )

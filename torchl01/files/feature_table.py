@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from torchl01.files import headings
+from torchl01.files.flag_columns import named_columns, with_one_hot_joined
 from torchl01.files.folders import is_image
-from torchl01.files.label_forms import label_cells, named_columns, with_one_hot_joined
+from torchl01.files.label_forms import label_cells
 from torchl01.files.labels import (
     named_label_column,
     no_label_column,

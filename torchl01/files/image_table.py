@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchl01.files import headings
+from torchl01.files.flag_columns import with_one_hot_joined
 from torchl01.files.joining import take_other_columns
-from torchl01.files.label_forms import label_cells, with_one_hot_joined
+from torchl01.files.label_forms import label_cells
 from torchl01.files.labels import (
     label_column,
     named_label_column,

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from torchl01.files import headings
 from torchl01.files.archives import ARCHIVES, read_arrays
 from torchl01.files.feature_archive import labels_of
-from torchl01.files.label_forms import label_cells, with_one_hot_joined
+from torchl01.files.flag_columns import with_one_hot_joined
+from torchl01.files.label_forms import label_cells
 from torchl01.files.labels import label_column, named_label_column, split_column
 from torchl01.files.numbers import is_number
 from torchl01.files.review_columns import keeps_own_labels, take_review

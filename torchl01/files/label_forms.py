@@ -1,4 +1,4 @@
-"""Labels that are no plain names: lists, joined tags, and a column of 0 and 1 for each."""
+"""Cells that hold no plain name: lists of labels, and tags that are joined by a mark."""
 
 import ast
 import contextlib
@@ -7,17 +7,10 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from torchl01.files import folders, headings
-from torchl01.files.labels import named_label_column, unclaimed_columns
+from torchl01.files import headings
 from torchl01.files.rows import Reading, joined_tags
-from torchl01.files.table import Table, as_cell, is_nested
+from torchl01.files.table import Table, as_cell
 
-_NO_CLASS = ("unlabeled", "unlabelled")
-"""Roboflow's class for the images that have none."""
-_FLAGS = {
-    **dict.fromkeys(("1", "1.0", "true", "yes", "x"), True),
-    **dict.fromkeys(("0", "0.0", "false", "no", ""), False),
-}
 _MARKS = (";", "|", ",", "#")
 _RARE_MARKS = ("\n", "/", " ")
 """These are far more often part of a name."""
@@ -39,6 +32,8 @@ def label_cells(table: Table, place: int, reading: Reading) -> list[str]:
     lists = label_lists(table, place, whole=reading.known_labels)
     if reading.tag_separator is not None:
         parts = _parts_of(lists, reading.tag_separator)
+    elif any(len(each) > 1 for each in lists):  # The items of lists are whole tags.
+        parts = {}
     else:
         parts = _guessed_parts(table, place, lists, reading)
     return [joined_tags(p for label in each for p in parts.get(label, [label])) for each in lists]
@@ -97,9 +92,8 @@ def label_lists(table: Table, place: int, *, whole: Collection[str] = ()) -> lis
 
 
 def _unbracketed(label: Any) -> Any:
-    return (
-        label[1:-1] if isinstance(label, str) and label[:1] + label[-1:] in ("[]", "{}") else label
-    )
+    is_bracketed = isinstance(label, str) and label[:1] + label[-1:] in ("[]", "{}")
+    return label[1:-1] if is_bracketed else label
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -113,53 +107,14 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _read_collection(text: str) -> Any:
-    """Return the items of a printed list, tuple, set or array; or a dict that JSON wrote."""
+    """Return the items of a printed list, tuple, set or array; or a printed dict."""
     with contextlib.suppress(ValueError, RecursionError):
         return json.loads(text)
-    with contextlib.suppress(ValueError, SyntaxError):
+    with contextlib.suppress(ValueError, SyntaxError, RecursionError, MemoryError):
+        if re.search(r"""['"]: """, text):
+            return ast.literal_eval(text)
         if quoted := _QUOTED.findall(text):
-            return (
-                ast.literal_eval(text)
-                if re.search(r"""['"]: """, text)
-                else list(map(ast.literal_eval, quoted))
-            )
+            return list(map(ast.literal_eval, quoted))
     bare = re.sub(r"np\.\w+|^(frozen)?set|[][(){}]", "", text)
     items = [item.strip() for item in bare.split("," if "," in bare else None)]
-    return [float(item) if re.fullmatch(r"-?\d+\.?\d*", item) else item for item in items]
-
-
-def named_columns(table: Table, heading: str | None) -> list[int]:
-    """Return the places of the columns that a heading such as "cat,dog" lists, if it does."""
-    names = (heading or "").split(",")
-    is_list = len(names) > 1 and heading not in table.header and set(names) <= set(table.header)
-    return [table.header.index(name) for name in names] if is_list else []
-
-
-def with_one_hot_joined(table: Table, reading: Reading) -> Table:
-    """If the labels are a column of 0 and 1 for each class or tag, replace those by one column."""
-    is_roboflow = table.path.name == folders.ROBOFLOW_TABLE
-    named = named_columns(table, reading.label_column)
-    is_open = not reading.label_column and (
-        is_roboflow or named_label_column(table, reading) is None
-    )
-    if not (named or is_open):
-        return table
-    flags = {}
-    for place in named or table.others(table.find([""])):  # pandas heads its index so.
-        if not is_nested(table.columns[place]):
-            cells = table.cells(place)
-            found = [_FLAGS.get(cell.lower()) for cell in cells]
-            if None not in found and (named or any(cells)):
-                flags[place] = found
-            elif named:
-                row, name = found.index(None), table.header[place]
-                raise ValueError(
-                    f"{table.where(row)} has {cells[row]!r} under {name!r}, not 0 or 1"
-                )
-    needed = set(unclaimed_columns(table)) - set(table.find(headings.FEATURES))
-    if not len(table) or len(flags) < 2 or not (named or is_roboflow or needed <= flags.keys()):
-        return table
-    classes = [place for place in sorted(flags) if table.header[place].casefold() not in _NO_CLASS]
-    names = {place: as_cell(table.header[place]) for place in classes}
-    labels = [joined_tags(names[p] for p in classes if flags[p][row]) for row in range(len(table))]
-    return table.without(flags).with_column(reading.label_column or "label", labels)
+    return [float(item) if re.fullmatch(r"[01]|-?\d+\.\d*", item) else item for item in items]

@@ -28,7 +28,6 @@ from torchl01.solver.batch.pieces import solve_in_pieces
 from torchl01.solver.batch.result import BatchResult
 from torchl01.solver.columns import linear_columns
 from torchl01.solver.kernel.assembly import MEMORY_MB
-from torchl01.solver.prediction import linear_scores
 from torchl01.solver.problems import SOLVED_SHARE
 from torchl01.solver.result import FitWarning
 
@@ -121,7 +120,8 @@ class L01MultiLabelHead(LinearScorer):
                     budget=MEMORY_MB * 2**20,
                     dtype=torch.promote_types(self.bias.dtype, torch.float32),
                 )
-                scores = linear_scores(data.x, fields["weight"], fields["bias"])
+                models = feature_map.load(fields["weight"][:, None], fields["bias"][:, None])
+                scores = feature_map.scores(models, slice(None))[..., 0].T
                 scores = data.ranks.concatenate(scores)[judgement.near]
         # Giving rows up spreads the scores, beyond those on which the judge was calibrated.
         temperature = (scores.std(0) / judgement.logit_spreads).nan_to_num(0, 0)
