@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import blobs, flipped, read_csv, spying_on
 from torchl01 import load
 from torchl01.cli import main
-from torchl01.heads.base import Head
+from torchl01.heads.base import SingleLabelHead
 
 FIT = ["fit", "x.npy", "--labels", "corrected.csv"]
 
@@ -75,8 +75,11 @@ def test_each_random_row_is_scored_unseen_and_then_teaches_the_last_fit(head):
     def rows_of(some):
         return {int((x == row).all(1).nonzero()) for row in some}
 
-    fit, predict = Head.fit, Head.predict
-    with spying_on(Head, "fit") as fits, spying_on(Head, "predict") as predictions:
+    fit, predict = SingleLabelHead.fit, SingleLabelHead.predict
+    with (
+        spying_on(SingleLabelHead, "fit") as fits,
+        spying_on(SingleLabelHead, "predict") as predictions,
+    ):
         fits.side_effect = lambda *a, **k: events.append((a[2], k)) or fit(*a, **k)
         predictions.side_effect = lambda *a: events.append(rows_of(a[1])) or predict(*a)
         main([*FIT, "--head", head])

@@ -78,16 +78,21 @@ def print_scores(
         f"{title}: macro F1 {f1[counts > 0].mean():.3f} and mean average precision "
         f"{precision[counts > 0].mean():.3f}, on {len(chosen):,} rows' tags as given"
     )
-    generator = torch.Generator().manual_seed(0)
-    orders = (torch.randperm(len(chosen), generator=generator) for _ in range(10))
-    by_chance = torch.stack([average_precision(scores, given[:, each]) for each in orders])
-    deviation, chance = torch.std_mean(by_chance[:, counts > 0].mean(1))
-    if precision[counts > 0].mean() < chance + 3 * deviation:
-        warn_of_chance(float(chance))
+    _warn_if_near_chance(scores[counts > 0], given[counts > 0], float(precision[counts > 0].mean()))
     say(f"  {'rows':>9}     F1  average precision  tag")
     for tag in counts.argsort(descending=True, stable=True)[:MAX_LISTED].tolist():
         if counts[tag]:
             say(f"  {int(counts[tag]):>9,}  {f1[tag]:.3f}  {precision[tag]:>17.3f}  {tags[tag]}")
+
+
+def _warn_if_near_chance(scores: Tensor, given: Tensor, precision: float) -> None:
+    """Warn if a mean average precision is barely above that for shuffled rows."""
+    generator = torch.Generator().manual_seed(0)
+    orders = (torch.randperm(given.shape[1], generator=generator) for _ in range(10))
+    shuffled = torch.stack([average_precision(scores, given[:, each]).mean() for each in orders])
+    deviation, chance = map(float, torch.std_mean(shuffled))
+    if precision - chance < max(3 * deviation, chance * (1 - chance) / 2):
+        warn_of_chance(chance)
 
 
 def _print_suspects(audit: Audit) -> None:
