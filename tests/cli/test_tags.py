@@ -96,6 +96,7 @@ def test_an_audit_lists_the_missing_tag_first():
     main(["audit", *beside(flags)])
     first = read_csv("audit.csv")[0]
     assert (first["index"], first["tag"], first["fault"]) == (str(row), "dog", "missing")
+    assert "\0" not in Path("audit.csv").read_text("utf-8")
 
 
 def test_what_needs_one_label_a_row_says_so(texts):

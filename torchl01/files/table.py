@@ -8,6 +8,7 @@ from typing import Any
 
 from torchl01.extras import needs_extra
 from torchl01.files import headings
+from torchl01.files.rows import TAG_SEPARATOR
 from torchl01.files.spreadsheet import tidy
 
 with needs_extra("cli"):
@@ -89,7 +90,8 @@ class Table:
                 continue
             while name in found:
                 name = f"input_{name}"
-            found[name] = ["" if v is None or v != v else str(v) for v in column.to_pylist()]
+            cells = ("" if v is None or v != v else str(v) for v in column.to_pylist())
+            found[name] = [cell.replace(TAG_SEPARATOR, "|") for cell in cells]
         return found
 
     def with_column(self, name: str, cells: list[str]) -> "Table":

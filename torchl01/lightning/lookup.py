@@ -6,6 +6,8 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from torchl01.heads.base import SingleLabelHead
+from torchl01.heads.multi_label import L01MultiLabelHead
 from torchl01.heads.registry import AnyHead
 from torchl01.lightning.internals import is_lightning_instance, new_training_loader
 from torchl01.training.loss import L01Loss
@@ -26,7 +28,8 @@ def find_head(module: pl.LightningModule, head: str | AnyHead) -> AnyHead:
     """Return the head itself or at its path, without torch.compile's wrapper."""
     found = find_attribute(module, head, "head") if isinstance(head, str) else head
     found = getattr(found, "_orig_mod", found)  # what torch.compile wrapped
-    if not isinstance(found, AnyHead):
+    # A tuple, since torch 2.9 cannot compile a test for a union.
+    if not isinstance(found, (SingleLabelHead, L01MultiLabelHead)):
         raise TypeError(f"head must be a torchl01 head, got a {type(found).__name__}")
     return found
 
