@@ -10,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 SOLVER = ("linalg", "data", "kernels.py", "solver")
 HEADS = (*SOLVER, "noise", "audit", "heads")
 TRAINING = (*HEADS, "training", "lightning")
-REVIEWS = (*HEADS, "cli/fitter.py", "cli/spot_checks.py", "cli/true_accuracy.py")
+REVIEWS = (*HEADS, "cli/fitter.py", "cli/spot_checks.py", "cli/assessment.py")
 EVERYTHING = (".",)
 
 

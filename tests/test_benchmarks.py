@@ -36,6 +36,11 @@ def test_every_job_has_a_table_and_every_table_a_job():
     assert set(measured_code(jobs.ROOT / "docs")) == set(JOBS)
 
 
+def test_every_job_measures_code_that_exists():
+    paths = {path for job in JOBS.values() for path in job.measures}
+    assert [path for path in paths if not (jobs.ROOT / "torchl01" / path).exists()] == []
+
+
 def test_a_job_replaces_only_its_own_table(page):
     write_tables(page.parent, job="first", code="new", printed=PRINTED)
     assert page.read_text() == PAGE.replace("old", "new", 1).replace("| 1 |", "| 3 |\n| 4 |")
