@@ -5,14 +5,16 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from statistics import median
 from unittest import mock
 
 from benchmarks import data
 from benchmarks.data import Split
 from benchmarks.measure import table, timed
 from benchmarks.settings import changed
-from torchl01 import L01SVMHead
+from torchl01 import L01SVMHead, Result
 
+_TURNS = 5
 OFF = {
     "restarts": {"schedule.MAX_RESTARTS": 1},
     "sampling": {"iteration._FIRST_ROWS_PER_CLASS": math.inf},
@@ -50,23 +52,31 @@ def tasks(features: Path) -> dict[str, Task]:
     }
 
 
-def _fit(split: Split, options: dict[str, float], without: str | None = None) -> str:
+def _fit(split: Split, options: dict[str, float], without: str | None) -> tuple[float, Result]:
     head = L01SVMHead(split.x.shape[1], split.classes, **options)
     only_mkl = mock.patch("torchl01.linalg.products._suits_onednn", return_value=False)
     with only_mkl if without == "oneDNN" else changed(OFF.get(without, {})):
         seconds = timed(partial(head.fit, split.x, split.y, progress=False))[1]
-    return f"{seconds:.2f} s, objective {head.result.objective:.5g}, {head.result.status}"
+    return seconds, head.result
+
+
+def _cell(fits: list[tuple[float, Result]]) -> str:
+    times, results = zip(*fits, strict=True)
+    return f"{median(times):.2f} s, objective {results[0].objective:.5g}, {results[0].status}"
 
 
 def _rows(features: Path, only: str) -> Iterator[list[str]]:
+    """The fits take turns, so that a slow minute slows them all."""
     for name, (draw, options, routes) in tasks(features).items():
-        if only in name:
-            split = draw()
-            _fit(split, options)  # The first fit of a shape compiles its products.
-            usual = _fit(split, options)
-            yield from (
-                [route, name, usual, _fit(split, options, without=route)] for route in routes
-            )
+        if only not in name:
+            continue
+        split = draw()
+        fits: dict[str | None, list[tuple[float, Result]]] = {key: [] for key in (None, *routes)}
+        for _ in range(_TURNS):
+            for without, found in fits.items():
+                found.append(_fit(split, options, without=without))
+        for route in routes:
+            yield [route, name, _cell(fits[None]), _cell(fits[route])]
 
 
 def main() -> None:
@@ -74,7 +84,7 @@ def main() -> None:
     parser.add_argument("--features", type=Path, required=True)
     parser.add_argument("--only", default="", help="a part of the names of the tasks to run")
     args = parser.parse_args()
-    table("One fit each", ("route", "task", "with", "without"), _rows(args.features, args.only))
+    table("Median times", ("route", "task", "with", "without"), _rows(args.features, args.only))
 
 
 if __name__ == "__main__":
