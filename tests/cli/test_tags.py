@@ -99,6 +99,21 @@ def test_an_audit_lists_the_missing_tag_first():
     assert "\0" not in Path("audit.csv").read_text("utf-8")
 
 
+def test_copies_are_listed_and_do_not_flatter_a_split(capsys):
+    x, y = X.clone(), Y.clone()
+    x[200:220], y[200:220] = x[:20], y[:20]
+    y[0], y[200] = torch.tensor([1, 1, 0, 0, 0]), 0
+    np.savez("rows.npz", x=x[:200], y=y[:200], x_test=x[200:], y_test=y[200:])
+    main(["fit", "rows.npz"])
+    printed = capsys.readouterr().out
+    assert "5 tags: 0 (" in printed and "20 of 100 test rows copy training rows" in printed
+    assert "is 0|1" in printed and "is untagged" in printed
+    assert re.search(r"without copies of training rows: .* on 80 rows", printed)
+    main(["audit", "rows.npz", "--plain_csv"])
+    lines = read_csv("audit-copies.csv")
+    assert len(lines) == 40 and [line["given"] for line in lines[:2]] == ["0|1", ""]
+
+
 def test_what_needs_one_label_a_row_says_so(texts):
     with pytest.raises(SystemExit, match="a head other than the default needs one label a row"):
         main(["fit", *beside(FLAGS), "--head", "kernel"])

@@ -11,7 +11,7 @@ from torchl01.cli.outputs import Output
 from torchl01.cli.printing import MAX_EXAMPLES, say
 from torchl01.data.ranks import Ranks
 from torchl01.data.sparse_scaling import scaled_rows
-from torchl01.files.rows import Rows
+from torchl01.files.rows import TAG_SEPARATOR, Rows
 from torchl01.linalg.precision import full_precision
 from torchl01.linalg.stored import Matrix
 from torchl01.noise.copies import find_copies
@@ -41,6 +41,11 @@ def _split_by_words(set_of: dict[int, int], texts: Sequence[str]) -> dict[int, i
                 firsts[name].append((row, words))
         split_up[row] = equal.get(texts[row], row)
     return split_up
+
+
+def _shown(label: str) -> str:
+    """Return a label with bars between its tags. It is empty if there is no tag."""
+    return label.strip(TAG_SEPARATOR).replace(TAG_SEPARATOR, "|")
 
 
 class Copies:
@@ -93,7 +98,8 @@ class Copies:
             say(f"  Sets with conflicting labels: {len(conflicts):,}")
         for each in conflicts[:MAX_EXAMPLES]:
             by_label = {rows.labels[row]: rows.names[row] or f"row {row}" for row in each[::-1]}
-            say("    " + "; ".join(f"{name} is {label}" for label, name in by_label.items()))
+            cases = (f"{name} is {_shown(label) or 'untagged'}" for label, name in by_label.items())
+            say("    " + "; ".join(cases))
         for split in "val", "test":
             held = [row for row in self.set_of if rows.splits[row] == split]
             if leaked := len(held) - len(self.unseen(held)):
@@ -105,7 +111,7 @@ class Copies:
             return
         rows, members = self.rows, [row for each in self.sets for row in each]
         lines = (
-            (each[0], row, rows.names[row], rows.labels[row], rows.splits[row])
+            (each[0], row, rows.names[row], _shown(rows.labels[row]), rows.splits[row])
             for each in self.sets
             for row in each
         )

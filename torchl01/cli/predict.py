@@ -67,7 +67,7 @@ def run(options: Options) -> None:
 
     path = output.write_table(header, lines(), rows, chosen)
     printing.say("Predicted")
-    printing.print_classes(predicted)
+    printing.print_classes(predicted, are_tags=has_tags)
     printing.say(f"Wrote {len(chosen):,} predictions to {path}")
 
 

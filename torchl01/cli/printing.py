@@ -60,7 +60,7 @@ def print_read(rows: Rows, path: Path | None, *, labelled: bool) -> None:
         )
     if rows.records:
         _print_review(rows)
-    print_classes(rows.labels)
+    print_classes(rows.labels, are_tags=rows.has_tags)
 
 
 def _print_review(rows: Rows) -> None:
@@ -80,14 +80,14 @@ def count_classes(labels: Iterable[str]) -> Counter[str]:
     return Counter(tag for label in labels for tag in label.split(TAG_SEPARATOR) if tag)
 
 
-def print_classes(labels: Iterable[str]) -> None:
-    """Print each class's rows; of many classes, only the largest and the smallest."""
+def print_classes(labels: Iterable[str], *, are_tags: bool) -> None:
+    """Print the rows of each class or tag; of many, only the largest and the smallest."""
     counts = count_classes(labels)
     cells = [f"{name} ({counts[name]:,})" for name in sorted_classes(counts)]
     if len(cells) > MAX_LISTED:
         cells = [f"{name} ({count:,})" for name, count in counts.most_common()]
         cells[MAX_LISTED // 3 : -MAX_LISTED // 3] = ["..."]
-    line = f"  {len(counts):,} classes:"
+    line = f"  {len(counts):,} {'tags' if are_tags else 'classes'}:"
     for place, cell in enumerate(cells, 1):
         if len(line) + len(cell) + 2 > _WIDTH:
             say(line)

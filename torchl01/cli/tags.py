@@ -41,16 +41,21 @@ def fit(head: L01MultiLabelHead, rows: Rows, features: Features, device: torch.d
     def fit_on(chosen: list[int]) -> None:
         head.to(device).fit(features.take(chosen, device), tag_matrix(rows, chosen, tags))
 
-    splits = [split for split in ("val", "test") if rows.labelled(split)]
-    if not splits:
-        alike = torch.zeros(len(training), dtype=torch.long)
-        copies = Copies.find(rows, training, features.take(training, "cpu"), alike)
-        held = assign_folds(alike, FOLDS, copies.groups(training)) == 0
+    labelled = rows.labelled()
+    one_class = torch.zeros(len(labelled), dtype=torch.long)
+    copies = Copies.find(rows, labelled, features.take(labelled, "cpu"), one_class)
+    copies.report()
+    if not rows.labelled("val", "test"):
+        held = assign_folds(one_class, FOLDS, copies.groups(training)) == 0
         fit_on(torch.tensor(training)[~held].tolist())
         print_scores("Held-out", head, rows, torch.tensor(training)[held].tolist(), features, tags)
     fit_on(training)
-    for split in splits:
-        print_scores(f"Held-out ({split})", head, rows, rows.labelled(split), features, tags)
+    for split in filter(rows.labelled, ("val", "test")):
+        chosen = rows.labelled(split)
+        print_scores(f"Held-out ({split})", head, rows, chosen, features, tags)
+        if 0 < len(unseen := copies.unseen(chosen)) < len(chosen):
+            title = f"Held-out ({split}), without copies of training rows"
+            print_scores(title, head, rows, unseen, features, tags)
     assert head.result is not None and head.last_fit is not None
     say(f"Status: {int(head.result.certified.sum()):,} of {len(tags):,} tags are certified")
     _print_suspects(head.last_fit.audit)
@@ -69,10 +74,10 @@ def print_scores(
     if not given.any():
         say(f"{title}: unknown, since these rows have none of the model's tags")
         return
-    x = features.take(chosen, head.bias.device)
-    predicted, counts = head.predict(x).T.cpu(), given.sum(1)
+    scores = head.checked_scores(features.take(chosen, head.bias.device))
+    predicted = (head.probabilities_of(scores) > head.thresholds).T.cpu()
+    scores, counts = scores.T.cpu(), given.sum(1)
     f1 = 2 * (given & predicted).sum(1) / (counts + predicted.sum(1))
-    scores = head.checked_scores(x).T.cpu()
     precision = average_precision(scores, given)
     say(
         f"{title}: macro F1 {f1[counts > 0].mean():.3f} and mean average precision "
@@ -104,7 +109,10 @@ def _print_suspects(audit: Audit) -> None:
 
 
 def write_suspects(audit: Audit, rows: Rows, chosen: list[int], output: Output) -> None:
-    """Write a line for each suspect tag of an audit of the chosen rows, the worst first."""
+    """Write a line for each suspect tag of an audit of the chosen rows, the worst first.
+
+    Any copies get a table of their own.
+    """
     header, tags = ("index", "file", "tag", "fault", "error_probability"), rows.classes()
     named = [chosen[place] for place in audit.index.tolist()]
     lines = [
@@ -112,5 +120,9 @@ def write_suspects(audit: Audit, rows: Rows, chosen: list[int], output: Output) 
         + [round(each["error_probability"], 4)]
         for row, each in zip(named, audit, strict=True)
     ]
+    assert audit.copies is not None
+    copies = Copies.of_audit(rows, chosen, audit.copies)
+    copies.report()
     _print_suspects(audit)
     say(f"Wrote {len(lines):,} suspect tags to {output.write_table(header, lines, rows, named)}")
+    copies.write(output.beside("copies"))
