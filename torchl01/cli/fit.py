@@ -37,13 +37,11 @@ def run(options: Options) -> None:
     rows, features = _read(options, device)
     classes, kind = rows.classes("train"), TAGS if rows.has_tags else options.head
     head = features.new_head(kind, len(classes), options.head_options)
+    copies = _find_copies(rows, features)
+    copies.report()
     if kind == TAGS:
-        tags.fit(head, rows, features, device)
+        tags.fit(head, rows, features, copies, device)
     else:
-        labelled = rows.labelled()
-        labels = rows.class_numbers(labelled, classes)
-        copies = Copies.find(rows, labelled, features.take(labelled, "cpu"), labels)
-        copies.report()
         fitter = Fitter(
             head=head,
             rows=rows,
@@ -103,6 +101,16 @@ def _read(options: Options, device: torch.device) -> tuple[Rows, inputs.Features
     features = inputs.features_for(rows, rows.labelled(), options, model, device)
     reject_unknown_labels()  # A class may have had only broken images.
     return rows, features
+
+
+def _find_copies(rows: Rows, features: inputs.Features) -> Copies:
+    """Search the labelled rows of every split. Rows with tags count as one class."""
+    labelled = rows.labelled()
+    if rows.has_tags:
+        labels = torch.zeros(len(labelled), dtype=torch.long)
+    else:
+        labels = rows.class_numbers(labelled, rows.classes("train"))
+    return Copies.find(rows, labelled, features.take(labelled, "cpu"), labels)
 
 
 def _fit_head(fitter: Fitter) -> tuple[Score | None, Audit]:

@@ -34,18 +34,17 @@ def tag_matrix(rows: Rows, chosen: list[int], tags: Sequence[str]) -> Tensor:
     return mask.index_fill_(0, torch.tensor(found, dtype=torch.long), True).view(len(chosen), -1)
 
 
-def fit(head: L01MultiLabelHead, rows: Rows, features: Features, device: torch.device) -> None:
+def fit(
+    head: L01MultiLabelHead, rows: Rows, features: Features, copies: Copies, device: torch.device
+) -> None:
     """Fit the head on the training split, and print its scores on held-out rows."""
     tags, training = rows.classes("train"), rows.labelled("train")
 
     def fit_on(chosen: list[int]) -> None:
         head.to(device).fit(features.take(chosen, device), tag_matrix(rows, chosen, tags))
 
-    labelled = rows.labelled()
-    one_class = torch.zeros(len(labelled), dtype=torch.long)
-    copies = Copies.find(rows, labelled, features.take(labelled, "cpu"), one_class)
-    copies.report()
     if not rows.labelled("val", "test"):
+        one_class = torch.zeros(len(training), dtype=torch.long)
         held = assign_folds(one_class, FOLDS, copies.groups(training)) == 0
         fit_on(torch.tensor(training)[~held].tolist())
         print_scores("Held-out", head, rows, torch.tensor(training)[held].tolist(), features, tags)
@@ -74,9 +73,9 @@ def print_scores(
     if not given.any():
         say(f"{title}: unknown, since these rows have none of the model's tags")
         return
-    scores = head.checked_scores(features.take(chosen, head.bias.device))
-    predicted = (head.probabilities_of(scores) > head.thresholds).T.cpu()
-    scores, counts = scores.T.cpu(), given.sum(1)
+    x = features.take(chosen, head.bias.device)
+    scores, predicted = head.checked_scores(x).T.cpu(), head.predict(x).T.cpu()
+    counts = given.sum(1)
     f1 = 2 * (given & predicted).sum(1) / (counts + predicted.sum(1))
     precision = average_precision(scores, given)
     say(
